@@ -1,0 +1,42 @@
+"""Optimisation in JAX: pass a plain Python cost, and get an answer that can be trusted."""
+
+from jaxopt_course import problems
+from jaxopt_course.api.least_squares import least_squares
+from jaxopt_course.api.minimize import minimize
+from jaxopt_course.api.start import start
+from jaxopt_course.core.method import Method, State
+from jaxopt_course.core.result import Result
+from jaxopt_course.core.status import Status
+from jaxopt_course.fitting.gauss_newton import GaussNewton
+from jaxopt_course.fitting.levenberg_marquardt import LevenbergMarquardt
+from jaxopt_course.line_search.backtracking import Backtracking
+from jaxopt_course.line_search.exact import Exact
+from jaxopt_course.line_search.fixed import FixedStep
+from jaxopt_course.line_search.wolfe import StrongWolfe
+from jaxopt_course.unconstrained.bfgs import BFGS
+from jaxopt_course.unconstrained.conjugate_gradient import CG
+from jaxopt_course.unconstrained.lbfgs import LBFGS
+from jaxopt_course.unconstrained.newton import Newton
+from jaxopt_course.unconstrained.steepest_descent import SteepestDescent
+
+__all__ = [
+    "BFGS",
+    "CG",
+    "LBFGS",
+    "Backtracking",
+    "Exact",
+    "FixedStep",
+    "GaussNewton",
+    "LevenbergMarquardt",
+    "Method",
+    "Newton",
+    "Result",
+    "State",
+    "Status",
+    "SteepestDescent",
+    "StrongWolfe",
+    "least_squares",
+    "minimize",
+    "problems",
+    "start",
+]

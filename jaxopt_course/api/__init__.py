@@ -1,0 +1,1 @@
+"""The entry points: check the call, choose a method, hand over to the core."""

@@ -1,0 +1,1 @@
+"""How the loop runs under `jax.vmap`."""

@@ -1,0 +1,123 @@
+"""Between the user's pytree and the one real vector that methods work on."""
+
+import math
+from dataclasses import dataclass
+from numbers import Number
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+PyTree = Any
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    def holds_numbers(item: Any) -> bool:
+        if isinstance(item, list):
+            return bool(item) and all(map(holds_numbers, item))
+        return isinstance(item, Number) or getattr(item, "shape", None) == ()
+
+    return isinstance(node, list) and holds_numbers(node)
+
+
+def as_arrays(tree: PyTree) -> PyTree:
+    """The same tree with arrays as leaves. A list of numbers becomes one array."""
+    return jax.tree.map(jnp.asarray, tree, is_leaf=_is_list_of_numbers)
+
+
+def real_parts(leaves: list[Any]) -> list[Array]:
+    """Each leaf as one real vector, or as two if it is complex."""
+    parts = []
+    for leaf in map(jnp.ravel, leaves):
+        parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
+    return parts
+
+
+def _as_leaf(leaf: Any, name: str) -> Any:
+    if isinstance(leaf, jax.Array) or type(leaf) in (bool, int, float, complex):
+        return float(leaf) if type(leaf) in (bool, int) else leaf
+    try:
+        array = np.asarray(leaf)
+    except jax.errors.TracerArrayConversionError:
+        return jnp.asarray(leaf)
+    except ValueError as error:
+        raise ValueError(
+            f"`{name}` holds lists of unequal lengths. Use a tuple or a dict of arrays."
+        ) from error
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise TypeError(
+            f"`{name}` must hold only numbers and arrays, but it holds {leaf!r}. Pass "
+            "settings through `args`, and register your own classes as pytrees."
+        )
+    return array.astype(float) if array.dtype.kind in "biu" else array
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each leaf of a pytree sits in the vector.
+
+    A complex leaf takes twice its size: its real parts, then its imaginary parts.
+    """
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @classmethod
+    def of(cls, tree: PyTree, name: str) -> tuple["Layout", list[Any]]:
+        """The layout of the argument called `name`, and its leaves."""
+        leaves, structure = jax.tree.flatten(tree, is_leaf=_is_list_of_numbers)
+        leaves = [_as_leaf(leaf, name) for leaf in leaves]
+        types = [jax.typeof(leaf) for leaf in leaves]
+        if not any(kind.size for kind in types):
+            raise ValueError(f"`{name}` is empty. It must hold at least one number.")
+        return cls(structure, tuple(t.shape for t in types), _float_dtypes(types)), leaves
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The vector's dtype: the widest among the leaves."""
+        return max((np.finfo(d).dtype for d in self.dtypes), key=lambda d: d.itemsize)
+
+    @property
+    def sizes(self) -> list[int]:
+        return [
+            math.prod(shape) * (2 if dtype.kind == "c" else 1)
+            for shape, dtype in zip(self.shapes, self.dtypes, strict=True)
+        ]
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+    def flatten(self, leaves: list[Any]) -> Array:
+        parts = real_parts(leaves)
+        return jnp.concatenate([lax.convert_element_type(p, self.dtype) for p in parts])
+
+    def unflatten(self, vector: Array) -> PyTree:
+        """The pytree for a vector. Leading axes, such as a history's, are kept."""
+        leaves, end = [], 0
+        for size, shape, dtype in zip(self.sizes, self.shapes, self.dtypes, strict=True):
+            part = vector[..., end : end + size].astype(np.finfo(dtype).dtype)
+            if dtype.kind == "c":
+                part = lax.complex(*jnp.split(part, 2, axis=-1))
+            leaves.append(part.reshape(vector.shape[:-1] + shape))
+            end += size
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def _float_dtypes(types: list[Any]) -> tuple[np.dtype, ...]:
+    """Floats keep their width, half precision widens, and the rest follow the floats."""
+    widths = [
+        {"f": t.dtype.itemsize, "V": t.dtype.itemsize, "c": t.dtype.itemsize // 2}.get(t.dtype.kind)
+        if not t.weak_type
+        else None
+        for t in types
+    ]
+    default = max(filter(None, widths), default=jax.dtypes.canonicalize_dtype(float).itemsize)
+    widths_in_bytes = [max(width or default, 4) for width in widths]
+    return tuple(
+        np.dtype(f"c{2 * width}" if t.dtype.kind == "c" else f"f{width}")
+        for t, width in zip(types, widths_in_bytes, strict=True)
+    )

@@ -1,0 +1,118 @@
+"""Derivatives of a solution, by the implicit function theorem.
+
+A solution x(θ) satisfies F(x, θ) = 0, where F is the gradient of the cost and θ is every
+argument and closed-over value. Differentiating that identity gives
+
+    dx = −(∂F/∂x)⁻¹ (∂F/∂θ) dθ,
+
+so nothing is unrolled and the method that found x does not matter. The rule calls the solve
+itself for x, so it can be differentiated again. Reverse mode is JAX's transpose of it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxopt_course.core.loop import Run
+from jaxopt_course.core.method import Criterion
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.status import Status, status_of
+
+Outcome = tuple[Run, dict[str, Any]]
+
+
+def with_implicit_derivatives(
+    solve: Callable[[Array, list[Any], Any], Run],
+    bind: Callable[[list[Any]], Objective],
+    criterion: Criterion,
+) -> Callable[[Array, list[Any], Any], Outcome]:
+    """Give `solve(x0, data, settings)` the user's other outputs, and a derivative rule."""
+
+    @jax.custom_jvp
+    def solution(x0: Array, data: list[Any], settings: Any) -> Outcome:
+        run = solve(x0, data, settings)
+        return run, bind(data).report(run.best.x)
+
+    def rule(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
+        run, report = outcome = solution(*primals)
+        solved = status_of(run.reason) == Status.CONVERGED
+        moving = {i: t for i, t in enumerate(tangents[1]) if _moves(t)}
+        # Masking keeps a failed solve's NaNs out of the cotangents that a batch shares.
+        moving = {i: jnp.where(solved, t, jnp.zeros_like(t)) for i, t in moving.items()}
+        dx, dvalue, dreport = _tangents(bind(primals[1]), criterion, run.best.x, report, moving)
+
+        nudge = sum(jnp.sum(t.real).astype(dx.dtype) for t in jax.tree.leaves(tangents) if _moves(t))
+        dx, dvalue, dreport = jax.tree.map(
+            lambda t: _undefined_unless(solved, t, nudge), (dx, dvalue, dreport)
+        )
+        still = jax.tree.map(_zero_tangent, run)
+        return outcome, (still._replace(best=still.best._replace(x=dx, value=dvalue)), dreport)
+
+    solution.defjvp(rule, symbolic_zeros=True)
+    return solution
+
+
+def _tangents(
+    objective: Objective, criterion: Criterion, x: Array, report: Any, moving: dict[int, Array]
+) -> tuple[Array, Array, Any]:
+    """The tangents of x, of the value and of the report, given those of some of the data."""
+    if not moving:
+        return jnp.zeros_like(x), jnp.zeros((), x.dtype), jax.tree.map(_zero_tangent, report)
+    theta = {i: jnp.asarray(objective.data[i]) for i in moving}
+
+    def at(theta: dict[int, Array]) -> Objective:
+        return objective.with_data([theta.get(i, old) for i, old in enumerate(objective.data)])
+
+    push = objective.second_order.jvp(lambda t: criterion.condition(at(t), x), theta, moving)
+    dx = -criterion.inverse_jacobian(objective, x)(push)
+    # The gradient is zero at x, so the value does not feel dx (the envelope theorem). Its
+    # derivative therefore exists even where the Hessian is singular.
+    dvalue = objective.first_order.jvp(lambda t: at(t).value(x), theta, moving)
+
+    leaves, structure = jax.tree.flatten(report)
+    dleaves = list(map(_zero_tangent, leaves))
+    smooth = [i for i, leaf in enumerate(dleaves) if _moves(leaf)]
+
+    def smooth_report(both: tuple[Array, dict[int, Array]]) -> dict[int, Array]:
+        leaves = jax.tree.leaves(at(both[1]).report(both[0]))
+        return {i: jnp.asarray(leaves[i]) for i in smooth}
+
+    if smooth:
+        for i, t in objective.first_order.jvp(smooth_report, (x, theta), (dx, moving)).items():
+            dleaves[i] = t
+    return dx, dvalue, jax.tree.unflatten(structure, dleaves)
+
+
+def _undefined_unless(solved: Array, tangent: Array, nudge: Any) -> Array:
+    """The tangent if `solved`, and otherwise NaN.
+
+    In reverse mode a zero cotangent stays zero, so a caller can leave the failed solves of a
+    batch out with `jnp.where`. A product with NaN would not allow that; `custom_linear_solve`
+    serves here as a linear map with a transpose of our choosing.
+    """
+    if not _moves(tangent):
+        return tangent
+
+    def forward(_: Any, b: Array) -> Array:
+        return jnp.where(solved, jnp.zeros_like(b), jnp.nan)
+
+    def backward(_: Any, b: Array) -> Array:
+        return jnp.where(solved | (b == 0), jnp.zeros_like(b), jnp.nan)
+
+    spread = jnp.broadcast_to(jnp.asarray(nudge, tangent.dtype), tangent.shape)
+    return tangent + lax.custom_linear_solve(lambda b: b, spread, forward, backward)
+
+
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def _zero_tangent(primal: Any) -> Any:
+    if jnp.issubdtype(jax.typeof(primal).dtype, jnp.inexact):
+        return jnp.zeros_like(primal)
+    return np.zeros(jnp.shape(primal), jax.dtypes.float0)

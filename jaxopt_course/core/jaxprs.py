@@ -1,0 +1,67 @@
+"""Traced programs with the values that they closed over lifted out."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+# A constant up to this size stays in the program, where XLA can fold it (index arrays, say).
+# Larger ones become arguments, since XLA compiles them slowly.
+LARGEST_EMBEDDED = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """A pure function of `(captured, *arguments)`."""
+
+    jaxpr: Any
+    embedded: tuple[Any, ...]  # One entry for each constant; None where it was lifted out.
+    outputs: Any  # The result's pytree, with shapes and dtypes as leaves.
+
+    @classmethod
+    def trace(cls, function: Callable[..., Any], *arguments: Any) -> tuple["Program", list[Any]]:
+        """The program, and the tracers and large arrays that `function` closed over."""
+        # JAX caches traces by the function's identity, so it is given a new one.
+        closed, outputs = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
+        # NumPy arrays are copied, since their owner may change them in place later.
+        constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+        embedded = tuple(
+            None if isinstance(c, jax.core.Tracer) or c.size > LARGEST_EMBEDDED else c
+            for c in constants
+        )
+        captured = [c for c, kept in zip(constants, embedded, strict=True) if kept is None]
+        opened = closed.jaxpr.replace(consts=[]) if closed.jaxpr is closed else closed.jaxpr
+        return cls(opened, embedded, outputs), captured
+
+    def constants(self, captured: Sequence[Any]) -> list[Any]:
+        lifted = iter(captured)
+        return [next(lifted) if kept is None else kept for kept in self.embedded]
+
+    def unflatten(self, leaves: Sequence[Any]) -> Any:
+        return jax.tree.unflatten(jax.tree.structure(self.outputs), leaves)
+
+    def __call__(self, captured: Sequence[Any], *arguments: Any) -> Any:
+        leaves = jax.tree.leaves(arguments)
+        return self.unflatten(jax.core.eval_jaxpr(self.jaxpr, self.constants(captured), *leaves))
+
+    @cached_property
+    def primitives(self) -> frozenset[str]:
+        return frozenset(equation.primitive.name for equation in equations(self.jaxpr))
+
+    @cached_property
+    def largest_array(self) -> int:
+        """The number of elements in the largest value that the program computes."""
+        sizes = (getattr(v.aval, "size", 1) for e in equations(self.jaxpr) for v in e.outvars)
+        return max(sizes, default=1)
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation of a jaxpr, those of its loops and calls included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)

@@ -1,0 +1,154 @@
+"""The one loop that runs every method.
+
+    until there is a verdict:
+        start the method from the best point
+        while it is running: evaluate its trial point, let it step, count, record
+        review the point where it stopped
+
+Each trip of the inner loop evaluates exactly one point, whether that is a new iterate or one
+more try of a line search, so no solve in a batch waits for another's line search. The review is
+too costly for every trip, so it sits outside. It nearly always ends the solve at the first
+time of asking; otherwise it has found a better point, beyond a saddle say, to restart from.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.core.method import Criterion, Method, State
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point
+from jaxopt_course.core.result import History
+from jaxopt_course.core.status import Reason, first_that_holds
+from jaxopt_course.core.trees import select, with_row
+
+
+class Limits(NamedTuple):
+    """These are traced, so that a new value does not recompile."""
+
+    tol: Any
+    max_steps: Any
+
+
+class Run(NamedTuple):
+    """The progress of a solve, apart from the method's own state."""
+
+    best: Point
+    reason: Array
+    nit: Array
+    nfev: Array
+    watch: Any
+    history: History | None
+
+
+@dataclass(frozen=True)
+class Loop:
+    objective: Objective
+    method: Method
+    criterion: Criterion
+    limits: Limits
+    history_rows: int | None
+
+    def solve(self, x0: Array) -> Run:
+        def one_round(run: Run) -> Run:
+            run, state = self.restart(run)
+            run, _ = lax.while_loop(
+                lambda both: both[0].reason == Reason.RUNNING,
+                lambda both: self.trip(*both),
+                (run, state),
+            )
+            return self.conclude(run)
+
+        return lax.while_loop(lambda run: run.reason < 0, one_round, self.prepare(x0))
+
+    def advance(self, run: Run, state: State) -> tuple[Run, State]:
+        """Run to the next accepted step or to the verdict, whichever comes first."""
+
+        def conclude(run: Run, state: State) -> tuple[Run, State]:
+            run = self.conclude(run)
+            return lax.cond(run.reason < 0, self.restart, lambda run: (run, state), run)
+
+        return lax.while_loop(
+            lambda both: (both[0].reason < 0) & (both[0].nit == run.nit),
+            lambda both: lax.cond(both[0].reason == Reason.RUNNING, self.trip, conclude, *both),
+            (run, state),
+        )
+
+    def prepare(self, x0: Array) -> Run:
+        """A run at x0, with nothing evaluated yet."""
+        shapes = jax.eval_shape(lambda x: self.method.evaluate(self.objective, x), x0)
+        blank = jax.tree.map(jnp.zeros_like, shapes._replace(model=None))
+        history = None
+        if self.history_rows is not None:
+            column = jnp.full(self.history_rows, jnp.nan, x0.dtype)
+            path = jnp.full((self.history_rows, x0.size), jnp.nan, x0.dtype)
+            history = History(path, column, column, column)
+        zero = jnp.int32(0)
+        running = jnp.int32(Reason.RUNNING)
+        return Run(blank._replace(x=x0), running, zero, zero, self.criterion.init(x0), history)
+
+    def restart(self, run: Run) -> tuple[Run, State]:
+        start = self.method.evaluate(self.objective, run.best.x)
+        state = self.method.init(self.objective, start)._replace(accepted=jnp.bool(False))
+        watch, reason = self.criterion.begin(self.objective, run.watch, state, self.limits.tol)
+        reason = jnp.where(run.reason == Reason.UNDER_REVIEW, run.reason, reason)
+        best = state.point._replace(model=None)
+        run = run._replace(best=best, nfev=run.nfev + 1, watch=watch)
+        return self._record(run, best, self._within_budget(run, reason)), state
+
+    def trip(self, run: Run, state: State) -> tuple[Run, State]:
+        before = state.point
+        trial = self.method.evaluate(self.objective, state.trial)
+        state = self.method.step(self.objective, state, trial)
+        watch, reason = self.criterion.observe(
+            self.objective, run.watch, before, trial, state, self.limits.tol
+        )
+        # A line search on an unbounded cost never accepts, so its last trial counts as a step.
+        escaped = reason == Reason.FALLS_FOREVER
+        point = select(escaped, trial._replace(model=None), state.point._replace(model=None))
+        improved = self.method.descends or point.value <= run.best.value + run.best.noise
+        run = run._replace(
+            best=point if improved is True else select(improved, point, run.best),
+            nit=run.nit + (state.accepted | escaped).astype(jnp.int32),
+            nfev=run.nfev + 1,
+            watch=watch,
+        )
+        state = state._replace(accepted=jnp.asarray(state.accepted))
+        return self._record(run, point, self._within_budget(run, reason)), state
+
+    def conclude(self, run: Run) -> Run:
+        return lax.cond(run.reason == Reason.UNDER_REVIEW, self._review, lambda run: run, run)
+
+    def _review(self, run: Run) -> Run:
+        verdict = self.criterion.review(self.objective, run.watch, run.best, self.limits.tol)
+        goes_on = verdict.reason < 0
+        # A last correction of the final digits amends the last step, if there was one.
+        is_step = goes_on | ((run.nit == 0) & jnp.any(verdict.point.x != run.best.x))
+        allowed = ~is_step | (run.nit < self.limits.max_steps)
+        run = run._replace(
+            best=select(allowed, verdict.point, run.best),
+            nit=run.nit + (is_step & allowed).astype(jnp.int32),
+            nfev=run.nfev + verdict.evaluations,
+        )
+        reason = first_that_holds((allowed, verdict.reason), otherwise=Reason.OUT_OF_STEPS)
+        recorded = self._record(run, run.best, reason)
+        # The best point of a method that can climb need not be its last, whose row must stay.
+        return recorded if self.method.descends or run.history is None else select(
+            (is_step & allowed) | (reason < Reason.OUT_OF_STEPS), recorded, run._replace(reason=reason)
+        )
+
+    def _within_budget(self, run: Run, reason: Array) -> Array:
+        spent = (reason == Reason.RUNNING) & (run.nit >= self.limits.max_steps)
+        return first_that_holds((spent, Reason.OUT_OF_STEPS), otherwise=reason)
+
+    def _record(self, run: Run, point: Point, reason: Array) -> Run:
+        """Set the reason, and write `point` into the history's row for the current step."""
+        if run.history is None:
+            return run._replace(reason=reason)
+        step = jnp.where(run.nit > 0, point.x - run.history.x[run.nit - 1], 0)
+        row = History(point.x, point.value, point.optimality, jnp.linalg.norm(step))
+        history = jax.tree.map(lambda rows, entry: with_row(rows, run.nit, entry), run.history, row)
+        return run._replace(reason=reason, history=history)

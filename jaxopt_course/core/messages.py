@@ -1,0 +1,67 @@
+"""The words for each way that a solve can end."""
+
+from jaxopt_course.core.status import Reason
+
+_USE_64_BITS = (
+    " This solve ran in float32. If precision is the obstacle, call "
+    "jax.config.update('jax_enable_x64', True) at start-up and pass a float64 start."
+)
+
+_TEXT = {
+    Reason.TOLERANCE_MET: "Converged: optimality {optimality:.3g} is within tol = {tol:.3g}.",
+    Reason.ROUNDING_FLOOR: (
+        "Converged as far as {dtype} allows, with optimality {optimality:.3g}."
+    ),
+    Reason.OUT_OF_STEPS: (
+        "Reached max_steps = {nit} with optimality {optimality:.3g}. Raise `max_steps`, "
+        "start again from this `x`, or try another method."
+    ),
+    Reason.NO_PROGRESS: (
+        "Stalled with optimality {optimality:.3g} at a point that could not be shown to be a "
+        "minimum. The cost may have a kink, a jump or noise here (try method='nelder-mead'), "
+        "or the steps may be too small to change it."
+    ),
+    Reason.TOLERANCE_TOO_TIGHT: (
+        "Rounding in {dtype} stops progress at optimality {optimality:.3g}, short of "
+        "tol = {tol:.3g}. Raise `tol` or leave it out."
+    ),
+    Reason.NOT_A_MINIMUM: (
+        "Stopped at a saddle point or a maximum (optimality {optimality:.3g}), which a method "
+        "without a line search cannot leave. Use the default method or another start."
+    ),
+    Reason.PLATEAU: (
+        "The cost stays at {fun:.6g} all around this point, so there is no telling whether it "
+        "is a minimum. Start where the cost varies, and check that it depends smoothly on x."
+    ),
+    Reason.DIVERGED: (
+        "The iterates ran away, and `x` is the best of them (cost {fun:.6g}). Use a smaller "
+        "step size or a line search."
+    ),
+    Reason.BAD_START: (
+        "The start, or the cost ({fun:.6g}) or a derivative there, is not finite. Check the data "
+        "for NaN, and start inside the cost's domain and away from points such as sqrt(0)."
+    ),
+    Reason.EDGE_OF_DOMAIN: (
+        "Every step downhill from here (cost {fun:.6g}, optimality {optimality:.3g}) makes the "
+        "cost or a derivative NaN or infinite. Change variables so that the cost is defined "
+        "everywhere, for example x = exp(u) for a positive x."
+    ),
+    Reason.FALLS_FOREVER: (
+        "The cost seems unbounded below: it fell to {fun:.6g} and was still falling. Check its "
+        "sign, or start nearer to a local minimum."
+    ),
+}
+_STILL_RUNNING = "Not finished: optimality is {optimality:.3g} after {nit} steps."
+_PRECISION_MAY_MATTER = {
+    Reason.OUT_OF_STEPS,
+    Reason.NO_PROGRESS,
+    Reason.TOLERANCE_TOO_TIGHT,
+    Reason.PLATEAU,
+    Reason.BAD_START,
+}
+
+
+def explain(reason: Reason, dtype: str, **numbers: float) -> str:
+    """Why a solve stopped, with its `fun`, `optimality`, `tol` and `nit`, and what to try."""
+    text = _TEXT.get(reason, _STILL_RUNNING).format(dtype=dtype, **numbers)
+    return text + _USE_64_BITS if dtype == "float32" and reason in _PRECISION_MAY_MATTER else text

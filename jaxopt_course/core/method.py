@@ -1,0 +1,102 @@
+"""What the loop asks of a method, and of the criterion that judges its iterates."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point
+
+
+class State(NamedTuple):
+    """What a method hands back to the loop."""
+
+    point: Point  # The current iterate.
+    trial: Array  # Where the loop should evaluate next.
+    accepted: Array | bool = False  # Whether `point` has just become a new iterate.
+    memory: Any = None  # Any other arrays that the method needs, as a pytree.
+
+
+class Method(ABC):
+    """An immutable object of settings, with a rule for choosing the next trial point.
+
+    The loop evaluates `state.trial`, passes the outcome to `step`, and repeats. It does the
+    counting, stopping, batching and differentiating, and it shows the method one flat vector.
+    """
+
+    default_max_steps: ClassVar[int] = 10_000
+
+    @abstractmethod
+    def init(self, objective: Objective, start: Point) -> State:
+        """The state at the start. It is also called to restart from a better point."""
+
+    @abstractmethod
+    def step(self, objective: Objective, state: State, trial: Point) -> State:
+        """Accept or reject the evaluated trial point, and choose the next."""
+
+    @property
+    def descends(self) -> bool:
+        """Whether the method accepts only steps that lower the cost."""
+        return True
+
+    def evaluate(self, objective: Objective, x: Array) -> Point:
+        """What the method needs to know at each trial point."""
+        return objective.evaluate(x)
+
+    def check(self, objective: Objective) -> None:  # noqa: B027
+        """Raise if the method cannot take this problem."""
+
+    def criterion(self, usual: "Criterion") -> "Criterion":
+        """The stopping rules, for a method that cannot use the entry point's usual ones."""
+        return usual
+
+
+class Verdict(NamedTuple):
+    """The outcome of a review. A negative `reason` continues the solve from `point`."""
+
+    point: Point
+    reason: Array
+    evaluations: Array
+
+
+class Criterion(ABC):
+    """What it means to be a solution: when to stop, and how the solution moves with the data.
+
+    A `watch` is a pytree of whatever the criterion remembers. `tol` is None when left out.
+    """
+
+    @abstractmethod
+    def init(self, x0: Array) -> Any:
+        """The watch before anything is evaluated."""
+
+    @abstractmethod
+    def begin(
+        self, objective: Objective, watch: Any, state: State, tol: Array | None
+    ) -> tuple[Any, Array]:
+        """The watch and a `Reason`, after the method has started or restarted."""
+
+    @abstractmethod
+    def observe(
+        self,
+        objective: Objective,
+        watch: Any,
+        before: Point,
+        trial: Point,
+        state: State,
+        tol: Array | None,
+    ) -> tuple[Any, Array]:
+        """The watch and a `Reason`, after one trial. It runs on every trip: keep it cheap."""
+
+    @abstractmethod
+    def review(self, objective: Objective, watch: Any, point: Point, tol: Array | None) -> Verdict:
+        """Judge a point that is `UNDER_REVIEW`. This runs once in most solves."""
+
+    def condition(self, objective: Objective, x: Array) -> Array:
+        """The function of x and the data that is zero at a solution."""
+        return objective.gradient(x)
+
+    @abstractmethod
+    def inverse_jacobian(self, objective: Objective, x: Array) -> Callable[[Array], Array]:
+        """A differentiable solver for systems in the Jacobian of `condition` at x."""

@@ -1,0 +1,123 @@
+"""The user's function as a method sees it: one real vector in, derivatives on request."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_course.core.derivatives import RESTRICTIVE, Modes
+from jaxopt_course.core.flatten import Layout, PyTree
+from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.tracing import Traced
+
+# A computed cost is taken to be this many roundings away from the true one.
+ROUNDINGS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """A scalar cost with its arguments and closed-over values filled in."""
+
+    traced: Traced
+    data: list[Any]
+
+    @staticmethod
+    def adapt(output: Any) -> tuple[Array, dict[str, Any]]:
+        """Check the user's output. Return it as an array, and any fields for the `Result`."""
+        if isinstance(output, tuple | list | dict) or output is None:
+            raise TypeError(
+                f"`fun` must return one number, but it returned {type(output).__name__}. If it "
+                "returns (cost, extras), pass has_aux=True. For residuals, use least_squares."
+            )
+        if jnp.size(output) != 1:
+            raise ValueError(
+                f"`fun` must return a scalar, but it returned shape {jnp.shape(output)}. Sum it, "
+                "or use least_squares if these are residuals."
+            )
+        if jnp.iscomplexobj(output):
+            raise TypeError(
+                "`fun` must return a real number, but it returned a complex one. Use "
+                "jnp.abs(z) ** 2 for a squared modulus, or take `.real`."
+            )
+        return jnp.reshape(output, ()), {}
+
+    @property
+    def layout(self) -> Layout:
+        return self.traced.layout
+
+    @property
+    def size(self) -> int:
+        """The number of real unknowns."""
+        return self.layout.size
+
+    @property
+    def eps(self) -> float:
+        """The machine epsilon of the coarsest type among the unknowns and the output."""
+        return float(jnp.finfo(self.traced.precision).eps)
+
+    def with_data(self, data: list[Any]) -> Self:
+        return replace(self, data=data)
+
+    def unflatten(self, x: Array) -> PyTree:
+        """The vector in the structure of the user's start."""
+        return self.layout.unflatten(x)
+
+    def output(self, x: Array) -> Array:
+        return self.traced(x, self.data)[0]
+
+    def report(self, x: Array) -> dict[str, Any]:
+        """The fields of the `Result` that come from the user's function, such as `aux`."""
+        return self.traced(x, self.data)[1]
+
+    def value(self, x: Array) -> Array:
+        return self.output(x)
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        if self.first_order.reverse:
+            return jax.value_and_grad(self.value)(x)
+        if self.first_order.forward:
+            return self.first_order.transposed_jacobian(self.value, x)
+        raise TypeError(
+            "JAX cannot differentiate the cost in either mode. Give its callback or loop a "
+            "`jax.custom_jvp` or `jax.custom_vjp` rule, or use method='nelder-mead'."
+        )
+
+    def gradient(self, x: Array) -> Array:
+        return self.value_and_gradient(x)[1]
+
+    def hessian(self, x: Array) -> Array:
+        """The matrix of second derivatives: `jax.hessian`, in the modes that the cost allows."""
+        return self.second_order.transposed_jacobian(self.gradient, x)[1]
+
+    def hessian_operator(self, x: Array) -> Callable[[Array], Array]:
+        """The map from v to the Hessian times v, in memory linear in the size."""
+        return self.second_order.linearize(self.gradient, x)[1]
+
+    def noise(self, value: Array) -> Array:
+        return ROUNDINGS * self.eps * jnp.abs(value)
+
+    def evaluate(self, x: Array) -> Point:
+        value, gradient = self.value_and_gradient(x)
+        return Point(x, value, gradient, largest_magnitude(gradient), self.noise(value))
+
+    @property
+    def first_order(self) -> Modes:
+        return self._modes("value")
+
+    @property
+    def second_order(self) -> Modes:
+        return self._modes("gradient")
+
+    def _modes(self, name: str) -> Modes:
+        if not self.traced.program.primitives & RESTRICTIVE:
+            return Modes()
+        if name not in self.traced.modes:
+            self.traced.modes[name] = Modes.of(
+                lambda x, data: getattr(self.with_data(data), name)(x),
+                jax.ShapeDtypeStruct((self.size,), self.layout.dtype),
+                self.data,
+            )
+        return self.traced.modes[name]

@@ -1,0 +1,43 @@
+"""A point together with what one evaluation says about it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Point(NamedTuple):
+    """An evaluated point."""
+
+    x: Array
+    value: Array
+    gradient: Array  # Empty for a method that uses no derivatives.
+    optimality: Array  # What `tol` bounds.
+    noise: Array  # Values that differ by less than this are equal but for rounding.
+    model: Any = None  # What else the method asked for, such as a factor of the Jacobian.
+
+    @property
+    def is_finite(self) -> Array:
+        return jnp.isfinite(self.value) & jnp.isfinite(self.optimality)
+
+
+def largest_magnitude(vector: Array) -> Array:
+    """The infinity norm. It is never finite if an entry is not, which `max` does not promise."""
+    return jnp.max(jnp.where(jnp.isnan(vector), jnp.inf, jnp.abs(vector)))
+
+
+def resolved_change(difference: Array, mean_slope: Array, noise: Array) -> Array:
+    """The change in the cost over a step, even where rounding hides it.
+
+    Near a minimum the values agree to the last digit long before the gradient vanishes. The
+    trapezoid rule on the slopes at the step's two ends is then far more accurate than the
+    difference of the values (Hager and Zhang's approximate Wolfe conditions).
+    """
+    return jnp.where(jnp.abs(difference) <= noise, mean_slope, difference)
+
+
+def decrease(old: Point, new: Point) -> Array:
+    """How far the cost falls from `old` to `new`, or minus infinity if `new` is not finite."""
+    mean_slope = jnp.sum((old.gradient + new.gradient) * (new.x - old.x)) / 2
+    change = resolved_change(new.value - old.value, mean_slope, old.noise)
+    return jnp.where(new.is_finite, -change, -jnp.inf)

@@ -1,0 +1,117 @@
+"""What every solve returns."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxopt_course.core.flatten import PyTree
+from jaxopt_course.core.messages import explain
+from jaxopt_course.core.status import Reason, Status
+
+
+class History(NamedTuple):
+    """One row for the start and one for each accepted step. Rows past `nit` are NaN.
+
+    `step_size` is the Euclidean length of the step that led to the row, and zero in row 0.
+    """
+
+    x: PyTree
+    fun: Array
+    optimality: Array
+    step_size: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Result:
+    """The outcome of a solve. It is a pytree, so it passes through `jit` and `vmap`.
+
+    Attributes:
+        x: The best point found, with the structure of the start.
+        fun: The value minimised, at `x`. For least squares, half the sum of squares.
+        success: Whether `x` is a solution.
+        status: A `Status` code.
+        nit: The number of accepted steps.
+        nfev: The number of points at which the cost was evaluated.
+        optimality: The first-order measure at `x`: the largest component of the gradient.
+        aux: With `has_aux=True`, the function's second output at `x`.
+        history: With `history=True`, the path.
+        residuals: For least squares, the residuals at `x`.
+    """
+
+    x: PyTree
+    fun: Array
+    success: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    optimality: Array
+    aux: PyTree = None
+    history: History | None = None
+    residuals: PyTree = None
+    _reason: Array
+    _tol: Array
+    _precision: str = field(metadata={"static": True})
+
+    @property
+    def message(self) -> str:
+        """Why the solve stopped and what to try. For a batch, a count for each status."""
+        if isinstance(self.status, jax.core.Tracer):
+            return "The message is available outside jit and vmap. Use `status` inside them."
+        if np.ndim(self.status):
+            codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+            tally = (f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+            return ", ".join([f"{np.size(self.status)} solves", *tally])
+        return explain(
+            Reason(int(self._reason)),
+            self._precision,
+            fun=float(self.fun),
+            optimality=float(self.optimality),
+            tol=float(self._tol),
+            nit=int(self.nit),
+        )
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves((self.x, self.status, self._reason))
+        if not all(_is_concrete(leaf) for leaf in leaves):
+            return f"Result(x={self.x}, fun={self.fun}, status={self.status})"
+        rows = self._batch_rows() if np.ndim(self.status) else self._rows()
+        indent = "\n" + " " * 12
+        return "\n".join(f"{name:<12}" + text.replace("\n", indent) for name, text in rows.items())
+
+    def _rows(self) -> dict[str, str]:
+        return {
+            "status": Status(int(self.status)).name,
+            "x": str(jax.tree.map(_Brief, self.x)),
+            "fun": f"{float(self.fun):.10g}",
+            "optimality": f"{float(self.optimality):.3g}",
+            "steps": f"{int(self.nit)} ({int(self.nfev)} evaluations)",
+            "message": self.message,
+        }
+
+    def _batch_rows(self) -> dict[str, str]:
+        statuses = np.asarray(self.status)
+        rows = {"solves": " x ".join(map(str, statuses.shape))}
+        rows |= {s.name: str(np.sum(statuses == s)) for s in Status if np.any(statuses == s)}
+        solved = np.asarray(self.fun)[statuses == Status.CONVERGED]
+        if solved.size:
+            rows["fun"] = f"{solved.min():.10g} to {solved.max():.10g} where converged"
+        return rows
+
+
+def _is_concrete(leaf: Any) -> bool:
+    is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
+    return is_array and not isinstance(leaf, jax.core.Tracer)
+
+
+class _Brief:
+    """An array that prints without its type, inside whatever container holds it."""
+
+    def __init__(self, array: Array) -> None:
+        self.array = array
+
+    def __repr__(self) -> str:
+        return np.array2string(np.asarray(self.array), threshold=12, edgeitems=3)

@@ -1,0 +1,58 @@
+"""How a solve ended: the public status, and the finer reason behind its message."""
+
+from enum import IntEnum
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(IntEnum):
+    """Compare with `result.status`, also when it is traced or batched."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NOT_FINITE = 3
+    UNBOUNDED = 4
+    INFEASIBLE = 5
+    STOPPED = 6
+
+
+# Each status owns this many consecutive reason codes.
+_BLOCK = 100
+
+
+class Reason(IntEnum):
+    """Why the loop stopped. Negative codes mean that it has not."""
+
+    RUNNING = -1
+    UNDER_REVIEW = -2  # The method is done, and its point awaits the criterion's verdict.
+
+    TOLERANCE_MET = Status.CONVERGED * _BLOCK
+    ROUNDING_FLOOR = TOLERANCE_MET + 1
+
+    OUT_OF_STEPS = Status.MAX_STEPS * _BLOCK
+
+    NO_PROGRESS = Status.STALLED * _BLOCK
+    TOLERANCE_TOO_TIGHT = NO_PROGRESS + 1
+    NOT_A_MINIMUM = NO_PROGRESS + 2
+    PLATEAU = NO_PROGRESS + 3
+    DIVERGED = NO_PROGRESS + 4
+
+    BAD_START = Status.NOT_FINITE * _BLOCK
+    EDGE_OF_DOMAIN = BAD_START + 1
+
+    FALLS_FOREVER = Status.UNBOUNDED * _BLOCK
+
+
+def status_of(reason: Array) -> Array:
+    """A solve that is stepped by hand and still running has so far only run out of steps."""
+    return jnp.where(reason < 0, jnp.int32(Status.MAX_STEPS), reason // _BLOCK)
+
+
+def first_that_holds(*cases: tuple[Array | bool, Array | int], otherwise: Array | int) -> Array:
+    """The code of the first `(condition, code)` whose condition is true."""
+    chosen = jnp.asarray(otherwise, jnp.int32)
+    for condition, code in reversed(cases):
+        chosen = jnp.where(condition, jnp.asarray(code, jnp.int32), chosen)
+    return chosen

@@ -1,0 +1,59 @@
+"""A solve that its caller advances, one accepted step at a time."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxopt_course.core.loop import Limits, Run
+from jaxopt_course.core.method import State
+from jaxopt_course.core.result import Result
+from jaxopt_course.core.task import Plan, Task
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Stepper:
+    """A solve in progress, made by `start`. It is immutable, and a pytree."""
+
+    _plan: Plan = field(metadata={"static": True})
+    _data: list[Any]
+    _limits: Limits
+    _run: Run
+    _state: State
+
+    @property
+    def done(self) -> Array:
+        """Whether the solve has ended, for any reason."""
+        return self._run.reason >= 0
+
+    @property
+    def result(self) -> Result:
+        """The result so far. Its status is `MAX_STEPS` until the solve is done."""
+        return self._plan.jitted(_result)(self._run, self._data, self._limits)
+
+    def step(self) -> "Stepper":
+        """The solve after one more accepted step, or at its end. Once done, it stays as it is."""
+        run, state = self._plan.jitted(_advance)(self._run, self._state, self._data, self._limits)
+        return replace(self, _run=run, _state=state)
+
+
+def begin(task: Task) -> Stepper:
+    run, state = task.plan.jitted(_begin)(task.start, task.data, task.limits)
+    return Stepper(task.plan, task.data, task.limits, run, state)
+
+
+def _begin(plan: Plan, leaves: list[Any], data: list[Any], limits: Limits) -> tuple[Run, State]:
+    loop = plan.loop(data, limits)
+    return loop.restart(loop.prepare(plan.template.layout.flatten(leaves)))
+
+
+def _advance(
+    plan: Plan, run: Run, state: State, data: list[Any], limits: Limits
+) -> tuple[Run, State]:
+    return plan.loop(data, limits).advance(run, state)
+
+
+def _result(plan: Plan, run: Run, data: list[Any], limits: Limits) -> Result:
+    return plan.result(run, plan.template.with_data(data).report(run.best.x), limits)

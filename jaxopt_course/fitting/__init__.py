@@ -1,0 +1,1 @@
+"""Nonlinear least squares, one method a file."""

@@ -1,0 +1,30 @@
+"""Gauss-Newton: replace the residuals by their linear model, and solve that exactly.
+
+This is Newton's method with JᵀJ for the Hessian. It drops the term Σ rᵢ∇²rᵢ, so it converges
+quadratically when the residuals vanish at the solution, and linearly when they do not.
+"""
+
+from dataclasses import dataclass
+
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point
+from jaxopt_course.fitting.residuals import LeastSquaresMethod
+from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep
+
+
+@dataclass(frozen=True, kw_only=True)
+class GaussNewton(LeastSquaresMethod, DescentMethod):
+    """d = −(JᵀJ)⁻¹Jᵀr, computed by QR, with a line search along it.
+
+    If J is rank-deficient or wide, d is the shortest solution with J's columns scaled alike.
+
+    Args:
+        line_search: How to choose the step size. The full step is tried first.
+    """
+
+    def first_heading(self, objective: Objective, start: Point) -> Heading:
+        # So slight a damping changes no direction that J determines, and pins down the others.
+        return Heading(start.model.step(objective.eps**0.75 * start.model.lengths))
+
+    def heading(self, objective: Objective, point: Point, last: LastStep, memory: None) -> Heading:
+        return self.first_heading(objective, point)

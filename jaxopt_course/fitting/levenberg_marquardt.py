@@ -1,0 +1,70 @@
+"""Levenberg-Marquardt: Gauss-Newton, damped toward steepest descent as far as it needs to be.
+
+The damping λ rises when the linear model predicts a step badly and falls when it predicts well.
+Each unknown is damped in proportion to the greatest length that its column of J has had (Moré),
+so the path does not depend on the units of the unknowns, and an unknown whose effect fades is
+not sent off to infinity.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_course.core.method import State
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point, decrease
+from jaxopt_course.core.settings import require_between
+from jaxopt_course.core.trees import select
+from jaxopt_course.fitting.residuals import LeastSquaresMethod
+
+import os
+# A step is accepted if it achieves this share of the predicted decrease.
+ACCEPTABLE = 1e-4
+# The most that one good step lowers the damping by.
+FASTEST_RELEASE = float(os.environ.get("FR", 0.1))
+
+
+class Damping(NamedTuple):
+    strength: Array  # λ.
+    growth: Array  # The factor for λ at the next rejection. It doubles while they continue.
+    scale: Array  # The diagonal of D.
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevenbergMarquardt(LeastSquaresMethod):
+    """Solve (JᵀJ + λDᵀD)·p = −Jᵀr by QR, and adapt λ by Nielsen's rule.
+
+    Args:
+        initial_damping: The first λ. Raise it for a more cautious start.
+    """
+
+    initial_damping: float = 1e-3
+
+    def __post_init__(self) -> None:
+        require_between("initial_damping", self.initial_damping, 0)
+
+    def init(self, objective: Objective, start: Point) -> State:
+        strength = jnp.asarray(self.initial_damping, start.x.dtype)
+        damping = Damping(strength, jnp.full_like(strength, 2), start.model.lengths)
+        return State(start, _trial(start, damping), False, damping)
+
+    def step(self, objective: Objective, state: State, trial: Point) -> State:
+        old, damping = state.point, state.memory
+        gain_ratio = decrease(old, trial) / jnp.abs(old.model.decrease(trial.x - old.x))
+        accepted = gain_ratio > ACCEPTABLE
+
+        release = jnp.maximum(FASTEST_RELEASE, 1 - (2 * gain_ratio - 1) ** 3)
+        relaxed = Damping(
+            jnp.maximum(damping.strength * release, objective.eps**2),
+            jnp.full_like(release, 2),
+            jnp.maximum(damping.scale, trial.model.lengths),
+        )
+        tightened = Damping(damping.strength * damping.growth, 2 * damping.growth, damping.scale)
+        point, damping = select(accepted, (trial, relaxed), (old, tightened))
+        return State(point, _trial(point, damping), accepted, damping)
+
+
+def _trial(point: Point, damping: Damping) -> Array:
+    return point.x + point.model.step(jnp.sqrt(damping.strength) * damping.scale)

@@ -1,0 +1,84 @@
+"""Cholesky factors of symmetric matrices, shifted where that is needed to make them definite."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxopt_course.linalg.products import combine, dot, positive_or
+
+# Up to this order, plain JAX beats a call to LAPACK and can be compiled into the solver's loop.
+LARGEST_PLAIN = 16
+
+
+def inverse_factor(matrix: Array) -> tuple[Array, Array]:
+    """L⁻¹ for LLᵀ = matrix, and the smallest pivot, which is positive if the matrix is definite."""
+    n = len(matrix)
+    identity = jnp.eye(n, dtype=matrix.dtype)
+    if n > LARGEST_PLAIN:
+        lower = jnp.linalg.cholesky(matrix)
+        smallest = jnp.min(positive_or(jnp.diagonal(lower), 0)) ** 2
+        return solve_triangular(lower, identity, lower=True), smallest
+
+    # Gaussian elimination turns [A | I] into [DUᵀ | U⁻¹], where A = UDUᵀ with U unit lower.
+    def eliminate(k: Array, rows: Array) -> Array:
+        pivot_row = rows[k]
+        multipliers = jnp.where(jnp.arange(n) > k, pivot_row[:n] / pivot_row[k], 0)
+        return rows - jnp.outer(multipliers, pivot_row)
+
+    rows = lax.fori_loop(0, n - 1, eliminate, jnp.hstack([matrix, identity]))
+    pivots = positive_or(jnp.sum(rows[:, :n] * identity, axis=1), 0)
+    return rows[:, n:] * lax.rsqrt(pivots)[:, None], jnp.min(pivots)
+
+
+class ShiftedCholesky(NamedTuple):
+    """The factor of H + shift·diag(scale²), for about the least shift that makes it definite."""
+
+    inverse: Array
+    scale: Array
+    shift: Array
+
+    def solve(self, b: Array) -> Array:
+        return combine(dot(self.inverse, b / self.scale), self.inverse) / self.scale
+
+
+def shifted_cholesky(matrix: Array, scale: Array, eps: float) -> ShiftedCholesky:
+    """Factor a finite symmetric matrix whose rows and columns are of size `scale`.
+
+    No shift is tried first, then one just above rounding, which is enough for a singular
+    matrix. An indefinite one takes a bisection on the logarithm of the shift, and ends with
+    between two and four times its most negative eigenvalue.
+    """
+    n = len(matrix)
+    scaled = matrix / scale[:, None] / scale[None, :]
+    identity = jnp.eye(n, dtype=matrix.dtype)
+    rounding = eps * n**0.5
+    least = jnp.asarray(8 * rounding, matrix.dtype)
+    # By Gershgorin's theorem this shift is always enough.
+    ample = 1 + jnp.max(jnp.sum(jnp.abs(scaled), axis=1))
+
+    def attempt(search: _Search) -> _Search:
+        inverse, pivot = inverse_factor(scaled + search.shift * identity)
+        works = pivot > rounding
+        low = jnp.where(works, search.low, search.shift)
+        high = jnp.where(works, search.shift, search.high)
+        done = search.last | (works & (search.shift <= least))
+        narrow = ~(high > 2 * low) & (low > 0)
+        middle = jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), least)
+        shift = jnp.where(done, search.shift, jnp.where(narrow, 2 * high, middle))
+        return _Search(shift, low, high, narrow, done, inverse)
+
+    zero, no = jnp.zeros_like(least), jnp.bool(False)
+    start = _Search(zero, zero, positive_or(ample, 1), no, no, identity)
+    found = lax.while_loop(lambda search: ~search.done, attempt, start)
+    return ShiftedCholesky(found.inverse, scale, found.shift)
+
+
+class _Search(NamedTuple):
+    shift: Array
+    low: Array  # A shift that is too small.
+    high: Array  # One that is enough.
+    last: Array
+    done: Array
+    inverse: Array

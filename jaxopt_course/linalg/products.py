@@ -1,0 +1,34 @@
+"""Products and norms that are accurate on every device and quick at every size."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+# Up to this many entries a product is written as multiply and add, which XLA fuses with its
+# neighbours. A library call would cost more than the arithmetic.
+LARGEST_FUSED = 4096
+
+
+def dot(a: Array, b: Array) -> Array:
+    """The product over the last axis: of two vectors, or of a matrix and a vector."""
+    if a.size <= LARGEST_FUSED:
+        return jnp.sum(a * jnp.broadcast_to(b, a.shape), axis=-1)
+    # A GPU would otherwise round float32 operands to ten bits.
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def combine(weights: Array, rows: Array) -> Array:
+    """The weighted sum of a matrix's rows."""
+    if rows.size <= LARGEST_FUSED:
+        return jnp.sum(weights[:, None] * rows, axis=0)
+    return jnp.matmul(weights, rows, precision=lax.Precision.HIGHEST)
+
+
+def norm(a: Array) -> Array:
+    """The Euclidean norm over the last axis, safe from overflow and underflow in the squares."""
+    scale = positive_or(jnp.max(jnp.abs(a), axis=-1), 1)
+    return scale * jnp.sqrt(jnp.sum(jnp.square(a / scale[..., None]), axis=-1))
+
+
+def positive_or(value: Array, fallback: Array | float) -> Array:
+    """`value` where it is positive and finite, and `fallback` elsewhere."""
+    return jnp.where((value > 0) & (value < jnp.inf), value, fallback)

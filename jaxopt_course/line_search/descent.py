@@ -1,0 +1,121 @@
+"""The frame that all line-search methods share: choose a direction, search along it, repeat."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.core.method import Method, State
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point
+from jaxopt_course.core.trees import select
+from jaxopt_course.linalg.products import dot, norm, positive_or
+from jaxopt_course.line_search.search import LineSearch, Sample, Search
+from jaxopt_course.line_search.wolfe import StrongWolfe
+
+
+class Heading(NamedTuple):
+    direction: Array
+    size: Array | float = 1.0  # The multiple of `direction` that the method suggests.
+
+
+class LastStep(NamedTuple):
+    start: Point
+    direction: Array
+
+
+class _Ray(NamedTuple):
+    direction: Array
+    first_size: Array
+    slope: Array  # At the start, per first trial step.
+    search: Search
+
+
+@dataclass(frozen=True, kw_only=True)
+class DescentMethod(Method):
+    """A method that supplies directions, and leaves the step sizes to a line search."""
+
+    line_search: LineSearch = StrongWolfe()  # noqa: RUF009 (it is immutable)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.line_search, LineSearch):
+            raise TypeError(
+                "`line_search` must be jc.StrongWolfe(), jc.Backtracking(), jc.Exact() or "
+                f"jc.FixedStep(size), not {self.line_search!r}."
+            )
+
+    @abstractmethod
+    def heading(self, objective: Objective, point: Point, last: LastStep, memory: Any) -> Heading:
+        """The direction from a newly accepted point."""
+
+    def first_heading(self, objective: Objective, start: Point) -> Heading:
+        return downhill(start)
+
+    def first_memory(self, start: Point) -> Any:
+        return None
+
+    def remember(self, memory: Any, step: Array, gradient_change: Array) -> Any:
+        """Learn from a step. This is called on every trip, with zeros after a rejected trial,
+        because XLA would copy a large memory that passed through a branch."""
+        return memory
+
+    @property
+    def descends(self) -> bool:
+        return self.line_search.descends
+
+    def init(self, objective: Objective, start: Point) -> State:
+        ray = self._aim(start, self.first_heading(objective, start))
+        return State(start, _trial(start, ray), False, (ray, self.first_memory(start)))
+
+    def step(self, objective: Objective, state: State, trial: Point) -> State:
+        old, (ray, memory) = state.point, state.memory
+        slope = dot(trial.gradient, ray.first_size * ray.direction)
+        sample = Sample(ray.search.size, jnp.where(trial.is_finite, trial.value, jnp.inf), slope)
+        search = self.line_search.step(_origin(old, ray.slope), ray.search, sample, old.noise)
+
+        point = select(search.accepted, trial, old)
+        memory = self.remember(memory, point.x - old.x, point.gradient - old.gradient)
+        last = LastStep(old, ray.direction)
+        ray = lax.cond(
+            search.accepted,
+            lambda: self._aim(point, self.heading(objective, point, last, memory)),
+            lambda: ray._replace(search=search),
+        )
+        return State(point, _trial(point, ray), search.accepted, (ray, memory))
+
+    def _aim(self, point: Point, heading: Heading) -> _Ray:
+        first_size = self.line_search.first_size(jnp.asarray(heading.size, point.x.dtype))
+        slope = dot(point.gradient, first_size * heading.direction)
+        direction = heading.direction
+        if self.descends:  # With no way down, a null step hands the point over to the review.
+            direction = jnp.where((slope < 0) & (slope > -jnp.inf), direction, 0)
+        return _Ray(direction, first_size, slope, self.line_search.init(_origin(point, slope)))
+
+
+def downhill(point: Point) -> Heading:
+    """Steepest descent when nothing is known of the curvature.
+
+    The step is as long as x is in the components that it moves, or of length one at the origin.
+    """
+    steepness = positive_or(norm(point.gradient), 1)
+    length = positive_or(dot(jnp.abs(point.gradient) / steepness, jnp.abs(point.x)), 1)
+    return Heading(-point.gradient, FIRST_LENGTH * length / steepness)
+
+
+def inverse_curvature(step: Array, gradient_change: Array) -> Array:
+    """sᵀy / yᵀy: the multiple of the identity that best fits the inverse Hessian along a step."""
+    length = norm(gradient_change)
+    return dot(step, gradient_change / length) / length
+
+
+def _origin(point: Point, slope: Array) -> Sample:
+    return Sample(jnp.zeros_like(slope), point.value, slope)
+
+
+def _trial(point: Point, ray: _Ray) -> Array:
+    return point.x + ray.search.size * (ray.first_size * ray.direction)
+
+import os
+FIRST_LENGTH = float(os.environ.get("FL", 0.5))

@@ -1,0 +1,51 @@
+"""What a line search is: a rule that sees φ(t) = f(x + t·d) one sample at a time."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_course.core.point import resolved_change
+
+
+class Sample(NamedTuple):
+    """φ and its slope at t = `size`. A trial that was not finite has an infinite value."""
+
+    size: Array
+    value: Array
+    slope: Array
+
+
+class Search(NamedTuple):
+    size: Array  # The step size to try next.
+    accepted: Array  # Whether the sample just seen ends the search.
+    memory: Any = None
+
+
+class LineSearch(ABC):
+    """Step sizes are multiples of the first trial, so every search starts at t = 1."""
+
+    descends: ClassVar[bool] = True
+
+    def first_size(self, suggested: Array) -> Array:
+        """The multiple of the method's direction to try first."""
+        return suggested
+
+    def init(self, start: Sample) -> Search:
+        return Search(jnp.ones_like(start.size), jnp.bool(False))
+
+    @abstractmethod
+    def step(self, start: Sample, search: Search, trial: Sample, noise: Array) -> Search:
+        """Accept the trial or choose another. Values closer than `noise` cannot be told apart."""
+
+
+def rise(first: Sample, second: Sample, noise: Array) -> Array:
+    """φ(second) − φ(first)."""
+    mean_slope = (first.slope + second.slope) / 2 * (second.size - first.size)
+    return resolved_change(second.value - first.value, mean_slope, noise)
+
+
+def decreases_enough(start: Sample, trial: Sample, share: float, noise: Array) -> Array:
+    """Armijo's condition: φ(t) − φ(0) ≤ share·t·φ′(0)."""
+    return rise(start, trial, noise) <= share * trial.size * start.slope

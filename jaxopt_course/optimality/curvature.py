@@ -1,0 +1,122 @@
+"""The quadratic model of a cost at a point, from its Hessian or from products with it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.trees import select
+from jaxopt_course.linalg.cholesky import ShiftedCholesky, shifted_cholesky
+from jaxopt_course.linalg.conjugate_gradients import conjugate_gradients
+from jaxopt_course.linalg.products import dot, positive_or
+
+# The Hessian is formed for up to this many unknowns, if no array on the way has more entries
+# than the second limit. Otherwise only products with it are used.
+LARGEST_DENSE = 128
+LARGEST_INTERMEDIATE = 2**26
+# Products spent on Newton's step and on the search for negative curvature.
+PRODUCTS_FOR_STEP = 250
+PRODUCTS_FOR_CURVATURE = 20
+# Inverse iterations for the weakest direction. A shift for an indefinite Hessian shrinks the
+# other directions by as little as 3/4 an iteration.
+ITERATIONS_IF_DEFINITE = 2
+ITERATIONS_IF_SHIFTED = 16
+
+
+class Quadratic(NamedTuple):
+    """What the second derivatives say about a point."""
+
+    step: Array  # Newton's step, made to go downhill.
+    weakest: Array  # A direction of low curvature, negative if any was found.
+    curvature: Array  # The second derivative along `weakest`.
+    indefinite: Array  # Whether the Hessian is indefinite by far more than rounding.
+    stiffness: Array  # |H||x|: how the gradient responds to relative changes in x.
+
+
+def is_small(objective: Objective) -> bool:
+    intermediate = objective.size * objective.traced.program.largest_array
+    return objective.size <= LARGEST_DENSE and intermediate <= LARGEST_INTERMEDIATE
+
+
+def quadratic_model(
+    objective: Objective, x: Array, gradient: Array, typical: Array, needs_step: Array
+) -> Quadratic:
+    """The model at x. No component of `weakest` is larger than its `typical` magnitude."""
+    if is_small(objective):
+        return _dense(objective, x, gradient, typical)
+    return _matrix_free(objective, x, jnp.where(needs_step, gradient, 0), typical)
+
+
+def finite_part(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def factor_hessian(hessian: Array, gradient: Array, typical: Array, eps: float) -> ShiftedCholesky:
+    """Factor a finite Hessian in the units that give it a diagonal of ones."""
+    diagonal = jnp.abs(jnp.sum(hessian * jnp.eye(len(hessian), dtype=hessian.dtype), axis=1))
+    # Where the diagonal is zero, another quantity with the same units stands in.
+    substitute = (dot(jnp.abs(hessian), typical) + jnp.abs(gradient)) / typical
+    scale = jnp.sqrt(positive_or(diagonal, positive_or(substitute, 1)))
+    return shifted_cholesky(hessian, scale, eps)
+
+
+def generic_vector(like: Array) -> Array:
+    """A fixed vector with no pattern, so that no symmetry of a cost hides a direction from it."""
+    k = jnp.arange(1, like.size + 1, dtype=jnp.uint32)
+    for multiplier in (0x9E3779B1, 0x85EBCA6B):  # Odd constants that mix the bits well.
+        k = k * jnp.uint32(multiplier)
+        k = k ^ (k >> 15)
+    magnitude = 0.5 + (k >> 8).astype(like.dtype) / 2**24
+    return jnp.where(k & 1 == 1, magnitude, -magnitude)
+
+
+def _normalise(direction: Array, typical: Array) -> Array:
+    return direction / jnp.max(jnp.abs(direction / typical))
+
+
+def _dense(objective: Objective, x: Array, gradient: Array, typical: Array) -> Quadratic:
+    hessian = finite_part(objective.hessian(x))
+    factor = factor_hessian(hessian, gradient, typical, objective.eps)
+    # Inverse iteration finds negative curvature in the metric of the shift. Without a shift,
+    # the direction of interest is the flattest one relative to the size of x.
+    shifted = factor.shift > 0
+    weights = jnp.where(shifted, factor.scale, 1 / typical)
+
+    def iterate(_: Array, direction: Array) -> Array:
+        weighted = direction * weights
+        return _normalise(factor.solve(weighted / jnp.max(jnp.abs(weighted)) * weights), typical)
+
+    iterations = jnp.where(shifted, ITERATIONS_IF_SHIFTED, ITERATIONS_IF_DEFINITE)
+    weakest = lax.fori_loop(0, iterations, iterate, generic_vector(x) / weights)
+    return Quadratic(
+        step=-factor.solve(gradient),
+        weakest=weakest,
+        curvature=dot(dot(hessian, weakest), weakest),
+        indefinite=factor.shift > objective.eps**0.5,
+        stiffness=dot(jnp.abs(hessian), jnp.abs(x)),
+    )
+
+
+def _matrix_free(objective: Objective, x: Array, gradient: Array, typical: Array) -> Quadratic:
+    product = objective.hessian_operator(x)
+
+    def apply(v: Array) -> Array:
+        return finite_part(product(v))
+
+    generic = generic_vector(x)
+    newton = conjugate_gradients(apply, -gradient, objective.eps**0.25, PRODUCTS_FOR_STEP)
+    search = conjugate_gradients(apply, generic, objective.eps**0.5, PRODUCTS_FOR_CURVATURE)
+    weakest = select(search.indefinite, search.direction, search.x)
+    weakest = _normalise(select(newton.indefinite, newton.direction, weakest), typical)
+    curvature = dot(apply(weakest), weakest)
+    stiffness = jnp.abs(apply(generic * x))
+    # Without curvature along the gradient, its own direction is the best guess at a step.
+    stuck = newton.indefinite & jnp.all(newton.x == 0)
+    return Quadratic(
+        step=select(stuck, weakest, newton.x),
+        weakest=weakest,
+        curvature=curvature,
+        indefinite=curvature < -(objective.eps**0.5) * dot(stiffness, jnp.abs(x)),
+        stiffness=jnp.maximum(stiffness, jnp.mean(stiffness)),
+    )

@@ -1,0 +1,39 @@
+"""What counts as small or large, in terms that do not depend on the units of x or f."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.linalg.products import positive_or
+
+# A step of this many roundings of x is no step.
+NEGLIGIBLE = 4
+# A cost is unbounded once it is negative and x, or the cost, has grown by such a factor.
+# Both leave room below float32's largest number, 3e38.
+RUNAWAY_X = 1e20
+RUNAWAY_VALUE = 1e30
+
+
+def relative_size(step: Array, x: Array, extent: Array, eps: float) -> Array:
+    """The largest relative change that a step makes to a component of x.
+
+    `extent` is the largest magnitude that each component has had. A component that tends to
+    zero has no digits to settle, so it is measured against the rounding of its extent.
+    """
+    scale = jnp.maximum(jnp.abs(x), eps * extent)
+    return largest_magnitude(jnp.where(step == 0, 0, step / scale))
+
+
+def typical_magnitudes(x: Array) -> Array:
+    """|x|, with the largest component, or failing that one, in place of each zero."""
+    return positive_or(jnp.abs(x), positive_or(jnp.max(jnp.abs(x)), 1))
+
+
+def has_run_away(x: Array, start_size: Array) -> Array:
+    return jnp.max(jnp.abs(x)) / RUNAWAY_X > jnp.maximum(start_size, 1)
+
+
+def falls_forever(point: Point, start_size: Array, start_value: Array) -> Array:
+    far_and_low = has_run_away(point.x, start_size) & (point.value < -jnp.abs(start_value))
+    very_low = point.value / RUNAWAY_VALUE < -jnp.maximum(jnp.abs(start_value), 1)
+    return jnp.isfinite(point.value) & (far_and_low | very_low)

@@ -1,0 +1,81 @@
+"""Solving with the Hessian at a minimum, for the derivative of that minimum.
+
+Where the Hessian is singular the minimum is not isolated or not smooth in the data, and the
+answer is NaN. A computed Hessian is seldom exactly singular, since x is a little off the true
+minimum. So its weakest curvature must also survive the Newton step that would correct x: a
+curvature that only reflects the error in x changes by more than half.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.linalg.conjugate_gradients import conjugate_gradients
+from jaxopt_course.linalg.products import dot
+from jaxopt_course.optimality.curvature import factor_hessian, finite_part, generic_vector, is_small
+from jaxopt_course.optimality.scales import typical_magnitudes
+
+# The most that the weakest curvature may change, as a share of itself.
+STABLE = 0.25
+# The weakest curvature must be this many roundings of the diagonal.
+ABOVE_ROUNDING = 16
+# Conjugate gradients needs n steps in exact arithmetic, and some multiple of that in practice.
+STEPS_PER_UNKNOWN = 10
+MOST_STEPS = 20_000
+
+Operator = Callable[[Array], Array]
+
+
+def inverse_hessian(objective: Objective, x: Array) -> Operator:
+    """The map from b to H⁻¹b, differentiable in b, x and the objective's data."""
+    frozen, at = objective.with_data(lax.stop_gradient(objective.data)), lax.stop_gradient(x)
+    gradient = frozen.gradient(at)
+    if is_small(objective):
+        hessian = objective.hessian(x)
+        solve, probe, sound = _direct(lax.stop_gradient(hessian), gradient, at, objective.eps)
+
+        def apply(v: Array) -> Array:
+            return dot(hessian, v)
+    else:
+        apply = objective.hessian_operator(x)
+        solve, probe, sound = _iterative(frozen.hessian_operator(at), at, objective.eps)
+
+    weak = solve(probe)
+    corrected = frozen.hessian_operator(at - solve(gradient))
+    regular = sound(weak) & (jnp.abs(dot(corrected(weak), weak) / dot(probe, weak) - 1) <= STABLE)
+
+    def checked(_: Operator, b: Array) -> Array:
+        return jnp.where(jnp.all(b == 0), 0, jnp.where(regular, solve(b), jnp.nan))
+
+    return lambda b: lax.custom_linear_solve(apply, b, checked, symmetric=True)
+
+
+def _direct(
+    hessian: Array, gradient: Array, x: Array, eps: float
+) -> tuple[Operator, Array, Operator]:
+    factor = factor_hessian(finite_part(hessian), gradient, typical_magnitudes(x), eps)
+    probe = factor.solve(generic_vector(x) * factor.scale) * factor.scale
+    probe = probe / jnp.max(jnp.abs(probe)) * factor.scale
+
+    def sound(weak: Array) -> Array:
+        clear = dot(probe, weak) > ABOVE_ROUNDING * eps * jnp.sum((weak * factor.scale) ** 2)
+        return clear & (factor.shift == 0) & jnp.all(jnp.isfinite(hessian))
+
+    return factor.solve, probe, sound
+
+
+def _iterative(apply: Operator, x: Array, eps: float) -> tuple[Operator, Array, Operator]:
+    steps = min(STEPS_PER_UNKNOWN * x.size, MOST_STEPS)
+    probe = generic_vector(x)
+
+    def solve(b: Array) -> Array:
+        solution = conjugate_gradients(apply, b, eps**0.8, steps)
+        return jnp.where(solution.converged, solution.x, jnp.nan)
+
+    def sound(weak: Array) -> Array:
+        # On a singular matrix the recurrence can claim a residual that the solution lacks.
+        return jnp.max(jnp.abs(apply(weak) - probe)) < STABLE / x.size**0.5
+
+    return solve, probe, sound

@@ -1,0 +1,1 @@
+"""Minimising a cost with no constraints, one method a file."""

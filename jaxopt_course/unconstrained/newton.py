@@ -1,0 +1,63 @@
+"""Newton's method: step to the minimum of the cost's second-order Taylor expansion.
+
+Near a minimum the number of correct digits doubles at each step. Farther off, the expansion may
+have no minimum or a misleading one. Two safeguards make the method global: the Hessian is
+shifted until it is positive definite, so that the step leads downhill, and a line search
+decides how much of the step to take.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from jaxopt_course.core.limits import require_dense
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point
+from jaxopt_course.linalg.products import dot
+from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep
+from jaxopt_course.line_search.fixed import FixedStep
+from jaxopt_course.line_search.wolfe import StrongWolfe
+from jaxopt_course.optimality.curvature import factor_hessian, finite_part
+from jaxopt_course.optimality.scales import typical_magnitudes
+
+
+@dataclass(frozen=True, kw_only=True)
+class Newton(DescentMethod):
+    """Solve (H + shift)·d = −∇f, with the exact Hessian H.
+
+    Args:
+        line_search: How to choose the step size. The full step is tried first.
+        damped: False gives the textbook iteration x₊ = x − H⁻¹∇f, with neither safeguard (and
+            the pseudoinverse if H is singular). It can diverge, cycle or settle on a saddle,
+            and the status then says so.
+    """
+
+    damped: bool = True
+    default_max_steps: ClassVar[int] = 5_000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.damped:
+            if self.line_search not in (StrongWolfe(), FixedStep()):
+                raise ValueError("With `damped=False` there is no `line_search`. Drop one of them.")
+            object.__setattr__(self, "line_search", FixedStep())
+
+    def check(self, objective: Objective) -> None:
+        require_dense("newton", objective.size, instead="newton-cg")
+
+    def first_heading(self, objective: Objective, start: Point) -> Heading:
+        hessian = finite_part(objective.hessian(start.x))
+        if not self.damped:
+            inverse = jnp.linalg.pinv(hessian, hermitian=True)
+            return Heading(-dot(inverse, start.gradient))
+
+        typical = typical_magnitudes(start.x)
+        factor = factor_hessian(hessian, start.gradient, typical, objective.eps)
+        direction = -factor.solve(start.gradient)
+        # A shifted model says little about how far to go, so start at no more than the size of x.
+        cautious = jnp.minimum(1, jnp.max(typical) / jnp.max(jnp.abs(direction)))
+        return Heading(direction, jnp.where(factor.shift > 0, cautious, 1))
+
+    def heading(self, objective: Objective, point: Point, last: LastStep, memory: None) -> Heading:
+        return self.first_heading(objective, point)
