@@ -16,7 +16,9 @@ from jaxopt_course.line_search.wolfe import StrongWolfe
 from jaxopt_course.unconstrained.bfgs import BFGS
 from jaxopt_course.unconstrained.conjugate_gradient import CG
 from jaxopt_course.unconstrained.lbfgs import LBFGS
+from jaxopt_course.unconstrained.nelder_mead import NelderMead
 from jaxopt_course.unconstrained.newton import Newton
+from jaxopt_course.unconstrained.newton_cg import NewtonCG
 from jaxopt_course.unconstrained.steepest_descent import SteepestDescent
 
 __all__ = [
@@ -29,7 +31,9 @@ __all__ = [
     "GaussNewton",
     "LevenbergMarquardt",
     "Method",
+    "NelderMead",
     "Newton",
+    "NewtonCG",
     "Result",
     "State",
     "Status",

@@ -13,7 +13,9 @@ from jaxopt_course.optimality.stationarity import Stationarity
 from jaxopt_course.unconstrained.bfgs import BFGS
 from jaxopt_course.unconstrained.conjugate_gradient import CG
 from jaxopt_course.unconstrained.lbfgs import LBFGS
+from jaxopt_course.unconstrained.nelder_mead import NelderMead
 from jaxopt_course.unconstrained.newton import Newton
+from jaxopt_course.unconstrained.newton_cg import NewtonCG
 from jaxopt_course.unconstrained.optax_method import OptaxMethod
 from jaxopt_course.unconstrained.steepest_descent import SteepestDescent
 
@@ -21,8 +23,10 @@ METHODS: dict[str, Callable[[], Method]] = {
     "steepest-descent": SteepestDescent,
     "cg": CG,
     "newton": Newton,
+    "newton-cg": NewtonCG,
     "bfgs": BFGS,
     "l-bfgs": LBFGS,
+    "nelder-mead": NelderMead,
 }
 
 # Beyond this many unknowns, BFGS's matrix costs more than its better steps save.

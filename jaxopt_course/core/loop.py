@@ -92,7 +92,8 @@ class Loop:
 
     def restart(self, run: Run) -> tuple[Run, State]:
         start = self.method.evaluate(self.objective, run.best.x)
-        state = self.method.init(self.objective, start)._replace(accepted=jnp.bool(False))
+        state = self.method.restart(self.objective, start, run.watch)
+        state = state._replace(accepted=jnp.bool(False))
         watch, reason = self.criterion.begin(self.objective, run.watch, state, self.limits.tol)
         reason = jnp.where(run.reason == Reason.UNDER_REVIEW, run.reason, reason)
         best = state.point._replace(model=None)
@@ -106,13 +107,11 @@ class Loop:
         watch, reason = self.criterion.observe(
             self.objective, run.watch, before, trial, state, self.limits.tol
         )
-        # A line search on an unbounded cost never accepts, so its last trial counts as a step.
-        escaped = reason == Reason.FALLS_FOREVER
-        point = select(escaped, trial._replace(model=None), state.point._replace(model=None))
+        point = state.point._replace(model=None)
         improved = self.method.descends or point.value <= run.best.value + run.best.noise
         run = run._replace(
             best=point if improved is True else select(improved, point, run.best),
-            nit=run.nit + (state.accepted | escaped).astype(jnp.int32),
+            nit=run.nit + jnp.asarray(state.accepted, jnp.int32),
             nfev=run.nfev + 1,
             watch=watch,
         )

@@ -4,10 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.status import Reason
 
 
 class State(NamedTuple):
@@ -30,11 +32,15 @@ class Method(ABC):
 
     @abstractmethod
     def init(self, objective: Objective, start: Point) -> State:
-        """The state at the start. It is also called to restart from a better point."""
+        """The state at the start."""
 
     @abstractmethod
     def step(self, objective: Objective, state: State, trial: Point) -> State:
         """Accept or reject the evaluated trial point, and choose the next."""
+
+    def restart(self, objective: Objective, start: Point, watch: Any) -> State:
+        """The state at the start and after each review, given what the criterion has seen."""
+        return self.init(objective, start)
 
     @property
     def descends(self) -> bool:
@@ -89,9 +95,9 @@ class Criterion(ABC):
     ) -> tuple[Any, Array]:
         """The watch and a `Reason`, after one trial. It runs on every trip: keep it cheap."""
 
-    @abstractmethod
     def review(self, objective: Objective, watch: Any, point: Point, tol: Array | None) -> Verdict:
         """Judge a point that is `UNDER_REVIEW`. This runs once in most solves."""
+        return Verdict(point, jnp.int32(Reason.NO_PROGRESS), jnp.int32(0))
 
     def condition(self, objective: Objective, x: Array) -> Array:
         """The function of x and the data that is zero at a solution."""

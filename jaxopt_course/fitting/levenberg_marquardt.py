@@ -1,9 +1,12 @@
 """Levenberg-Marquardt: Gauss-Newton, damped toward steepest descent as far as it needs to be.
 
 The damping λ rises when the linear model predicts a step badly and falls when it predicts well.
-Each unknown is damped in proportion to the greatest length that its column of J has had (Moré),
-so the path does not depend on the units of the unknowns, and an unknown whose effect fades is
-not sent off to infinity.
+Each unknown is damped in proportion to the length of its column of J, so the path does not
+depend on the units of the unknowns (Marquardt).
+
+That scaling has a known vice: an unknown with little effect is hardly damped, and can be thrown
+onto a plateau where it has none, such as a huge rate in exp(−rate·t). Two guards prevent it. The
+scale follows a shrinking column only slowly (after Moré), and such a throw is rejected.
 """
 
 from dataclasses import dataclass
@@ -19,11 +22,14 @@ from jaxopt_course.core.settings import require_between
 from jaxopt_course.core.trees import select
 from jaxopt_course.fitting.residuals import LeastSquaresMethod
 
-import os
 # A step is accepted if it achieves this share of the predicted decrease.
 ACCEPTABLE = 1e-4
 # The most that one good step lowers the damping by.
-FASTEST_RELEASE = float(os.environ.get("FR", 0.1))
+FASTEST_RELEASE = 0.1
+# The share of a column's greatest length that is remembered from one step to the next.
+MEMORY = 0.8
+# A column that shrinks to this share of its length in one step has evaporated.
+EVAPORATION = 0.1
 
 
 class Damping(NamedTuple):
@@ -40,7 +46,7 @@ class LevenbergMarquardt(LeastSquaresMethod):
         initial_damping: The first λ. Raise it for a more cautious start.
     """
 
-    initial_damping: float = 1e-3
+    initial_damping: float = 1e-2
 
     def __post_init__(self) -> None:
         require_between("initial_damping", self.initial_damping, 0)
@@ -53,17 +59,23 @@ class LevenbergMarquardt(LeastSquaresMethod):
     def step(self, objective: Objective, state: State, trial: Point) -> State:
         old, damping = state.point, state.memory
         gain_ratio = decrease(old, trial) / jnp.abs(old.model.decrease(trial.x - old.x))
-        accepted = gain_ratio > ACCEPTABLE
+        accepted = (gain_ratio > ACCEPTABLE) & ~_evaporates(old, trial)
 
         release = jnp.maximum(FASTEST_RELEASE, 1 - (2 * gain_ratio - 1) ** 3)
         relaxed = Damping(
             jnp.maximum(damping.strength * release, objective.eps**2),
             jnp.full_like(release, 2),
-            jnp.maximum(damping.scale, trial.model.lengths),
+            jnp.maximum(MEMORY * damping.scale, trial.model.lengths),
         )
         tightened = Damping(damping.strength * damping.growth, 2 * damping.growth, damping.scale)
         point, damping = select(accepted, (trial, relaxed), (old, tightened))
         return State(point, _trial(point, damping), accepted, damping)
+
+
+def _evaporates(old: Point, trial: Point) -> Array:
+    """Whether the step throws an unknown so far out that it no longer has any effect."""
+    thrown = jnp.abs(trial.x) > 2 * jnp.abs(old.x)
+    return jnp.any(thrown & (trial.model.lengths < EVAPORATION * old.model.lengths))
 
 
 def _trial(point: Point, damping: Damping) -> Array:

@@ -13,7 +13,7 @@ from jaxopt_course.core.limits import LARGEST_MATRIX
 from jaxopt_course.core.method import Method
 from jaxopt_course.core.objective import ROUNDINGS, Objective
 from jaxopt_course.core.point import Point, largest_magnitude
-from jaxopt_course.linalg.products import combine, dot, norm, positive_or
+from jaxopt_course.linalg.products import combine, dot, positive_or
 from jaxopt_course.linalg.qr import compress, damped_least_squares
 
 
@@ -73,10 +73,13 @@ class LeastSquaresMethod(Method):
         residuals, columns = objective.first_order.transposed_jacobian(objective.output, x)
         value = dot(residuals, residuals) / 2
         gradient = dot(columns, residuals)
-        lengths = norm(columns)
-        unit_columns = columns / positive_or(lengths, 1)[:, None]
-        model = LinearModel(*compress(unit_columns, residuals, ROUNDINGS * objective.eps), lengths)
+        # The sum of magnitudes keeps the squares in range, and R then gives the true lengths.
+        sizes = dot(jnp.abs(columns), jnp.ones_like(residuals))
+        scaled = columns * (1 / positive_or(sizes, 1))[:, None]
+        factor, projected = compress(scaled, residuals, ROUNDINGS * objective.eps)
+        lengths = jnp.sqrt(jnp.sum(factor**2, axis=1))
+        model = LinearModel(factor / positive_or(lengths, 1)[:, None], projected, lengths * sizes)
         # A residual is a small difference of large terms, and carries their rounding.
-        cancellation = objective.eps * jnp.sqrt(2 * value) * dot(lengths, jnp.abs(x))
+        cancellation = objective.eps * jnp.sqrt(2 * value) * dot(model.lengths, jnp.abs(x))
         noise = objective.noise(value) + cancellation / residuals.size**0.5
         return Point(x, value, gradient, largest_magnitude(gradient), noise, model)

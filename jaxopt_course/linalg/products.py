@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 # Up to this many entries a product is written as multiply and add, which XLA fuses with its
-# neighbours. A library call would cost more than the arithmetic.
-LARGEST_FUSED = 4096
+# neighbours. Beyond it, XLA's own matrix-vector product is quicker.
+LARGEST_FUSED = 128
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -25,7 +25,7 @@ def combine(weights: Array, rows: Array) -> Array:
 
 def norm(a: Array) -> Array:
     """The Euclidean norm over the last axis, safe from overflow and underflow in the squares."""
-    scale = positive_or(jnp.max(jnp.abs(a), axis=-1), 1)
+    scale = positive_or(jnp.sum(jnp.abs(a), axis=-1), 1)
     return scale * jnp.sqrt(jnp.sum(jnp.square(a / scale[..., None]), axis=-1))
 
 

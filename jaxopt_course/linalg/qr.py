@@ -7,21 +7,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxopt_course.core.trees import with_row
 from jaxopt_course.linalg.products import dot
 
 # Up to this many columns, plain JAX beats a call to LAPACK and can be compiled into the loop.
-LARGEST_PLAIN = 12
+LARGEST_PLAIN = 8
 
 
 def compress(columns: Array, b: Array, cutoff: float) -> tuple[Array, Array]:
     """A small R (as columns) and z with ‖Rp − z‖² = ‖Ap − b‖² − constant, for every p.
 
-    The columns of A must have at most unit length. Directions in which A is smaller than
-    `cutoff` are rounding error, and become exact zeros in R.
+    The magnitudes in each column of A must add up to one, or to zero.
+    Directions in which A is smaller than
+    `cutoff`, relative to its columns, are rounding error, and become exact zeros in R.
     """
     if len(columns) <= LARGEST_PLAIN:
-        return _gram_schmidt(columns, b, cutoff)
+        return _gram_schmidt(columns, b, cutoff / len(b) ** 0.5)[:2]
     factor, z = _householder(columns, b)
 
     def truncate() -> tuple[Array, Array]:
@@ -41,32 +41,23 @@ def damped_least_squares(columns: Array, b: Array, damping: Array) -> Array:
     if n > LARGEST_PLAIN:
         factor, z = _householder(columns, b)
         return solve_triangular(factor.T, z)
-    factor, z = _gram_schmidt(columns, b, 0.0)
-
-    def substitute(i: Array, z: Array) -> Array:
-        k = n - 1 - i
-        solved = z[k] / factor[k, k]
-        return jnp.where(jnp.arange(n) == k, solved, z - solved * factor[k])
-
-    return lax.fori_loop(0, n, substitute, z)
+    # The residual b − Ap ends in −damping·p, so no back substitution is needed.
+    return -_gram_schmidt(columns, b, 0.0)[2][-n:] / damping
 
 
-def _gram_schmidt(columns: Array, b: Array, cutoff: float) -> tuple[Array, Array]:
-    """Modified Gram-Schmidt on [A | b], which is as stable as Householder's for least squares."""
-    n = len(columns)
+def _gram_schmidt(columns: Array, b: Array, cutoff: float) -> tuple[Array, Array, Array]:
+    """R, z and the residual, by modified Gram-Schmidt on [A | b].
 
-    def project_out(k: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
-        remaining, triangle = both
-        column = remaining[k]
-        overlaps = dot(remaining, column)
-        inverse_length = jnp.where(overlaps[k] > cutoff**2, lax.rsqrt(overlaps[k]), 0)
-        row = jnp.where(jnp.arange(n + 1) >= k, overlaps * inverse_length, 0)
-        remaining = remaining - jnp.outer(row * inverse_length, column)
-        return remaining, with_row(triangle, k, row)
-
-    start = jnp.vstack([columns, b[None, :]]), jnp.zeros((n, n + 1), b.dtype)
-    _, triangle = lax.fori_loop(0, n, project_out, start)
-    return triangle[:, :n].T, triangle[:, n]
+    For least squares this is as stable as Householder's method (Björck).
+    """
+    remaining, rows = jnp.vstack([columns, b[None, :]]), []
+    for k in range(len(columns)):
+        overlaps = dot(remaining, remaining[0])
+        inverse_square = jnp.where(overlaps[0] > cutoff**2, 1 / overlaps[0], 0)
+        rows.append(jnp.pad(overlaps * jnp.sqrt(inverse_square), (k, 0)))
+        remaining = remaining[1:] - jnp.outer(overlaps[1:] * inverse_square, remaining[0])
+    triangle = jnp.stack(rows, axis=1)
+    return triangle[:-1], triangle[-1], remaining[0]
 
 
 def _householder(columns: Array, b: Array) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.settings import require_between
@@ -24,6 +25,8 @@ class Backtracking(LineSearch):
         require_between("sufficient_decrease", self.sufficient_decrease, 0, 1)
         require_between("shrink", self.shrink, 0, 1)
 
-    def step(self, start: Sample, search: Search, trial: Sample, noise: Array) -> Search:
-        accepted = decreases_enough(start, trial, self.sufficient_decrease, noise)
-        return Search((self.shrink * trial.size).astype(trial.size.dtype), accepted)
+    def accepts(self, start: Sample, search: Search, trial: Sample, noise: Array) -> Array:
+        return decreases_enough(start, trial, self.sufficient_decrease, noise)
+
+    def retry(self, start: Sample, search: Search, trial: Sample, noise: Array) -> Search:
+        return Search(trial.size * jnp.asarray(self.shrink, trial.size.dtype))

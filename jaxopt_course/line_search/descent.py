@@ -73,17 +73,18 @@ class DescentMethod(Method):
         old, (ray, memory) = state.point, state.memory
         slope = dot(trial.gradient, ray.first_size * ray.direction)
         sample = Sample(ray.search.size, jnp.where(trial.is_finite, trial.value, jnp.inf), slope)
-        search = self.line_search.step(_origin(old, ray.slope), ray.search, sample, old.noise)
+        seen = _origin(old, ray.slope), ray.search, sample, old.noise
+        accepted = self.line_search.accepts(*seen)
 
-        point = select(search.accepted, trial, old)
+        point = select(accepted, trial, old)
         memory = self.remember(memory, point.x - old.x, point.gradient - old.gradient)
         last = LastStep(old, ray.direction)
         ray = lax.cond(
-            search.accepted,
+            accepted,
             lambda: self._aim(point, self.heading(objective, point, last, memory)),
-            lambda: ray._replace(search=search),
+            lambda: ray._replace(search=self.line_search.retry(*seen)),
         )
-        return State(point, _trial(point, ray), search.accepted, (ray, memory))
+        return State(point, _trial(point, ray), accepted, (ray, memory))
 
     def _aim(self, point: Point, heading: Heading) -> _Ray:
         first_size = self.line_search.first_size(jnp.asarray(heading.size, point.x.dtype))

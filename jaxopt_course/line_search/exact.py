@@ -1,27 +1,28 @@
 """The exact line search: minimise the cost along the ray."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.line_search.search import LineSearch, Sample, Search, rise
-from jaxopt_course.line_search.wolfe import narrow_bracket, open_bracket
+from jaxopt_course.line_search.bracketing import BracketingSearch
+from jaxopt_course.line_search.search import Sample, rise
 
 
 @dataclass(frozen=True)
-class Exact(LineSearch):
+class Exact(BracketingSearch):
     """Find a local minimum of φ, by bracketing and cubic interpolation.
 
     The slope must fall to √eps of its first value, which leaves the cost within rounding of the
     minimum along the ray. On a quadratic the interpolation is exact.
     """
 
-    def init(self, start: Sample) -> Search:
-        return open_bracket(start)
+    max_inner_trials: ClassVar[int] = 30
 
-    def step(self, start: Sample, search: Search, trial: Sample, noise: Array) -> Search:
-        lower = rise(start, trial, noise) <= 0
+    def is_low(self, start: Sample, trial: Sample, noise: Array) -> Array:
+        return rise(start, trial, noise) <= 0
+
+    def is_flat(self, start: Sample, trial: Sample) -> Array:
         tolerance = float(jnp.finfo(trial.slope.dtype).eps) ** 0.5
-        flat = jnp.abs(trial.slope) <= tolerance * jnp.abs(start.slope)
-        return narrow_bracket(search.memory, trial, lower, flat, noise, max_inner_trials=30)
+        return jnp.abs(trial.slope) <= tolerance * jnp.abs(start.slope)

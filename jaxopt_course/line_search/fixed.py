@@ -28,5 +28,8 @@ class FixedStep(LineSearch):
     def first_size(self, suggested: Array) -> Array:
         return jnp.asarray(self.size, suggested.dtype)
 
-    def step(self, start: Sample, search: Search, trial: Sample, noise: Array) -> Search:
-        return Search(trial.size / 2, jnp.isfinite(trial.value))
+    def accepts(self, start: Sample, search: Search, trial: Sample, noise: Array) -> Array:
+        return jnp.isfinite(trial.value)
+
+    def retry(self, start: Sample, search: Search, trial: Sample, noise: Array) -> Search:
+        return Search(trial.size / 2)

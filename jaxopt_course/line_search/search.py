@@ -19,7 +19,6 @@ class Sample(NamedTuple):
 
 class Search(NamedTuple):
     size: Array  # The step size to try next.
-    accepted: Array  # Whether the sample just seen ends the search.
     memory: Any = None
 
 
@@ -33,11 +32,15 @@ class LineSearch(ABC):
         return suggested
 
     def init(self, start: Sample) -> Search:
-        return Search(jnp.ones_like(start.size), jnp.bool(False))
+        return Search(jnp.ones_like(start.size))
 
     @abstractmethod
-    def step(self, start: Sample, search: Search, trial: Sample, noise: Array) -> Search:
-        """Accept the trial or choose another. Values closer than `noise` cannot be told apart."""
+    def accepts(self, start: Sample, search: Search, trial: Sample, noise: Array) -> Array:
+        """Whether the trial ends the search. Values closer than `noise` cannot be told apart."""
+
+    @abstractmethod
+    def retry(self, start: Sample, search: Search, trial: Sample, noise: Array) -> Search:
+        """The next size to try, after a trial that was not accepted."""
 
 
 def rise(first: Sample, second: Sample, noise: Array) -> Array:

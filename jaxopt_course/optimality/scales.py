@@ -14,19 +14,22 @@ RUNAWAY_X = 1e20
 RUNAWAY_VALUE = 1e30
 
 
-def relative_size(step: Array, x: Array, extent: Array, eps: float) -> Array:
+def relative_size(step: Array, x: Array, floor: Array) -> Array:
     """The largest relative change that a step makes to a component of x.
 
-    `extent` is the largest magnitude that each component has had. A component that tends to
-    zero has no digits to settle, so it is measured against the rounding of its extent.
+    A component that tends to zero has no digits to settle, so it is measured against a floor.
     """
-    scale = jnp.maximum(jnp.abs(x), eps * extent)
+    scale = jnp.maximum(jnp.abs(x), floor)
     return largest_magnitude(jnp.where(step == 0, 0, step / scale))
 
 
 def typical_magnitudes(x: Array) -> Array:
     """|x|, with the largest component, or failing that one, in place of each zero."""
     return positive_or(jnp.abs(x), positive_or(jnp.max(jnp.abs(x)), 1))
+
+
+def is_bad_start(point: Point) -> Array:
+    return ~(point.is_finite & jnp.all(jnp.isfinite(point.x)))
 
 
 def has_run_away(x: Array, start_size: Array) -> Array:

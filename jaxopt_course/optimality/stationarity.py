@@ -32,6 +32,7 @@ from jaxopt_course.optimality.scales import (
     NEGLIGIBLE,
     falls_forever,
     has_run_away,
+    is_bad_start,
     relative_size,
     typical_magnitudes,
 )
@@ -82,7 +83,7 @@ class Stationarity(Criterion):
             rejected=jnp.int32(0),
         )
         return watch, first_that_holds(
-            (~(point.is_finite & jnp.all(jnp.isfinite(point.x))), Reason.BAD_START),
+            (is_bad_start(point), Reason.BAD_START),
             (falls_forever(point, watch.start_size, watch.start_value), Reason.FALLS_FOREVER),
             (point.optimality <= (0 if tol is None else tol), Reason.UNDER_REVIEW),
             otherwise=Reason.RUNNING,
@@ -98,7 +99,10 @@ class Stationarity(Criterion):
         tol: Array | None,
     ) -> tuple[Watch, Array]:
         point, accepted, eps = state.point, jnp.asarray(state.accepted), objective.eps
-        next_step = relative_size(state.trial - point.x, point.x, watch.extent, eps)
+        # While the cost keeps halving, a component that tends to zero is followed much further.
+        halved = 2 * jnp.abs(point.value) < jnp.abs(before.value)
+        floor = jnp.where(halved | ~accepted, eps * watch.extent, watch.extent)
+        next_step = relative_size(state.trial - point.x, point.x, floor)
         negligible = next_step <= NEGLIGIBLE * eps
         level = jnp.abs(point.value - before.value) <= before.noise
         idle = negligible | (level & (point.optimality >= watch.record))
@@ -123,7 +127,7 @@ class Stationarity(Criterion):
                 done |= accepted & level & (next_step <= eps**0.5)
         diverged = not self.descends and has_run_away(point.x, watch.start_size)
         return watch, first_that_holds(
-            (falls_forever(trial, watch.start_size, watch.start_value), Reason.FALLS_FOREVER),
+            (falls_forever(point, watch.start_size, watch.start_value), Reason.FALLS_FOREVER),
             (diverged, Reason.DIVERGED),
             (done, Reason.UNDER_REVIEW),
             otherwise=Reason.RUNNING,
@@ -147,10 +151,9 @@ class Stationarity(Criterion):
         moved = newton.fell | newton.flattened
         reached = select(moved, newton.point, point)
 
-        size = relative_size(model.step, point.x, watch.extent, eps)
-        settled = (size <= NEGLIGIBLE * eps) | (
-            newton.flattened & (size <= eps**0.5) & (newton.slope_ratio * size <= SETTLED * eps)
-        )
+        size = relative_size(model.step, point.x, eps * watch.extent)
+        settled = (size <= NEGLIGIBLE * eps) | _is_zero_but_for_rounding(point, model, watch, eps)
+        settled |= newton.flattened & (size <= eps**0.5) & (newton.slope_ratio * size <= SETTLED * eps)
         at_floor = settled | _is_lost_in_rounding(point, model, newton.noise, watch.extent, eps)
         if tol is None:
             arrived, goes_on = at_floor, moved & ~settled
@@ -182,6 +185,18 @@ class Stationarity(Criterion):
 
     def inverse_jacobian(self, objective: Objective, x: Array) -> Callable[[Array], Array]:
         return inverse_hessian(objective, x)
+
+
+def _is_zero_but_for_rounding(point: Point, model: Quadratic, watch: Watch, eps: float) -> Array:
+    """Whether Newton's step would only chase components that tend to zero.
+
+    Those can improve for ever. The step must be below the rounding of their earlier size and,
+    since a far start makes that generous, worth no more than the rounding of x now.
+    """
+    promised = -dot(point.gradient, model.step) / 2
+    is_worthless = promised <= (NEGLIGIBLE * eps) ** 2 * dot(model.stiffness, jnp.abs(point.x))
+    is_worthless |= jnp.all(jnp.abs(point.gradient) <= NEGLIGIBLE * eps * model.stiffness)
+    return is_worthless & jnp.all(jnp.abs(model.step) <= ROUNDINGS * eps * watch.extent)
 
 
 def _is_lost_in_rounding(

@@ -16,20 +16,14 @@ from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import dot
-from jaxopt_course.line_search.descent import (
-    DescentMethod,
-    Heading,
-    LastStep,
-    downhill,
-    inverse_curvature,
-)
+from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep, downhill
 
 import os
 SS = float(os.environ.get("SS", 1e30))
 
 class Estimate(NamedTuple):
     inverse_hessian: Array
-    is_blank: Array  # Until the first update, it is the identity, which has the wrong units.
+    is_blank: Array  # Whether it is still the first guess, a multiple of the identity.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,16 +38,17 @@ class BFGS(DescentMethod):
         require_dense("bfgs", objective.size, instead="l-bfgs")
 
     def first_memory(self, start: Point) -> Estimate:
-        return Estimate(jnp.eye(start.x.size, dtype=start.x.dtype), jnp.bool(True))
+        identity = jnp.eye(start.x.size, dtype=start.x.dtype)
+        return Estimate(downhill(start).size * identity, jnp.bool(True))
 
     def remember(self, memory: Estimate, step: Array, gradient_change: Array) -> Estimate:
         s, y = step, gradient_change
         curvature = dot(s, y)
         by = dot(memory.inverse_hessian, y)
         # The update is slow to enlarge a B that is too small, so that is done first by scaling
-        # (Al-Baali). The same scaling gives the identity its units.
-        growth = jnp.clip(curvature / dot(y, by), 1, SS)
-        scale = jnp.where(memory.is_blank, inverse_curvature(s, y), growth)
+        # (Al-Baali). The same scaling corrects the first guess, up or down.
+        fit = curvature / dot(y, by)
+        scale = jnp.where(memory.is_blank, fit, jnp.clip(fit, 1, SS))
         b, by = scale * memory.inverse_hessian, scale * by
 
         w = s / curvature
@@ -64,5 +59,4 @@ class BFGS(DescentMethod):
     def heading(
         self, objective: Objective, point: Point, last: LastStep, memory: Estimate
     ) -> Heading:
-        quasi_newton = Heading(-dot(memory.inverse_hessian, point.gradient))
-        return select(memory.is_blank, downhill(point), quasi_newton)
+        return Heading(-dot(memory.inverse_hessian, point.gradient))

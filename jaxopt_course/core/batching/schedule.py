@@ -1,25 +1,114 @@
-import os, jax
-from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
-def with_batching(program):
-    f = jax.custom_batching.custom_vmap(program.__call__)
-    @f.def_vmap
-    def rule(size, batched, *args):
-        leaves, tree = jax.tree.flatten(args); mask = jax.tree.leaves(batched)
-        def one(mapped):
-            it = iter(mapped)
-            return program(*jax.tree.unflatten(tree, [next(it) if m else l for l, m in zip(leaves, mask)]))
-        mapped = [l for l, m in zip(leaves, mask) if m]
-        mode = os.environ.get("S", "seq")
-        if mode == "seq": out = lax.map(one, mapped)
-        elif mode == "hint":
-            g = jax.jit(lambda m: lax.map(one, m))
-            out = g(mapped)
-            out = set_xla_metadata(out, xla_cpu_small_call="true", inlineable="false")
-        elif mode == "hint2":
-            g = jax.jit(lambda m: lax.map(one, m))
-            with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-                out = g(mapped)
-        else: out = lax.map(one, mapped, batch_size=int(mode))
+"""Choosing how a batch of solves runs, behind the user's plain `jax.vmap`.
+
+JAX's own rule runs a batch in lockstep: every solve takes as many trips as the slowest, through
+both sides of every branch. That suits a GPU. A CPU does better to run small solves one after
+another inside a single kernel, and others in lockstep chunks that fit its cache.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxopt_course.core.batching.kernel import as_one_kernel, fits_one_kernel
+from jaxopt_course.core.jaxprs import Program
+
+# A chunk holds as many solves as keep its largest array near this many entries, within limits.
+CHUNK_ENTRIES = 2**15
+LARGEST_CHUNK = 256
+# A product with shared data is far quicker for many vectors at once than for each in turn.
+SMALLEST_CHUNK_WITH_PRODUCTS = 32
+
+Leaves = Sequence[Array]
+
+
+def with_batching(program: Program) -> Callable[..., Any]:
+    """A function that runs the program, and chooses its own schedule under `vmap`."""
+
+    def run(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+
+        def solve(*leaves: Array) -> Any:
+            return program(*jax.tree.unflatten(structure, leaves))
+
+        return _batchable(solve, program, (False,) * len(leaves))(*map(jnp.asarray, leaves))
+
+    return run
+
+
+def _batchable(solve: Callable[..., Any], program: Program, mapped: Sequence[bool]) -> Any:
+    """`solve` over the leading axis of the `mapped` leaves. A further `vmap` joins that axis."""
+
+    @custom_vmap
+    def batch(*leaves: Array) -> Any:
+        return _schedule(solve, program, mapped, leaves)
+
+    @batch.def_vmap
+    def rule(size: int, is_outer: Sequence[bool], *leaves: Array) -> tuple[Any, Any]:
+        either = [a or b for a, b in zip(is_outer, mapped, strict=True)]
+        kinds = list(zip(leaves, is_outer, mapped, strict=True))
+        inner = next((leaf.shape[int(outer)] for leaf, outer, inner in kinds if inner), None)
+        if inner is None:
+            out = _batchable(solve, program, either)(*leaves)
+        else:
+            merged = _batchable(solve, program, either)(*(_merge(*k, size, inner) for k in kinds))
+            out = jax.tree.map(lambda a: a.reshape(size, inner, *a.shape[1:]), merged)
         return out, jax.tree.map(lambda _: True, out)
-    return f
+
+    return batch
+
+
+def _merge(leaf: Array, is_outer: bool, is_inner: bool, outer: int, inner: int) -> Array:
+    if not (is_outer or is_inner):
+        return leaf
+    leaf = leaf if is_outer else leaf[None]
+    leaf = leaf if is_inner else leaf[:, None]
+    shape = leaf.shape[2:]
+    return jnp.broadcast_to(leaf, (outer, inner, *shape)).reshape(outer * inner, *shape)
+
+
+def _schedule(
+    solve: Callable[..., Any], program: Program, mapped: Sequence[bool], leaves: Leaves
+) -> Any:
+    def one(lane: Leaves) -> Any:
+        own = iter(lane)
+        return solve(*(next(own) if m else leaf for leaf, m in zip(leaves, mapped, strict=True)))
+
+    lanes = [leaf for leaf, is_mapped in zip(leaves, mapped, strict=True) if is_mapped]
+    if not lanes:
+        if not fits_one_kernel(program):
+            return one(lanes)
+        return lax.platform_dependent(lanes, cpu=as_one_kernel(one), default=one)
+    if fits_one_kernel(program) and len(lanes[0]):
+        on_cpu = as_one_kernel(partial(lax.map, one))
+    else:
+        on_cpu = partial(_in_chunks, one, _chunk_size(program))
+    return lax.platform_dependent(lanes, cpu=on_cpu, default=jax.vmap(one))
+
+
+def _chunk_size(program: Program) -> int:
+    has_products = "dot_general" in program.primitives and program.largest_array <= CHUNK_ENTRIES
+    least = SMALLEST_CHUNK_WITH_PRODUCTS if has_products else 1
+    return max(min(CHUNK_ENTRIES // program.largest_array, LARGEST_CHUNK), least)
+
+
+def _in_chunks(one: Callable[[Leaves], Any], largest: int, lanes: Leaves) -> Any:
+    """Equal chunks, the last filled up with repeats, so that the loop is compiled only once."""
+    total = len(lanes[0])
+    if total <= largest:
+        return jax.vmap(one)(lanes)
+    if largest == 1:
+        return lax.map(one, lanes)
+    count = -(-total // largest)
+    size = -(-total // count)
+
+    def split(lane: Array) -> Array:
+        filled = jnp.concatenate([lane, lane[: count * size - total]])
+        return filled.reshape(count, size, *lane.shape[1:])
+
+    chunks = lax.map(jax.vmap(one), list(map(split, lanes)))
+    return jax.tree.map(lambda a: a.reshape(count * size, *a.shape[2:])[:total], chunks)

@@ -1,0 +1,1 @@
+"""Reference runs and timings. Run one with `python -m benchmarks.<name>`."""

@@ -1,0 +1,78 @@
+"""Having XLA compile a whole small loop into one CPU kernel.
+
+XLA's CPU runtime dispatches each operation of a loop body separately, which on a small problem
+costs ten times the arithmetic. From JAX 0.12.1 it compiles small loops whole, unasked. JAX 0.10.2
+does so for a call with an undocumented attribute, but then fails to compile if the call holds an
+operation that needs the runtime, such as a scatter or a LAPACK routine. No one can catch that
+failure inside the user's own `jit`. So the attribute is used only on that version, and only on
+programs made entirely of operations that are known to work.
+
+Set the environment variable JAXOPT_COURSE_SINGLE_KERNEL=0 to turn all of this off.
+"""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxopt_course.core.jaxprs import Program, equations
+
+NEEDS_ATTRIBUTE = {(0, 10, 2)}
+FIRST_AUTOMATIC = (0, 12, 1)
+
+# Larger arrays make XLA call a library or its thread pool, and repay the dispatch anyway.
+LARGEST_ARRAY = 2048
+
+PRIMITIVES = frozenset(
+    """
+    while cond scan jit closed_call custom_jvp_call custom_vjp_call stop_gradient
+    add add_any sub mul div rem neg sign abs max min clamp floor ceil round square integer_pow pow
+    sqrt rsqrt exp exp2 expm1 log log1p logistic sin cos tan tanh atan atan2 erf
+    eq ne lt le gt ge is_finite select_n and or not xor shift_left shift_right_logical
+    convert_element_type copy iota broadcast_in_dim reshape squeeze transpose rev pad
+    slice dynamic_slice dynamic_update_slice concatenate split stack unstack
+    reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or argmin argmax dot_general
+    """.split()  # noqa: SIM905 (a list would take a line for each)
+)
+DTYPES = frozenset(map(np.dtype, ["bool", "int32", "int64", "uint32", "float32", "float64"]))
+
+
+def fits_one_kernel(program: Program) -> bool:
+    if os.environ.get("JAXOPT_COURSE_SINGLE_KERNEL") == "0":
+        return False
+    version = jax.__version_info__
+    # With several devices, XLA may put communication inside the loop.
+    if version < FIRST_AUTOMATIC and (version not in NEEDS_ATTRIBUTE or jax.device_count() > 1):
+        return False
+    values = (v.aval for e in equations(program.jaxpr) for v in e.outvars)
+    return (
+        program.primitives <= PRIMITIVES
+        and program.largest_array <= LARGEST_ARRAY
+        and all(value.dtype in DTYPES for value in values)
+        and not any(map(_calls_a_library, equations(program.jaxpr)))
+    )
+
+
+def _calls_a_library(equation: Any) -> bool:
+    """XLA writes its own code for a product with a vector, but not for one of two matrices."""
+    if equation.primitive.name != "dot_general":
+        return False
+    operands = [operand.aval for operand in equation.invars]
+    return min(a.ndim for a in operands) > 1 or max(a.size for a in operands) > LARGEST_ARRAY
+
+
+def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, which only runs programs that fit, marked for a CPU to compile whole."""
+    if jax.__version_info__ not in NEEDS_ATTRIBUTE:
+        return function
+
+    def marked(*arguments: Any) -> Any:
+        # Tracing comes first, or every operation inside would get the attribute too.
+        call, captured = Program.trace(jax.jit(function), *arguments)
+        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+            return call(captured, *arguments)
+
+    return marked
