@@ -46,10 +46,14 @@ class Case:
 
     def scipy(self, method: str, start: np.ndarray, **options: Any) -> tuple[np.ndarray, bool]:
         fun, jac, hess = self.derivatives
-        given = {"jac": jac, "hess": hess} if "trust" in method or "Newton" in method else {"jac": jac}
+        given = (
+            {"jac": jac, "hess": hess} if "trust" in method or "Newton" in method else {"jac": jac}
+        )
         try:
             with warnings.catch_warnings(action="ignore"):
-                result = scipy.optimize.minimize(fun, start, method=method, options=options, **given)
+                result = scipy.optimize.minimize(
+                    fun, start, method=method, options=options, **given
+                )
         except (ValueError, np.linalg.LinAlgError):  # It met a Hessian that is not finite.
             return start, False
         return result.x, result.success

@@ -31,7 +31,9 @@ def _gauss(b: Array, x: Array) -> Array:
 
 
 def _cubic_ratio(b: Array, x: Array) -> Array:
-    return (b[0] + b[1] * x + b[2] * x**2 + b[3] * x**3) / (1 + b[4] * x + b[5] * x**2 + b[6] * x**3)
+    return (b[0] + b[1] * x + b[2] * x**2 + b[3] * x**3) / (
+        1 + b[4] * x + b[5] * x**2 + b[6] * x**3
+    )
 
 
 def _enso(b: Array, x: Array) -> Array:
@@ -84,7 +86,9 @@ class Dataset:
     def digits(self, b: Array) -> float:
         """The number of correct digits in the worst parameter."""
         error = np.max(np.abs(np.asarray(b) / self.certified - 1))
-        return float(-np.log10(np.clip(np.nan_to_num(error, nan=1), 10.0**-CERTIFIED_DIGITS, 1))) + 0
+        return (
+            float(-np.log10(np.clip(np.nan_to_num(error, nan=1), 10.0**-CERTIFIED_DIGITS, 1))) + 0
+        )
 
 
 def load(name: str) -> Dataset:

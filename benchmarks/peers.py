@@ -54,7 +54,9 @@ def optimistix_bfgs(fun: Cost, tol: float, max_steps: int) -> Solver:
 
     def solve(x0: Array) -> tuple[Array, Array]:
         solver = optimistix.BFGS(rtol=tol, atol=tol)
-        found = optimistix.minimise(lambda x, _: fun(x), solver, x0, max_steps=max_steps, throw=False)
+        found = optimistix.minimise(
+            lambda x, _: fun(x), solver, x0, max_steps=max_steps, throw=False
+        )
         return found.value, found.result == optimistix.RESULTS.successful
 
     return solve

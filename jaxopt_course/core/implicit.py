@@ -46,7 +46,9 @@ def with_implicit_derivatives(
         moving = {i: jnp.where(solved, t, jnp.zeros_like(t)) for i, t in moving.items()}
         dx, dvalue, dreport = _tangents(bind(primals[1]), criterion, run.best.x, report, moving)
 
-        nudge = sum(jnp.sum(t.real).astype(dx.dtype) for t in jax.tree.leaves(tangents) if _moves(t))
+        nudge = sum(
+            jnp.sum(t.real).astype(dx.dtype) for t in jax.tree.leaves(tangents) if _moves(t)
+        )
         dx, dvalue, dreport = jax.tree.map(
             lambda t: _undefined_unless(solved, t, nudge), (dx, dvalue, dreport)
         )

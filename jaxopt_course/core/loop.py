@@ -131,12 +131,19 @@ class Loop:
             best=select(allowed, verdict.point, run.best),
             nit=run.nit + (is_step & allowed).astype(jnp.int32),
             nfev=run.nfev + verdict.evaluations,
+            watch=verdict.watch,
         )
         reason = first_that_holds((allowed, verdict.reason), otherwise=Reason.OUT_OF_STEPS)
         recorded = self._record(run, run.best, reason)
         # The best point of a method that can climb need not be its last, whose row must stay.
-        return recorded if self.method.descends or run.history is None else select(
-            (is_step & allowed) | (reason < Reason.OUT_OF_STEPS), recorded, run._replace(reason=reason)
+        return (
+            recorded
+            if self.method.descends or run.history is None
+            else select(
+                (is_step & allowed) | (reason < Reason.OUT_OF_STEPS),
+                recorded,
+                run._replace(reason=reason),
+            )
         )
 
     def _within_budget(self, run: Run, reason: Array) -> Array:

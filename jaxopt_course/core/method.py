@@ -65,6 +65,7 @@ class Verdict(NamedTuple):
     point: Point
     reason: Array
     evaluations: Array
+    watch: Any
 
 
 class Criterion(ABC):
@@ -97,7 +98,7 @@ class Criterion(ABC):
 
     def review(self, objective: Objective, watch: Any, point: Point, tol: Array | None) -> Verdict:
         """Judge a point that is `UNDER_REVIEW`. This runs once in most solves."""
-        return Verdict(point, jnp.int32(Reason.NO_PROGRESS), jnp.int32(0))
+        return Verdict(point, jnp.int32(Reason.NO_PROGRESS), jnp.int32(0), watch)
 
     def condition(self, objective: Objective, x: Array) -> Array:
         """The function of x and the data that is zero at a solution."""

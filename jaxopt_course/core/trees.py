@@ -11,9 +11,7 @@ T = TypeVar("T")
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`if_true if condition else if_false`, for a traced condition."""
-    return jax.tree.map(
-        lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false
-    )
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def with_row(array: Array, index: Array, row: Array) -> Array:

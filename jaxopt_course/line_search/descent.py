@@ -15,6 +15,9 @@ from jaxopt_course.linalg.products import dot, norm, positive_or
 from jaxopt_course.line_search.search import LineSearch, Sample, Search
 from jaxopt_course.line_search.wolfe import StrongWolfe
 
+# A first step is this share of the size of x. The whole of it could land exactly on the origin.
+FIRST_LENGTH = 0.5
+
 
 class Heading(NamedTuple):
     direction: Array
@@ -98,7 +101,7 @@ class DescentMethod(Method):
 def downhill(point: Point) -> Heading:
     """Steepest descent when nothing is known of the curvature.
 
-    The step is as long as x is in the components that it moves, or of length one at the origin.
+    The step is in proportion to the components of x that it moves, or to one at the origin.
     """
     steepness = positive_or(norm(point.gradient), 1)
     length = positive_or(dot(jnp.abs(point.gradient) / steepness, jnp.abs(point.x)), 1)
@@ -117,6 +120,3 @@ def _origin(point: Point, slope: Array) -> Sample:
 
 def _trial(point: Point, ray: _Ray) -> Array:
     return point.x + ray.search.size * (ray.first_size * ray.direction)
-
-import os
-FIRST_LENGTH = float(os.environ.get("FL", 0.5))

@@ -94,13 +94,17 @@ class Collapse(Criterion):
         tol: Array | None,
     ) -> tuple[Watch, Array]:
         point, simplex = state.point, state.memory
-        collapsed = relative_size(simplex.widths, point.x, watch.floor) <= NEGLIGIBLE * objective.eps
+        collapsed = (
+            relative_size(simplex.widths, point.x, watch.floor) <= NEGLIGIBLE * objective.eps
+        )
         collapsed |= watch.fruitless > min(PATIENCE * (objective.size + 1) ** 2, 2**30)
         if tol is None:
             # Vertices on both sides of a minimum can have equal values by chance.
-            collapsed |= (simplex.spread <= point.noise / 4) & (
-                jnp.abs(trial.value - point.value) <= point.noise
-            ) & ~jnp.asarray(state.accepted)
+            collapsed |= (
+                (simplex.spread <= point.noise / 4)
+                & (jnp.abs(trial.value - point.value) <= point.noise)
+                & ~jnp.asarray(state.accepted)
+            )
         else:
             collapsed |= point.optimality <= tol
         watch = watch._replace(
@@ -134,7 +138,7 @@ class Collapse(Criterion):
             (tol is not None and point.optimality > tol, Reason.TOLERANCE_TOO_TIGHT),
             otherwise=Reason.ROUNDING_FLOOR if tol is None else Reason.TOLERANCE_MET,
         )
-        return Verdict(point, reason, jnp.int32(0))
+        return Verdict(point, reason, jnp.int32(0), watch)
 
     def inverse_jacobian(self, objective: Objective, x: Array) -> Callable[[Array], Array]:
         return inverse_hessian(objective, x)

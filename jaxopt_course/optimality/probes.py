@@ -7,7 +7,6 @@ from jax import Array, lax
 
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
-from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import dot, positive_or
 from jaxopt_course.optimality.curvature import Quadratic
 

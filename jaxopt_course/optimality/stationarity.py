@@ -54,6 +54,8 @@ class Watch(NamedTuple):
     idle: Array  # Accepted steps in a row that achieved nothing.
     rejected: Array  # Rejected trials in a row.
     obstacle: Array  # The value at the latest trial that was not finite, or zero.
+    reviewed_value: Array  # The lowest at any review.
+    reviewed_promise: Array  # The least decrease that Newton's step promised at any review.
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,9 @@ class Stationarity(Criterion):
     def init(self, x0: Array) -> Watch:
         unknown, zero = jnp.full((), jnp.inf, x0.dtype), jnp.int32(0)
         size = jnp.max(jnp.abs(x0))
-        return Watch(unknown, size, jnp.abs(x0), unknown, zero, zero, jnp.zeros_like(size))
+        return Watch(
+            unknown, size, jnp.abs(x0), unknown, zero, zero, jnp.zeros_like(size), unknown, unknown
+        )
 
     def begin(
         self, objective: Objective, watch: Watch, state: State, tol: Array | None
@@ -148,12 +152,17 @@ class Stationarity(Criterion):
         if not self.descends:
             wanted &= jnp.all(jnp.abs(model.step) <= eps**0.25 * typical)
         newton = try_newton_step(objective, point, model.step, ceiling, wanted)
-        moved = newton.fell | newton.flattened
+        # Among rounding errors some step always looks better, so a move must also set a record.
+        promised = -dot(point.gradient, model.step) / 2
+        moved = newton.fell & (newton.point.value < watch.reviewed_value)
+        moved |= newton.flattened & (promised < watch.reviewed_promise / 2)
         reached = select(moved, newton.point, point)
 
         size = relative_size(model.step, point.x, eps * watch.extent)
         settled = (size <= NEGLIGIBLE * eps) | _is_zero_but_for_rounding(point, model, watch, eps)
-        settled |= newton.flattened & (size <= eps**0.5) & (newton.slope_ratio * size <= SETTLED * eps)
+        settled |= (
+            newton.flattened & (size <= eps**0.5) & (newton.slope_ratio * size <= SETTLED * eps)
+        )
         at_floor = settled | _is_lost_in_rounding(point, model, newton.noise, watch.extent, eps)
         if tol is None:
             arrived, goes_on = at_floor, moved & ~settled
@@ -181,7 +190,15 @@ class Stationarity(Criterion):
             (jnp.isnan(watch.obstacle), Reason.EDGE_OF_DOMAIN),
             otherwise=Reason.NO_PROGRESS,
         )
-        return Verdict(reached, reason, newton.evaluations + walk.evaluations)
+        watch = watch._replace(
+            reviewed_value=jnp.minimum(
+                watch.reviewed_value, jnp.minimum(point.value, reached.value)
+            ),
+            reviewed_promise=jnp.where(
+                escapes, jnp.inf, jnp.minimum(watch.reviewed_promise, promised)
+            ),
+        )
+        return Verdict(reached, reason, newton.evaluations + walk.evaluations, watch)
 
     def inverse_jacobian(self, objective: Objective, x: Array) -> Callable[[Array], Array]:
         return inverse_hessian(objective, x)

@@ -18,8 +18,6 @@ from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import dot
 from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep, downhill
 
-import os
-SS = float(os.environ.get("SS", 1e30))
 
 class Estimate(NamedTuple):
     inverse_hessian: Array
@@ -48,7 +46,7 @@ class BFGS(DescentMethod):
         # The update is slow to enlarge a B that is too small, so that is done first by scaling
         # (Al-Baali). The same scaling corrects the first guess, up or down.
         fit = curvature / dot(y, by)
-        scale = jnp.where(memory.is_blank, fit, jnp.clip(fit, 1, SS))
+        scale = jnp.where(memory.is_blank, fit, jnp.maximum(fit, 1))
         b, by = scale * memory.inverse_hessian, scale * by
 
         w = s / curvature

@@ -24,8 +24,7 @@ from jaxopt_course.optimality.curvature import finite_part
 ACCEPTABLE, FAIR, GOOD = 1e-4, 0.25, 0.75
 SHRINK, GROW = 0.25, 2.5
 # The inner solve cuts its residual by at least this factor.
-import os
-LOOSEST = float(os.environ.get("LO",0.01))
+LOOSEST = 0.01
 MOST_PRODUCTS = 500
 
 

@@ -1,0 +1,92 @@
+"""A mistake in the call raises at once, and names the cause and the mend."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxopt_course as jc
+
+
+def squares(x):
+    return jnp.sum(x**2)
+
+
+@pytest.mark.parametrize(
+    ("fun", "error", "words"),
+    [
+        (lambda x: x**2, ValueError, r"scalar.*shape \(2,\).*least_squares"),
+        (lambda x: (squares(x), x), TypeError, "has_aux=True"),
+        (lambda x: None, TypeError, "one number"),
+        (lambda x: 1j * squares(x), TypeError, "real number"),
+        (lambda x: np.sum(np.exp(x)), TypeError, "NumPy.*jax.numpy"),
+        (lambda x: x[0] if x[0] > 0 else -x[0], TypeError, "`if`.*jnp.where"),
+        (lambda x: math.exp(x[0]), TypeError, "`math`.*jax.numpy"),
+        (lambda x: x[x > 0].sum(), TypeError, "mask.*jnp.where"),
+        (3.0, TypeError, "`fun` must be a function"),
+    ],
+)
+def test_a_bad_cost(fun, error, words):
+    with pytest.raises(error, match=words):
+        jc.minimize(fun, [1.0, 2.0])
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"method": "bgfs"}, ValueError, "Did you mean 'bfgs'"),
+        ({"method": "lm"}, ValueError, "Unknown `method`"),
+        ({"method": jc.BFGS}, TypeError, r"BFGS\(\)"),
+        ({"method": jc.Backtracking()}, TypeError, "`method` must be"),
+        ({"method": jc.GaussNewton()}, ValueError, "Use least_squares"),
+        ({"method": jc.NelderMead(initial_simplex=np.eye(2))}, ValueError, r"shape \(3, 2\)"),
+        ({"tol": -1}, ValueError, "`tol` must be above 0"),
+        ({"tol": np.nan}, ValueError, "`tol`"),
+        ({"tol": "tight"}, TypeError, "`tol` must be a number"),
+        ({"max_steps": -1}, ValueError, "`max_steps` must be at least 0"),
+        ({"max_steps": 2.5}, TypeError, "`max_steps`"),
+        ({"history": 10}, TypeError, "`history` must be True or False"),
+        ({"history": True, "max_steps": 10**9}, ValueError, "5,000,000,005 numbers.*limit"),
+        ({"has_aux": True}, TypeError, "must return a pair"),
+        ({"x0": []}, ValueError, "`x0` is empty"),
+        ({"x0": "1"}, TypeError, "`x0` must hold only numbers"),
+        ({"x0": [[1, 2], [3]]}, ValueError, "unequal lengths"),
+    ],
+)
+def test_a_bad_argument(options, error, words):
+    with pytest.raises(error, match=words):
+        jc.minimize(squares, **{"x0": [1.0, 2.0]} | options)
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: jc.FixedStep(0), "`size`"),
+        (lambda: jc.Backtracking(shrink=1), "`shrink`.*below 1"),
+        (lambda: jc.StrongWolfe(sufficient_decrease=0.5, curvature=0.4), "larger than"),
+        (lambda: jc.BFGS(line_search="wolfe"), r"jc.StrongWolfe\(\)"),
+        (lambda: jc.LBFGS(memory=0), "`memory`"),
+        (lambda: jc.CG(beta="polak"), "'polak-ribiere'"),
+        (lambda: jc.Newton(damped=False, line_search=jc.Exact()), "no `line_search`"),
+        (lambda: jc.least_squares(jnp.sin, 1.0, method=jc.BFGS()), "is for `minimize`"),
+        (lambda: jc.least_squares(lambda x: [], 1.0), "at least one number"),
+        (lambda: jc.start(squares, 1.0), r"jc.start\(jc.minimize"),
+    ],
+)
+def test_a_bad_setting(make, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        make()
+
+
+@pytest.mark.parametrize(
+    ("method", "instead"), [("Newton", "newton-cg"), ("BFGS", "l-bfgs"), ("Nelder_Mead", "l-bfgs")]
+)
+def test_a_dense_method_refuses_a_million_unknowns(method, instead):
+    with pytest.raises(ValueError, match=f"1,000,000.*{instead}"):
+        jc.minimize(squares, np.zeros(10**6), method=method)
+
+
+def test_a_dense_jacobian_that_cannot_fit_is_refused():
+    with pytest.raises(ValueError, match=r"1,000,000 residuals.*newton-cg"):
+        jc.least_squares(jnp.sin, np.zeros(10**6))

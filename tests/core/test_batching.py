@@ -1,0 +1,74 @@
+"""Whichever schedule runs a batch, the answers are the same, and no cost fails to compile."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+
+import jaxopt_course as jc
+from jaxopt_course.core.batching import kernel
+from jaxopt_course.core.jaxprs import Program
+
+TARGET = np.array([0.5, 1.0, 1.5])
+MATRIX = np.array([[2.0, 1, 0], [1, 3, 1], [0, 1, 4]])
+KERNEL_IS_AVAILABLE = kernel.fits_one_kernel(Program.trace(jnp.sin, 1.0)[0])
+
+
+def needs_the_runtime(x):
+    error = x - TARGET
+    return (
+        jnp.sum(error[np.array([0, 2, 2, 1])] ** 2)
+        + jnp.sum(jnp.sort(error) ** 2)
+        + jnp.sum(jnp.fft.rfft(error).real ** 2)
+        + error @ jnp.linalg.solve(MATRIX, error)
+    )
+
+
+def test_costs_that_cannot_be_one_kernel_still_run():
+    starts = np.random.default_rng(0).normal(size=(523, 3))
+    batch = jax.jit(jax.vmap(lambda x0: jc.minimize(needs_the_runtime, x0)))(starts)
+    assert batch.success.all()
+    assert_allclose(batch.x, np.broadcast_to(TARGET, (523, 3)), atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [0, 1, 300_000])
+def test_batches_of_extreme_size(size):
+    centres = np.arange(size, dtype=float)
+    solve = jax.vmap(lambda c: jc.minimize(lambda x: (x - c) ** 2, -1.0, tol=1e-6).x)
+    assert_allclose(solve(centres), centres, atol=1e-6)
+
+
+@pytest.mark.skipif(not KERNEL_IS_AVAILABLE, reason="This JAX has no single kernel.")
+def test_a_plain_vmap_gets_the_single_kernel_unless_it_is_switched_off(monkeypatch):
+    def compiled(scale):
+        solve = jax.vmap(lambda x0: jc.minimize(lambda x: scale * jc.problems.rosenbrock(x), x0).x)
+        return jax.jit(solve).lower(np.zeros((64, 2))).compile().as_text()
+
+    def is_one_kernel(text):
+        entry = text[text.index("ENTRY") :]
+        return "xla_cpu_small_call" in entry and " while(" not in entry
+
+    assert is_one_kernel(compiled(1.0))
+    monkeypatch.setenv("JAXOPT_COURSE_SINGLE_KERNEL", "0")
+    assert "f64[64,2,2]" in compiled(2.0)  # A Hessian for each start: they run in lockstep.
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_every_allowed_operation_compiles_inside_the_kernel(dtype):
+    def everything(x):
+        unary = "abs sign floor ceil round square sqrt exp exp2 expm1 log log1p sin cos tan tanh"
+        parts = [getattr(jnp, name)(x) for name in [*unary.split(), "arctan", "flip", "copy"]]
+        parts += [lax.rsqrt(x), lax.logistic(x), lax.erf(x), x**x, x**3, jnp.arctan2(x, 1 - x)]
+        parts += [x % 0.3, lax.clamp(x / 2, x * x, x), jnp.roll(x, 1), jnp.pad(x[1:], (1, 0))]
+        table = jnp.stack(parts)
+        row = table[jnp.argmax(x) % 3] + table[jnp.argmin(x) % 3]
+        square = x[:32, None] + x[None, :64]
+        scalars = x @ x + jnp.prod(x[:9]) + x.max() + x.min() + (square @ x[:64]) @ x[:32]
+        return table.sum(0) + row + scalars + (x[:32] @ square).sum() + jnp.all(x > 0)
+
+    batch = np.random.default_rng(0).uniform(0.1, 1, (3, 64)).astype(dtype)
+    assert kernel.fits_one_kernel(Program.trace(everything, batch[0])[0]) == KERNEL_IS_AVAILABLE
+    fused = jax.jit(kernel.as_one_kernel(lambda batch: lax.map(everything, batch)))(batch)
+    assert_allclose(fused, jax.jit(jax.vmap(everything))(batch), rtol=100 * np.finfo(dtype).eps)

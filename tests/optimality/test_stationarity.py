@@ -1,0 +1,67 @@
+"""The verdict on the point where a gradient method stops."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+
+import jaxopt_course as jc
+
+pytestmark = pytest.mark.xdist_group("stationarity")
+
+COSTS = {
+    "kink": lambda x, y: 100 * jnp.abs(y - x**2) + (1 - x) ** 2,
+    "monkey saddle": lambda x, y: x**3 - 3 * x * y**2 + (x**2 + y**2) ** 2,
+    "saddle across the axes": lambda x, y: x * y + (x**4 + y**4) / 4,
+    "flat minimum": lambda x, y: x**4 + y**4,
+    "unused variable": lambda x, y: (x - 1) ** 2,
+    "expanded square": lambda x, y: x * x - 2.2 * x + 1.21 + y * y + x * y - 1.1 * y,
+    "staircase": lambda x, y: jnp.round(1e-3 * x) ** 2,
+}
+
+
+def cost(x, index):
+    return lax.switch(index, list(COSTS.values()), *x)
+
+
+def solve(name, x0, tol=None):
+    return jc.minimize(cost, x0, (np.array(list(COSTS).index(name)),), tol=tol)
+
+
+@pytest.mark.parametrize("tol", [None, 1e-8])
+@pytest.mark.parametrize(
+    ("name", "x0", "minimum"),
+    [
+        ("monkey saddle", [0, 0], -27 / 256),
+        ("saddle across the axes", [0, 0], -0.5),
+        ("saddle across the axes", [1, 1], -0.5),
+        ("flat minimum", [0, 0], 0),
+        ("flat minimum", [1, 2], 0),
+        ("unused variable", [5, 2], 0),
+        ("expanded square", [5, 2], 0),
+    ],
+)
+def test_degenerate_costs_end_at_their_minimum(name, x0, minimum, tol):
+    result = solve(name, x0, tol)
+    assert result.success, result.message
+    assert_allclose(result.fun, minimum, atol=1e-10)
+
+
+def test_a_stall_on_a_kink_is_not_success():
+    results = [solve("kink", x0) for x0 in np.random.default_rng(0).uniform(-2, 2, (30, 2))]
+    assert any(result.status == jc.Status.STALLED for result in results)
+    assert all(result.fun < 1e-10 for result in results if result.success)
+
+
+def test_a_cost_without_slope_is_reported():
+    result = solve("staircase", [1, 1])
+    assert result.status == jc.Status.STALLED and "all around" in result.message
+
+
+@pytest.mark.parametrize("name", ["beale", "helical_valley", "powell_singular", "wood"])
+def test_standard_problems_converge_promptly(name):
+    problem = getattr(jc.problems, name)
+    result = jc.minimize(problem, problem.start)
+    assert result.success and result.nfev < 1000
+    assert_allclose(result.x, problem.minimizers[0], atol=1e-7)
