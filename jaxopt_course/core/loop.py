@@ -22,7 +22,7 @@ from jaxopt_course.core.method import Criterion, Method, State
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.result import History
-from jaxopt_course.core.status import Reason, first_that_holds
+from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
 from jaxopt_course.core.trees import select, with_row
 
 
@@ -126,29 +126,30 @@ class Loop:
         goes_on = verdict.reason < 0
         # A last correction of the final digits amends the last step, if there was one.
         is_step = goes_on | ((run.nit == 0) & jnp.any(verdict.point.x != run.best.x))
-        allowed = ~is_step | (run.nit < self.limits.max_steps)
+        spent = run.nit >= self.limits.max_steps
+        cut_short = spent & (is_step | (status_of(verdict.reason) != Status.CONVERGED))
+        reason = first_that_holds((cut_short, Reason.OUT_OF_STEPS), otherwise=verdict.reason)
         run = run._replace(
-            best=select(allowed, verdict.point, run.best),
-            nit=run.nit + (is_step & allowed).astype(jnp.int32),
+            best=select(cut_short, run.best, verdict.point),
+            reason=reason,
+            nit=run.nit + (is_step & ~cut_short).astype(jnp.int32),
             nfev=run.nfev + verdict.evaluations,
             watch=verdict.watch,
         )
-        reason = first_that_holds((allowed, verdict.reason), otherwise=Reason.OUT_OF_STEPS)
         recorded = self._record(run, run.best, reason)
+        if self.method.descends:
+            return recorded
         # The best point of a method that can climb need not be its last, whose row must stay.
-        return (
-            recorded
-            if self.method.descends or run.history is None
-            else select(
-                (is_step & allowed) | (reason < Reason.OUT_OF_STEPS),
-                recorded,
-                run._replace(reason=reason),
-            )
+        return select(
+            (is_step & ~cut_short) | (status_of(reason) == Status.CONVERGED), recorded, run
         )
 
     def _within_budget(self, run: Run, reason: Array) -> Array:
         spent = (reason == Reason.RUNNING) & (run.nit >= self.limits.max_steps)
-        return first_that_holds((spent, Reason.OUT_OF_STEPS), otherwise=reason)
+        # A method that can climb may reach the rounding floor and bounce off it for ever.
+        may_have_arrived = not self.method.descends and self.limits.tol is None
+        ending = Reason.UNDER_REVIEW if may_have_arrived else Reason.OUT_OF_STEPS
+        return first_that_holds((spent, ending), otherwise=reason)
 
     def _record(self, run: Run, point: Point, reason: Array) -> Run:
         """Set the reason, and write `point` into the history's row for the current step."""

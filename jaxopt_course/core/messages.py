@@ -34,7 +34,7 @@ _TEXT = {
         "is a minimum. Start where the cost varies, and check that it depends smoothly on x."
     ),
     Reason.DIVERGED: (
-        "The iterates ran away, and `x` is the best of them (cost {fun:.6g}). Use a smaller "
+        "The iterates ran away uphill, and `x` is the best of them (cost {fun:.6g}). Use a smaller "
         "step size or a line search."
     ),
     Reason.BAD_START: (

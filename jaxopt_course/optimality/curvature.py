@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.cholesky import ShiftedCholesky, shifted_cholesky
 from jaxopt_course.linalg.conjugate_gradients import conjugate_gradients
@@ -28,10 +29,15 @@ class Quadratic(NamedTuple):
     """What the second derivatives say about a point."""
 
     step: Array  # Newton's step, made to go downhill.
+    promise: Array  # The decrease that the model predicts for it.
     weakest: Array  # A direction of low curvature, negative if any was found.
     curvature: Array  # The second derivative along `weakest`.
     indefinite: Array  # Whether the Hessian is indefinite by far more than rounding.
     stiffness: Array  # |H||x|: how the gradient responds to relative changes in x.
+    cancellation: Array  # eps·|x|ᵀ|H||x|: the error in a cost such as an expanded square.
+
+
+_Parts = dict[str, Array]
 
 
 def is_small(objective: Objective) -> bool:
@@ -40,12 +46,18 @@ def is_small(objective: Objective) -> bool:
 
 
 def quadratic_model(
-    objective: Objective, x: Array, gradient: Array, typical: Array, needs_step: Array
+    objective: Objective, point: Point, typical: Array, needs_step: Array
 ) -> Quadratic:
-    """The model at x. No component of `weakest` is larger than its `typical` magnitude."""
+    """The model at a point. No component of `weakest` is larger than its `typical` magnitude."""
     if is_small(objective):
-        return _dense(objective, x, gradient, typical)
-    return _matrix_free(objective, x, jnp.where(needs_step, gradient, 0), typical)
+        parts = _dense(objective, point.x, point.gradient, typical)
+    else:
+        parts = _matrix_free(objective, point.x, jnp.where(needs_step, point.gradient, 0), typical)
+    return Quadratic(
+        **parts,
+        promise=-dot(point.gradient, parts["step"]) / 2,
+        cancellation=objective.eps * dot(parts["stiffness"], jnp.abs(point.x)),
+    )
 
 
 def finite_part(array: Array) -> Array:
@@ -75,7 +87,7 @@ def _normalise(direction: Array, typical: Array) -> Array:
     return direction / jnp.max(jnp.abs(direction / typical))
 
 
-def _dense(objective: Objective, x: Array, gradient: Array, typical: Array) -> Quadratic:
+def _dense(objective: Objective, x: Array, gradient: Array, typical: Array) -> _Parts:
     hessian = finite_part(objective.hessian(x))
     factor = factor_hessian(hessian, gradient, typical, objective.eps)
     # Inverse iteration finds negative curvature in the metric of the shift. Without a shift,
@@ -89,7 +101,7 @@ def _dense(objective: Objective, x: Array, gradient: Array, typical: Array) -> Q
 
     iterations = jnp.where(shifted, ITERATIONS_IF_SHIFTED, ITERATIONS_IF_DEFINITE)
     weakest = lax.fori_loop(0, iterations, iterate, generic_vector(x) / weights)
-    return Quadratic(
+    return dict(
         step=-factor.solve(gradient),
         weakest=weakest,
         curvature=dot(dot(hessian, weakest), weakest),
@@ -98,7 +110,7 @@ def _dense(objective: Objective, x: Array, gradient: Array, typical: Array) -> Q
     )
 
 
-def _matrix_free(objective: Objective, x: Array, gradient: Array, typical: Array) -> Quadratic:
+def _matrix_free(objective: Objective, x: Array, gradient: Array, typical: Array) -> _Parts:
     product = objective.hessian_operator(x)
 
     def apply(v: Array) -> Array:
@@ -113,7 +125,7 @@ def _matrix_free(objective: Objective, x: Array, gradient: Array, typical: Array
     stiffness = jnp.abs(apply(generic * x))
     # Without curvature along the gradient, its own direction is the best guess at a step.
     stuck = newton.indefinite & jnp.all(newton.x == 0)
-    return Quadratic(
+    return dict(
         step=select(stuck, weakest, newton.x),
         weakest=weakest,
         curvature=curvature,

@@ -28,10 +28,11 @@ class NewtonProbe(NamedTuple):
 
 
 def try_newton_step(
-    objective: Objective, point: Point, step: Array, ceiling: Array, wanted: Array
+    objective: Objective, point: Point, model: Quadratic, start_value: Array, wanted: Array
 ) -> NewtonProbe:
     """Try Newton's step, then shorter ones while they promise a decrease that could be seen."""
-    slope = dot(point.gradient, step)
+    step, slope = model.step, -2 * model.promise
+    ceiling = jnp.minimum(point.value + point.noise + model.cancellation, start_value)
 
     def attempt(carry: tuple[NewtonProbe, Array, Array]) -> tuple[NewtonProbe, Array, Array]:
         last, size, _ = carry
@@ -61,7 +62,7 @@ class Walk(NamedTuple):
 
 
 def walk_weakest_direction(
-    objective: Objective, point: Point, model: Quadratic, rounding: Array, wanted: Array
+    objective: Objective, point: Point, model: Quadratic, wanted: Array
 ) -> Walk:
     """Walk outward both ways in growing strides, each until the cost clearly rises.
 
@@ -72,7 +73,7 @@ def walk_weakest_direction(
     convex = model.curvature > 0
     to_vertex = jnp.where(convex, jnp.abs(slope) / model.curvature, 0)
     # A fall that the quadratic model expects is only the tolerance at work.
-    margin = 2 * point.noise + jnp.where(model.indefinite, 0, rounding)
+    margin = 2 * point.noise + jnp.where(model.indefinite, 0, model.cancellation)
     expected = 4 * to_vertex * jnp.abs(slope)
     telling = jnp.maximum(jnp.sqrt(8 * margin / jnp.abs(model.curvature)), STRIDE * to_vertex)
     first = jnp.clip(positive_or(telling, objective.eps**0.5), max=LONGEST_FIRST_STRIDE)

@@ -8,6 +8,8 @@ from jaxopt_course.linalg.products import positive_or
 
 # A step of this many roundings of x is no step.
 NEGLIGIBLE = 4
+# An error of this many is all that can be expected of a step that solves a linear system.
+SETTLED = 64
 # A cost is unbounded once it is negative and x, or the cost, has grown by such a factor.
 # Both leave room below float32's largest number, 3e38.
 RUNAWAY_X = 1e20

@@ -18,8 +18,8 @@ from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep
 from jaxopt_course.line_search.search import LineSearch
 from jaxopt_course.line_search.wolfe import StrongWolfe
 
-# Fletcher-Reeves jams after a short step unless it restarts once successive gradients overlap
-# by this much (Powell). The other formulas restart by themselves.
+# On a quadratic, successive gradients are orthogonal. Once they overlap by this much, the last
+# direction is no longer worth keeping (Powell's restart).
 LOST_ORTHOGONALITY = 0.2
 # A direction must have this share of steepest descent's slope.
 SUFFICIENT_SLOPE = 1e-3
@@ -28,8 +28,7 @@ MAX_GROWTH = 10
 
 
 def fletcher_reeves(g: Array, g_old: Array, d: Array) -> Array:
-    jammed = jnp.abs(dot(g, g_old)) >= LOST_ORTHOGONALITY * dot(g, g)
-    return jnp.where(jammed, 0, dot(g, g) / dot(g_old, g_old))
+    return dot(g, g) / dot(g_old, g_old)
 
 
 def polak_ribiere(g: Array, g_old: Array, d: Array) -> Array:
@@ -57,7 +56,7 @@ FORMULAS = {
 
 @dataclass(frozen=True, kw_only=True)
 class CG(DescentMethod):
-    """d₊ = −∇f + β·d, or plain −∇f whenever that sum would not lead downhill.
+    """d₊ = −∇f + β·d, or plain −∇f once conjugacy is lost or that sum is not downhill.
 
     Args:
         beta: "fletcher-reeves", "polak-ribiere" (with β ≥ 0), "hestenes-stiefel" or
@@ -79,7 +78,9 @@ class CG(DescentMethod):
         g, g_old, d = point.gradient / unit, last.start.gradient / unit, last.direction / unit
         direction = -g + FORMULAS[self.beta](g, g_old, d) * d
         is_downhill = dot(g, direction) <= -SUFFICIENT_SLOPE * dot(g, g)
-        direction = jnp.where(is_downhill & jnp.isfinite(dot(direction, direction)), direction, -g)
+        is_conjugate = jnp.abs(dot(g, g_old)) < LOST_ORTHOGONALITY * dot(g, g)
+        is_finite = jnp.isfinite(dot(direction, direction))
+        direction = jnp.where(is_conjugate & is_downhill & is_finite, direction, -g)
 
         # Expect the same first-order decrease as the last step had.
         step = point.x - last.start.x

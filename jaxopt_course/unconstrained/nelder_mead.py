@@ -123,7 +123,7 @@ def _on_line(simplex: Simplex, move: Array | int) -> Array:
     n = len(simplex.values) - 1
     expansion, contraction, _ = _coefficients(n)
     worst = simplex.vertices[jnp.argmax(simplex.values)]
-    to_centre = jnp.sum(simplex.vertices - worst, axis=0) / n
+    to_centre = jnp.sum(simplex.vertices - worst[None, :], axis=0) / n
     beyond = jnp.asarray([0, 1, expansion, contraction, -contraction], worst.dtype)[move]
     return worst + (1 + beyond) * to_centre
 

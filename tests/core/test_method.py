@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from tests.harness import EVERY, each
+from tests.harness import NATIVE, each
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ def test_a_users_method_is_batched_and_differentiated_like_any_other():
     assert_allclose([x, dx], [[3, 6], [3, 3]])
 
 
-@each(EVERY)
+@each(NATIVE)
 @pytest.mark.parametrize("size", [2, 200])
 def test_no_method_promotes_a_dtype_or_leaks_a_tracer(solver, size):
     def total(centre):

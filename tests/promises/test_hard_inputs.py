@@ -18,7 +18,8 @@ LINES = {
     "cubic": lambda x: x**3,
     "barrier": lambda x: 10 * x - jnp.log(x),
     "wall": lambda x: jnp.exp(50 * x) + x**2,
-    "edge": lambda x: jnp.sqrt(x) + x,
+    "edge": lambda x: jnp.where(x < 0, jnp.nan, (x + 1) ** 2),
+    "pole": jnp.log,
     "well": lambda x: -jnp.exp(-(x**2)),
 }
 
@@ -131,6 +132,11 @@ def test_the_edge_of_the_domain_is_not_a_stationary_point(solver):
     result = on_line(solver, "edge", 1)
     assert not result.success
     assert 0 <= result.x < 1e-3
+
+
+@each([*MINIMISERS, ADAM])
+def test_a_pole_is_not_a_minimum(solver):
+    assert not on_line(solver, "pole", 1).success
 
 
 @each([*MINIMISERS, ADAM])
