@@ -52,7 +52,7 @@ def holds_tracer(key: Hashable) -> bool:
     return isinstance(key, Identity) and isinstance(key.value, jax.core.Tracer)
 
 
-def _visit(value: Any, depth: int, seen: dict[int, tuple[int, Any]]) -> Hashable:
+def _visit(value: Any, depth: int, seen: dict[int, tuple[int, Any]]) -> Any:
     if isinstance(value, _PLAIN):
         return type(value), value
     if isinstance(value, float | complex | np.generic):

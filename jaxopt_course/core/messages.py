@@ -12,6 +12,10 @@ _TEXT = {
     Reason.ROUNDING_FLOOR: (
         "Converged as far as {dtype} allows, with optimality {optimality:.3g}."
     ),
+    Reason.SINGULAR_FLOOR: (
+        "Converged as far as {dtype} allows, with optimality {optimality:.3g}. The Hessian is "
+        "singular to rounding, so x is not pinned down in some direction."
+    ),
     Reason.OUT_OF_STEPS: (
         "Reached max_steps = {nit} with optimality {optimality:.3g}. Raise `max_steps`, "
         "start again from this `x`, or try another method."
@@ -53,6 +57,7 @@ _TEXT = {
 }
 _STILL_RUNNING = "Not finished: optimality is {optimality:.3g} after {nit} steps."
 _PRECISION_MAY_MATTER = {
+    Reason.SINGULAR_FLOOR,
     Reason.OUT_OF_STEPS,
     Reason.NO_PROGRESS,
     Reason.TOLERANCE_TOO_TIGHT,

@@ -33,7 +33,8 @@ def resolved_change(difference: Array, mean_slope: Array, noise: Array) -> Array
     trapezoid rule on the slopes at the step's two ends is then far more accurate than the
     difference of the values (Hager and Zhang's approximate Wolfe conditions).
     """
-    return jnp.where(jnp.abs(difference) <= noise, mean_slope, difference)
+    agrees = jnp.minimum(jnp.abs(difference), jnp.abs(difference - mean_slope)) <= noise
+    return jnp.where(agrees, mean_slope, difference)
 
 
 def decrease(old: Point, new: Point) -> Array:

@@ -33,6 +33,7 @@ class Quadratic(NamedTuple):
     weakest: Array  # A direction of low curvature, negative if any was found.
     curvature: Array  # The second derivative along `weakest`.
     indefinite: Array  # Whether the Hessian is indefinite by far more than rounding.
+    singular: Array  # Whether it was found not to be definite.
     stiffness: Array  # |H||x|: how the gradient responds to relative changes in x.
     cancellation: Array  # eps·|x|ᵀ|H||x|: the error in a cost such as an expanded square.
 
@@ -106,6 +107,7 @@ def _dense(objective: Objective, x: Array, gradient: Array, typical: Array) -> _
         weakest=weakest,
         curvature=dot(dot(hessian, weakest), weakest),
         indefinite=factor.shift > objective.eps**0.5,
+        singular=shifted,
         stiffness=dot(jnp.abs(hessian), jnp.abs(x)),
     )
 
@@ -130,5 +132,6 @@ def _matrix_free(objective: Objective, x: Array, gradient: Array, typical: Array
         weakest=weakest,
         curvature=curvature,
         indefinite=curvature < -(objective.eps**0.5) * dot(stiffness, jnp.abs(x)),
+        singular=curvature <= 0,
         stiffness=jnp.maximum(stiffness, jnp.mean(stiffness)),
     )

@@ -7,6 +7,7 @@ curvature that only reflects the error in x changes by more than half.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -35,9 +36,7 @@ def inverse_hessian(objective: Objective, x: Array) -> Operator:
     if is_small(objective):
         hessian = objective.hessian(x)
         solve, probe, sound = _direct(lax.stop_gradient(hessian), gradient, at, objective.eps)
-
-        def apply(v: Array) -> Array:
-            return dot(hessian, v)
+        apply: Operator = partial(dot, hessian)
     else:
         apply = objective.hessian_operator(x)
         solve, probe, sound = _iterative(frozen.hessian_operator(at), at, objective.eps)

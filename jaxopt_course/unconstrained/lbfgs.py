@@ -31,7 +31,7 @@ class Pairs(NamedTuple):
     steps: Array
     changes: Array
     curvatures: Array  # sᵀy for each row.
-    count: Array  # The pairs kept so far, including those since overwritten.
+    total: Array  # The pairs kept so far, including those since overwritten.
     scale: Array  # The multiple of the identity that the updates are applied to.
 
 
@@ -58,26 +58,26 @@ class LBFGS(DescentMethod):
         curvature = dot(step, gradient_change)
         scale = inverse_curvature(step, gradient_change)
         keep = (curvature > 0) & (scale > 0)
-        spare = memory.count % (self.memory + 1)
+        spare = memory.total % (self.memory + 1)
         return Pairs(
             with_row(memory.steps, spare, step),
             with_row(memory.changes, spare, gradient_change),
             with_row(memory.curvatures, spare, curvature),
-            memory.count + keep.astype(jnp.int32),
+            memory.total + keep.astype(jnp.int32),
             jnp.where(keep, scale, memory.scale),
         )
 
     def heading(self, objective: Objective, point: Point, last: LastStep, memory: Pairs) -> Heading:
-        kept = jnp.minimum(memory.count, self.memory)
+        kept = jnp.minimum(memory.total, self.memory)
 
         def newest_first(age: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             q, alphas = carry
-            i = (memory.count - 1 - age) % (self.memory + 1)
+            i = (memory.total - 1 - age) % (self.memory + 1)
             alpha = dot(memory.steps[i], q) / memory.curvatures[i]
             return q - alpha * memory.changes[i], with_row(alphas, i, alpha)
 
         def oldest_first(rank: Array, r: Array) -> Array:
-            i = (memory.count - kept + rank) % (self.memory + 1)
+            i = (memory.total - kept + rank) % (self.memory + 1)
             beta = dot(memory.changes[i], r) / memory.curvatures[i]
             return r + (alphas[i] - beta) * memory.steps[i]
 

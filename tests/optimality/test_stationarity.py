@@ -48,6 +48,11 @@ def test_degenerate_costs_end_at_their_minimum(name, x0, minimum, tol):
     assert_allclose(result.fun, minimum, atol=1e-10)
 
 
+def test_the_message_tells_of_a_direction_that_is_not_pinned_down():
+    assert "singular" in solve("unused variable", [5, 2]).message
+    assert "singular" not in solve("expanded square", [5, 2]).message
+
+
 def test_a_stall_on_a_kink_is_not_success():
     results = [solve("kink", x0) for x0 in np.random.default_rng(0).uniform(-2, 2, (30, 2))]
     assert any(result.status == jc.Status.STALLED for result in results)
