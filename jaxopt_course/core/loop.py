@@ -11,6 +11,7 @@ too costly for every trip, so it sits outside. It nearly always ends the solve a
 time of asking; otherwise it has found a better point, beyond a saddle say, to restart from.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -55,11 +56,7 @@ class Loop:
     def solve(self, x0: Array) -> Run:
         def one_round(run: Run) -> Run:
             run, state = self.restart(run)
-            run, _ = lax.while_loop(
-                lambda both: both[0].reason == Reason.RUNNING,
-                lambda both: self.trip(*both),
-                (run, state),
-            )
+            run, _ = self._trips(run, state, lambda _: True)
             return self.conclude(run)
 
         return lax.while_loop(lambda run: run.reason < 0, one_round, self.prepare(x0))
@@ -67,15 +64,26 @@ class Loop:
     def advance(self, run: Run, state: State) -> tuple[Run, State]:
         """Run to the next accepted step or to the verdict, whichever comes first."""
 
-        def conclude(run: Run, state: State) -> tuple[Run, State]:
-            run = self.conclude(run)
-            return lax.cond(run.reason < 0, self.restart, lambda run: (run, state), run)
+        def proceed(both: tuple[Run, State]) -> tuple[Run, State]:
+            latest, state = self._trips(*both, lambda latest: latest.nit == run.nit)
+            is_reviewed = latest.reason == Reason.UNDER_REVIEW
+            latest = self.conclude(latest)
+            goes_on = is_reviewed & (latest.reason < 0)
+            return lax.cond(goes_on, self.restart, lambda latest: (latest, state), latest)
 
         return lax.while_loop(
-            lambda both: (both[0].reason < 0) & (both[0].nit == run.nit),
-            lambda both: lax.cond(both[0].reason == Reason.RUNNING, self.trip, conclude, *both),
-            (run, state),
+            lambda both: (both[0].reason < 0) & (both[0].nit == run.nit), proceed, (run, state)
         )
+
+    def _trips(self, run: Run, state: State, goes_on: Callable[[Run], Any]) -> tuple[Run, State]:
+        # A descending method's best point is its iterate, so the loop need not carry a copy.
+        carried: Any = None if self.method.descends else run.best
+        run, state = lax.while_loop(
+            lambda both: (both[0].reason == Reason.RUNNING) & goes_on(both[0]),
+            lambda both: self.trip(*both),
+            (run._replace(best=carried), state),
+        )
+        return run._replace(best=run.best or state.point._replace(model=None)), state
 
     def prepare(self, x0: Array) -> Run:
         """A run at x0, with nothing evaluated yet."""
@@ -108,9 +116,10 @@ class Loop:
             self.objective, run.watch, before, trial, state, self.limits.tol
         )
         point = state.point._replace(model=None)
-        improved = self.method.descends or point.value <= run.best.value + run.best.noise
+        if not self.method.descends:
+            improved = point.value <= run.best.value + run.best.noise
+            run = run._replace(best=select(improved, point, run.best))
         run = run._replace(
-            best=point if improved is True else select(improved, point, run.best),
             nit=run.nit + jnp.asarray(state.accepted, jnp.int32),
             nfev=run.nfev + 1,
             watch=watch,
@@ -125,12 +134,13 @@ class Loop:
         verdict = self.criterion.review(self.objective, run.watch, run.best, self.limits.tol)
         goes_on = verdict.reason < 0
         # A last correction of the final digits amends the last step, if there was one.
-        is_step = goes_on | ((run.nit == 0) & jnp.any(verdict.point.x != run.best.x))
+        moves = jnp.any(verdict.point.x != run.best.x)
+        is_step = goes_on | ((run.nit == 0) & moves)
         spent = run.nit >= self.limits.max_steps
         cut_short = spent & (is_step | (status_of(verdict.reason) != Status.CONVERGED))
         reason = first_that_holds((cut_short, Reason.OUT_OF_STEPS), otherwise=verdict.reason)
         run = run._replace(
-            best=select(cut_short, run.best, verdict.point),
+            best=select(cut_short & moves, run.best, verdict.point),
             reason=reason,
             nit=run.nit + (is_step & ~cut_short).astype(jnp.int32),
             nfev=run.nfev + verdict.evaluations,
@@ -146,9 +156,8 @@ class Loop:
 
     def _within_budget(self, run: Run, reason: Array) -> Array:
         spent = (reason == Reason.RUNNING) & (run.nit >= self.limits.max_steps)
-        # A method that can climb may reach the rounding floor and bounce off it for ever.
-        may_have_arrived = not self.method.descends and self.limits.tol is None
-        ending = Reason.UNDER_REVIEW if may_have_arrived else Reason.OUT_OF_STEPS
+        wants_review = self.criterion.reviews_when_spent(self.limits.tol)
+        ending = Reason.UNDER_REVIEW if wants_review else Reason.OUT_OF_STEPS
         return first_that_holds((spent, ending), otherwise=reason)
 
     def _record(self, run: Run, point: Point, reason: Array) -> Run:

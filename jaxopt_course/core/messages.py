@@ -41,6 +41,10 @@ _TEXT = {
         "The iterates ran away uphill, and `x` is the best of them (cost {fun:.6g}). Use a smaller "
         "step size or a line search."
     ),
+    Reason.ILL_CONDITIONED: (
+        "Stalled at cost {fun:.6g} in a valley that still slopes but is too narrow for {dtype}. "
+        "Centre and scale the data or the unknowns."
+    ),
     Reason.BAD_START: (
         "The start, or the cost ({fun:.6g}) or a derivative there, is not finite. Check the data "
         "for NaN, and start inside the cost's domain and away from points such as sqrt(0)."
@@ -57,6 +61,7 @@ _TEXT = {
 }
 _STILL_RUNNING = "Not finished: optimality is {optimality:.3g} after {nit} steps."
 _PRECISION_MAY_MATTER = {
+    Reason.ILL_CONDITIONED,
     Reason.SINGULAR_FLOOR,
     Reason.OUT_OF_STEPS,
     Reason.NO_PROGRESS,

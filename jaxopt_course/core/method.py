@@ -100,6 +100,10 @@ class Criterion(ABC):
         """Judge a point that is `UNDER_REVIEW`. This runs once in most solves."""
         return Verdict(point, jnp.int32(Reason.NO_PROGRESS), jnp.int32(0), watch)
 
+    def reviews_when_spent(self, tol: Array | None) -> bool:
+        """Whether the point at which the steps run out is still worth a review."""
+        return False
+
     def condition(self, objective: Objective, x: Array) -> Array:
         """The function of x and the data that is zero at a solution."""
         return objective.gradient(x)

@@ -129,8 +129,8 @@ def _untraceable(error: Exception) -> str:
         cause = "branches on x with `if`, `while`, `min` or `max`"
         mend = "Use jnp.where, jnp.minimum, jnp.maximum or jax.lax.cond"
     elif isinstance(error, jax.errors.TracerArrayConversionError):
-        cause = "passes x to NumPy or SciPy"
-        mend = "Use jax.numpy (jnp) and jax.scipy in place of numpy and scipy"
+        cause = "passes x to NumPy, SciPy or pandas"
+        mend = "Use jax.numpy (jnp) and jax.scipy, and turn columns into arrays with .to_numpy()"
     elif isinstance(error, jax.errors.NonConcreteBooleanIndexError):
         cause = "selects with a mask that depends on x"
         mend = "Use jnp.where(mask, values, 0)"

@@ -43,6 +43,11 @@ class ShiftedCholesky(NamedTuple):
         return combine(dot(self.inverse, b / self.scale), self.inverse) / self.scale
 
 
+def least_shift(n: int, eps: float) -> float:
+    """A shift safely above the rounding in a matrix of order n whose entries are at most one."""
+    return 8 * eps * n**0.5
+
+
 def shifted_cholesky(matrix: Array, scale: Array, eps: float) -> ShiftedCholesky:
     """Factor a finite symmetric matrix whose rows and columns are of size `scale`.
 
@@ -53,14 +58,13 @@ def shifted_cholesky(matrix: Array, scale: Array, eps: float) -> ShiftedCholesky
     n = len(matrix)
     scaled = matrix / scale[:, None] / scale[None, :]
     identity = jnp.eye(n, dtype=matrix.dtype)
-    rounding = eps * n**0.5
-    least = jnp.asarray(8 * rounding, matrix.dtype)
+    least = jnp.asarray(least_shift(n, eps), matrix.dtype)
     # By Gershgorin's theorem this shift is always enough.
     ample = 1 + jnp.max(jnp.sum(jnp.abs(scaled), axis=1))
 
     def attempt(search: _Search) -> _Search:
         inverse, pivot = inverse_factor(scaled + search.shift * identity)
-        works = pivot > rounding
+        works = pivot > least / 8
         low = jnp.where(works, search.low, search.shift)
         high = jnp.where(works, search.shift, search.high)
         done = search.last | (works & (search.shift <= least))

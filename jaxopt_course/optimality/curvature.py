@@ -1,5 +1,6 @@
 """The quadratic model of a cost at a point, from its Hessian or from products with it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array, lax
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.trees import select
-from jaxopt_course.linalg.cholesky import ShiftedCholesky, shifted_cholesky
+from jaxopt_course.linalg.cholesky import ShiftedCholesky, least_shift, shifted_cholesky
 from jaxopt_course.linalg.conjugate_gradients import conjugate_gradients
 from jaxopt_course.linalg.products import dot, positive_or
 
@@ -19,6 +20,9 @@ LARGEST_INTERMEDIATE = 2**26
 # Products spent on Newton's step and on the search for negative curvature.
 PRODUCTS_FOR_STEP = 250
 PRODUCTS_FOR_CURVATURE = 20
+# Rounds of scaling by estimated row lengths, and the products spent on each.
+SCALING_ROUNDS = 3
+PRODUCTS_FOR_SCALING = 3
 # Inverse iterations for the weakest direction. A shift for an indefinite Hessian shrinks the
 # other directions by as little as 3/4 an iteration.
 ITERATIONS_IF_DEFINITE = 2
@@ -34,6 +38,7 @@ class Quadratic(NamedTuple):
     curvature: Array  # The second derivative along `weakest`.
     indefinite: Array  # Whether the Hessian is indefinite by far more than rounding.
     singular: Array  # Whether it was found not to be definite.
+    unexplained: Array  # The gradient that the step may leave, with H scaled to ones.
     stiffness: Array  # |H||x|: how the gradient responds to relative changes in x.
     cancellation: Array  # eps·|x|ᵀ|H||x|: the error in a cost such as an expanded square.
 
@@ -74,9 +79,9 @@ def factor_hessian(hessian: Array, gradient: Array, typical: Array, eps: float) 
     return shifted_cholesky(hessian, scale, eps)
 
 
-def generic_vector(like: Array) -> Array:
+def generic_vector(like: Array, seed: Array | int = 0) -> Array:
     """A fixed vector with no pattern, so that no symmetry of a cost hides a direction from it."""
-    k = jnp.arange(1, like.size + 1, dtype=jnp.uint32)
+    k = jnp.arange(1, like.size + 1, dtype=jnp.uint32) + jnp.uint32(seed) * like.size
     for multiplier in (0x9E3779B1, 0x85EBCA6B):  # Odd constants that mix the bits well.
         k = k * jnp.uint32(multiplier)
         k = k ^ (k >> 15)
@@ -102,8 +107,14 @@ def _dense(objective: Objective, x: Array, gradient: Array, typical: Array) -> _
 
     iterations = jnp.where(shifted, ITERATIONS_IF_SHIFTED, ITERATIONS_IF_DEFINITE)
     weakest = lax.fori_loop(0, iterations, iterate, generic_vector(x) / weights)
+    step = -factor.solve(gradient)
+    # Curvature up to the size of the shift may be rounding, and so explains nothing.
+    scaled_step = step * factor.scale
+    along_step = positive_or(-dot(gradient, step) / dot(scaled_step, scaled_step), 0)
+    doubtful = least_shift(x.size, objective.eps) * jnp.where(shifted, 8, 1)
     return dict(
-        step=-factor.solve(gradient),
+        step=step,
+        unexplained=jnp.minimum(along_step, doubtful) * jnp.max(jnp.abs(scaled_step)),
         weakest=weakest,
         curvature=dot(dot(hessian, weakest), weakest),
         indefinite=factor.shift > objective.eps**0.5,
@@ -113,25 +124,48 @@ def _dense(objective: Objective, x: Array, gradient: Array, typical: Array) -> _
 
 
 def _matrix_free(objective: Objective, x: Array, gradient: Array, typical: Array) -> _Parts:
-    product = objective.hessian_operator(x)
+    """As `_dense`, with conjugate gradients on the scaled and slightly shifted Hessian."""
+    product, eps = objective.hessian_operator(x), objective.eps
+    scale = _estimate_scale(lambda v: finite_part(product(v)), x)
+    shift = least_shift(1, eps)
 
-    def apply(v: Array) -> Array:
-        return finite_part(product(v))
+    def shifted(v: Array) -> Array:
+        return finite_part(product(v / scale)) / scale + shift * v
 
     generic = generic_vector(x)
-    newton = conjugate_gradients(apply, -gradient, objective.eps**0.25, PRODUCTS_FOR_STEP)
-    search = conjugate_gradients(apply, generic, objective.eps**0.5, PRODUCTS_FOR_CURVATURE)
+    rtol = min(eps**0.25, 1e-3)
+    newton = conjugate_gradients(shifted, -gradient / scale, rtol, PRODUCTS_FOR_STEP)
+    search = conjugate_gradients(shifted, generic, eps**0.5, PRODUCTS_FOR_CURVATURE)
     weakest = select(search.indefinite, search.direction, search.x)
-    weakest = _normalise(select(newton.indefinite, newton.direction, weakest), typical)
-    curvature = dot(apply(weakest), weakest)
-    stiffness = jnp.abs(apply(generic * x))
+    weakest = _normalise(select(newton.indefinite, newton.direction, weakest) / scale, typical)
+    curvature = dot(finite_part(product(weakest)), weakest)
+    energy = jnp.sum((weakest * scale) ** 2)
     # Without curvature along the gradient, its own direction is the best guess at a step.
     stuck = newton.indefinite & jnp.all(newton.x == 0)
     return dict(
-        step=select(stuck, weakest, newton.x),
+        step=select(stuck, weakest, newton.x / scale),
+        unexplained=jnp.max(jnp.abs(newton.residual) + shift * jnp.abs(newton.x)),
         weakest=weakest,
         curvature=curvature,
-        indefinite=curvature < -(objective.eps**0.5) * dot(stiffness, jnp.abs(x)),
-        singular=curvature <= 0,
-        stiffness=jnp.maximum(stiffness, jnp.mean(stiffness)),
+        indefinite=curvature < -(eps**0.5) * energy,
+        singular=curvature <= shift * energy,
+        stiffness=jnp.where(curvature == 0, 0, scale * jnp.sqrt(jnp.mean((scale * x) ** 2))),
     )
+
+
+def _estimate_scale(apply: Callable[[Array], Array], x: Array) -> Array:
+    """Units in which the rows of a symmetric operator have about unit length.
+
+    The length of a row is estimated by its products with a few generic vectors (Ruiz's scaling,
+    as Bradley and Murray apply it to an operator).
+    """
+
+    def refine(round_: Array, scale: Array) -> Array:
+        def add_product(k: Array, total: Array) -> Array:
+            probe = generic_vector(x, 1 + k + PRODUCTS_FOR_SCALING * round_)
+            return total + jnp.abs(apply(probe / scale) / scale) / PRODUCTS_FOR_SCALING
+
+        lengths = lax.fori_loop(0, PRODUCTS_FOR_SCALING, add_product, jnp.zeros_like(x))
+        return scale * jnp.sqrt(positive_or(lengths, positive_or(jnp.max(lengths), 1)))
+
+    return lax.fori_loop(0, SCALING_ROUNDS, refine, jnp.ones_like(x))

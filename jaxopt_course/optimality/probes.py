@@ -32,7 +32,9 @@ def try_newton_step(
 ) -> NewtonProbe:
     """Try Newton's step, then shorter ones while they promise a decrease that could be seen."""
     step, slope = model.step, -2 * model.promise
-    ceiling = jnp.minimum(point.value + point.noise + model.cancellation, start_value)
+    is_slight = jnp.max(jnp.abs(step)) <= objective.eps**0.5 * jnp.max(jnp.abs(point.x))
+    allowance = point.noise + jnp.where(is_slight, model.cancellation, 0)
+    ceiling = jnp.minimum(point.value + allowance, start_value)
 
     def attempt(carry: tuple[NewtonProbe, Array, Array]) -> tuple[NewtonProbe, Array, Array]:
         last, size, _ = carry

@@ -62,6 +62,8 @@ def review(
         arrived = reached.optimality <= tol
         goes_on = moved & ~arrived & (~settled | (reached.optimality < point.optimality))
 
+    is_blind = _hides_a_valley(point, model, objective.eps)
+
     walk = walk_weakest_direction(objective, reached, model, wanted=~goes_on)
     escapes = walk.distance != 0
     never_varied = (reached.value >= seen.start_value) & (model.curvature == 0)
@@ -77,6 +79,7 @@ def review(
         (escapes & descends, Reason.RUNNING),
         (escapes & arrived, Reason.NOT_A_MINIMUM),
         (is_plateau, Reason.PLATEAU),
+        (arrived & (tol is None) & ~settled & is_blind, Reason.ILL_CONDITIONED),
         (arrived & (tol is not None), Reason.TOLERANCE_MET),
         (arrived & model.singular, Reason.SINGULAR_FLOOR),
         (arrived, Reason.ROUNDING_FLOOR),
@@ -90,6 +93,17 @@ def review(
         lowest_promise=jnp.where(escapes, jnp.inf, jnp.minimum(seen.lowest_promise, model.promise)),
     )
     return Verdict(reached, reason, newton.evaluations + walk.evaluations, seen)
+
+
+def _hides_a_valley(point: Point, model: Quadratic, eps: float) -> Array:
+    """Whether the cost slopes along a direction whose curvature is below the Hessian's rounding.
+
+    Newton's step then says nothing of how far the cost can fall. Along a true line of minima the
+    slope is only the gradient's own rounding, which is about eps·√f in the model's units. A cost
+    that is zero to within rounding, as at the flat minimum of a sum of squares, is let through.
+    """
+    rounding = 4 * eps * jnp.sqrt(jnp.abs(point.value) + 4 * model.cancellation / point.x.size)
+    return (model.unexplained > rounding) & (jnp.abs(point.value) > eps**0.5 * model.cancellation)
 
 
 def _rounding_floor(
@@ -110,8 +124,10 @@ def _rounding_floor(
         | (newton.flattened & leaves_nothing)
         | (is_worthless & jnp.all(jnp.abs(model.step) <= eps**0.75 * seen.extent))
     )
+    # A sum of squares, or of losses like them, also carries the rounding of each term's argument.
+    in_terms = jnp.sqrt(eps * jnp.abs(point.value)) * jnp.sqrt(model.cancellation) / 4
     explained = (
-        (jnp.abs(model.promise) <= newton.noise)
+        (jnp.abs(model.promise) <= newton.noise + in_terms)
         | jnp.all(jnp.abs(model.step) <= eps**0.5 * jnp.abs(point.x) + blur)
         | gradient_is_noise
     )

@@ -122,5 +122,9 @@ class Stationarity(Criterion):
         verdict = review(objective, point, watch.seen, tol, self.descends)
         return verdict._replace(watch=watch._replace(seen=verdict.watch))
 
+    def reviews_when_spent(self, tol: Array | None) -> bool:
+        """A method that can climb may reach the rounding floor and bounce off it for ever."""
+        return not self.descends and tol is None
+
     def inverse_jacobian(self, objective: Objective, x: Array) -> Callable[[Array], Array]:
         return inverse_hessian(objective, x)

@@ -66,3 +66,16 @@ def test_a_cost_in_foreign_code_needs_only_its_gradient():
     result = jc.minimize(lambda x: jnp.sum(cosh(x - jnp.array([1.0, 2.0]))), [0, 0])
     assert result.success
     assert_allclose(result.x, [1, 2])
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="JAX drops custom rules in a scan.")
+def test_second_derivative_through_a_scan_of_solves():
+    """Each solve divides x by 1 + a, so three give (1 + a)⁻³."""
+
+    def chained(a):
+        def solve(x, _):
+            return jc.minimize(lambda z: (z - x) ** 2 + a * z**2, x).x, None
+
+        return lax.scan(solve, 1.0, length=3)[0]
+
+    assert_allclose(jax.jit(jax.hessian(chained))(1.0), 12 / 2**5)

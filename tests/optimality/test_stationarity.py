@@ -1,5 +1,6 @@
 """The verdict on the point where a gradient method stops."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -70,3 +71,40 @@ def test_standard_problems_converge_promptly(name):
     result = jc.minimize(problem, problem.start)
     assert result.success and result.nfev < 1000
     assert_allclose(result.x, problem.minimizers[0], atol=1e-7)
+
+
+def polynomial_misfit(p, t, y):
+    return p[0] + p[1] * t + p[2] * t * t - y
+
+
+@pytest.mark.parametrize("offset", [0, 30, 300, 2000, 1e4, 1e5])
+@pytest.mark.parametrize("seed", range(3))
+def test_uncentred_data_in_float32_is_solved_or_says_that_it_is_not(offset, seed):
+    u = np.arange(35.0)
+    y = np.float32(3 + 0.5 * u + 0.02 * u**2 + np.random.default_rng(seed).normal(0, 0.3, 35))
+    best = np.polyfit(u, y, 2, full=True)[1][0]
+    data = np.float32(u + offset), y
+    result = jc.minimize(
+        lambda p, *data: jnp.sum(polynomial_misfit(p, *data) ** 2), np.zeros(3, np.float32), data
+    )
+    assert result.success or offset > 30
+    assert result.fun < 1.05 * best if result.success else "jax_enable_x64" in result.message
+
+
+def softmax_loss(p, features, labels):
+    scores = features @ p["weights"] + p["bias"][None, :]
+    return -jnp.mean(jnp.sum(jax.nn.log_softmax(scores) * labels, axis=1))
+
+
+@pytest.mark.parametrize("columns", [5, 40])
+def test_a_line_of_minima_converges_and_a_sloping_valley_does_not(columns):
+    generator = np.random.default_rng(0)
+    features = np.float32(generator.normal(size=(600, columns)))
+    labels = np.eye(5, dtype=np.float32)[generator.integers(0, 5, 600)]
+    start = {"weights": np.zeros((columns, 5), np.float32), "bias": np.zeros(5, np.float32)}
+    centred = jc.minimize(softmax_loss, start, (features, labels))
+    assert centred.success, centred.message
+    for offset in (10, 1e3, 1e4):  # The bias absorbs it, so the minimum is the same.
+        result = jc.minimize(softmax_loss, start, (features + np.float32(offset), labels))
+        assert result.success or offset > 10
+        assert not result.success or result.fun < centred.fun + 1e-4
