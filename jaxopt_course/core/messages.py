@@ -42,7 +42,7 @@ _TEXT = {
         "step size or a line search."
     ),
     Reason.ILL_CONDITIONED: (
-        "Stalled at cost {fun:.6g} in a valley that still slopes but is too narrow for {dtype}. "
+        "Stalled at cost {fun:.6g} in a valley too narrow for {dtype} to follow. "
         "Centre and scale the data or the unknowns."
     ),
     Reason.BAD_START: (

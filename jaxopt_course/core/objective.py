@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ class Objective:
 
     traced: Traced
     data: list[Any]
+    has_residuals: ClassVar[bool] = False
 
     @staticmethod
     def adapt(output: Any) -> tuple[Array, dict[str, Any]]:

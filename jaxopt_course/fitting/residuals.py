@@ -1,7 +1,7 @@
 """A sum of squares, f = ½‖r(x)‖², and the linear model r + Jp that its methods work with."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ from jaxopt_course.linalg.qr import compress, damped_least_squares
 @dataclass(frozen=True, eq=False)
 class SumOfSquares(Objective):
     """An objective whose output is the vector of residuals."""
+
+    has_residuals: ClassVar[bool] = True
 
     @staticmethod
     def adapt(output: Any) -> tuple[Array, dict[str, Any]]:

@@ -37,7 +37,7 @@ class Quadratic(NamedTuple):
     weakest: Array  # A direction of low curvature, negative if any was found.
     curvature: Array  # The second derivative along `weakest`.
     indefinite: Array  # Whether the Hessian is indefinite by far more than rounding.
-    singular: Array  # Whether it was found not to be definite.
+    singular: Array  # Whether some curvature is no more than rounding.
     unexplained: Array  # The gradient that the step may leave, with H scaled to ones.
     stiffness: Array  # |H||x|: how the gradient responds to relative changes in x.
     cancellation: Array  # eps·|x|ᵀ|H||x|: the error in a cost such as an expanded square.
@@ -107,6 +107,7 @@ def _dense(objective: Objective, x: Array, gradient: Array, typical: Array) -> _
 
     iterations = jnp.where(shifted, ITERATIONS_IF_SHIFTED, ITERATIONS_IF_DEFINITE)
     weakest = lax.fori_loop(0, iterations, iterate, generic_vector(x) / weights)
+    curvature = dot(dot(hessian, weakest), weakest)
     step = -factor.solve(gradient)
     # Curvature up to the size of the shift may be rounding, and so explains nothing.
     scaled_step = step * factor.scale
@@ -116,9 +117,9 @@ def _dense(objective: Objective, x: Array, gradient: Array, typical: Array) -> _
         step=step,
         unexplained=jnp.minimum(along_step, doubtful) * jnp.max(jnp.abs(scaled_step)),
         weakest=weakest,
-        curvature=dot(dot(hessian, weakest), weakest),
+        curvature=curvature,
         indefinite=factor.shift > objective.eps**0.5,
-        singular=shifted,
+        singular=shifted | (curvature <= doubtful * jnp.sum((weakest * factor.scale) ** 2)),
         stiffness=dot(jnp.abs(hessian), jnp.abs(x)),
     )
 

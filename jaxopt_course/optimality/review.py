@@ -62,7 +62,7 @@ def review(
         arrived = reached.optimality <= tol
         goes_on = moved & ~arrived & (~settled | (reached.optimality < point.optimality))
 
-    is_blind = _hides_a_valley(point, model, objective.eps)
+    is_blind = _hides_a_valley(objective, point, model)
 
     walk = walk_weakest_direction(objective, reached, model, wanted=~goes_on)
     escapes = walk.distance != 0
@@ -95,15 +95,20 @@ def review(
     return Verdict(reached, reason, newton.evaluations + walk.evaluations, seen)
 
 
-def _hides_a_valley(point: Point, model: Quadratic, eps: float) -> Array:
-    """Whether the cost slopes along a direction whose curvature is below the Hessian's rounding.
+def _hides_a_valley(objective: Objective, point: Point, model: Quadratic) -> Array:
+    """Whether the cost may slope along a direction whose curvature is below rounding.
 
     Newton's step then says nothing of how far the cost can fall. Along a true line of minima the
     slope is only the gradient's own rounding, which is about eps·√f in the model's units. A cost
     that is zero to within rounding, as at the flat minimum of a sum of squares, is let through.
     """
-    rounding = 4 * eps * jnp.sqrt(jnp.abs(point.value) + 4 * model.cancellation / point.x.size)
-    return (model.unexplained > rounding) & (jnp.abs(point.value) > eps**0.5 * model.cancellation)
+    eps, size = objective.eps, jnp.abs(point.value)
+    rounding = 4 * eps * jnp.sqrt(size + 4 * model.cancellation / objective.size)
+    slopes = model.unexplained > rounding
+    if not objective.has_residuals:  # A QR of the Jacobian sees much further than the Hessian.
+        # If the cost is a small remainder of terms that cancel, rounding swamps the slope too.
+        slopes |= model.singular & (model.cancellation > size)
+    return slopes & (size > eps**0.5 * model.cancellation)
 
 
 def _rounding_floor(

@@ -77,7 +77,7 @@ def polynomial_misfit(p, t, y):
     return p[0] + p[1] * t + p[2] * t * t - y
 
 
-@pytest.mark.parametrize("offset", [0, 30, 300, 2000, 1e4, 1e5])
+@pytest.mark.parametrize("offset", [0, 30, 300, 2000, 1e4, 3e4, 1e5])
 @pytest.mark.parametrize("seed", range(3))
 def test_uncentred_data_in_float32_is_solved_or_says_that_it_is_not(offset, seed):
     u = np.arange(35.0)
