@@ -1,9 +1,16 @@
 """Optimisation in JAX: pass a plain Python cost, and get an answer that can be trusted."""
 
 from jaxopt_course import problems
+from jaxopt_course.analysis.convexity import Convexity
+from jaxopt_course.analysis.stationary_points import Classification, PointKind
+from jaxopt_course.api.analysis import check_convexity, classify
 from jaxopt_course.api.least_squares import least_squares
 from jaxopt_course.api.minimize import minimize
+from jaxopt_course.api.minimize_scalar import minimize_scalar
+from jaxopt_course.api.root import root
+from jaxopt_course.api.solve_linear import solve_linear
 from jaxopt_course.api.start import start
+from jaxopt_course.core.bounds import Bounds
 from jaxopt_course.core.method import Method, State
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Status
@@ -13,6 +20,7 @@ from jaxopt_course.line_search.backtracking import Backtracking
 from jaxopt_course.line_search.exact import Exact
 from jaxopt_course.line_search.fixed import FixedStep
 from jaxopt_course.line_search.wolfe import StrongWolfe
+from jaxopt_course.roots.newton import NewtonRaphson
 from jaxopt_course.unconstrained.bfgs import BFGS
 from jaxopt_course.unconstrained.conjugate_gradient import CG
 from jaxopt_course.unconstrained.lbfgs import LBFGS
@@ -20,12 +28,17 @@ from jaxopt_course.unconstrained.nelder_mead import NelderMead
 from jaxopt_course.unconstrained.newton import Newton
 from jaxopt_course.unconstrained.newton_cg import NewtonCG
 from jaxopt_course.unconstrained.steepest_descent import SteepestDescent
+from jaxopt_course.univariate.cubic import Cubic
 
 __all__ = [
     "BFGS",
     "CG",
     "LBFGS",
     "Backtracking",
+    "Bounds",
+    "Classification",
+    "Convexity",
+    "Cubic",
     "Exact",
     "FixedStep",
     "GaussNewton",
@@ -34,13 +47,20 @@ __all__ = [
     "NelderMead",
     "Newton",
     "NewtonCG",
+    "NewtonRaphson",
+    "PointKind",
     "Result",
     "State",
     "Status",
     "SteepestDescent",
     "StrongWolfe",
+    "check_convexity",
+    "classify",
     "least_squares",
     "minimize",
+    "minimize_scalar",
     "problems",
+    "root",
+    "solve_linear",
     "start",
 ]

@@ -4,6 +4,7 @@ Compiling takes nearly all of the suite's time. So tests share costs and vary th
 all the tests of one method run in the same worker.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ import optax
 import pytest
 
 import jaxopt_course as jc
-from jaxopt_course.api import least_squares, minimize
+from jaxopt_course.api import least_squares, minimize, minimize_scalar, root, solve_linear
 
 
 @dataclass
@@ -46,9 +47,24 @@ class Solver:
         """Minimise half the sum of squares, through whichever entry point has the method."""
         return self.entry(self._cost(residuals, options), x0, args, method=self.method, **options)
 
-    def start(self, residuals, x0, args=(), **options):
-        cost = self._cost(residuals, options)
-        return jc.start(self.entry, cost, x0, args, method=self.method, **options)
+    def reciprocal(self, x0, a, b, by_hand=False, **options):
+        """A problem of this method's kind whose answer is 1/ab. b is closed over if it can be."""
+
+        def residual(x, a):
+            return jnp.sinh(a * b * x - 1)
+
+        def cost(x, a):
+            return residual(x, a) ** 2
+
+        arguments, settings = {
+            jc.minimize: ((cost, x0, (a,)), {}),
+            jc.least_squares: ((residual, x0, (a,)), {}),
+            jc.minimize_scalar: ((cost, x0, (a,)), {"bounds": (0, 2)}),
+            jc.root: ((residual, x0, (a,)), {"bounds": (0, 2)}),
+            jc.solve_linear: ((lambda x: a * (b * x), 1.0, x0), {}),
+        }[self.entry]
+        entry = functools.partial(jc.start, self.entry) if by_hand else self.entry
+        return entry(*arguments, method=self.method, **settings, **options)
 
     def minimize(self, fun, x0, args=(), **options):
         return jc.minimize(fun, x0, args, method=self.method, **options)
@@ -57,13 +73,36 @@ class Solver:
 MINIMISERS = [Solver(name, jc.minimize, name) for name in minimize.METHODS]
 FITTERS = [Solver(name, jc.least_squares, name) for name in least_squares.METHODS if name != "lm"]
 ADAM = Solver("adam", jc.minimize, optax.adam(0.05))
+SCALAR = [Solver(f"scalar-{name}", jc.minimize_scalar, name) for name in minimize_scalar.METHODS]
+ROOTS = [Solver(f"root-{name}", jc.root, name) for name in root.METHODS]
+LINEAR = [Solver(f"linear-{name}", jc.solve_linear, name) for name in solve_linear.METHODS]
 NATIVE = MINIMISERS + FITTERS
 EVERY = [*NATIVE, ADAM]
+ALL = [*EVERY, *SCALAR, *ROOTS, *LINEAR]
+
+
+def named(*names):
+    solvers = {solver.name: solver for solver in ALL}
+    return [solvers[name] for name in names]
+
+
+# For what the core does alike for all: a method for each way of taking derivatives of the cost,
+# and one for each criterion.
+SAMPLE = named("bfgs", "newton-cg", "levenberg-marquardt", "nelder-mead")
+FRAMES = named("bfgs", "adam", "nelder-mead", "scalar-golden", "root-bisection", "linear-cg")
 
 
 def each(solvers):
     cases = [pytest.param(s, id=s.name, marks=pytest.mark.xdist_group(s.name)) for s in solvers]
     return pytest.mark.parametrize("solver", cases)
+
+
+def pick(functions, index, x):
+    """One of several functions. It compiles far faster than `lax.switch`."""
+    outputs = (
+        jnp.where(index == k, f(jnp.where(index == k, x, 1)), 0) for k, f in enumerate(functions)
+    )
+    return sum(outputs)
 
 
 def status(result):

@@ -2,11 +2,13 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
+from jaxopt_course.api.bounds import layout_of
+from jaxopt_course.core.bounds import Bounds
 from jaxopt_course.core.flatten import Layout, PyTree
 from jaxopt_course.core.limits import require_history
 from jaxopt_course.core.loop import Limits
@@ -18,6 +20,7 @@ from jaxopt_course.core.task import Plan, Task
 from jaxopt_course.core.tracing import trace
 
 P = ParamSpec("P")
+Kind = TypeVar("Kind", bound=Objective)
 
 MOST_STEPS = np.iinfo(np.int32).max
 
@@ -37,26 +40,56 @@ def bind(
     kind: type[Objective], function: Any, name: str, x0: PyTree, args: Any, has_aux: bool
 ) -> tuple[Objective, list[Any]]:
     """The objective for the function called `name`, and the leaves of the start."""
+    layout, leaves = Layout.of(x0, "x0")
+    return bind_layout(kind, function, name, layout, args, has_aux), leaves
+
+
+def bind_layout(
+    kind: type[Kind], function: Any, name: str, layout: Layout, args: Any, has_aux: bool
+) -> Kind:
     if not callable(function):
         raise TypeError(
             f"`{name}` must be a function, not {type(function).__name__}. Pass the function "
             "itself, without calling it, and then the start."
         )
     _require_flag("has_aux", has_aux)
-    layout, leaves = Layout.of(x0, "x0")
     args = tuple(args) if type(args) is tuple else (args,)
-    return kind(*trace(function, layout, args, has_aux, kind.adapt)), leaves
+    return kind(*trace(function, layout, args, has_aux, kind.adapt))
 
 
-def choose(method: Any, table: Mapping[str, Callable[[], Method]]) -> Method:
-    """The method for a name or a settings object."""
+def scalar_start(x0: PyTree, bounds: Bounds | None) -> tuple[Layout, list[Any]]:
+    """The layout and the leaves of the start. Without one it is zero, of the bounds' type."""
+    if x0 is None:
+        layout = layout_of(bounds or Bounds())
+        if layout.size == 1:
+            x0 = np.zeros((), layout.dtype)
+        else:
+            return layout, [np.zeros(layout.size, layout.dtype)]
+    return Layout.of(x0, "x0")
+
+
+def random_key(key: Any) -> Any:
+    if key is None or isinstance(key, int | np.integer):
+        return jax.random.key(key or 0)
+    if not isinstance(key, jax.Array):
+        raise TypeError(f"`key` must be a jax.random.key or an integer seed, not {key!r}.")
+    return key
+
+
+def choose(method: Any, table: Mapping[str, Callable[[], Method]], *entry_points: str) -> Method:
+    """The method for a name, or a settings object that is meant for one of the entry points."""
     if isinstance(method, str):
         return table[require_choice("method", method, table)]()
     if isinstance(method, type) and issubclass(method, Method):
         raise TypeError(f"`method` must be an instance: write {method.__name__}() with brackets.")
+    names = ", ".join(map(repr, table))
     if not isinstance(method, Method):
-        names = ", ".join(map(repr, table))
         raise TypeError(f"`method` must be a settings object or one of {names}, not {method!r}.")
+    if method.entry_point not in entry_points:
+        raise ValueError(
+            f"`method` {type(method).__name__} is for `{method.entry_point}`. With "
+            f"{entry_points[0]} use one of {names}."
+        )
     return method
 
 

@@ -9,7 +9,7 @@ from jaxopt_course.core.method import Method
 from jaxopt_course.core.task import Task
 from jaxopt_course.fitting.gauss_newton import GaussNewton
 from jaxopt_course.fitting.levenberg_marquardt import LevenbergMarquardt
-from jaxopt_course.fitting.residuals import LeastSquaresMethod, SumOfSquares
+from jaxopt_course.fitting.residuals import SumOfSquares
 from jaxopt_course.optimality.stationarity import Stationarity
 
 METHODS: dict[str, Callable[[], Method]] = {
@@ -51,11 +51,6 @@ def least_squares(
         >>> round(float(result.x), 5), round(float(result.fun), 4)
         (3.0, 7.0)
     """
-    method = choose("lm" if method is None else method, METHODS)
-    if not isinstance(method, LeastSquaresMethod):
-        raise ValueError(
-            f"`method` {type(method).__name__} is for `minimize`. With least_squares use "
-            "'levenberg-marquardt' or 'gauss-newton'."
-        )
+    method = choose("lm" if method is None else method, METHODS, "least_squares")
     objective, start = bind(SumOfSquares, residuals, "residuals", x0, args, has_aux)
     return task(objective, start, method, Stationarity(method.descends), tol, max_steps, history)

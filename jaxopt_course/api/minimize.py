@@ -8,7 +8,6 @@ from jaxopt_course.core.flatten import PyTree
 from jaxopt_course.core.method import Method
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.task import Task
-from jaxopt_course.fitting.residuals import LeastSquaresMethod
 from jaxopt_course.optimality.stationarity import Stationarity
 from jaxopt_course.unconstrained.bfgs import BFGS
 from jaxopt_course.unconstrained.conjugate_gradient import CG
@@ -70,7 +69,5 @@ def minimize(
         method = BFGS() if objective.size <= LARGEST_FOR_BFGS else LBFGS()
     elif hasattr(method, "init") and hasattr(method, "update") and not isinstance(method, Method):
         method = OptaxMethod(method)
-    method = choose(method, METHODS)
-    if isinstance(method, LeastSquaresMethod):
-        raise ValueError(f"`method` {type(method).__name__} needs residuals. Use least_squares.")
+    method = choose(method, METHODS, "minimize")
     return task(objective, start, method, Stationarity(method.descends), tol, max_steps, history)

@@ -35,6 +35,16 @@ def real_parts(leaves: list[Any]) -> list[Array]:
     return parts
 
 
+def as_vector(output: PyTree, name: str) -> tuple[Array, PyTree]:
+    """What the function called `name` returned: as one real vector, and as a tree of arrays."""
+    tree = as_arrays(output)
+    parts = real_parts(jax.tree.leaves(tree))
+    if not any(part.size for part in parts):
+        raise ValueError(f"`{name}` must return at least one number, but it returned none.")
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.concatenate(parts), tree
+
+
 def _as_leaf(leaf: Any, name: str) -> Any:
     if isinstance(leaf, jax.Array) or type(leaf) in (bool, int, float, complex):
         return float(leaf) if type(leaf) in (bool, int) else leaf

@@ -40,11 +40,14 @@ def with_implicit_derivatives(
 
     def rule(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
         run, report = outcome = solution(*primals)
+        objective = bind(primals[1]).at_solution(run.best.x)
         solved = status_of(run.reason) == Status.CONVERGED
+        frozen = objective.with_data(lax.stop_gradient(objective.data))
+        solved &= criterion.is_smooth(frozen, lax.stop_gradient(run.best))
         moving = {i: t for i, t in enumerate(tangents[1]) if _moves(t)}
         # Masking keeps a failed solve's NaNs out of the cotangents that a batch shares.
         moving = {i: jnp.where(solved, t, jnp.zeros_like(t)) for i, t in moving.items()}
-        dx, dvalue, dreport = _tangents(bind(primals[1]), criterion, run.best.x, report, moving)
+        dx, dvalue, dreport = _tangents(objective, criterion, run.best.x, report, moving)
 
         nudge = sum(
             jnp.sum(t.real).astype(dx.dtype) for t in jax.tree.leaves(tangents) if _moves(t)

@@ -87,6 +87,7 @@ class Loop:
 
     def prepare(self, x0: Array) -> Run:
         """A run at x0, with nothing evaluated yet."""
+        x0 = self.objective.project(x0)
         shapes = jax.eval_shape(lambda x: self.method.evaluate(self.objective, x), x0)
         blank = jax.tree.map(jnp.zeros_like, shapes._replace(model=None))
         history = None
@@ -99,11 +100,15 @@ class Loop:
         return Run(blank._replace(x=x0), running, zero, zero, self.criterion.init(x0), history)
 
     def restart(self, run: Run) -> tuple[Run, State]:
-        start = self.method.evaluate(self.objective, run.best.x)
+        start = self.method.evaluate(self.objective, self.objective.project(run.best.x))
         state = self.method.restart(self.objective, start, run.watch)
-        state = state._replace(accepted=jnp.bool(False))
+        state = state._replace(trial=self.objective.project(state.trial), accepted=jnp.bool(False))
         watch, reason = self.criterion.begin(self.objective, run.watch, state, self.limits.tol)
         reason = jnp.where(run.reason == Reason.UNDER_REVIEW, run.reason, reason)
+        if self.objective.bounded:
+            reason = first_that_holds(
+                (self.objective.box.is_empty, Reason.EMPTY_BOX), otherwise=reason
+            )
         best = state.point._replace(model=None)
         run = run._replace(best=best, nfev=run.nfev + 1, watch=watch)
         return self._record(run, best, self._within_budget(run, reason)), state
@@ -112,6 +117,7 @@ class Loop:
         before = state.point
         trial = self.method.evaluate(self.objective, state.trial)
         state = self.method.step(self.objective, state, trial)
+        state = state._replace(trial=self.objective.project(state.trial))
         watch, reason = self.criterion.observe(
             self.objective, run.watch, before, trial, state, self.limits.tol
         )

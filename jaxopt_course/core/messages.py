@@ -58,6 +58,43 @@ _TEXT = {
         "The cost seems unbounded below: it fell to {fun:.6g} and was still falling. Check its "
         "sign, or start nearer to a local minimum."
     ),
+    Reason.POLE: (
+        "The cost seems to have a pole at `x`: it fell to {fun:.6g}, and falls as fast however "
+        "closely it is looked at. Choose bounds that leave this point out."
+    ),
+    Reason.EMPTY_BOX: "A lower bound is above its upper bound, or a bound is NaN.",
+    Reason.NOT_A_ROOT: (
+        "Stalled where the largest residual is {optimality:.3g}, which is not a root. There may "
+        "be none nearby. Try another start or, for one unknown, bounds with a change of sign."
+    ),
+    Reason.ASYMPTOTE: (
+        "The function only tends to zero as x moves outward, so `x` is not a root. Start nearer "
+        "to one."
+    ),
+    Reason.DISCONTINUITY: (
+        "The sign changes at `x`, but the function has a pole or a jump there (its size is "
+        "{optimality:.3g}) and not a root. Choose bounds that leave this point out."
+    ),
+    Reason.SAME_SIGN: (
+        "The function has the same sign at both bounds. Choose bounds with opposite signs, or use "
+        "method='newton' for a root that only touches zero."
+    ),
+    Reason.UNDEFINED_INSIDE: (
+        "The function is NaN somewhere within the bounds. Choose bounds inside its domain."
+    ),
+    Reason.BAD_SYSTEM: (
+        "`A`, `b`, `x0` or the preconditioner holds NaN or infinity, or a product overflowed."
+    ),
+    Reason.RESIDUAL_REMAINS: (
+        "The residual stays at {optimality:.3g}. `A` is singular with `b` outside its range, or "
+        "too ill-conditioned for {dtype}. Try a preconditioner, or pass a `tol`."
+    ),
+    Reason.NO_CURVATURE: (
+        "Met a direction without positive curvature at residual {optimality:.3g}. `A` or the "
+        "preconditioner is indefinite, or `A` is singular with `b` outside its range. Use "
+        "jnp.linalg.solve, `root` or `least_squares`."
+    ),
+    Reason.NOT_SYMMETRIC: "`A` is not symmetric. Use jnp.linalg.solve, or `root` on A @ x - b.",
 }
 _STILL_RUNNING = "Not finished: optimality is {optimality:.3g} after {nit} steps."
 _PRECISION_MAY_MATTER = {
@@ -68,6 +105,8 @@ _PRECISION_MAY_MATTER = {
     Reason.TOLERANCE_TOO_TIGHT,
     Reason.PLATEAU,
     Reason.BAD_START,
+    Reason.NOT_A_ROOT,
+    Reason.RESIDUAL_REMAINS,
 }
 
 

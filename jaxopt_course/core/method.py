@@ -28,6 +28,7 @@ class Method(ABC):
     counting, stopping, batching and differentiating, and it shows the method one flat vector.
     """
 
+    entry_point: ClassVar[str] = "minimize"
     default_max_steps: ClassVar[int] = 10_000
 
     @abstractmethod
@@ -103,6 +104,10 @@ class Criterion(ABC):
     def reviews_when_spent(self, tol: Array | None) -> bool:
         """Whether the point at which the steps run out is still worth a review."""
         return False
+
+    def is_smooth(self, objective: Objective, point: Point) -> Array | bool:
+        """Whether `condition` describes this solution, which it would not at a kink."""
+        return True
 
     def condition(self, objective: Objective, x: Array) -> Array:
         """The function of x and the data that is zero at a solution."""

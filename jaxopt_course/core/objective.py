@@ -6,8 +6,9 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxopt_course.core.bounds import Box
 from jaxopt_course.core.derivatives import RESTRICTIVE, Modes
 from jaxopt_course.core.flatten import Layout, PyTree
 from jaxopt_course.core.point import Point, largest_magnitude
@@ -23,6 +24,8 @@ class Objective:
 
     traced: Traced
     data: list[Any]
+    bounded: bool = False  # Whether the data ends with the lower and the upper bounds.
+    held: Array | None = None  # −1 or +1 for an unknown that is held at its lower or upper bound.
     has_residuals: ClassVar[bool] = False
 
     @staticmethod
@@ -62,12 +65,42 @@ class Objective:
     def with_data(self, data: list[Any]) -> Self:
         return replace(self, data=data)
 
+    def with_bounds(self, box: Box | None) -> Self:
+        return self if box is None else replace(self, data=[*self.data, *box], bounded=True)
+
+    @property
+    def box(self) -> Box:
+        if self.bounded:
+            return Box(*self.data[-2:])
+        endless = jnp.full(self.size, jnp.inf, self.layout.dtype)
+        return Box(-endless, endless)
+
+    def project(self, x: Array) -> Array:
+        """The nearest point within the bounds."""
+        return jnp.clip(x, *self.box) if self.bounded else x
+
+    def at_solution(self, x: Array) -> Self:
+        """The problem that x solves without bounds: those that it presses on are built in."""
+        if not self.bounded:
+            return self
+        frozen, x = self.with_data(lax.stop_gradient(self.data)), lax.stop_gradient(x)
+        return replace(self, held=frozen.box.pressed(x, frozen.gradient(x)))
+
+    def restrict(self, vector: Array) -> Array:
+        """The vector with zeros for the unknowns that are held."""
+        return vector if self.held is None else jnp.where(self.held == 0, vector, 0)
+
+    def _hold(self, x: Array) -> Array:
+        if self.held is None:
+            return x
+        return jnp.where(self.held == 0, x, jnp.where(self.held < 0, *self.box))
+
     def unflatten(self, x: Array) -> PyTree:
         """The vector in the structure of the user's start."""
         return self.layout.unflatten(x)
 
     def output(self, x: Array) -> Array:
-        return self.traced(x, self.data)[0]
+        return self.traced(self._hold(x), self.data)[0]
 
     def report(self, x: Array) -> dict[str, Any]:
         """The fields of the `Result` that come from the user's function, such as `aux`."""
@@ -87,7 +120,9 @@ class Objective:
         )
 
     def gradient(self, x: Array) -> Array:
-        return self.value_and_gradient(x)[1]
+        gradient = self.value_and_gradient(x)[1]
+        # A held unknown is tied to its bound by a spring, which keeps the Hessian regular.
+        return gradient if self.held is None else self.restrict(gradient) + (x - self._hold(x))
 
     def hessian(self, x: Array) -> Array:
         """The matrix of second derivatives: `jax.hessian`, in the modes that the cost allows."""
@@ -102,7 +137,18 @@ class Objective:
 
     def evaluate(self, x: Array) -> Point:
         value, gradient = self.value_and_gradient(x)
-        return Point(x, value, gradient, largest_magnitude(gradient), self.noise(value))
+        return self.point(x, value, gradient, self.noise(value))
+
+    def point(self, x: Array, value: Array, gradient: Array, noise: Array) -> Point:
+        """A point whose gradient is projected: it has zeros where x presses on a bound."""
+        if self.bounded:
+            gradient = jnp.where(self.box.pressed(x, gradient) == 0, gradient, 0)
+        return Point(x, value, gradient, largest_magnitude(gradient), noise)
+
+    def evaluate_value(self, x: Array) -> Point:
+        """A point for a method that uses no derivatives."""
+        value = self.value(x)
+        return Point(x, value, x[:0], jnp.zeros_like(value), self.noise(value))
 
     @property
     def first_order(self) -> Modes:
@@ -117,7 +163,7 @@ class Objective:
             return Modes()
         if name not in self.traced.modes:
             self.traced.modes[name] = Modes.of(
-                lambda x, data: getattr(self.with_data(data), name)(x),
+                lambda x, data: getattr(replace(self, data=data, held=None), name)(x),
                 jax.ShapeDtypeStruct((self.size,), self.layout.dtype),
                 self.data,
             )

@@ -16,6 +16,8 @@ class Status(IntEnum):
     UNBOUNDED = 4
     INFEASIBLE = 5
     STOPPED = 6
+    NO_SIGN_CHANGE = 7
+    NOT_POSITIVE_DEFINITE = 8
 
 
 # Each status owns this many consecutive reason codes.
@@ -40,11 +42,25 @@ class Reason(IntEnum):
     PLATEAU = NO_PROGRESS + 3
     DIVERGED = NO_PROGRESS + 4
     ILL_CONDITIONED = NO_PROGRESS + 5
+    NOT_A_ROOT = NO_PROGRESS + 6
+    ASYMPTOTE = NO_PROGRESS + 7
+    DISCONTINUITY = NO_PROGRESS + 8
+    RESIDUAL_REMAINS = NO_PROGRESS + 9
 
     BAD_START = Status.NOT_FINITE * _BLOCK
     EDGE_OF_DOMAIN = BAD_START + 1
+    UNDEFINED_INSIDE = BAD_START + 2
+    BAD_SYSTEM = BAD_START + 3
 
     FALLS_FOREVER = Status.UNBOUNDED * _BLOCK
+    POLE = FALLS_FOREVER + 1
+
+    EMPTY_BOX = Status.INFEASIBLE * _BLOCK
+
+    SAME_SIGN = Status.NO_SIGN_CHANGE * _BLOCK
+
+    NO_CURVATURE = Status.NOT_POSITIVE_DEFINITE * _BLOCK
+    NOT_SYMMETRIC = NO_CURVATURE + 1
 
 
 def status_of(reason: Array) -> Array:

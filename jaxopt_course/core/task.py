@@ -39,7 +39,7 @@ class Plan:
     ) -> "Plan":
         """The plan that an earlier call compiled, or else a new one."""
         known = objective.traced.plans
-        key = fingerprint(method), history_rows
+        key = fingerprint(method), history_rows, objective.bounded
         plan = known.get(key)
         if plan is None:
             plan = cls(objective.with_data([]), method, criterion, history_rows)

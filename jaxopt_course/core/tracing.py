@@ -37,11 +37,13 @@ class Traced:
     layout: Layout
     precision: np.dtype
     captured_count: int
+    data_count: int  # Any further data, such as bounds, is not the function's.
     modes: dict[str, Modes] = field(default_factory=dict)
     plans: dict[Hashable, Any] = field(default_factory=dict)
 
     def __call__(self, x: Array, data: list[Any]) -> Any:
-        return self.program(data[: self.captured_count], x, data[self.captured_count :])
+        arguments = data[self.captured_count : self.data_count]
+        return self.program(data[: self.captured_count], x, arguments)
 
 
 _cache: OrderedDict[Hashable, tuple[Traced, list[Any]]] = OrderedDict()
@@ -121,7 +123,7 @@ def _trace(
     vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     program, captured = Program.trace(flat, vector, list(values.values()))
     precision = max((jnp.finfo(dtype) for dtype in dtypes), key=lambda info: float(info.eps)).dtype
-    return Traced(program, layout, precision, len(captured)), captured
+    return Traced(program, layout, precision, len(captured), len(captured) + len(values)), captured
 
 
 def _untraceable(error: Exception) -> str:

@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.derivatives import Modes
-from jaxopt_course.core.flatten import as_arrays, real_parts
+from jaxopt_course.core.flatten import as_vector
 from jaxopt_course.core.limits import LARGEST_MATRIX
 from jaxopt_course.core.method import Method
 from jaxopt_course.core.objective import ROUNDINGS, Objective
@@ -25,12 +24,8 @@ class SumOfSquares(Objective):
 
     @staticmethod
     def adapt(output: Any) -> tuple[Array, dict[str, Any]]:
-        residuals = as_arrays(output)
-        parts = real_parts(jax.tree.leaves(residuals))
-        if not any(part.size for part in parts):
-            raise ValueError("`residuals` must return at least one number, but it returned none.")
-        with jax.numpy_dtype_promotion("standard"):
-            return jnp.concatenate(parts), {"residuals": residuals}
+        vector, residuals = as_vector(output, "residuals")
+        return vector, {"residuals": residuals}
 
     def value(self, x: Array) -> Array:
         residuals = self.output(x)
@@ -58,6 +53,8 @@ class LinearModel(NamedTuple):
 
 class LeastSquaresMethod(Method):
     """A method whose points carry a `LinearModel`."""
+
+    entry_point: ClassVar[str] = "least_squares"
 
     def check(self, objective: Objective) -> None:
         rows, unknowns = objective.traced.program.outputs[0].size, objective.size

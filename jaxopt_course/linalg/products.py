@@ -32,3 +32,7 @@ def norm(a: Array) -> Array:
 def positive_or(value: Array, fallback: Array | float) -> Array:
     """`value` where it is positive and finite, and `fallback` elsewhere."""
     return jnp.where((value > 0) & (value < jnp.inf), value, fallback)
+
+
+def finite_part(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)

@@ -69,14 +69,18 @@ class DescentMethod(Method):
         return self.line_search.descends
 
     def init(self, objective: Objective, start: Point) -> State:
-        ray = self._aim(start, self.first_heading(objective, start))
+        ray = self._aim(objective, start, self.first_heading(objective, start))
         return State(start, _trial(start, ray), False, (ray, self.first_memory(start)))
 
     def step(self, objective: Objective, state: State, trial: Point) -> State:
         old, (ray, memory) = state.point, state.memory
-        slope = dot(trial.gradient, ray.first_size * ray.direction)
+        along, first_slope = ray.first_size * ray.direction, ray.slope
+        if objective.bounded:  # The ray bends at the bounds, so slopes are taken along the chord.
+            along = (trial.x - old.x) / ray.search.size
+            first_slope = jnp.minimum(dot(old.gradient, along), 0)
+        slope = dot(trial.gradient, along)
         sample = Sample(ray.search.size, jnp.where(trial.is_finite, trial.value, jnp.inf), slope)
-        seen = _origin(old, ray.slope), ray.search, sample, old.noise
+        seen = _origin(old, first_slope), ray.search, sample, old.noise
         accepted = self.line_search.accepts(*seen)
 
         point = select(accepted, trial, old)
@@ -84,13 +88,15 @@ class DescentMethod(Method):
         last = LastStep(old, ray.direction)
         ray = lax.cond(
             accepted,
-            lambda: self._aim(point, self.heading(objective, point, last, memory)),
+            lambda: self._aim(objective, point, self.heading(objective, point, last, memory)),
             lambda: ray._replace(search=self.line_search.retry(*seen)),
         )
         return State(point, _trial(point, ray), accepted, (ray, memory))
 
-    def _aim(self, point: Point, heading: Heading) -> _Ray:
+    def _aim(self, objective: Objective, point: Point, heading: Heading) -> _Ray:
         first_size = self.line_search.first_size(jnp.asarray(heading.size, point.x.dtype))
+        if objective.bounded:
+            first_size = jnp.minimum(first_size, objective.box.reach(point.x, heading.direction))
         slope = dot(point.gradient, first_size * heading.direction)
         direction = heading.direction
         if self.descends:  # With no way down, a null step hands the point over to the review.

@@ -13,7 +13,7 @@ def quadratic_minimum(slope: Array, rise: Array) -> Array:
 
 
 def cubic_minimum(slope: Array, end_slope: Array, rise: Array) -> Array:
-    """The local minimum of slope·u + b·u² + a·u³, for slope < 0. NaN or negative if it has none."""
+    """The local minimum of slope·u + b·u² + a·u³. NaN or infinite if it has none."""
     unit = jnp.maximum(jnp.abs(slope), jnp.maximum(jnp.abs(end_slope), jnp.abs(rise)))
     slope, end_slope, rise = slope / unit, end_slope / unit, rise / unit
     a = slope + end_slope - 2 * rise

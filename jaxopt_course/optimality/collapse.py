@@ -23,7 +23,7 @@ from jaxopt_course.optimality.scales import (
     relative_size,
     typical_magnitudes,
 )
-from jaxopt_course.optimality.sensitivity import inverse_hessian
+from jaxopt_course.optimality.sensitivity import has_no_kink, inverse_hessian
 
 # Two collapses this many roundings apart are in the same place.
 SAME_PLACE = 64
@@ -139,6 +139,9 @@ class Collapse(Criterion):
             otherwise=Reason.ROUNDING_FLOOR if tol is None else Reason.TOLERANCE_MET,
         )
         return Verdict(point, reason, jnp.int32(0), watch)
+
+    def is_smooth(self, objective: Objective, point: Point) -> Array:
+        return has_no_kink(objective, point)
 
     def inverse_jacobian(self, objective: Objective, x: Array) -> Callable[[Array], Array]:
         return inverse_hessian(objective, x)

@@ -11,7 +11,8 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.cholesky import ShiftedCholesky, least_shift, shifted_cholesky
 from jaxopt_course.linalg.conjugate_gradients import conjugate_gradients
-from jaxopt_course.linalg.products import dot, positive_or
+from jaxopt_course.linalg.generic import generic_vector
+from jaxopt_course.linalg.products import dot, finite_part, positive_or
 
 # The Hessian is formed for up to this many unknowns, if no array on the way has more entries
 # than the second limit. Otherwise only products with it are used.
@@ -59,15 +60,16 @@ def quadratic_model(
         parts = _dense(objective, point.x, point.gradient, typical)
     else:
         parts = _matrix_free(objective, point.x, jnp.where(needs_step, point.gradient, 0), typical)
+    if objective.held is not None:
+        parts["weakest"] = finite_part(parts["weakest"])  # There is none if every unknown is held.
+        parts["curvature"] = finite_part(parts["curvature"])
+        parts["stiffness"] = objective.restrict(parts["stiffness"])
+        parts["singular"] &= jnp.any(objective.held == 0)
     return Quadratic(
         **parts,
         promise=-dot(point.gradient, parts["step"]) / 2,
         cancellation=objective.eps * dot(parts["stiffness"], jnp.abs(point.x)),
     )
-
-
-def finite_part(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0)
 
 
 def factor_hessian(hessian: Array, gradient: Array, typical: Array, eps: float) -> ShiftedCholesky:
@@ -77,16 +79,6 @@ def factor_hessian(hessian: Array, gradient: Array, typical: Array, eps: float) 
     substitute = (dot(jnp.abs(hessian), typical) + jnp.abs(gradient)) / typical
     scale = jnp.sqrt(positive_or(diagonal, positive_or(substitute, 1)))
     return shifted_cholesky(hessian, scale, eps)
-
-
-def generic_vector(like: Array, seed: Array | int = 0) -> Array:
-    """A fixed vector with no pattern, so that no symmetry of a cost hides a direction from it."""
-    k = jnp.arange(1, like.size + 1, dtype=jnp.uint32) + jnp.uint32(seed) * like.size
-    for multiplier in (0x9E3779B1, 0x85EBCA6B):  # Odd constants that mix the bits well.
-        k = k * jnp.uint32(multiplier)
-        k = k ^ (k >> 15)
-    magnitude = 0.5 + (k >> 8).astype(like.dtype) / 2**24
-    return jnp.where(k & 1 == 1, magnitude, -magnitude)
 
 
 def _normalise(direction: Array, typical: Array) -> Array:
@@ -106,7 +98,7 @@ def _dense(objective: Objective, x: Array, gradient: Array, typical: Array) -> _
         return _normalise(factor.solve(weighted / jnp.max(jnp.abs(weighted)) * weights), typical)
 
     iterations = jnp.where(shifted, ITERATIONS_IF_SHIFTED, ITERATIONS_IF_DEFINITE)
-    weakest = lax.fori_loop(0, iterations, iterate, generic_vector(x) / weights)
+    weakest = lax.fori_loop(0, iterations, iterate, objective.restrict(generic_vector(x)) / weights)
     curvature = dot(dot(hessian, weakest), weakest)
     step = -factor.solve(gradient)
     # Curvature up to the size of the shift may be rounding, and so explains nothing.
@@ -133,7 +125,7 @@ def _matrix_free(objective: Objective, x: Array, gradient: Array, typical: Array
     def shifted(v: Array) -> Array:
         return finite_part(product(v / scale)) / scale + shift * v
 
-    generic = generic_vector(x)
+    generic = objective.restrict(generic_vector(x))
     rtol = min(eps**0.25, 1e-3)
     newton = conjugate_gradients(shifted, -gradient / scale, rtol, PRODUCTS_FOR_STEP)
     search = conjugate_gradients(shifted, generic, eps**0.5, PRODUCTS_FOR_CURVATURE)

@@ -38,7 +38,7 @@ def try_newton_step(
 
     def attempt(carry: tuple[NewtonProbe, Array, Array]) -> tuple[NewtonProbe, Array, Array]:
         last, size, _ = carry
-        trial = objective.evaluate(point.x + size * step)
+        trial = objective.evaluate(objective.project(point.x + size * step))
         fall, promised = point.value - trial.value, -size * slope
         fell = trial.is_finite & (fall > point.noise) & (fall > promised / 100)
         ratio = jnp.abs(dot(trial.gradient, step) / slope)
@@ -85,7 +85,7 @@ def walk_weakest_direction(
 
     def stride(carry: tuple[Walk, Array, Array]) -> tuple[Walk, Array, Array]:
         walk, distance, sides = carry
-        value = objective.value(point.x + distance * model.weakest)
+        value = objective.value(objective.project(point.x + distance * model.weakest))
         lower = jnp.isfinite(value) & (value < jnp.minimum(walk.value, target))
         rose = ~(value <= walk.value + margin)
         walk = Walk(

@@ -44,7 +44,8 @@ def review(
     """
     typical = typical_magnitudes(seen.extent)
     unmet = jnp.bool(True) if tol is None else point.optimality > tol
-    model = quadratic_model(objective, point, typical, needs_step=unmet)
+    face = objective.at_solution(point.x)
+    model = quadratic_model(face, point, typical, needs_step=unmet)
 
     wanted = unmet & jnp.any(model.step != 0)
     if not descends:
@@ -68,6 +69,8 @@ def review(
     escapes = walk.distance != 0
     never_varied = (reached.value >= seen.start_value) & (model.curvature == 0)
     never_varied &= model.cancellation == 0
+    if face.held is not None:
+        never_varied &= jnp.all(face.held == 0)
     is_plateau = ~escapes & ~walk.rose & (model.indefinite | never_varied)
     if descends:  # The restart evaluates the rest of this point.
         beyond = reached.x + walk.distance * model.weakest

@@ -35,7 +35,10 @@ def is_bad_start(point: Point) -> Array:
 
 
 def has_run_away(x: Array, start_size: Array) -> Array:
-    return jnp.max(jnp.abs(x)) / RUNAWAY_X > jnp.maximum(start_size, 1)
+    size = jnp.max(jnp.abs(x))
+    # A cost that squares x overflows sooner in float32.
+    factor = jnp.where(size > float(jnp.finfo(x.dtype).max) ** 0.5 / 8, RUNAWAY_X**0.5, RUNAWAY_X)
+    return size / factor > jnp.maximum(start_size, 1)
 
 
 def falls_forever(point: Point, start_size: Array, start_value: Array) -> Array:

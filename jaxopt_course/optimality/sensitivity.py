@@ -13,9 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point
 from jaxopt_course.linalg.conjugate_gradients import conjugate_gradients
-from jaxopt_course.linalg.products import dot
-from jaxopt_course.optimality.curvature import factor_hessian, finite_part, generic_vector, is_small
+from jaxopt_course.linalg.generic import generic_vector
+from jaxopt_course.linalg.products import dot, finite_part
+from jaxopt_course.optimality.curvature import factor_hessian, is_small
 from jaxopt_course.optimality.scales import typical_magnitudes
 
 # The most that the weakest curvature may change, as a share of itself.
@@ -49,6 +51,24 @@ def inverse_hessian(objective: Objective, x: Array) -> Operator:
         return jnp.where(jnp.all(b == 0), 0, jnp.where(regular, solve(b), jnp.nan))
 
     return lambda b: lax.custom_linear_solve(apply, b, checked, symmetric=True)
+
+
+def has_no_kink(objective: Objective, point: Point) -> Array:
+    """For a minimum found from values alone, to within `point.optimality`.
+
+    Across a kink the slope changes as much over a short distance as over four times that.
+    """
+    reach = jnp.maximum(objective.eps ** (1 / 3) * jnp.abs(point.x), 2 * point.optimality)
+    step = objective.restrict(generic_vector(point.x) * reach)
+
+    def slope(multiple: Array) -> Array:
+        return dot(objective.gradient(objective.project(point.x + multiple * step)), step)
+
+    slopes = lax.map(slope, jnp.array([-4, -1, 1, 4], step.dtype))
+    near, far = slopes[2] - slopes[1], slopes[3] - slopes[0]
+    is_inside = jnp.all(objective.project(point.x + 4 * step) == point.x + 4 * step)
+    is_inside &= jnp.all(objective.project(point.x - 4 * step) == point.x - 4 * step)
+    return ~(is_inside & (near > 0) & (near > far / 2))
 
 
 def _direct(

@@ -82,8 +82,7 @@ class NelderMead(Method):
         return Collapse()
 
     def evaluate(self, objective: Objective, x: Array) -> Point:
-        value = objective.value(x)
-        return Point(x, value, x[:0], jnp.zeros_like(value), objective.noise(value))
+        return objective.evaluate_value(x)
 
     def init(self, objective: Objective, start: Point) -> State:
         simplex = _fresh(start, typical_magnitudes(start.x))

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jaxopt_course.core.limits import require_dense
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
-from jaxopt_course.linalg.products import dot
+from jaxopt_course.linalg.products import dot, finite_part
 from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep
 from jaxopt_course.line_search.fixed import FixedStep
 from jaxopt_course.line_search.wolfe import StrongWolfe
-from jaxopt_course.optimality.curvature import factor_hessian, finite_part
+from jaxopt_course.optimality.curvature import factor_hessian
 from jaxopt_course.optimality.scales import typical_magnitudes
 
 

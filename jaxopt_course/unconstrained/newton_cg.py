@@ -17,8 +17,7 @@ from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point, decrease
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.conjugate_gradients import conjugate_gradients
-from jaxopt_course.linalg.products import dot, norm, positive_or
-from jaxopt_course.optimality.curvature import finite_part
+from jaxopt_course.linalg.products import dot, finite_part, norm, positive_or
 
 # Shares of the predicted decrease: to accept a step, to keep the radius, and to enlarge it.
 ACCEPTABLE, FAIR, GOOD = 1e-4, 0.25, 0.75

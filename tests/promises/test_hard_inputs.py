@@ -4,12 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
 from numpy.testing import assert_allclose
 from scipy.special import lambertw
 
 import jaxopt_course as jc
-from tests.harness import ADAM, FITTERS, MINIMISERS, NATIVE, each, status
+from tests.harness import ADAM, FITTERS, MINIMISERS, NATIVE, SAMPLE, each, pick, status
 
 both_precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 
@@ -21,11 +20,12 @@ LINES = {
     "edge": lambda x: jnp.where(x < 0, jnp.nan, (x + 1) ** 2),
     "pole": jnp.log,
     "well": lambda x: -jnp.exp(-(x**2)),
+    "tiny": lambda x: (x - 1e-12) ** 2,
 }
 
 
 def line(x, index):
-    return lax.switch(index, list(LINES.values()), x)
+    return pick(LINES.values(), index, x)
 
 
 def on_line(solver, name, x0, dtype=np.float64):
@@ -145,18 +145,25 @@ def test_a_plateau_is_not_a_minimum(solver):
     assert status(result) == jc.Status.STALLED or abs(result.x) < 1e-6
 
 
+@each(MINIMISERS)
+def test_a_tiny_solution_keeps_its_digits(solver):
+    result = on_line(solver, "tiny", 1.1e-12)
+    assert result.success
+    assert_allclose(result.x, 1e-12, rtol=1e-9)
+
+
 def tiny(x, target):
     return x - target
 
 
-@each(NATIVE)
-def test_a_tiny_solution_keeps_its_digits(solver):
+@each(FITTERS)
+def test_a_tiny_fit_keeps_its_digits(solver):
     result = solver.fit(tiny, 1.1e-12, (1e-12,))
     assert result.success
     assert_allclose(result.x, 1e-12, rtol=1e-9)
 
 
-@each([*NATIVE, ADAM])
+@each([*SAMPLE, ADAM])
 def test_float32_start_stays_float32_under_a_float64_cost(solver):
     result = solver.fit(jax.jit(tiny), np.zeros(2, np.float32), (np.array([0.1, 3.0]),))
     assert result.success and result.x.dtype == np.float32

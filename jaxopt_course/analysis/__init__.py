@@ -1,0 +1,1 @@
+"""Questions about a cost: what kind of point is this, and is it convex?"""

@@ -1,0 +1,79 @@
+"""`classify` and `check_convexity`: questions about a cost, with nothing to solve."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxopt_course.analysis.convexity import Convexity, search
+from jaxopt_course.analysis.stationary_points import Classification, classify_point
+from jaxopt_course.api.bounds import finite_box
+from jaxopt_course.api.call import bind_layout, random_key
+from jaxopt_course.core.flatten import Layout, PyTree
+from jaxopt_course.core.limits import LARGEST_MATRIX
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.settings import require_between
+
+
+def classify(
+    fun: Callable[..., Any], x: PyTree, args: Any = (), *, tol: Any = None
+) -> Classification:
+    """Say whether x is a minimum, a maximum or a saddle of `fun(x, *args)`.
+
+    Args:
+        fun: The cost, written with `jax.numpy`.
+        x: The point, in any form that `minimize` takes as a start.
+        args: Further arguments for `fun`. Anything but a tuple is one argument.
+        tol: x is stationary if no component of the gradient is larger. Left out, Newton's step
+            must be slight, or promise no more than rounding.
+
+    Example:
+        >>> import jaxopt_course as jc
+        >>> found = jc.classify(lambda x: x[0] ** 2 - x[1] ** 2, [0, 0])
+        >>> bool(found.kind == jc.PointKind.SADDLE), found.eigenvalues.tolist()
+        (True, [-2.0, 2.0])
+    """
+    layout, leaves = Layout.of(x, "x")
+    if layout.size**2 > LARGEST_MATRIX:
+        raise ValueError(
+            f"`x` has {layout.size:,} unknowns. classify forms the Hessian, and its limit is "
+            f"{int(LARGEST_MATRIX**0.5):,}."
+        )
+    if tol is not None:
+        require_between("tol", tol, 0)
+    objective = bind_layout(Objective, fun, "fun", layout, args, False)
+    return _run(classify_point, objective, layout.flatten(leaves), tol)
+
+
+def check_convexity(
+    fun: Callable[..., Any], bounds: Any, args: Any = (), *, key: Any = None
+) -> Convexity:
+    """Sample a box for a counter-example to convexity and to quasi-convexity.
+
+    A counter-example is proof. Finding none is only evidence.
+
+    Args:
+        fun: The cost, written with `jax.numpy`.
+        bounds: A finite box: a `Bounds`, a (low, high) pair for each unknown, or one pair for
+            a scalar x.
+        args: Further arguments for `fun`. Anything but a tuple is one argument.
+        key: A JAX random key or an integer seed. The default is a fixed one.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import jaxopt_course as jc
+        >>> found = jc.check_convexity(lambda x: jnp.sqrt(jnp.abs(x)), (-1, 1))
+        >>> bool(found.convex), bool(found.quasiconvex)
+        (False, True)
+    """
+    layout, box = finite_box(bounds, "check_convexity")
+    objective = bind_layout(Objective, fun, "fun", layout, args, False).with_bounds(box)
+    return _run(search, objective, random_key(key))
+
+
+def _run(function: Callable[..., Any], objective: Objective, *arguments: Any) -> Any:
+    """`function(objective, *arguments)`, compiled once for each trace of the cost."""
+    known, template = objective.traced.plans, objective.with_data([])
+    if function not in known:
+        known[function] = jax.jit(lambda data, *rest: function(template.with_data(data), *rest))
+    return known[function](objective.data, *arguments)

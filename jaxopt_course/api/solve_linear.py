@@ -1,0 +1,123 @@
+"""`solve_linear`: Ax = b for a symmetric positive semi-definite A."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_course.api.call import bind_layout, choose, entry_point, task
+from jaxopt_course.core.flatten import Layout, PyTree, as_arrays
+from jaxopt_course.core.method import Method
+from jaxopt_course.core.task import Task
+from jaxopt_course.linear.conjugate_directions import ConjugateDirections
+from jaxopt_course.linear.conjugate_gradients import ConjugateGradients
+from jaxopt_course.linear.steepest_descent import SteepestDescent
+from jaxopt_course.linear.system import LinearSystem
+from jaxopt_course.linear.true_residual import TrueResidual
+
+METHODS: dict[str, Callable[[], Method]] = {
+    "steepest-descent": SteepestDescent,
+    "conjugate-directions": ConjugateDirections,
+    "cg": ConjugateGradients,
+}
+
+
+@entry_point
+def solve_linear(
+    A: Any,
+    b: PyTree,
+    x0: PyTree = None,
+    *,
+    method: Any = None,
+    preconditioner: Any = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    history: bool = False,
+) -> Task:
+    """Solve Ax = b, and return a `Result` whose `residuals` are the true b − Ax.
+
+    Args:
+        A: Symmetric (or Hermitian) and positive semi-definite. A dense array, a JAX or SciPy
+            sparse matrix, or a linear function from x to Ax.
+        b: An array or, if `A` is a function, any pytree.
+        x0: The start. The default is zero.
+        method: "cg" (the default), "steepest-descent" or "conjugate-directions".
+        preconditioner: An approximation to the inverse of A, in any of the forms of `A`.
+        tol: A bound on the largest residual. Left out, the solve runs to what the dtype allows.
+        max_steps: The most steps.
+        history: Whether to record every step.
+
+    Example:
+        >>> import jaxopt_course as jc
+        >>> result = jc.solve_linear([[6, 4], [4, 6]], [50, 50])
+        >>> result.x.round(4).tolist(), int(result.nit)
+        ([5.0, 5.0], 1)
+    """
+    method = choose("cg" if method is None else method, METHODS, "solve_linear")
+    layout, leaves = Layout.of(b, "b")
+    operators = _operator(A, "A", layout), _operator(preconditioner, "preconditioner", layout)
+    if not callable(A):
+        layout, leaves = _widened(layout, leaves, operators[0].dtype)
+    system = bind_layout(LinearSystem, _products, "A", layout, operators, False)
+    product, fields = system.traced.program.outputs
+    for name, output in ("A", product), ("preconditioner", fields.get("preconditioned", product)):
+        if output.size != layout.size:
+            raise ValueError(
+                f"`{name}` must return {layout.size} real numbers, as `b` has, not {output.size}."
+            )
+    vector = layout.flatten(leaves)
+    start = [jnp.zeros_like(vector)] if x0 is None else _start(x0, layout)
+    if max_steps is None:
+        max_steps = method.default_steps(layout.size)
+    return task(system.with_b(vector), start, method, TrueResidual(), tol, max_steps, history)
+
+
+def _products(v: PyTree, *operators: Any) -> list[PyTree]:
+    def apply(operator: Any) -> PyTree:
+        if callable(operator):
+            return operator(v)
+        with jax.default_matmul_precision("highest"):
+            return operator.astype(v.dtype) @ v
+
+    return [None if operator is None else apply(operator) for operator in operators]
+
+
+def _operator(matrix: Any, name: str, layout: Layout) -> Any:
+    if callable(matrix) or (matrix is None and name != "A"):
+        return matrix
+    if hasattr(matrix, "tocoo"):
+        from jax.experimental import sparse  # Here, because it is slow to import.
+
+        matrix = sparse.BCOO.from_scipy_sparse(matrix)
+    elif not hasattr(matrix, "nse"):
+        if matrix is None or isinstance(matrix, str):
+            raise TypeError(f"`{name}` must be a matrix or a function, not {matrix!r}.")
+        matrix = jnp.asarray(matrix)
+    elif not hasattr(matrix, "astype"):
+        matrix = matrix.to_bcoo()
+    is_array = jax.tree_util.treedef_is_leaf(layout.structure) and len(layout.shapes[0]) in (1, 2)
+    if not is_array or matrix.shape != layout.shapes[0][:1] * 2:
+        raise ValueError(
+            f"`{name}` has shape {matrix.shape} and `b` has {', '.join(map(str, layout.shapes))}, "
+            "but they must be (n, n) and (n,) or (n, k). For a pytree `b`, pass a function. For a "
+            "matrix that is not square, use least_squares."
+        )
+    return matrix
+
+
+def _widened(layout: Layout, leaves: list[Any], dtype: np.dtype) -> tuple[Layout, list[Any]]:
+    """b, made complex if the matrix is."""
+    if dtype.kind != "c":
+        return layout, leaves
+    wider = np.promote_types(layout.dtypes[0], np.complex64)
+    return replace(layout, dtypes=(wider,)), [jnp.asarray(leaves[0], wider)]
+
+
+def _start(x0: PyTree, layout: Layout) -> list[Any]:
+    leaves, structure = jax.tree.flatten(as_arrays(x0))
+    if (structure, tuple(leaf.shape for leaf in leaves)) != (layout.structure, layout.shapes):
+        raise ValueError("`x0` must have the structure and the shape of `b`.")
+    return [leaf.astype(dtype) for leaf, dtype in zip(leaves, layout.dtypes, strict=True)]

@@ -1,0 +1,42 @@
+"""Bounds on the unknowns: as the user gives them, and as two flat vectors."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """lower ≤ x ≤ upper.
+
+    Each side is a number, an array, or a pytree like x. A number stands for everything below its
+    place in the tree. `None` or infinity leaves a side open.
+    """
+
+    lower: Any = None
+    upper: Any = None
+
+
+class Box(NamedTuple):
+    lower: Array
+    upper: Array
+
+    @property
+    def is_empty(self) -> Array:
+        return ~jnp.all(self.lower <= self.upper)
+
+    def pressed(self, x: Array, gradient: Array) -> Array:
+        """−1 or +1 where the cost pushes x against its lower or upper bound, and otherwise 0."""
+        up = (x >= self.upper) & (gradient < 0)
+        down = ((x <= self.lower) & (gradient > 0)) | (self.lower == self.upper)
+        return jnp.where(up, jnp.int32(1), -down.astype(jnp.int32))
+
+    def reach(self, x: Array, direction: Array) -> Array:
+        """A multiple of `direction` just past the last at which the projected point still moves."""
+        room = jnp.where(direction > 0, self.upper, self.lower) - x
+        farthest = jnp.max(jnp.where(direction == 0, 0, room / direction))
+        return jnp.where(farthest > 0, farthest * (1 + 8 * jnp.finfo(x.dtype).eps), jnp.inf)

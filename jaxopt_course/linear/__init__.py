@@ -1,0 +1,1 @@
+"""Solving Ax = b by minimising ½xᵀAx − bᵀx, one method a file."""

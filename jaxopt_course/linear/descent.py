@@ -1,0 +1,97 @@
+"""The frame for linear solvers: go along a direction to the exact minimum on that line.
+
+With r = b − Ax, that is x₊ = x + α·d for α = dᵀr / dᵀAd, and r₊ = r − α·Ad. So a step costs one
+product. The loop's trial point is the direction d, and its evaluation is that product.
+"""
+
+from abc import abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.core.method import Method, State
+from jaxopt_course.core.point import Point
+from jaxopt_course.linalg.products import dot, positive_or
+from jaxopt_course.linear.system import LinearSystem
+
+
+class Residual(NamedTuple):
+    """r in multiples of `unit`, which keeps its squares in range however small or large b is."""
+
+    vector: Array
+    square: Array  # Its squared length.
+    unit: Array
+
+
+class Direction(NamedTuple):
+    vector: Array
+    overlap: Array  # dᵀr.
+    memory: Any = None
+
+
+class Progress(NamedTuple):
+    residual: Residual
+    overlap: Array
+    memory: Any
+    is_blocked: Array  # Whether the last direction had no positive curvature.
+    is_spent: Array  # Whether the method has no direction left.
+
+
+class LinearMethod(Method):
+    entry_point: ClassVar[str] = "solve_linear"
+
+    def default_steps(self, unknowns: int) -> int:
+        """n steps suffice in exact arithmetic. Rounding can take many times more."""
+        return 1_000 + 50 * min(unknowns, 2_000)
+
+    @abstractmethod
+    def first_direction(self, system: LinearSystem, residual: Residual) -> Direction: ...
+
+    @abstractmethod
+    def next_direction(
+        self, system: LinearSystem, residual: Residual, last: Direction, product: Array
+    ) -> Direction:
+        """The direction after a step along `last`, whose product with A is given."""
+
+    def judge(self, last: Direction, curvature: Array) -> tuple[Array, Array]:
+        """Whether to step along the direction, and whether it shows that A is not definite."""
+        is_sound = (curvature > 0) & (last.overlap > 0)
+        return is_sound, ~is_sound
+
+    def is_spent(self, direction: Direction) -> Array:
+        return jnp.bool(False)
+
+    def init(self, objective: Any, start: Point) -> State:
+        unit = positive_or(start.optimality, 1)
+        vector = (objective.b - start.model) / unit
+        residual, no = Residual(vector, dot(vector, vector), unit), jnp.bool(False)
+        direction, *rest = self.first_direction(objective, residual)
+        progress = Progress(residual, rest[0], rest[1], no, no)
+        return State(start._replace(model=None), direction, False, progress)
+
+    def step(self, objective: Any, state: State, trial: Point) -> State:
+        point, (residual, overlap, memory, *_) = state.point, state.memory
+        last, product, unit = Direction(trial.x, overlap, memory), trial.model, residual.unit
+        curvature = dot(last.vector, product)
+        goes, is_blocked = self.judge(last, curvature)
+        size = jnp.where(goes, overlap / curvature, 0)
+
+        vector = residual.vector - size * product
+        residual = Residual(vector, dot(vector, vector), unit)
+        point = point._replace(
+            x=point.x + (size * unit) * last.vector,
+            value=point.value - (size * unit) * (overlap * unit) / 2,
+            optimality=unit * lax.reduce_max(jnp.abs(vector), (0,)),
+        )
+        direction = self.next_direction(objective, residual, last, product)
+        progress = Progress(residual, *direction[1:], is_blocked, self.is_spent(direction))
+        return State(point, direction.vector, ~is_blocked, progress)
+
+
+def downhill(system: LinearSystem, residual: Residual) -> Direction:
+    """The residual, through the preconditioner if there is one."""
+    if not system.is_preconditioned:
+        return Direction(residual.vector, residual.square)
+    direction = system.precondition(residual.vector)
+    return Direction(direction, dot(direction, residual.vector))

@@ -1,0 +1,56 @@
+"""A symmetric system Ax = b, as the objective ½xᵀAx − bᵀx."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_course.core.flatten import as_vector
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point
+from jaxopt_course.linalg.products import dot
+
+
+@dataclass(frozen=True, eq=False)
+class LinearSystem(Objective):
+    """The traced function maps v to Av and to the preconditioned v. The data ends with b."""
+
+    @staticmethod
+    def adapt(output: Any) -> tuple[Array, dict[str, Any]]:
+        product, preconditioned = output
+        fields = {}
+        if preconditioned is not None:
+            fields["preconditioned"] = as_vector(preconditioned, "preconditioner")[0]
+        return as_vector(product, "A")[0], fields
+
+    @property
+    def b(self) -> Array:
+        return self.data[-1]
+
+    def with_b(self, b: Array) -> Self:
+        return self.with_data([*self.data[: self.traced.data_count], b])
+
+    @property
+    def is_preconditioned(self) -> bool:
+        return "preconditioned" in self.traced.program.outputs[1]
+
+    def precondition(self, residual: Array) -> Array:
+        """XLA drops the product with A, which is not used."""
+        return super().report(residual).get("preconditioned", residual).astype(residual.dtype)
+
+    def report(self, x: Array) -> dict[str, Any]:
+        return {"residuals": self.unflatten(-self.gradient(x))}
+
+    def value(self, x: Array) -> Array:
+        return dot(x, self.output(x) / 2 - self.b)
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        return self.value(x), self.output(x) - self.b
+
+    def evaluate(self, x: Array) -> Point:
+        """The point, with Ax as its model."""
+        product = self.output(x)
+        value = dot(x, product / 2 - self.b)
+        point = self.point(x, value, product - self.b, jnp.zeros_like(value))
+        return point._replace(gradient=x[:0], model=product)

@@ -1,0 +1,120 @@
+"""When a linear solve stops, and whether it has succeeded.
+
+The residual that a method updates drifts away from b − Ax, and keeps falling after the true one
+has stopped. So it only calls for a review, which computes the true residual. If that is not yet
+small, the method starts again from it, which is iterative refinement.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.core.loop import Limits, Loop
+from jaxopt_course.core.method import Criterion, State, Verdict
+from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.status import Reason, first_that_holds
+from jaxopt_course.linalg.generic import generic_vector
+from jaxopt_course.linalg.products import dot, norm, positive_or
+from jaxopt_course.linear.conjugate_gradients import ConjugateGradients
+from jaxopt_course.linear.system import LinearSystem
+
+# The true residual may be this many roundings of the terms in b − Ax.
+ROUNDINGS = 16
+# A singular A leaves a floor that the residual bounces off. This much growth shows a bounce.
+BOUNCE = 8
+
+
+class Watch(NamedTuple):
+    target: Array  # The updated residual that calls for a review.
+    floor: Array  # One below which a bounce does so.
+    lowest: Array
+    first: Array  # The true residual when the method last started.
+    is_blocked: Array
+
+
+@dataclass(frozen=True)
+class TrueResidual(Criterion):
+    def init(self, x0: Array) -> Watch:
+        zero = jnp.zeros((), x0.dtype)
+        return Watch(zero, zero, zero, zero, jnp.bool(False))
+
+    def begin(
+        self, objective: Any, watch: Watch, state: State, tol: Array | None
+    ) -> tuple[Watch, Array]:
+        residual, eps = state.point.optimality, objective.eps
+        size = positive_or(largest_magnitude(objective.b), residual)
+        target = 2 * eps * size if tol is None else jnp.maximum(tol, eps * residual)
+        # A restart has to aim clearly lower, or it would hand the same point back.
+        target = jnp.where(watch.first > 0, jnp.minimum(target, residual / 4), target)
+        floor = jnp.where(watch.first > 0, 0, eps**0.625 * size)
+        is_finite, is_symmetric = _inspect(objective)
+        return Watch(target, floor, residual, residual, jnp.bool(False)), first_that_holds(
+            (~is_finite | ~jnp.isfinite(residual), Reason.BAD_SYSTEM),
+            (~is_symmetric, Reason.NOT_SYMMETRIC),
+            (residual <= target, Reason.UNDER_REVIEW),
+            otherwise=Reason.RUNNING,
+        )
+
+    def observe(
+        self,
+        objective: Any,
+        watch: Watch,
+        before: Point,
+        trial: Point,
+        state: State,
+        tol: Array | None,
+    ) -> tuple[Watch, Array]:
+        residual, progress = state.point.optimality, state.memory
+        bounced = (watch.lowest < watch.floor) & (residual > BOUNCE * watch.lowest)
+        # Only without positive curvature can the residual grow so much.
+        is_blocked = progress.is_blocked | ~(progress.residual.square < objective.eps**-3)
+        done = ~(residual > watch.target) | bounced | is_blocked | progress.is_spent
+        watch = watch._replace(lowest=jnp.minimum(watch.lowest, residual), is_blocked=is_blocked)
+        return watch, first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
+
+    def review(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        # With b = 0 the iterates would tend to the answer for ever.
+        x = jnp.where(jnp.all(objective.b == 0) & (tol is None), 0, point.x)
+        point = objective.evaluate(x)._replace(model=None)
+        residual, eps, size = point.optimality, objective.eps, largest_magnitude(objective.b)
+        terms = size + largest_magnitude(objective.output(x * generic_vector(x)))
+        # A huge x makes any residual look like rounding, so it must also be small beside b.
+        at_floor = residual <= jnp.minimum(ROUNDINGS * eps * terms, eps ** (1 / 3) * size)
+        reason = first_that_holds(
+            (~jnp.isfinite(residual), Reason.BAD_SYSTEM),
+            (at_floor & (tol is None), Reason.ROUNDING_FLOOR),
+            (tol is not None and residual <= tol, Reason.TOLERANCE_MET),
+            (watch.is_blocked & ~at_floor, Reason.NO_CURVATURE),
+            (residual < watch.first / 2, Reason.RUNNING),
+            (at_floor, Reason.TOLERANCE_TOO_TIGHT),
+            otherwise=Reason.RESIDUAL_REMAINS,
+        )
+        return Verdict(point, reason, jnp.int32(2), watch)
+
+    def reviews_when_spent(self, tol: Array | None) -> bool:
+        return True
+
+    def inverse_jacobian(self, objective: Any, x: Array) -> Callable[[Array], Array]:
+        frozen, method = (
+            objective.with_data(lax.stop_gradient(objective.data)),
+            ConjugateGradients(),
+        )
+        limits = Limits(None, method.default_steps(objective.size))
+
+        def solve(_: Any, b: Array) -> Array:
+            run = Loop(frozen.with_b(b), method, self, limits, None).solve(jnp.zeros_like(b))
+            return jnp.where(run.reason == Reason.ROUNDING_FLOOR, run.best.x, jnp.nan)
+
+        return lambda b: lax.custom_linear_solve(objective.output, b, solve, symmetric=True)
+
+
+def _inspect(system: LinearSystem) -> tuple[Array, Array]:
+    """Whether A and the preconditioner are finite, and whether uᵀAv = vᵀAu for generic u and v."""
+    u, v = generic_vector(system.b), generic_vector(system.b, 1)
+    au, av = system.output(u), system.output(v)
+    size = norm(au) + norm(av)
+    is_finite = jnp.isfinite(size) & jnp.all(jnp.isfinite(system.precondition(u)))
+    return is_finite, jnp.abs(dot(v, au) - dot(u, av)) <= system.eps**0.5 * size

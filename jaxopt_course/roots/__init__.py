@@ -1,0 +1,1 @@
+"""Solving equations, one method a file."""

@@ -1,0 +1,88 @@
+"""The frame for Newton's method and its relatives: take the step, or as much of it as helps.
+
+Progress is measured by ‖w·F‖, with weights w that are fixed at the start so that the units of
+the equations do not matter.
+"""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_course.core.method import State
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.trees import select
+from jaxopt_course.linalg.generic import generic_vector
+from jaxopt_course.linalg.products import norm
+from jaxopt_course.optimality.scales import typical_magnitudes
+from jaxopt_course.roots.equations import RootMethod
+
+# Lengths are in multiples of the size of x. A step longer than this must halve the residual.
+LONG = 10
+# After a rejection, the next step is between these shares of the last.
+SHORTEST, LONGEST = 0.1, 0.5
+# The length of a blind step, for where the method sees no slope.
+BLIND = 0.1
+
+
+class Model(NamedTuple):
+    """What a method believes about F near the current point."""
+
+    step: Array  # To the root.
+    is_new: Array  # Whether it owes nothing to a model that has just failed.
+    memory: Any = None
+
+
+class _Search(NamedTuple):
+    model: Model
+    weights: Array
+    typical: Array  # The magnitudes of x at the start.
+    sign: Array  # Blind steps go one way and then the other.
+
+
+class DampedMethod(RootMethod):
+    @abstractmethod
+    def first_model(self, objective: Any, start: Point) -> tuple[Model, Array]:
+        """The model at the start, and the weights."""
+
+    @abstractmethod
+    def next_model(
+        self, objective: Any, model: Model, old: Point, trial: Point, accepted: Array
+    ) -> Model:
+        """The model at `trial` if that was accepted, and otherwise at `old`."""
+
+    def init(self, objective: Objective, start: Point) -> State:
+        model, weights = self.first_model(objective, start)
+        search = _Search(model, weights, typical_magnitudes(start.x), jnp.ones_like(start.value))
+        return State(start, start.x + self._step(search, start.x, jnp.inf), False, search)
+
+    def step(self, objective: Objective, state: State, trial: Point) -> State:
+        old, search = state.point, state.memory
+        length = _length(search, trial.x - old.x, old.x)
+        accepted = trial.is_finite
+        if self.descends:
+            remaining = norm(search.weights * trial.model) / norm(search.weights * old.model)
+            accepted &= remaining < jnp.where(length > 1.01 * LONG, 0.5, 1)
+
+        model = self.next_model(objective, search.model, old, trial, accepted)
+        point, search = (
+            select(accepted, trial, old),
+            search._replace(model=model, sign=-search.sign),
+        )
+        failed = jnp.where(accepted | model.is_new, jnp.inf, length)
+        return State(point, point.x + self._step(search, point.x, failed), accepted, search)
+
+    def _step(self, search: _Search, x: Array, failed: Array | float) -> Array:
+        """The model's step, cut down if one of length `failed` has just been rejected."""
+        step = search.model.step
+        blind = BLIND * search.sign * generic_vector(x) * jnp.maximum(search.typical, jnp.abs(x))
+        step = jnp.where(jnp.all(jnp.isfinite(step)) & jnp.any(step != 0), step, blind)
+        length = _length(search, step, x)
+        shortened = jnp.minimum(jnp.clip(length, SHORTEST * failed, LONGEST * failed), LONG)
+        return jnp.where(jnp.isinf(failed), step, step / length * shortened)
+
+
+def _length(search: _Search, step: Array, x: Array) -> Array:
+    return largest_magnitude(step / jnp.maximum(search.typical, jnp.abs(x)))

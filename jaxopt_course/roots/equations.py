@@ -1,0 +1,52 @@
+"""A system F(x) = 0 as an objective. Its value is ‖F‖, and its points carry F as their model."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_course.core.derivatives import Modes
+from jaxopt_course.core.flatten import as_vector
+from jaxopt_course.core.method import Method
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.linalg.products import norm
+
+
+@dataclass(frozen=True, eq=False)
+class Equations(Objective):
+    is_solved: bool = False  # At a root the value is zero, however the data changes.
+
+    @staticmethod
+    def adapt(output: Any) -> tuple[Array, dict[str, Any]]:
+        vector, residuals = as_vector(output, "fun")
+        return vector, {"residuals": residuals}
+
+    def at_solution(self, x: Array) -> Self:
+        return replace(self, is_solved=True)
+
+    def value(self, x: Array) -> Array:
+        return jnp.zeros((), x.dtype) if self.is_solved else self.evaluate(x).value
+
+    def evaluate(self, x: Array) -> Point:
+        residuals = self.output(x)
+        value = jnp.abs(residuals[0]) if self.size == 1 else norm(residuals)
+        return Point(x, value, x[:0], largest_magnitude(residuals), self.noise(value), residuals)
+
+    def jacobian_columns(self, x: Array) -> Array:
+        return self.first_order.transposed_jacobian(self.output, x)[1]
+
+    @property
+    def first_order(self) -> Modes:
+        return self._modes("output")
+
+    @property
+    def second_order(self) -> Modes:
+        """The modes of the condition for a solution, which here is F itself."""
+        return self.first_order
+
+
+class RootMethod(Method):
+    entry_point: ClassVar[str] = "root"
+    default_max_steps: ClassVar[int] = 2_000

@@ -1,0 +1,64 @@
+"""The frame for methods that keep a change of sign between two points, and so cannot lose it."""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_course.core.method import Criterion, State
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point
+from jaxopt_course.core.trees import select
+from jaxopt_course.roots.equations import RootMethod
+from jaxopt_course.roots.vanishing import SignChange
+
+
+class Interval(NamedTuple):
+    """The state's point is the end with the smaller residual. This holds the other end."""
+
+    other: Point
+    has_sign_change: Array
+    memory: Any
+
+
+class IntervalMethod(RootMethod):
+    """It evaluates the upper bound, and if need be the lower, to find a sign unlike the start's."""
+
+    @abstractmethod
+    def choose(
+        self, objective: Objective, best: Point, other: Point, previous: Point, memory: Any
+    ) -> tuple[Array, Any]:
+        """The next trial between the ends. `previous` is the last point to have lost its place."""
+
+    def first_memory(self, width: Array) -> Any:
+        return None
+
+    def check(self, objective: Objective) -> None:
+        if objective.size != 1 or not objective.bounded:
+            raise ValueError(
+                f"The method {type(self).__name__.lower()!r} needs one real unknown and "
+                "bounds=(low, high) with a change of sign. Otherwise use method='newton'."
+            )
+
+    def criterion(self, usual: Criterion) -> Criterion:
+        return SignChange()
+
+    def init(self, objective: Objective, start: Point) -> State:
+        lower, upper = objective.box
+        interval = Interval(start, jnp.bool(False), self.first_memory(upper - lower))
+        return State(start, jnp.where(start.x == upper, lower, upper), False, interval)
+
+    def step(self, objective: Objective, state: State, trial: Point) -> State:
+        old, interval = state.point, state.memory
+        flips = jnp.sign(trial.model[0]) == -jnp.sign(old.model[0])
+        flips |= trial.value == 0
+        kept = select(flips, old, interval.other)
+        is_better = trial.value <= kept.value
+        best, other = select(is_better, (trial, kept), (kept, trial))
+        previous = select(is_better, old, trial)
+        inside, memory = self.choose(objective, best, other, previous, interval.memory)
+
+        found = (interval.has_sign_change | flips) & ~jnp.isnan(trial.value)
+        narrowed = State(best, inside, found, Interval(other, found, memory))
+        return select(found, narrowed, State(old, objective.box.lower, found, interval))

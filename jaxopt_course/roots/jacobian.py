@@ -1,0 +1,72 @@
+"""Solving with the Jacobian of a system: for a step, and for the derivative of a root."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.core.point import largest_magnitude
+from jaxopt_course.linalg.generic import generic_vector
+from jaxopt_course.linalg.gmres import gmres
+from jaxopt_course.linalg.inverse import safe_inverse
+from jaxopt_course.linalg.products import combine, dot, finite_part, norm, positive_or
+from jaxopt_course.optimality.curvature import LARGEST_INTERMEDIATE
+from jaxopt_course.optimality.scales import typical_magnitudes
+from jaxopt_course.optimality.sensitivity import STABLE
+from jaxopt_course.roots.equations import Equations
+
+Operator = Callable[[Array], Array]
+
+# The Jacobian is formed for up to this many unknowns.
+LARGEST_DENSE = 2_000
+CYCLES_FOR_DERIVATIVE = 1_000
+
+
+def is_small(equations: Equations) -> bool:
+    intermediate = equations.size * equations.traced.program.largest_array
+    return equations.size <= LARGEST_DENSE and intermediate <= LARGEST_INTERMEDIATE
+
+
+def invert(equations: Equations, x: Array) -> tuple[Array, Array]:
+    """J⁻¹ at x, and weights that give the equations a like response to changes in x."""
+    columns = finite_part(equations.jacobian_columns(x))
+    response = combine(typical_magnitudes(x), jnp.abs(columns))
+    weights = 1 / positive_or(response, positive_or(jnp.max(response), 1))
+    return safe_inverse(columns * weights[None, :], equations.eps) * weights[None, :], weights
+
+
+def inverse_jacobian(equations: Equations, x: Array) -> Operator:
+    """The map from b to J⁻¹b, differentiable in b, x and the data. NaN if J is singular.
+
+    At a multiple root the computed J is seldom exactly singular, since x is a little off. So its
+    inverse must also fit the Jacobian at a point that is as good a root as x.
+    """
+    frozen, at = equations.with_data(lax.stop_gradient(equations.data)), lax.stop_gradient(x)
+    eps = equations.eps
+
+    def product_at(x: Array) -> Operator:
+        return frozen.first_order.linearize(frozen.output, x)[1]
+
+    def iterate(apply: Operator, b: Array) -> Array:
+        solution = gmres(apply, b, eps**0.75, CYCLES_FOR_DERIVATIVE)
+        return jnp.where(norm(apply(solution) - b) <= eps ** (1 / 3) * norm(b), solution, jnp.nan)
+
+    if is_small(equations):
+        inverse = invert(frozen, at)[0]
+        apply: Operator = partial(combine, rows=equations.jacobian_columns(x))
+        solvers = (lambda _, b: dot(inverse, b)), (lambda _, b: combine(b, inverse))
+    else:
+        apply = equations.first_order.linearize(equations.output, x)[1]
+        solvers = iterate, iterate
+
+    solve = partial(solvers[0], product_at(at))
+    size = jnp.maximum(typical_magnitudes(at), eps**0.5 * jnp.max(jnp.abs(at)))
+    probe = generic_vector(at) * size
+    nearby = frozen.project(at - solve(frozen.output(at)) + eps**0.5 * probe)
+    regular = largest_magnitude((solve(product_at(nearby)(probe)) - probe) / size) <= STABLE
+
+    def checked(solver: Callable[..., Array], apply: Operator, b: Array) -> Array:
+        return jnp.where(jnp.all(b == 0), 0, jnp.where(regular, solver(apply, b), jnp.nan))
+
+    return lambda b: lax.custom_linear_solve(apply, b, *(partial(checked, s) for s in solvers))

@@ -1,0 +1,34 @@
+"""The secant method: step to the zero of the line through the last two points.
+
+It needs no derivative, and the number of correct digits grows by 1.618 at each step.
+"""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point
+from jaxopt_course.roots.damped import DampedMethod, Model
+
+
+@dataclass(frozen=True)
+class Secant(DampedMethod):
+    """x₊ = x − F(x)·(x − x₋) / (F(x) − F(x₋))."""
+
+    def check(self, objective: Objective) -> None:
+        if objective.size != 1:
+            raise ValueError("The method 'secant' takes one real unknown. Use method='broyden'.")
+
+    def first_model(self, objective: Objective, start: Point) -> tuple[Model, Array]:
+        """One point gives no line, so the first step is a blind one."""
+        return Model(jnp.zeros_like(start.x), jnp.bool(False)), jnp.ones_like(start.value)
+
+    def next_model(
+        self, objective: Objective, model: Model, old: Point, trial: Point, accepted: Array
+    ) -> Model:
+        residual = jnp.where(accepted, trial.model, old.model)
+        step = -residual / (trial.model - old.model) * (trial.x - old.x)
+        is_first_line = trial.is_finite & (model.step[0] == 0) & jnp.isfinite(step[0])
+        return Model(jnp.where(trial.is_finite, step, model.step), is_first_line)

@@ -1,0 +1,1 @@
+"""Minimising a function of one variable, one method a file."""

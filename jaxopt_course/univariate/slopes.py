@@ -1,0 +1,35 @@
+"""The frame for one-dimensional methods that use slopes: predict the minimum, then back off."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point
+from jaxopt_course.line_search.backtracking import Backtracking
+from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep
+from jaxopt_course.line_search.search import LineSearch
+
+# Where the prediction does not lead downhill, the last step is lengthened by this factor.
+GROWTH = 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class SlopeMethod(DescentMethod):
+    line_search: LineSearch = Backtracking()  # noqa: RUF009 (it is immutable)
+    entry_point: ClassVar[str] = "minimize_scalar"
+
+    @abstractmethod
+    def predict(self, point: Point, previous: Point) -> Array:
+        """The step from `point` to where the minimum seems to be."""
+
+    def heading(self, objective: Objective, point: Point, last: LastStep, memory: None) -> Heading:
+        step = self.predict(point, last.start)
+        downhill = -jnp.sign(point.gradient)
+        is_sound = jnp.isfinite(step) & (step * downhill > 0)
+        return Heading(
+            jnp.where(is_sound, step, GROWTH * jnp.abs(point.x - last.start.x) * downhill)
+        )
