@@ -1,11 +1,32 @@
-"""Printing a benchmark's tables and the machine that they came from."""
+"""Timing, and printing a benchmark's tables and the machine that they came from."""
 
 import os
 import platform
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib.metadata import version
+from typing import Any
 
 import jax
+
+
+def timed(run: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    jax.block_until_ready(run())
+    return time.perf_counter() - began
+
+
+def race(runs: Mapping[str, Callable[[], Any]], rounds: int = 3) -> dict[str, tuple[float, Any]]:
+    """Each run's best warm time in seconds, over interleaved rounds, and its answer."""
+    answers = {name: jax.block_until_ready(run()) for name, run in runs.items()}
+    times = [[timed(run) for run in runs.values()] for _ in range(rounds)]
+    best = map(min, zip(*times, strict=True))
+    return {name: (seconds, answers[name]) for name, seconds in zip(runs, best, strict=True)}
+
+
+def megabytes(program: jax.stages.Compiled) -> float:
+    sizes = program.memory_analysis()
+    return (sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes) / 1e6
 
 
 def print_setting(*packages: str) -> None:

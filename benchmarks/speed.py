@@ -20,7 +20,7 @@ from jax import Array, lax
 
 import jaxopt_course as jc
 from benchmarks import peers
-from benchmarks.report import print_setting, print_table
+from benchmarks.report import print_setting, print_table, timed
 from benchmarks.workloads import ASKED, WORKLOADS, Workload
 
 MAX_STEPS = 5_000
@@ -113,12 +113,6 @@ def entries(work: Workload) -> list[Entry]:
         *(compiled(adam_name, s, adam, work.items[:SAMPLE], total) for s in schedules),
         scipy_loop(work),
     ]
-
-
-def timed(run: Callable[[], Array]) -> float:
-    began = time.perf_counter()
-    jax.block_until_ready(run())
-    return time.perf_counter() - began
 
 
 def compare(name: str, work: Workload, rounds: int) -> None:

@@ -2,6 +2,8 @@ import jax
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
+# Compiling is nearly all of the suite's time, and this saves a quarter of it.
+jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxopt_course.api.call import bind_layout, choose, entry_point, task
 from jaxopt_course.core.flatten import Layout, PyTree, as_arrays
@@ -46,7 +47,7 @@ def solve_linear(
         x0: The start. The default is zero.
         method: "cg" (the default), "steepest-descent" or "conjugate-directions".
         preconditioner: An approximation to the inverse of A, in any of the forms of `A`.
-        tol: A bound on the largest residual. Left out, the solve runs to what the dtype allows.
+        tol: A bound on the residual's Euclidean length. Left out, the solve runs to what the dtype allows.
         max_steps: The most steps.
         history: Whether to record every step.
 
@@ -78,11 +79,26 @@ def solve_linear(
 def _products(v: PyTree, *operators: Any) -> list[PyTree]:
     def apply(operator: Any) -> PyTree:
         if callable(operator):
-            return operator(v)
+            return _in_its_own_shape(lambda v: as_arrays(operator(v)), v)
         with jax.default_matmul_precision("highest"):
             return operator.astype(v.dtype) @ v
 
     return [None if operator is None else apply(operator) for operator in operators]
+
+
+def _in_its_own_shape(function: Callable[[PyTree], PyTree], v: PyTree) -> PyTree:
+    """`function(v)`, behind a branch that is taken unless v is NaN.
+
+    XLA would otherwise merge the flattening into the function, and index a grid by division,
+    which makes a stencil three times slower. JAX 0.10 ignores an optimisation barrier here.
+    """
+    leaves = jax.tree.leaves(v)
+    if all(leaf.ndim < 2 for leaf in leaves):
+        return function(v)
+    first = jnp.sum(leaves[0][(slice(1),) * leaves[0].ndim])
+    shapes = jax.eval_shape(function, v)
+    undefined = jax.tree.map(lambda shape: jnp.full_like(shape, jnp.nan), shapes)
+    return lax.cond(jnp.isnan(first), lambda _: undefined, function, v)
 
 
 def _operator(matrix: Any, name: str, layout: Layout) -> Any:

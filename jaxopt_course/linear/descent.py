@@ -73,6 +73,7 @@ class LinearMethod(Method):
     def step(self, objective: Any, state: State, trial: Point) -> State:
         point, (residual, overlap, memory, *_) = state.point, state.memory
         last, product, unit = Direction(trial.x, overlap, memory), trial.model, residual.unit
+        product = lax.optimization_barrier(product)
         curvature = dot(last.vector, product)
         goes, is_blocked = self.judge(last, curvature)
         size = jnp.where(goes, overlap / curvature, 0)
@@ -82,8 +83,10 @@ class LinearMethod(Method):
         point = point._replace(
             x=point.x + (size * unit) * last.vector,
             value=point.value - (size * unit) * (overlap * unit) / 2,
-            optimality=unit * lax.reduce_max(jnp.abs(vector), (0,)),
+            optimality=unit * jnp.sqrt(residual.square),
         )
+        # With x finished first, XLA can overwrite the direction and need not copy it.
+        point, last = lax.optimization_barrier((point, last))
         direction = self.next_direction(objective, residual, last, product)
         progress = Progress(residual, *direction[1:], is_blocked, self.is_spent(direction))
         return State(point, direction.vector, ~is_blocked, progress)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxopt_course.core.flatten import as_vector
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
-from jaxopt_course.linalg.products import dot
+from jaxopt_course.linalg.products import dot, norm
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +49,7 @@ class LinearSystem(Objective):
         return self.value(x), self.output(x) - self.b
 
     def evaluate(self, x: Array) -> Point:
-        """The point, with Ax as its model."""
+        """The point, with the residual's length as its optimality and Ax as its model."""
         product = self.output(x)
         value = dot(x, product / 2 - self.b)
-        point = self.point(x, value, product - self.b, jnp.zeros_like(value))
-        return point._replace(gradient=x[:0], model=product)
+        return Point(x, value, x[:0], norm(product - self.b), jnp.zeros_like(value), product)

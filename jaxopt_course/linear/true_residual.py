@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxopt_course.core.loop import Limits, Loop
 from jaxopt_course.core.method import Criterion, State, Verdict
-from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import dot, norm, positive_or
@@ -45,7 +45,7 @@ class TrueResidual(Criterion):
         self, objective: Any, watch: Watch, state: State, tol: Array | None
     ) -> tuple[Watch, Array]:
         residual, eps = state.point.optimality, objective.eps
-        size = positive_or(largest_magnitude(objective.b), residual)
+        size = positive_or(norm(objective.b), residual)
         target = 2 * eps * size if tol is None else jnp.maximum(tol, eps * residual)
         # A restart has to aim clearly lower, or it would hand the same point back.
         target = jnp.where(watch.first > 0, jnp.minimum(target, residual / 4), target)
@@ -79,8 +79,8 @@ class TrueResidual(Criterion):
         # With b = 0 the iterates would tend to the answer for ever.
         x = jnp.where(jnp.all(objective.b == 0) & (tol is None), 0, point.x)
         point = objective.evaluate(x)._replace(model=None)
-        residual, eps, size = point.optimality, objective.eps, largest_magnitude(objective.b)
-        terms = size + largest_magnitude(objective.output(x * generic_vector(x)))
+        residual, eps, size = point.optimality, objective.eps, norm(objective.b)
+        terms = size + norm(objective.output(x * generic_vector(x)))
         # A huge x makes any residual look like rounding, so it must also be small beside b.
         at_floor = residual <= jnp.minimum(ROUNDINGS * eps * terms, eps ** (1 / 3) * size)
         reason = first_that_holds(
