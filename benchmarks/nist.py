@@ -49,6 +49,16 @@ def solvers(data: Dataset) -> dict[str, Fit]:
     }
 
 
+def error_digits(data: Dataset) -> float:
+    """The correct digits in `curve_fit`'s worst standard error, over both starts."""
+
+    def model(x: np.ndarray, *b: float) -> jax.Array:
+        return MODELS[data.name](b, x)
+
+    fits = (jc.curve_fit(model, data.x, data.y, start) for start in data.starts)
+    return min(data.digits(fit.stderr, of_errors=True) for fit in fits)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -62,7 +72,9 @@ def main() -> None:
 
     generator = np.random.default_rng(0)
     digits: dict[str, list[list[float]]] = {}
+    errors = {}
     for data in map(load, MODELS):
+        errors[data.name] = error_digits(data)
         moved = np.repeat(data.starts, PERTURBED_COPIES * options.perturbed, axis=0)
         starts = [*data.starts, *(moved * np.exp(0.1 * generator.normal(size=moved.shape)))]
         for name, fit in solvers(data).items():
@@ -72,6 +84,8 @@ def main() -> None:
     print("\nCorrect digits in the worst parameter, from start 1 and from start 2:")
     cells = ([f"{a:4.1f} {b:4.1f}" for a, b in row] for row in scores[:, :, :2].swapaxes(0, 1))
     print_table(["Data set", *digits], ([n, *row] for n, row in zip(MODELS, cells, strict=True)))
+    print("Correct digits in the worst standard error from curve_fit:")
+    print_table(["Data set", "Digits"], ([name, f"{d:.1f}"] for name, d in errors.items()))
     for title, part in {"NIST's starts": scores[..., :2], "Perturbed": scores[..., 2:]}.items():
         if part.size:
             rows = zip(digits, part, strict=True)

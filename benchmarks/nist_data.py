@@ -79,13 +79,14 @@ class Dataset:
     y: np.ndarray
     starts: np.ndarray
     certified: np.ndarray
+    errors: np.ndarray
 
     def residuals(self, b: Array) -> Array:
         return MODELS[self.name](b, self.x) - self.y
 
-    def digits(self, b: Array) -> float:
+    def digits(self, b: Array, of_errors: bool = False) -> float:
         """The number of correct digits in the worst parameter."""
-        error = np.max(np.abs(np.asarray(b) / self.certified - 1))
+        error = np.max(np.abs(np.asarray(b) / (self.errors if of_errors else self.certified) - 1))
         return (
             float(-np.log10(np.clip(np.nan_to_num(error, nan=1), 10.0**-CERTIFIED_DIGITS, 1))) + 0
         )
@@ -96,4 +97,4 @@ def load(name: str) -> Dataset:
     parameters = np.loadtxt(re.findall(r"^\s*b\d+\s*=(.*)$", text, re.MULTILINE))
     y, *x = np.loadtxt(text.rpartition("Data:")[2].splitlines()[1:]).T
     y = np.log(y) if name == "Nelson" else y  # Its model is for log y.
-    return Dataset(name, np.squeeze(x), y, parameters[:, :2].T, parameters[:, 2])
+    return Dataset(name, np.squeeze(x), y, parameters[:, :2].T, *parameters[:, 2:].T)

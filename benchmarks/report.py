@@ -26,7 +26,9 @@ def race(runs: Mapping[str, Callable[[], Any]], rounds: int = 3) -> dict[str, tu
 
 def megabytes(program: jax.stages.Compiled) -> float:
     sizes = program.memory_analysis()
-    return (sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes) / 1e6
+    return (
+        sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
+    ) / 1e6
 
 
 def print_setting(*packages: str) -> None:

@@ -4,6 +4,7 @@ from jaxopt_course import problems
 from jaxopt_course.analysis.convexity import Convexity
 from jaxopt_course.analysis.stationary_points import Classification, PointKind
 from jaxopt_course.api.analysis import check_convexity, classify
+from jaxopt_course.api.curve_fit import curve_fit
 from jaxopt_course.api.least_squares import least_squares
 from jaxopt_course.api.minimize import minimize
 from jaxopt_course.api.minimize_scalar import minimize_scalar
@@ -16,6 +17,7 @@ from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Status
 from jaxopt_course.fitting.gauss_newton import GaussNewton
 from jaxopt_course.fitting.levenberg_marquardt import LevenbergMarquardt
+from jaxopt_course.fitting.losses import Cauchy, Huber, Loss, SoftL1, Truncated, Tukey
 from jaxopt_course.line_search.backtracking import Backtracking
 from jaxopt_course.line_search.exact import Exact
 from jaxopt_course.line_search.fixed import FixedStep
@@ -36,13 +38,16 @@ __all__ = [
     "LBFGS",
     "Backtracking",
     "Bounds",
+    "Cauchy",
     "Classification",
     "Convexity",
     "Cubic",
     "Exact",
     "FixedStep",
     "GaussNewton",
+    "Huber",
     "LevenbergMarquardt",
+    "Loss",
     "Method",
     "NelderMead",
     "Newton",
@@ -50,12 +55,16 @@ __all__ = [
     "NewtonRaphson",
     "PointKind",
     "Result",
+    "SoftL1",
     "State",
     "Status",
     "SteepestDescent",
     "StrongWolfe",
+    "Truncated",
+    "Tukey",
     "check_convexity",
     "classify",
+    "curve_fit",
     "least_squares",
     "minimize",
     "minimize_scalar",

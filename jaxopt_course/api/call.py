@@ -47,14 +47,13 @@ def bind(
 def bind_layout(
     kind: type[Kind], function: Any, name: str, layout: Layout, args: Any, has_aux: bool
 ) -> Kind:
-    if not callable(function):
-        raise TypeError(
-            f"`{name}` must be a function, not {type(function).__name__}. Pass the function "
-            "itself, without calling it, and then the start."
-        )
-    _require_flag("has_aux", has_aux)
-    args = tuple(args) if type(args) is tuple else (args,)
-    return kind(*trace(function, layout, args, has_aux, kind.adapt))
+    require_function(name, function)
+    require_flag("has_aux", has_aux)
+    return kind(*trace(function, layout, as_args(args), has_aux, kind.adapt))
+
+
+def as_args(args: Any) -> tuple:
+    return args if type(args) is tuple else (args,)
 
 
 def scalar_start(x0: PyTree, bounds: Bounds | None) -> tuple[Layout, list[Any]]:
@@ -103,7 +102,7 @@ def task(
     history: bool,
 ) -> Task:
     method.check(objective)
-    _require_flag("history", history)
+    require_flag("history", history)
     if tol is not None and not isinstance(tol, jax.core.Tracer):
         require_between("tol", tol, 0)
         tol = float(tol)
@@ -119,6 +118,14 @@ def task(
     return Task(plan, start, objective.data, Limits(tol, max_steps))
 
 
-def _require_flag(name: str, value: Any) -> None:
+def require_function(name: str, function: Any) -> None:
+    if not callable(function):
+        raise TypeError(
+            f"`{name}` must be a function, not {type(function).__name__}. Pass the function "
+            "itself, without calling it."
+        )
+
+
+def require_flag(name: str, value: Any) -> None:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"`{name}` must be True or False, not {value!r}.")

@@ -1,17 +1,34 @@
 """`least_squares`: a local minimum of a sum of squares."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
-from jaxopt_course.api.call import bind, choose, entry_point, task
-from jaxopt_course.core.flatten import PyTree
+from jaxopt_course.api.bounds import flatten, from_sides
+from jaxopt_course.api.call import as_args, bind_layout, choose, entry_point, require_function, task
+from jaxopt_course.api.sparsity import choose_jacobian
+from jaxopt_course.core.flatten import Layout, PyTree
 from jaxopt_course.core.method import Method
+from jaxopt_course.core.settings import require_choice
 from jaxopt_course.core.task import Task
+from jaxopt_course.core.tracing import split_aux
+from jaxopt_course.fitting import losses
+from jaxopt_course.fitting.dense import Dense
 from jaxopt_course.fitting.gauss_newton import GaussNewton
 from jaxopt_course.fitting.levenberg_marquardt import LevenbergMarquardt
 from jaxopt_course.fitting.residuals import SumOfSquares
 from jaxopt_course.optimality.stationarity import Stationarity
 
+Kind = TypeVar("Kind", bound=SumOfSquares)
+
+LOSSES: dict[str, Callable[[], losses.Loss | None]] = {
+    "linear": lambda: None,
+    "huber": losses.Huber,
+    "soft-l1": losses.SoftL1,
+    "cauchy": losses.Cauchy,
+    "tukey": losses.Tukey,
+    "truncated": losses.Truncated,
+}
 METHODS: dict[str, Callable[[], Method]] = {
     "gauss-newton": GaussNewton,
     "levenberg-marquardt": LevenbergMarquardt,
@@ -26,6 +43,9 @@ def least_squares(
     args: Any = (),
     *,
     method: Any = None,
+    bounds: Any = None,
+    loss: Any = None,
+    sparsity: Any = None,
     tol: Any = None,
     max_steps: Any = None,
     has_aux: bool = False,
@@ -37,7 +57,13 @@ def least_squares(
         residuals: It returns an array or a pytree of arrays, real or complex.
         x0: The start: a number, a list of numbers, an array, or a pytree of those.
         args: Further arguments for `residuals`. Anything but a tuple is one argument.
-        method: "levenberg-marquardt" (the default), "gauss-newton", or a settings object.
+        method: "levenberg-marquardt", "gauss-newton", or a settings object. The default is the
+            first for a dense Jacobian and the second for any other.
+        bounds: `(lower, upper)` or a `Bounds`. `residuals` is never evaluated outside them.
+        loss: "huber", "soft_l1", "cauchy", "tukey" or "truncated"; one of those with a scale,
+            such as `Huber(0.1)`; or a function of the squared residuals.
+        sparsity: The Jacobian's pattern as a sparse or dense matrix, "auto" to detect it, or
+            "matrix-free". A Jacobian too large to be dense is matrix-free by default.
         tol: A bound on the largest component of the gradient Jᵀr. Left out, the solve runs to
             what the dtype allows.
         max_steps: The most accepted steps.
@@ -51,6 +77,47 @@ def least_squares(
         >>> round(float(result.x), 5), round(float(result.fun), 4)
         (3.0, 7.0)
     """
-    method = choose("lm" if method is None else method, METHODS, "least_squares")
-    objective, start = bind(SumOfSquares, residuals, "residuals", x0, args, has_aux)
-    return task(objective, start, method, Stationarity(method.descends), tol, max_steps, history)
+    require_function("residuals", residuals)
+    layout, start = Layout.of(x0, "x0")
+    squares = bind_residuals(SumOfSquares, residuals, layout, as_args(args), has_aux, loss, bounds)
+    squares = replace(squares, jacobian=choose_jacobian(squares, start, sparsity))
+    # With many unknowns, damping stiffens the long-range modes and takes many times the steps.
+    is_sparse = not isinstance(squares.jacobian, Dense)
+    method = choose_method("gauss-newton" if method is None and is_sparse else method)
+    return task(squares, start, method, Stationarity(method.descends), tol, max_steps, history)
+
+
+def choose_method(method: Any) -> Method:
+    return choose("lm" if method is None else method, METHODS, "least_squares")
+
+
+def bind_residuals(
+    kind: type[Kind],
+    function: Any,
+    layout: Layout,
+    args: tuple,
+    has_aux: bool,
+    loss: Any,
+    bounds: Any,
+) -> Kind:
+    box = flatten(from_sides(bounds), layout)
+    if isinstance(loss, type) and issubclass(loss, losses.Loss):
+        raise TypeError(f"`loss` must be an instance: write {loss.__name__}(scale).")
+    if callable(loss):
+        loss = losses.Loss(loss)
+    elif not (loss is None or isinstance(loss, losses.Loss)):
+        loss = LOSSES[require_choice("loss", loss, LOSSES)]()
+    if loss is not None:  # The scale is an argument, so a new one does not compile again.
+        function, args = (
+            _with_loss,
+            (function, has_aux, loss.rho, 1.0 * loss.scale, loss.block, *args),
+        )
+    return bind_layout(kind, function, "residuals", layout, args, has_aux).with_bounds(box)
+
+
+def _with_loss(
+    x: PyTree, function: Any, has_aux: bool, rho: losses.Rho, scale: Any, block: int, *args: Any
+) -> Any:
+    residuals, aux = split_aux(function(x, *args), has_aux)
+    weighed = losses.weigh(residuals, rho, scale, block)
+    return (weighed, aux) if has_aux else weighed

@@ -47,7 +47,8 @@ def solve_linear(
         x0: The start. The default is zero.
         method: "cg" (the default), "steepest-descent" or "conjugate-directions".
         preconditioner: An approximation to the inverse of A, in any of the forms of `A`.
-        tol: A bound on the residual's Euclidean length. Left out, the solve runs to what the dtype allows.
+        tol: A bound on the residual's Euclidean length. Left out, the solve runs to what the
+            dtype allows.
         max_steps: The most steps.
         history: Whether to record every step.
 

@@ -35,6 +35,10 @@ class Box(NamedTuple):
         down = ((x <= self.lower) & (gradient > 0)) | (self.lower == self.upper)
         return jnp.where(up, jnp.int32(1), -down.astype(jnp.int32))
 
+    def holds(self, x: Array, projected_gradient: Array) -> Array:
+        """Whether each unknown is at a bound, with no slope that leads away from it."""
+        return ((x <= self.lower) | (x >= self.upper)) & (projected_gradient == 0)
+
     def reach(self, x: Array, direction: Array) -> Array:
         """A multiple of `direction` just past the last at which the projected point still moves."""
         room = jnp.where(direction > 0, self.upper, self.lower) - x

@@ -29,6 +29,7 @@ class Method(ABC):
     """
 
     entry_point: ClassVar[str] = "minimize"
+    takes_bounds: ClassVar[bool] = False
     default_max_steps: ClassVar[int] = 10_000
 
     @abstractmethod

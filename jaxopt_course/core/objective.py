@@ -1,6 +1,6 @@
 """The user's function as a method sees it: one real vector in, derivatives on request."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -12,6 +12,7 @@ from jaxopt_course.core.bounds import Box
 from jaxopt_course.core.derivatives import RESTRICTIVE, Modes
 from jaxopt_course.core.flatten import Layout, PyTree
 from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.result import Result
 from jaxopt_course.core.tracing import Traced
 
 # A computed cost is taken to be this many roundings away from the true one.
@@ -61,6 +62,11 @@ class Objective:
     def eps(self) -> float:
         """The machine epsilon of the coarsest type among the unknowns and the output."""
         return float(jnp.finfo(self.traced.precision).eps)
+
+    @property
+    def key(self) -> Hashable:
+        """What shapes the compiled solve, apart from the trace."""
+        return self.bounded
 
     def with_data(self, data: list[Any]) -> Self:
         return replace(self, data=data)
@@ -131,6 +137,14 @@ class Objective:
     def hessian_operator(self, x: Array) -> Callable[[Array], Array]:
         """The map from v to the Hessian times v, in memory linear in the size."""
         return self.second_order.linearize(self.gradient, x)[1]
+
+    def preconditioner(self, x: Array) -> Callable[[Array], Array] | None:
+        """A quick solver for a definite matrix that is like the Hessian, if there is one."""
+        return None
+
+    def complete(self, result: Result, x: Array) -> Result:
+        """The result with any fields that follow from the solution, such as its covariance."""
+        return result
 
     def noise(self, value: Array) -> Array:
         return ROUNDINGS * self.eps * jnp.abs(value)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_course.core.flatten import PyTree
+from jaxopt_course.core.flatten import PyTree, real_parts
 from jaxopt_course.core.messages import explain
 from jaxopt_course.core.status import Reason, Status
 
@@ -39,7 +39,10 @@ class Result:
         optimality: The first-order measure at `x`: the largest component of the gradient.
         aux: With `has_aux=True`, the function's second output at `x`.
         history: With `history=True`, the path.
-        residuals: For least squares, the residuals at `x`.
+        residuals: For least squares and equations, the residuals at `x`.
+        covariance: For `curve_fit`, the covariance of the parameters, in flattened order.
+        stderr: For `curve_fit`, their standard errors, with the structure of `x`.
+        reduced_chi_square: For `curve_fit`, twice `fun` over the degrees of freedom.
     """
 
     x: PyTree
@@ -52,9 +55,13 @@ class Result:
     aux: PyTree = None
     history: History | None = None
     residuals: PyTree = None
+    covariance: Array | None = None
+    stderr: PyTree = None
+    reduced_chi_square: Array | None = None
     _reason: Array
     _tol: Array
     _precision: str = field(metadata={"static": True})
+    _names: tuple[str, ...] = field(default=(), metadata={"static": True})
 
     @property
     def message(self) -> str:
@@ -65,7 +72,7 @@ class Result:
             codes, counts = np.unique(np.asarray(self.status), return_counts=True)
             tally = (f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
             return ", ".join([f"{np.size(self.status)} solves", *tally])
-        return explain(
+        text = explain(
             Reason(int(self._reason)),
             self._precision,
             fun=float(self.fun),
@@ -73,6 +80,14 @@ class Result:
             tol=float(self._tol),
             nit=int(self.nit),
         )
+        lost = [name for name, _, error in self._parameters() if error == np.inf]
+        return text + f" The data do not determine {', '.join(lost)}." * bool(lost)
+
+    def _parameters(self) -> list[tuple[str, float, float]]:
+        if not self._names:
+            return []
+        parts = (real_parts(jax.tree.leaves(tree)) for tree in (self.x, self.stderr))
+        return list(zip(self._names, *(np.concatenate(p).tolist() for p in parts), strict=True))
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves((self.x, self.status, self._reason))
@@ -83,9 +98,15 @@ class Result:
         return "\n".join(f"{name:<12}" + text.replace("\n", indent) for name, text in rows.items())
 
     def _rows(self) -> dict[str, str]:
+        answer = {"x": str(jax.tree.map(_Brief, self.x))}
+        if self.reduced_chi_square is not None:
+            width = max(map(len, ("name", *self._names))) + 2
+            lines = [f"{'name':<{width}}{'value':>15}{'std. error':>13}"]
+            lines += [f"{n:<{width}}{v:>15.7g}{e:>13.4g}" for n, v, e in self._parameters()]
+            answer = {"x": "\n".join(lines), "reduced χ²": f"{float(self.reduced_chi_square):.6g}"}
         return {
             "status": Status(int(self.status)).name,
-            "x": str(jax.tree.map(_Brief, self.x)),
+            **answer,
             "fun": f"{float(self.fun):.10g}",
             "optimality": f"{float(self.optimality):.3g}",
             "steps": f"{int(self.nit)} ({int(self.nfev)} evaluations)",

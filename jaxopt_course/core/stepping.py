@@ -56,4 +56,4 @@ def _advance(
 
 
 def _result(plan: Plan, run: Run, data: list[Any], limits: Limits) -> Result:
-    return plan.result(run, plan.template.with_data(data).report(run.best.x), limits)
+    return plan.result(run, plan.template.with_data(data).report(run.best.x), data, limits)

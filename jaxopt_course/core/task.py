@@ -39,7 +39,7 @@ class Plan:
     ) -> "Plan":
         """The plan that an earlier call compiled, or else a new one."""
         known = objective.traced.plans
-        key = fingerprint(method), history_rows, objective.bounded
+        key = fingerprint(method), history_rows, objective.key
         plan = known.get(key)
         if plan is None:
             plan = cls(objective.with_data([]), method, criterion, history_rows)
@@ -73,12 +73,12 @@ class Plan:
             self.template.with_data,
             self.criterion,
         )
-        return self.result(*solution(x0, data, (captured, limits)), limits)
+        return self.result(*solution(x0, data, (captured, limits)), data, limits)
 
-    def result(self, run: Run, report: dict[str, Any], limits: Limits) -> Result:
+    def result(self, run: Run, report: dict[str, Any], data: list[Any], limits: Limits) -> Result:
         unflatten = self.template.unflatten
         status = status_of(run.reason)
-        return Result(
+        result = Result(
             x=unflatten(run.best.x),
             fun=run.best.value,
             success=status == Status.CONVERGED,
@@ -92,6 +92,7 @@ class Plan:
             _precision=self.template.traced.precision.name,
             **report,
         )
+        return self.template.with_data(data).complete(result, run.best.x)
 
 
 class Task(NamedTuple):

@@ -40,6 +40,7 @@ class Traced:
     data_count: int  # Any further data, such as bounds, is not the function's.
     modes: dict[str, Modes] = field(default_factory=dict)
     plans: dict[Hashable, Any] = field(default_factory=dict)
+    patterns: dict[Hashable, Any] = field(default_factory=dict)  # Of sparse Jacobians.
 
     def __call__(self, x: Array, data: list[Any]) -> Any:
         arguments = data[self.captured_count : self.data_count]
@@ -94,6 +95,14 @@ def trace(
     return traced, captured + [leaves[i] for i in free]
 
 
+def split_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:
+    if not has_aux:
+        return output, None
+    if not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError("With has_aux=True the function must return a pair (value, aux).")
+    return output[0], output[1]
+
+
 def _is_data(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray):
         return leaf.dtype.kind in "biufc" and not isinstance(leaf, np.ma.MaskedArray)
@@ -110,11 +119,8 @@ def _trace(
     dtypes = list(layout.dtypes)
 
     def flat(x: Array, data: list[Any]) -> tuple[Array, dict[str, Any]]:
-        output, aux = call(layout.unflatten(x), dict(zip(values, data, strict=True))), None
-        if has_aux:
-            if not (isinstance(output, tuple | list) and len(output) == 2):
-                raise TypeError("With has_aux=True the function must return a pair (value, aux).")
-            output, aux = output
+        arguments = dict(zip(values, data, strict=True))
+        output, aux = split_aux(call(layout.unflatten(x), arguments), has_aux)
         array, fields = adapt(output)
         if jnp.issubdtype(array.dtype, jnp.floating):
             dtypes.append(array.dtype)

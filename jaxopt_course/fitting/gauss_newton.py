@@ -5,6 +5,7 @@ quadratically when the residuals vanish at the solution, and linearly when they 
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
@@ -22,9 +23,9 @@ class GaussNewton(LeastSquaresMethod, DescentMethod):
         line_search: How to choose the step size. The full step is tried first.
     """
 
-    def first_heading(self, objective: Objective, start: Point) -> Heading:
+    def first_heading(self, objective: Any, start: Point) -> Heading:
         # So slight a damping changes no direction that J determines, and pins down the others.
-        return Heading(start.model.step(objective.eps**0.75 * start.model.lengths))
+        return Heading(objective.damped_step(start, objective.eps**0.75 * start.model.lengths))
 
     def heading(self, objective: Objective, point: Point, last: LastStep, memory: None) -> Heading:
         return self.first_heading(objective, point)

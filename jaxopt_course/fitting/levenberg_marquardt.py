@@ -10,17 +10,16 @@ scale follows a shrinking column only slowly (after Moré), and such a throw is 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.method import State
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point, decrease
 from jaxopt_course.core.settings import require_between
 from jaxopt_course.core.trees import select
-from jaxopt_course.fitting.residuals import LeastSquaresMethod
+from jaxopt_course.fitting.residuals import LeastSquaresMethod, SumOfSquares
 
 # A step is accepted if it achieves this share of the predicted decrease.
 ACCEPTABLE = 1e-4
@@ -51,14 +50,16 @@ class LevenbergMarquardt(LeastSquaresMethod):
     def __post_init__(self) -> None:
         require_between("initial_damping", self.initial_damping, 0)
 
-    def init(self, objective: Objective, start: Point) -> State:
+    def init(self, objective: Any, start: Point) -> State:
         strength = jnp.asarray(self.initial_damping, start.x.dtype)
         damping = Damping(strength, jnp.full_like(strength, 2), start.model.lengths)
-        return State(start, _trial(start, damping), False, damping)
+        return State(start, _trial(objective, start, damping), False, damping)
 
-    def step(self, objective: Objective, state: State, trial: Point) -> State:
+    def step(self, objective: Any, state: State, trial: Point) -> State:
         old, damping = state.point, state.memory
-        gain_ratio = decrease(old, trial) / jnp.abs(old.model.decrease(trial.x - old.x))
+        gain_ratio = decrease(old, trial) / jnp.abs(
+            objective.predicted_decrease(old, trial.x - old.x)
+        )
         accepted = (gain_ratio > ACCEPTABLE) & ~_evaporates(old, trial)
 
         release = jnp.maximum(FASTEST_RELEASE, 1 - (2 * gain_ratio - 1) ** 3)
@@ -69,7 +70,7 @@ class LevenbergMarquardt(LeastSquaresMethod):
         )
         tightened = Damping(damping.strength * damping.growth, 2 * damping.growth, damping.scale)
         point, damping = select(accepted, (trial, relaxed), (old, tightened))
-        return State(point, _trial(point, damping), accepted, damping)
+        return State(point, _trial(objective, point, damping), accepted, damping)
 
 
 def _evaporates(old: Point, trial: Point) -> Array:
@@ -78,5 +79,5 @@ def _evaporates(old: Point, trial: Point) -> Array:
     return jnp.any(thrown & (trial.model.lengths < EVAPORATION * old.model.lengths))
 
 
-def _trial(point: Point, damping: Damping) -> Array:
-    return point.x + point.model.step(jnp.sqrt(damping.strength) * damping.scale)
+def _trial(objective: SumOfSquares, point: Point, damping: Damping) -> Array:
+    return point.x + objective.damped_step(point, jnp.sqrt(damping.strength) * damping.scale)

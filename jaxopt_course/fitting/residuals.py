@@ -1,84 +1,119 @@
 """A sum of squares, f = ½‖r(x)‖², and the linear model r + Jp that its methods work with."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.derivatives import Modes
 from jaxopt_course.core.flatten import as_vector
-from jaxopt_course.core.limits import LARGEST_MATRIX
 from jaxopt_course.core.method import Method
-from jaxopt_course.core.objective import ROUNDINGS, Objective
-from jaxopt_course.core.point import Point, largest_magnitude
-from jaxopt_course.linalg.products import combine, dot, positive_or
-from jaxopt_course.linalg.qr import compress, damped_least_squares
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point
+from jaxopt_course.fitting.losses import Weighed
+from jaxopt_course.linalg.products import dot
+
+_OF_THE_LOSS = ("cost", "weights", "curvatures")
+
+
+class Jacobian(ABC):
+    """A way to hold J. Its model is a pytree with the `lengths` of the columns of J."""
+
+    @abstractmethod
+    def linearize(self, squares: "SumOfSquares", x: Array) -> tuple[Array, Array, Any]:
+        """The residuals, the gradient Jᵀr and the model. r and J carry the loss's weights."""
+
+    @abstractmethod
+    def step(self, squares: "SumOfSquares", point: Point, damping: Array) -> Array:
+        """The p that minimises ‖r + Jp‖² + ‖damping·p‖²."""
+
+    @abstractmethod
+    def decrease(self, squares: "SumOfSquares", point: Point, step: Array) -> Array:
+        """½‖r‖² − ½‖r + Jp‖²."""
+
+    def preconditioner(self, squares: "SumOfSquares", x: Array) -> Callable[[Array], Array] | None:
+        """A quick solver for JᵀJ, if there is one."""
+        return None
 
 
 @dataclass(frozen=True, eq=False)
 class SumOfSquares(Objective):
     """An objective whose output is the vector of residuals."""
 
+    jacobian: Any = None
     has_residuals: ClassVar[bool] = True
 
     @staticmethod
     def adapt(output: Any) -> tuple[Array, dict[str, Any]]:
-        vector, residuals = as_vector(output, "residuals")
-        return vector, {"residuals": residuals}
+        fields = output._asdict() if isinstance(output, Weighed) else {"residuals": output}
+        vector, residuals = as_vector(fields["residuals"], "residuals")
+        return vector, fields | {"residuals": residuals}
+
+    @property
+    def key(self) -> Hashable:
+        return super().key, self.jacobian
+
+    @property
+    def rows(self) -> int:
+        return self.traced.program.outputs[0].size
+
+    @property
+    def has_loss(self) -> bool:
+        return "cost" in self.traced.program.outputs[1]
+
+    def of_loss(self, name: str, x: Array) -> Array:
+        return self.traced(self._hold(x), self.data)[1][name].astype(x.dtype)
+
+    def report(self, x: Array) -> dict[str, Any]:
+        return {name: v for name, v in super().report(x).items() if name not in _OF_THE_LOSS}
 
     def value(self, x: Array) -> Array:
+        if self.has_loss:
+            return self.of_loss("cost", x)
         residuals = self.output(x)
         return dot(residuals, residuals) / 2
 
+    def weighted(self, at: Array) -> Callable[[Array], Array]:
+        """The residuals as a function of x, with the weights that the loss gives them `at`."""
+        if not self.has_loss:
+            return self.output
+        roots = jnp.sqrt(jnp.maximum(self.of_loss("weights", at), 0))
+        return lambda x: roots * self.output(x)
 
-class LinearModel(NamedTuple):
-    """J and r reduced by QR to n rows, with the columns of J scaled to unit length."""
+    def linearize(self, x: Array) -> Point:
+        if self.first_order == Modes(forward=False, reverse=False):
+            self.gradient(x)  # This raises an error that explains.
+        residuals, gradient, model = self.jacobian.linearize(self, x)
+        square = dot(residuals, residuals)
+        value = self.value(x) if self.has_loss else square / 2
+        # A residual is a small difference of large terms, and carries their rounding.
+        cancellation = self.eps * jnp.sqrt(square) * dot(model.lengths, jnp.abs(x))
+        noise = self.noise(value) + cancellation / residuals.size**0.5
+        return self.point(x, value, gradient, noise)._replace(model=model)
 
-    columns: Array
-    residuals: Array
-    lengths: Array  # Of the columns of J. Zero for an unknown that has no effect.
+    def damped_step(self, point: Point, damping: Array) -> Array:
+        """The p that minimises ‖r + Jp‖² + ‖damping·p‖², leaving alone what presses on a bound."""
+        if not self.bounded:
+            return self.jacobian.step(self, point, damping)
+        is_held = self.box.holds(point.x, point.gradient)
+        damping = jnp.where(is_held, point.model.lengths / self.eps**0.5, damping)
+        return jnp.where(is_held, 0, self.jacobian.step(self, point, damping))
 
-    def step(self, damping: Array) -> Array:
-        """The p that minimises ‖r + Jp‖² + ‖damping·p‖²."""
-        lengths = positive_or(self.lengths, 1)
-        damping = positive_or(damping / lengths, 1)
-        return -damped_least_squares(self.columns, self.residuals, damping) / lengths
+    def predicted_decrease(self, point: Point, step: Array) -> Array:
+        return self.jacobian.decrease(self, point, step)
 
-    def decrease(self, step: Array) -> Array:
-        """½‖r‖² − ½‖r + Jp‖²."""
-        change = combine(step * self.lengths, self.columns)
-        return -dot(change, self.residuals + change / 2)
+    def preconditioner(self, x: Array) -> Callable[[Array], Array] | None:
+        return self.jacobian.preconditioner(self, x)
 
 
 class LeastSquaresMethod(Method):
-    """A method whose points carry a `LinearModel`."""
+    """A method whose points carry a linear model of the residuals."""
 
     entry_point: ClassVar[str] = "least_squares"
+    takes_bounds: ClassVar[bool] = True
 
-    def check(self, objective: Objective) -> None:
-        rows, unknowns = objective.traced.program.outputs[0].size, objective.size
-        if max(rows, unknowns) * unknowns > 4 * LARGEST_MATRIX or unknowns**2 > LARGEST_MATRIX:
-            raise ValueError(
-                f"{rows:,} residuals in {unknowns:,} unknowns are too many for a dense Jacobian "
-                f"(at most {4 * LARGEST_MATRIX:,} entries and {int(LARGEST_MATRIX**0.5):,} "
-                "unknowns). Use `minimize` on the sum of squares, with the matrix-free "
-                "method='newton-cg' or 'l-bfgs'."
-            )
-
-    def evaluate(self, objective: Objective, x: Array) -> Point:
-        if objective.first_order == Modes(forward=False, reverse=False):
-            objective.gradient(x)  # This raises an error that explains.
-        residuals, columns = objective.first_order.transposed_jacobian(objective.output, x)
-        value = dot(residuals, residuals) / 2
-        gradient = dot(columns, residuals)
-        # The sum of magnitudes keeps the squares in range, and R then gives the true lengths.
-        sizes = dot(jnp.abs(columns), jnp.ones_like(residuals))
-        scaled = columns * (1 / positive_or(sizes, 1))[:, None]
-        factor, projected = compress(scaled, residuals, ROUNDINGS * objective.eps)
-        lengths = jnp.sqrt(jnp.sum(factor**2, axis=1))
-        model = LinearModel(factor / positive_or(lengths, 1)[:, None], projected, lengths * sizes)
-        # A residual is a small difference of large terms, and carries their rounding.
-        cancellation = objective.eps * jnp.sqrt(2 * value) * dot(model.lengths, jnp.abs(x))
-        noise = objective.noise(value) + cancellation / residuals.size**0.5
-        return Point(x, value, gradient, largest_magnitude(gradient), noise, model)
+    def evaluate(self, objective: Any, x: Array) -> Point:
+        return objective.linearize(x)

@@ -34,11 +34,13 @@ def conjugate_gradients(
     rtol: Array | float,
     max_steps: Array | int,
     radius: Array | None = None,
+    precondition: Callable[[Array], Array] = lambda r: r,
 ) -> Solution:
     """Minimise ½xᵀAx − bᵀx from zero, until ‖b − Ax‖ ≤ rtol·‖b‖.
 
     It stops early on a direction without positive curvature. Given a `radius`, it follows that
-    direction, or one that would leave the ball ‖x‖ ≤ radius, to the boundary (Steihaug).
+    direction, or one that would leave the ball ‖x‖ ≤ radius, to the boundary (Steihaug). With a
+    preconditioner, the residuals are measured in its norm.
     """
     unit = positive_or(norm(b), 1)  # Solving for a unit vector keeps the squares in range.
 
@@ -53,20 +55,23 @@ def conjugate_gradients(
             at_boundary = indefinite | (size >= reach)
             size = jnp.where(at_boundary, reach, size)
         residual = it.residual - size * product
-        squared = dot(residual, residual)
-        conjugate = residual + squared / it.squared_residual * it.direction
+        downhill = precondition(residual)
+        squared = dot(residual, downhill)
+        conjugate = downhill + squared / it.squared_residual * it.direction
         direction = select(indefinite, it.direction, conjugate)
         x = it.x + size * it.direction
         return _Iterate(x, residual, direction, squared, it.steps + 1, indefinite, at_boundary)
 
     def goes_on(it: _Iterate) -> Array:
-        unfinished = (it.squared_residual > rtol**2) & (it.steps < max_steps)
+        unfinished = (it.squared_residual > enough) & (it.steps < max_steps)
         return unfinished & ~it.indefinite & ~it.at_boundary
 
     b, no = b / unit, jnp.bool(False)
-    start = _Iterate(jnp.zeros_like(b), b, b, dot(b, b), jnp.int32(0), no, no)
+    first = precondition(b)
+    enough = rtol**2 * dot(b, first)
+    start = _Iterate(jnp.zeros_like(b), b, first, dot(b, first), jnp.int32(0), no, no)
     end = lax.while_loop(goes_on, step, start)
-    converged = end.squared_residual <= rtol**2
+    converged = end.squared_residual <= enough
     return Solution(unit * end.x, unit * end.residual, end.direction, converged, end.indefinite)
 
 

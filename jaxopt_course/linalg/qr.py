@@ -3,23 +3,51 @@
 Matrices are passed as their columns, one to a row, so that each is contiguous in memory.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxopt_course.linalg.products import dot
+from jaxopt_course.linalg.products import dot, positive_or
 
 # Up to this many columns, plain JAX beats a call to LAPACK and can be compiled into the loop.
 LARGEST_PLAIN = 8
+# From this many rows, passes over the matrix are what costs the time.
+TALL = 10_000
 
 
-def compress(columns: Array, b: Array, cutoff: float) -> tuple[Array, Array]:
-    """A small R (as columns) and z with ‖Rp − z‖² = ‖Ap − b‖² − constant, for every p.
+class Factor(NamedTuple):
+    """A small R and z with ‖R·(lengths·p) − z‖² = ‖Ap − b‖² − constant, for every p."""
 
-    The magnitudes in each column of A must add up to one, or to zero.
-    Directions in which A is smaller than
-    `cutoff`, relative to its columns, are rounding error, and become exact zeros in R.
-    """
+    columns: Array  # Of R. They have unit length, or none.
+    residuals: Array
+    lengths: Array  # Of the columns of A.
+
+
+def compress(columns: Array, b: Array, cutoff: float) -> Factor:
+    """Directions in which A is below `cutoff`, relative to its columns, become zeros in R."""
+
+    def orthogonally() -> Factor:
+        # The sum of magnitudes keeps the squares in range, and R then gives the true lengths.
+        sizes = dot(jnp.abs(columns), jnp.ones_like(b))
+        factor, z = _triangulate(columns * (1 / positive_or(sizes, 1))[:, None], b, cutoff)
+        lengths = jnp.sqrt(jnp.sum(factor**2, axis=1))
+        return Factor(factor / positive_or(lengths, 1)[:, None], z, lengths * sizes)
+
+    if len(b) < max(TALL, len(columns)):
+        return orthogonally()
+    # AᵀA takes one pass over a tall matrix, and is accurate enough if it is well conditioned.
+    gram = jnp.matmul(columns, columns.T, precision=lax.Precision.HIGHEST)
+    lengths, limits = jnp.sqrt(jnp.diagonal(gram)), jnp.finfo(b.dtype)
+    lower = jnp.linalg.cholesky(gram / jnp.outer(lengths, lengths))
+    z = solve_triangular(lower, dot(columns, b) / lengths, lower=True)
+    is_accurate = jnp.all(jnp.diagonal(lower) ** 2 > limits.eps ** (1 / 3))
+    is_accurate &= jnp.all(lengths > limits.tiny**0.25)
+    return lax.cond(is_accurate, lambda: Factor(lower, z, lengths), orthogonally)
+
+
+def _triangulate(columns: Array, b: Array, cutoff: float) -> tuple[Array, Array]:
     if len(columns) <= LARGEST_PLAIN:
         return _gram_schmidt(columns, b, cutoff / len(b) ** 0.5)[:2]
     factor, z = _householder(columns, b)

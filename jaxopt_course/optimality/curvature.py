@@ -127,8 +127,9 @@ def _matrix_free(objective: Objective, x: Array, gradient: Array, typical: Array
 
     generic = objective.restrict(generic_vector(x))
     rtol = min(eps**0.25, 1e-3)
-    newton = conjugate_gradients(shifted, -gradient / scale, rtol, PRODUCTS_FOR_STEP)
-    search = conjugate_gradients(shifted, generic, eps**0.5, PRODUCTS_FOR_CURVATURE)
+    solve = preconditioner(objective, x, scale)
+    newton = conjugate_gradients(shifted, -gradient / scale, rtol, PRODUCTS_FOR_STEP, None, solve)
+    search = conjugate_gradients(shifted, generic, eps**0.5, PRODUCTS_FOR_CURVATURE, None, solve)
     weakest = select(search.indefinite, search.direction, search.x)
     weakest = _normalise(select(newton.indefinite, newton.direction, weakest) / scale, typical)
     curvature = dot(finite_part(product(weakest)), weakest)
@@ -144,6 +145,15 @@ def _matrix_free(objective: Objective, x: Array, gradient: Array, typical: Array
         singular=curvature <= shift * energy,
         stiffness=jnp.where(curvature == 0, 0, scale * jnp.sqrt(jnp.mean((scale * x) ** 2))),
     )
+
+
+def preconditioner(objective: Objective, x: Array, scale: Array | int) -> Callable[[Array], Array]:
+    """The objective's preconditioner, or else the identity, for unknowns multiplied by `scale`."""
+    solve = objective.preconditioner(x)
+    if solve is None:
+        return lambda r: r
+    restrict = objective.restrict
+    return lambda r: restrict(solve(restrict(r) * scale)) * scale + (r - restrict(r))
 
 
 def _estimate_scale(apply: Callable[[Array], Array], x: Array) -> Array:

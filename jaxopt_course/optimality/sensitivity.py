@@ -17,7 +17,7 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.linalg.conjugate_gradients import conjugate_gradients
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import dot, finite_part
-from jaxopt_course.optimality.curvature import factor_hessian, is_small
+from jaxopt_course.optimality.curvature import factor_hessian, is_small, preconditioner
 from jaxopt_course.optimality.scales import typical_magnitudes
 
 # The most that the weakest curvature may change, as a share of itself.
@@ -41,7 +41,7 @@ def inverse_hessian(objective: Objective, x: Array) -> Operator:
         apply: Operator = partial(dot, hessian)
     else:
         apply = objective.hessian_operator(x)
-        solve, probe, sound = _iterative(frozen.hessian_operator(at), at, objective.eps)
+        solve, probe, sound = _iterative(frozen, at)
 
     weak = solve(probe)
     corrected = frozen.hessian_operator(at - solve(gradient))
@@ -85,12 +85,13 @@ def _direct(
     return factor.solve, probe, sound
 
 
-def _iterative(apply: Operator, x: Array, eps: float) -> tuple[Operator, Array, Operator]:
+def _iterative(objective: Objective, x: Array) -> tuple[Operator, Array, Operator]:
+    apply, precondition = objective.hessian_operator(x), preconditioner(objective, x, 1)
     steps = min(STEPS_PER_UNKNOWN * x.size, MOST_STEPS)
     probe = generic_vector(x)
 
     def solve(b: Array) -> Array:
-        solution = conjugate_gradients(apply, b, eps**0.8, steps)
+        solution = conjugate_gradients(apply, b, objective.eps**0.8, steps, None, precondition)
         return jnp.where(solution.converged, solution.x, jnp.nan)
 
     def sound(weak: Array) -> Array:

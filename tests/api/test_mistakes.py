@@ -99,8 +99,3 @@ def test_a_bad_setting(make, words):
 def test_a_dense_method_refuses_a_million_unknowns(method, instead):
     with pytest.raises(ValueError, match=f"1,000,000.*{instead}"):
         jc.minimize(squares, np.zeros(10**6), method=method)
-
-
-def test_a_dense_jacobian_that_cannot_fit_is_refused():
-    with pytest.raises(ValueError, match=r"1,000,000 residuals.*newton-cg"):
-        jc.least_squares(jnp.sin, np.zeros(10**6))

@@ -29,11 +29,12 @@ def test_the_shift_is_two_to_four_times_the_negative_eigenvalue(n, lowest, least
 
 
 @pytest.mark.parametrize("n", [3, 12])
-def test_damped_least_squares_after_compression(n):
+@pytest.mark.parametrize("m", [30, 20_000])
+def test_damped_least_squares_after_compression(m, n):
     generator = np.random.default_rng(0)
-    a, b, damping = generator.normal(size=(30, n)), generator.normal(size=30), np.logspace(-9, 1, n)
-    a /= np.abs(a).sum(axis=0)
-    step = jax.jit(lambda: damped_least_squares(*compress(a.T, b, EPS), damping))()
+    a, b, damping = generator.normal(size=(m, n)), generator.normal(size=m), np.logspace(-9, 1, n)
+    a /= np.linalg.norm(a, axis=0)
+    step = jax.jit(lambda: damped_least_squares(*compress(a.T, b, EPS)[:2], damping))()
     assert_allclose(step, np.linalg.solve(a.T @ a + np.diag(damping**2), a.T @ b), rtol=1e-9)
 
 

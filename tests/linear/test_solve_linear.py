@@ -34,7 +34,9 @@ def test_any_scale_of_a_and_b(solver, dtype):
         expected = np.linalg.solve(A, B) * of_b / of_a
         assert result.success and result.x.dtype == dtype, (of_a, of_b, result)
         assert_allclose(result.x, expected, atol=300 * np.finfo(dtype).eps * abs(expected).max())
-        assert_allclose(result.optimality, np.linalg.norm(np.float64(result.residuals)), atol=1e-5 * of_b)
+        assert_allclose(
+            result.optimality, np.linalg.norm(np.float64(result.residuals)), atol=1e-5 * of_b
+        )
 
 
 @each(LINEAR)

@@ -1,0 +1,191 @@
+"""Turning a user's data into arrays, with its errors and without its missing points."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxopt_course.api.bounds import is_known
+from jaxopt_course.core.flatten import PyTree
+
+
+class Measurements(NamedTuple):
+    x: PyTree
+    y: Any
+    sigma: Any  # None, or an array that broadcasts to y.
+    whitener: Any  # None, or the Cholesky factor of the covariance of y.
+    is_present: Any  # None, or a mask over y.
+
+    def residuals(self, predicted: Any) -> Array:
+        predicted = jnp.asarray(predicted)
+        if not _broadcasts(predicted.shape, self.y.shape):
+            raise ValueError(
+                f"`model` returned shape {predicted.shape}, but `ydata` has shape {self.y.shape}."
+            )
+        residuals = jnp.broadcast_to(predicted, self.y.shape) - self.y
+        if self.sigma is not None:
+            residuals /= jnp.broadcast_to(self.sigma, self.y.shape)
+        if self.is_present is not None:
+            residuals = jnp.where(self.is_present, residuals, 0)
+        if self.whitener is not None:
+            residuals = solve_triangular(self.whitener, residuals, lower=True)
+        return residuals
+
+    def count(self, residuals: Array) -> Array:
+        points = self.y.size if self.is_present is None else jnp.sum(self.is_present)
+        return jnp.int32(points) * (2 if jnp.iscomplexobj(residuals) else 1)
+
+
+def read(xdata: Any, ydata: Any, sigma: Any, omits_nan: bool) -> Measurements:
+    x, y = _read_x(xdata), _as_floats(ydata, "ydata")
+    if not y.size:
+        raise ValueError("`ydata` is empty.")
+    sigma, covariance = None if sigma is None else _as_floats(sigma, "sigma"), None
+    if sigma is not None and y.ndim == 1 and sigma.shape == 2 * y.shape:
+        sigma, covariance = None, sigma
+    elif sigma is not None and not _broadcasts(sigma.shape, y.shape):
+        raise ValueError(
+            f"`sigma` has shape {sigma.shape}. It must be a number, have the shape of `ydata` "
+            f"{y.shape}, or be the covariance matrix of a one-dimensional `ydata`."
+        )
+    named = {"xdata": x, "ydata": y, "sigma": (covariance if sigma is None else sigma)}
+    for path, leaf in jax.tree.leaves_with_path(named):
+        _require_finite(path[0].key + jax.tree_util.keystr(path[1:]), leaf, omits_nan)
+
+    is_present = None
+    if omits_nan:
+        x, y, sigma, covariance, is_present = _without_nan(x, y, sigma, covariance)
+        if is_known(is_present) and not is_present.any():
+            raise ValueError("Every point of the data holds a NaN, so there is nothing to fit.")
+    if sigma is not None and is_known(sigma) and (np.asarray(sigma) <= 0).any():
+        raise ValueError(
+            f"`sigma` must be positive, but sigma{_first(np.asarray(sigma) <= 0)} is not."
+        )
+    return Measurements(
+        x, y, sigma, None if covariance is None else _factor(covariance), is_present
+    )
+
+
+def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
+    return len(shape) <= len(to) and all(
+        a in (1, b) for a, b in zip(shape[::-1], to[::-1], strict=False)
+    )
+
+
+def _as_floats(data: Any, name: str) -> Any:
+    if isinstance(data, jax.Array) or (isinstance(data, list | tuple) and not is_known(data)):
+        array = jnp.asarray(data)
+        return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+    try:
+        if hasattr(data, "isna") and np.any(data.isna()):
+            return data.to_numpy(dtype=float, na_value=np.nan)
+        if isinstance(data, np.ma.MaskedArray):
+            return np.where(data.mask, np.nan, data.data)
+        array = np.asarray(data)
+        if array.dtype.kind in "mMUS":
+            raise TypeError(array.dtype)
+        return array if array.dtype.kind in "fc" else array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must hold only numbers, in rows of equal length.") from error
+
+
+def _read_x(xdata: Any) -> PyTree:
+    """A table becomes a dict of its numeric columns. Integers in a dict stay so, to index with."""
+    if hasattr(xdata, "select_dtypes"):
+        xdata = dict(xdata.select_dtypes(["number", "bool"]).items())
+    if isinstance(xdata, dict):
+        return {key: _read_column(column) for key, column in xdata.items()}
+    if type(xdata) is tuple and any(map(np.ndim, xdata)):
+        return tuple(_as_floats(column, "xdata") for column in xdata)
+    is_table = type(xdata) in (list, tuple) or hasattr(xdata, "__array__")
+    return _as_floats(xdata, "xdata") if is_table else xdata
+
+
+def _read_column(column: Any) -> Any:
+    if isinstance(column, jax.Array) or not (
+        isinstance(column, list) or hasattr(column, "__array__")
+    ):
+        return column
+    is_whole = not np.ma.is_masked(column) and np.asarray(column).dtype.kind in "biu"
+    return np.asarray(column) if is_whole else _as_floats(column, "xdata")
+
+
+def _is_inexact(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def _first(mask: np.ndarray) -> str:
+    return str(np.argwhere(mask)[0].tolist()) if mask.ndim else ""
+
+
+def _require_finite(name: str, leaf: Any, allows_nan: bool) -> None:
+    if not (_is_inexact(leaf) and is_known(leaf)):
+        return
+    array = np.asarray(leaf)
+    is_bad = np.isinf(array) if allows_nan else ~np.isfinite(array)
+    if is_bad.any():
+        mend = (
+            "Pass nan_policy='omit' to leave NaN out."
+            if np.isnan(array[is_bad][0])
+            else "Remove it."
+        )
+        raise ValueError(
+            f"{name}{_first(is_bad)} is {array[is_bad][0]} (one of {is_bad.sum()}). {mend}"
+        )
+
+
+def _without_nan(x: PyTree, y: Any, sigma: Any, covariance: Any) -> tuple[Any, ...]:
+    """The data with harmless values at the points that hold a NaN, and the mask of the others.
+
+    The shapes stay as they are, so data sets with different gaps can share a batch.
+    """
+    leaves, structure = jax.tree.flatten(x)
+    is_present = ~jnp.isnan(y)
+    for errors in (sigma, None if covariance is None else jnp.diagonal(covariance)):
+        if errors is not None:
+            is_present &= ~jnp.isnan(jnp.broadcast_to(errors, y.shape))
+    for i, leaf in enumerate(leaves):
+        if _is_inexact(leaf):
+            is_present &= ~_points_with(jnp.isnan(leaf), y.shape)
+            # The model is still evaluated there, so it is given values that it has elsewhere.
+            leaves[i] = jnp.where(jnp.isnan(leaf), _stand_ins(leaf, y.shape), leaf)
+    if sigma is not None:
+        sigma = jnp.where(is_present, jnp.broadcast_to(sigma, y.shape), 1)
+    if covariance is not None:
+        identity = jnp.eye(y.size, dtype=covariance.dtype)
+        covariance = jnp.where(jnp.outer(is_present, is_present), covariance, identity)
+    return structure.unflatten(leaves), jnp.where(is_present, y, 0), sigma, covariance, is_present
+
+
+def _point_axes(shape: tuple[int, ...], points: tuple[int, ...]) -> tuple[int, ...]:
+    """The axes of an array that run over the points: the last ones, as in SciPy, or the first."""
+    extra = len(shape) - len(points)
+    is_last = shape[extra:] == points if extra >= 0 else False
+    return tuple(range(extra, len(shape)) if is_last else range(min(len(shape), len(points))))
+
+
+def _points_with(mask: Array, points: tuple[int, ...]) -> Array:
+    axes = _point_axes(mask.shape, points)
+    mask = jnp.any(mask, tuple(set(range(mask.ndim)).difference(axes)))
+    for shape in (mask.shape + (1,) * (len(points) - mask.ndim), mask.shape):
+        if _broadcasts(shape, points):
+            return jnp.broadcast_to(mask.reshape(shape), points)
+    return jnp.full(points, jnp.any(mask))
+
+
+def _stand_ins(leaf: Any, points: tuple[int, ...]) -> Array:
+    return jnp.nanmax(leaf, _point_axes(leaf.shape, points), keepdims=True)
+
+
+def _factor(covariance: Any) -> Array:
+    factor = jnp.linalg.cholesky(covariance)
+    if is_known(factor):
+        skew = np.abs(covariance - covariance.T).max()
+        if not np.isfinite(factor).all() or skew > 1e-5 * np.abs(covariance).max():
+            raise ValueError(
+                "`sigma`, as a covariance matrix, must be symmetric and positive definite."
+            )
+    return factor

@@ -1,0 +1,35 @@
+"""A dense Jacobian, reduced by QR to a square one."""
+
+from dataclasses import dataclass
+
+from jax import Array
+
+from jaxopt_course.core.limits import LARGEST_MATRIX
+from jaxopt_course.core.objective import ROUNDINGS
+from jaxopt_course.core.point import Point
+from jaxopt_course.fitting.residuals import Jacobian, SumOfSquares
+from jaxopt_course.linalg.products import combine, dot, positive_or
+from jaxopt_course.linalg.qr import Factor, compress, damped_least_squares
+
+
+@dataclass(frozen=True)
+class Dense(Jacobian):
+    @staticmethod
+    def fits(squares: SumOfSquares) -> bool:
+        return max(squares.rows, squares.size) * squares.size <= LARGEST_MATRIX
+
+    def linearize(self, squares: SumOfSquares, x: Array) -> tuple[Array, Array, Factor]:
+        residuals, columns = squares.first_order.transposed_jacobian(squares.weighted(x), x)
+        model = compress(columns, residuals, ROUNDINGS * squares.eps)
+        return residuals, dot(columns, residuals), model
+
+    def step(self, squares: SumOfSquares, point: Point, damping: Array) -> Array:
+        columns, residuals, lengths = point.model
+        lengths = positive_or(lengths, 1)
+        return (
+            -damped_least_squares(columns, residuals, positive_or(damping / lengths, 1)) / lengths
+        )
+
+    def decrease(self, squares: SumOfSquares, point: Point, step: Array) -> Array:
+        change = combine(step * point.model.lengths, point.model.columns)
+        return -dot(change, point.model.residuals + change / 2)

@@ -1,0 +1,1 @@
+"""Least squares with a Jacobian that is too large to be dense."""
