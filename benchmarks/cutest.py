@@ -1,16 +1,19 @@
-"""Unconstrained CUTEst problems at default settings, beside SciPy, optax and Optimistix.
+"""CUTEst problems at default settings, beside SciPy, optax and Optimistix.
 
-    python -m benchmarks.cutest [--solvers newton scipy:trust-exact ...] [--perturb SEED]
+    python -m benchmarks.cutest [unconstrained | bounded | constrained]
+        [--solvers newton scipy:trust-exact ...] [--problems HS71 ...] [--perturb SEED]
 
-A problem is solved if f ≤ best + 1e-6·max(1, |best|), so another local minimum is a miss. A
-success is false if a tight local solve from there lowers f by more than 1e-4·max(1, |f|).
+A problem is solved if x is feasible to 1e-6 and f ≤ best + 1e-6·max(1, |best|), or 1e-5 with
+constraints, so another local minimum is a miss. A success is false if x is not feasible, or if a
+tight local solve from there lowers f by more than 1e-4·max(1, |f|).
 """
 
 import argparse
 import csv
 import functools
+import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,30 +28,50 @@ from benchmarks import peers
 from benchmarks.data import folder, why_missing
 from benchmarks.report import print_setting, print_table
 
-SOLVERS = [
-    *["newton", "scipy:trust-exact", "newton-cg", "scipy:trust-ncg", "scipy:Newton-CG"],
-    *["default", "scipy:BFGS", "optimistix", "l-bfgs", "optax", "scipy:L-BFGS-B"],
-    *["cg", "scipy:CG", "steepest-descent", "nelder-mead", "scipy:Nelder-Mead"],
-]
+SOLVERS = {
+    "unconstrained": [
+        *["newton", "scipy:trust-exact", "newton-cg", "scipy:trust-ncg", "scipy:Newton-CG"],
+        *["default", "scipy:BFGS", "optimistix", "l-bfgs", "optax", "scipy:L-BFGS-B"],
+        *["cg", "scipy:CG", "steepest-descent", "nelder-mead", "scipy:Nelder-Mead"],
+    ],
+    "bounded": ["default", "interior-point", "newton", "scipy:L-BFGS-B", "scipy:SLSQP"],
+    "constrained": ["default", "scipy:SLSQP"],
+}
+FEASIBLE = 1e-6
+
+Function = Callable[[Array], Array]
+
+
+def for_scipy(function: Function) -> Callable[[np.ndarray], np.ndarray]:
+    compiled = jax.jit(function)
+    return lambda x: np.array(compiled(x))
 
 
 @dataclass(eq=False)
 class Case:
     name: str
-    fun: Callable[[Array], Array]
+    fun: Function
     start: np.ndarray
     best: float
+    bounds: scipy.optimize.Bounds | None
+    constraints: dict[str, Function]
 
     @functools.cached_property
     def derivatives(self) -> list[Callable[[np.ndarray], np.ndarray]]:
-        functions = map(jax.jit, (self.fun, jax.grad(self.fun), jax.hessian(self.fun)))
-        return [lambda x, function=function: np.array(function(x)) for function in functions]
+        return list(map(for_scipy, (self.fun, jax.grad(self.fun), jax.hessian(self.fun))))
+
+    @functools.cached_property
+    def rows(self) -> list[dict[str, Any]]:
+        return [
+            {"type": kind, "fun": for_scipy(function), "jac": for_scipy(jax.jacfwd(function))}
+            for kind, function in self.constraints.items()
+        ]
 
     def scipy(self, method: str, start: np.ndarray, **options: Any) -> tuple[np.ndarray, bool]:
         fun, jac, hess = self.derivatives
-        given = (
-            {"jac": jac, "hess": hess} if "trust" in method or "Newton" in method else {"jac": jac}
-        )
+        given = {"jac": jac, "bounds": self.bounds, "constraints": self.rows}
+        if "trust" in method or "Newton" in method:
+            given["hess"] = hess
         try:
             with warnings.catch_warnings(action="ignore"):
                 result = scipy.optimize.minimize(
@@ -65,37 +88,68 @@ class Case:
             return jax.jit(peers.optax_lbfgs(self.fun, 1e-6, 10_000))(self.start)
         if solver == "optimistix":
             return jax.jit(peers.optimistix_bfgs(self.fun, 1e-8, 10_000))(self.start)
-        result = jc.minimize(self.fun, self.start, method=None if solver == "default" else solver)
+        method = None if solver == "default" else solver
+        result = jc.minimize(
+            self.fun, self.start, method=method, bounds=self.bounds, **self.constraints
+        )
         return result.x, result.success
 
     def value(self, x: np.ndarray) -> float:
-        return float(self.derivatives[0](x))
+        """The cost, or infinity if x is not feasible."""
+        x = np.asarray(x)
+        margins = [
+            row["fun"](x) if row["type"] == "ineq" else -abs(row["fun"](x)) for row in self.rows
+        ]
+        margins += self.bounds.residual(x) if self.bounds else []
+        is_feasible = all(np.all(margin >= -FEASIBLE) for margin in margins)
+        return float(self.derivatives[0](x)) if is_feasible else np.inf
 
     def is_solved(self, x: np.ndarray) -> bool:
-        return self.value(x) <= self.best + 1e-6 * max(1, abs(self.best))
+        allowed = 1e-5 if self.constraints else 1e-6
+        return self.value(x) <= self.best + allowed * max(1, abs(self.best))
 
     def can_be_lowered(self, x: np.ndarray) -> bool:
         value = self.value(x)
-        polishers = ("trust-exact", "BFGS")
-        ends = (self.scipy(m, np.asarray(x), gtol=1e-12, maxiter=2000)[0] for m in polishers)
+        polishers = {"trust-exact": "gtol", "BFGS": "gtol"}
+        if self.constraints or self.bounds:
+            polishers = {"SLSQP": "ftol"} | ({} if self.constraints else {"L-BFGS-B": "ftol"})
+        ends = (
+            self.scipy(method, np.asarray(x), maxiter=2000, **{tolerance: 1e-12})[0]
+            for method, tolerance in polishers.items()
+        )
         return not np.isfinite(value) or any(
             self.value(end) < value - 1e-4 * max(1, abs(value)) for end in ends
         )
 
 
-def cases() -> Iterator[Case]:
+def as_case(problem: Any, best: float) -> Case:
+    start, unravel = ravel_pytree(problem.y0)
+    sides = getattr(problem, "bounds", None)
+    bounds = sides and scipy.optimize.Bounds(*(np.array(ravel_pytree(s)[0], float) for s in sides))
+    constraints = {}
+    if hasattr(problem, "constraint"):
+        for i, shapes in enumerate(jax.eval_shape(problem.constraint, problem.y0)):
+            if sum(leaf.size for leaf in jax.tree.leaves(shapes)):
+                constraints[("eq", "ineq")[i]] = lambda x, i=i: ravel_pytree(
+                    problem.constraint(unravel(x))[i]
+                )[0]
+
+    def fun(x: Array) -> Array:
+        return problem.objective(unravel(x), problem.args)
+
+    return Case(problem.name, fun, np.array(start, float), best, bounds, constraints)
+
+
+def cases(kind: str, names: Collection[str] = ()) -> Iterator[Case]:
     import sif2jax  # Here, because it takes over a minute.
 
-    problems = {problem.name: problem for problem in sif2jax.unconstrained_minimisation_problems}
-    with open(folder("cutest") / "unconstrained.csv") as listing:
+    problems = {
+        problem.name: problem for problem in getattr(sif2jax, f"{kind}_minimisation_problems")
+    }
+    with open(folder("cutest") / f"{kind}.csv") as listing:
         for row in csv.DictReader(listing):
-            problem = problems[row["name"]]
-            start, unravel = ravel_pytree(problem.y0)
-
-            def fun(x: Array, problem: Any = problem, unravel: Any = unravel) -> Array:
-                return problem.objective(unravel(x), problem.args)
-
-            yield Case(row["name"], fun, np.array(start, float), float(row["best_known"]))
+            if not names or row["name"] in names:
+                yield as_case(problems[row["name"]], float(row["best_known"]))
 
 
 def perturbed(start: np.ndarray, generator: np.random.Generator) -> np.ndarray:
@@ -105,9 +159,12 @@ def perturbed(start: np.ndarray, generator: np.random.Generator) -> np.ndarray:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--solvers", nargs="+", default=SOLVERS, choices=SOLVERS)
+    parser.add_argument("kind", nargs="?", default="unconstrained", choices=SOLVERS)
+    parser.add_argument("--solvers", nargs="+")
+    parser.add_argument("--problems", nargs="+", default=())
     parser.add_argument("--perturb", type=int, metavar="SEED", help="move the starts at random")
     options = parser.parse_args()
+    options.solvers = options.solvers or SOLVERS[options.kind]
     if reason := why_missing("cutest"):
         return print(reason)
     jax.config.update("jax_enable_x64", True)
@@ -116,8 +173,9 @@ def main() -> None:
     missed: dict[str, list[str]] = {solver: [] for solver in options.solvers}
     false: dict[str, list[str]] = {solver: [] for solver in options.solvers}
     generator, total = np.random.default_rng(options.perturb), 0
-    for case in cases():
+    for case in cases(options.kind, options.problems):
         total += 1
+        print(case.name, end=" ", file=sys.stderr, flush=True)
         if options.perturb is not None:
             case.start = perturbed(case.start, generator)
         for solver in options.solvers:

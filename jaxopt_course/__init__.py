@@ -11,6 +11,7 @@ from jaxopt_course.api.minimize_scalar import minimize_scalar
 from jaxopt_course.api.root import root
 from jaxopt_course.api.solve_linear import solve_linear
 from jaxopt_course.api.start import start
+from jaxopt_course.constrained.lbfgsb import LBFGSB
 from jaxopt_course.core.bounds import Bounds
 from jaxopt_course.core.method import Method, State
 from jaxopt_course.core.result import Result
@@ -36,6 +37,7 @@ __all__ = [
     "BFGS",
     "CG",
     "LBFGS",
+    "LBFGSB",
     "Backtracking",
     "Bounds",
     "Cauchy",

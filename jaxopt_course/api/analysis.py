@@ -8,7 +8,7 @@ import jax
 from jaxopt_course.analysis.convexity import Convexity, search
 from jaxopt_course.analysis.stationary_points import Classification, classify_point
 from jaxopt_course.api.bounds import finite_box
-from jaxopt_course.api.call import bind_layout, random_key
+from jaxopt_course.api.call import bind, random_key
 from jaxopt_course.core.flatten import Layout, PyTree
 from jaxopt_course.core.limits import LARGEST_MATRIX
 from jaxopt_course.core.objective import Objective
@@ -41,7 +41,7 @@ def classify(
         )
     if tol is not None:
         require_between("tol", tol, 0)
-    objective = bind_layout(Objective, fun, "fun", layout, args, False)
+    objective = bind(Objective, fun, "fun", layout, args, False)
     return _run(classify_point, objective, layout.flatten(leaves), tol)
 
 
@@ -67,7 +67,7 @@ def check_convexity(
         (False, True)
     """
     layout, box = finite_box(bounds, "check_convexity")
-    objective = bind_layout(Objective, fun, "fun", layout, args, False).with_bounds(box)
+    objective = bind(Objective, fun, "fun", layout, args, False).with_bounds(box)
     return _run(search, objective, random_key(key))
 
 

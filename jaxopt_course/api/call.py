@@ -37,14 +37,6 @@ def entry_point(prepare: Callable[P, Task]) -> Callable[P, Result]:
 
 
 def bind(
-    kind: type[Objective], function: Any, name: str, x0: PyTree, args: Any, has_aux: bool
-) -> tuple[Objective, list[Any]]:
-    """The objective for the function called `name`, and the leaves of the start."""
-    layout, leaves = Layout.of(x0, "x0")
-    return bind_layout(kind, function, name, layout, args, has_aux), leaves
-
-
-def bind_layout(
     kind: type[Kind], function: Any, name: str, layout: Layout, args: Any, has_aux: bool
 ) -> Kind:
     require_function(name, function)

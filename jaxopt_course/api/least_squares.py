@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from jaxopt_course.api.bounds import flatten, from_sides
-from jaxopt_course.api.call import as_args, bind_layout, choose, entry_point, require_function, task
+from jaxopt_course.api.call import as_args, bind, choose, entry_point, require_function, task
 from jaxopt_course.api.sparsity import choose_jacobian
 from jaxopt_course.core.flatten import Layout, PyTree
 from jaxopt_course.core.method import Method
@@ -112,7 +112,7 @@ def bind_residuals(
             _with_loss,
             (function, has_aux, loss.rho, 1.0 * loss.scale, loss.block, *args),
         )
-    return bind_layout(kind, function, "residuals", layout, args, has_aux).with_bounds(box)
+    return bind(kind, function, "residuals", layout, args, has_aux).with_bounds(box)
 
 
 def _with_loss(

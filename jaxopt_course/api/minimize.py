@@ -1,13 +1,19 @@
 """`minimize`: a local minimum of a scalar cost."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
-from jaxopt_course.api.call import bind, choose, entry_point, task
-from jaxopt_course.core.flatten import PyTree
+from jaxopt_course.api.bounds import flatten, from_pairs
+from jaxopt_course.api.call import as_args, bind, choose, entry_point, require_function, task
+from jaxopt_course.constrained.equality_newton import EqualityNewton
+from jaxopt_course.constrained.interior_point import InteriorPoint
+from jaxopt_course.constrained.lbfgsb import LBFGSB
+from jaxopt_course.constrained.problem import Constrained
+from jaxopt_course.core.flatten import Layout, PyTree
 from jaxopt_course.core.method import Method
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.task import Task
+from jaxopt_course.core.tracing import split_aux
 from jaxopt_course.optimality.stationarity import Stationarity
 from jaxopt_course.unconstrained.bfgs import BFGS
 from jaxopt_course.unconstrained.conjugate_gradient import CG
@@ -26,6 +32,9 @@ METHODS: dict[str, Callable[[], Method]] = {
     "bfgs": BFGS,
     "l-bfgs": LBFGS,
     "nelder-mead": NelderMead,
+    "l-bfgs-b": LBFGSB,
+    "equality-newton": EqualityNewton,
+    "interior-point": InteriorPoint,
 }
 
 # Beyond this many unknowns, BFGS's matrix costs more than its better steps save.
@@ -39,6 +48,9 @@ def minimize(
     args: Any = (),
     *,
     method: Any = None,
+    bounds: Any = None,
+    eq: Callable[..., Any] | None = None,
+    ineq: Callable[..., Any] | None = None,
     tol: Any = None,
     max_steps: Any = None,
     has_aux: bool = False,
@@ -51,9 +63,14 @@ def minimize(
         x0: The start: a number, a list of numbers, an array, or a pytree of those.
         args: Further arguments for `fun`. Anything but a tuple is one argument.
         method: A name, a settings object or an optax optimiser. The default is BFGS for up to
-            128 unknowns and L-BFGS beyond.
-        tol: A bound on the largest component of the gradient. Left out, the solve runs to
-            what the dtype allows.
+            128 unknowns and L-BFGS beyond; "l-bfgs-b" with bounds; "equality-newton" with `eq`
+            alone; and "interior-point" with any other constraints.
+        bounds: A `Bounds`, or a (low, high) pair for each unknown. No function is ever evaluated
+            outside them.
+        eq: A function like `fun` that returns an array or a pytree, which is to be zero.
+        ineq: One whose values are to be at least zero.
+        tol: A bound on the largest component of the projected gradient or, with constraints, on
+            the error in the KKT conditions. Left out, the solve runs to what the dtype allows.
         max_steps: The most accepted steps. Each method has a generous default.
         has_aux: Whether `fun` returns `(cost, aux)`.
         history: Whether to record every accepted step.
@@ -64,10 +81,43 @@ def minimize(
         >>> bool(result.success), round(float(result.x), 5)
         (True, 3.0)
     """
-    objective, start = bind(Objective, fun, "fun", x0, args, has_aux)
+    require_function("fun", fun)
+    layout, start = Layout.of(x0, "x0")
+    box = flatten(from_pairs(bounds), layout)
+    constraints = {name: f for name, f in (("eq", eq), ("ineq", ineq)) if f is not None}
     if method is None:
-        method = BFGS() if objective.size <= LARGEST_FOR_BFGS else LBFGS()
+        method = _default(layout.size, box is not None, constraints)
     elif hasattr(method, "init") and hasattr(method, "update") and not isinstance(method, Method):
         method = OptaxMethod(method)
-    method = choose(method, METHODS, "minimize")
-    return task(objective, start, method, Stationarity(method.descends), tol, max_steps, history)
+    chosen = choose(method, METHODS, "minimize")
+    name = repr(method) if isinstance(method, str) else type(chosen).__name__
+    if constraints and not isinstance(chosen, InteriorPoint):
+        raise ValueError(f"The method {name} cannot take constraints. Use method='interior-point'.")
+    if box is not None and not chosen.takes_bounds:
+        instead = "'interior-point'" if constraints else "'l-bfgs-b', 'newton' or 'nelder-mead'"
+        raise ValueError(f"The method {name} cannot take `bounds`. Use method={instead}.")
+
+    objective: Objective
+    if isinstance(chosen, InteriorPoint):
+        for kind, function in constraints.items():
+            require_function(kind, function)
+        args = fun, eq, ineq, has_aux, *as_args(args)
+        objective = bind(Constrained, _together, "fun", layout, args, has_aux)
+    else:
+        objective = bind(Objective, fun, "fun", layout, args, has_aux)
+    criterion = Stationarity(chosen.descends)
+    return task(objective.with_bounds(box), start, chosen, criterion, tol, max_steps, history)
+
+
+def _default(unknowns: int, is_bounded: bool, constraints: Collection[str]) -> str:
+    if constraints:
+        return "interior-point" if is_bounded or "ineq" in constraints else "equality-newton"
+    if is_bounded:
+        return "l-bfgs-b"
+    return "bfgs" if unknowns <= LARGEST_FOR_BFGS else "l-bfgs"
+
+
+def _together(x: PyTree, fun: Any, eq: Any, ineq: Any, has_aux: bool, *args: Any) -> Any:
+    cost, aux = split_aux(fun(x, *args), has_aux)
+    output = cost, *(None if function is None else function(x, *args) for function in (eq, ineq))
+    return (output, aux) if has_aux else output

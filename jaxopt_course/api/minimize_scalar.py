@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxopt_course.api.bounds import flatten, from_pairs
-from jaxopt_course.api.call import bind_layout, choose, entry_point, scalar_start, task
+from jaxopt_course.api.call import bind, choose, entry_point, scalar_start, task
 from jaxopt_course.core.bounds import Box
 from jaxopt_course.core.method import Method
 from jaxopt_course.core.objective import Objective
@@ -78,7 +78,7 @@ def minimize_scalar(
     box = flatten(bounds, layout)
     if x0 is None and box is not None:
         start = [_golden_point(box).reshape(())]
-    objective = bind_layout(Objective, fun, "fun", layout, args, has_aux).with_bounds(box)
+    objective = bind(Objective, fun, "fun", layout, args, has_aux).with_bounds(box)
     return task(objective, start, method, Stationarity(method.descends), tol, max_steps, history)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxopt_course.api.bounds import flatten, from_sides, is_known, require_finite
-from jaxopt_course.api.call import bind_layout, choose, entry_point, scalar_start, task
+from jaxopt_course.api.call import bind, choose, entry_point, scalar_start, task
 from jaxopt_course.core.flatten import PyTree
 from jaxopt_course.core.method import Method
 from jaxopt_course.core.task import Task
@@ -77,7 +77,7 @@ def root(
         middle = box.lower / 2 + box.upper / 2
         start = [(box.lower if isinstance(method, IntervalMethod) else middle).reshape(())]
 
-    equations = bind_layout(Equations, fun, "fun", layout, args, has_aux).with_bounds(box)
+    equations = bind(Equations, fun, "fun", layout, args, has_aux).with_bounds(box)
     count = equations.traced.program.outputs[0].size
     if count != layout.size:
         raise ValueError(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxopt_course.api.call import bind_layout, choose, entry_point, task
+from jaxopt_course.api.call import bind, choose, entry_point, task
 from jaxopt_course.core.flatten import Layout, PyTree, as_arrays
 from jaxopt_course.core.method import Method
 from jaxopt_course.core.task import Task
@@ -63,7 +63,7 @@ def solve_linear(
     operators = _operator(A, "A", layout), _operator(preconditioner, "preconditioner", layout)
     if not callable(A):
         layout, leaves = _widened(layout, leaves, operators[0].dtype)
-    system = bind_layout(LinearSystem, _products, "A", layout, operators, False)
+    system = bind(LinearSystem, _products, "A", layout, operators, False)
     product, fields = system.traced.program.outputs
     for name, output in ("A", product), ("preconditioner", fields.get("preconditioned", product)):
         if output.size != layout.size:

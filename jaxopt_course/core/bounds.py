@@ -39,6 +39,17 @@ class Box(NamedTuple):
         """Whether each unknown is at a bound, with no slope that leads away from it."""
         return ((x <= self.lower) | (x >= self.upper)) & (projected_gradient == 0)
 
+    def split(self, x: Array, projected_gradient: Array, size: Array) -> tuple[Array, Array]:
+        """Which unknowns a gradient step of this size leaves inside, and the others' step."""
+        target = x - size * projected_gradient
+        is_free = (self.lower < target) & (target < self.upper)
+        return is_free, jnp.clip(target, *self) - x
+
+    def inside(self, x: Array, margin: Array) -> Array:
+        """x, kept this far from the bounds, or as far as a narrow box allows."""
+        margin = jnp.minimum(margin, (self.upper - self.lower) / 4)
+        return jnp.clip(x, self.lower + margin, self.upper - margin)
+
     def reach(self, x: Array, direction: Array) -> Array:
         """A multiple of `direction` just past the last at which the projected point still moves."""
         room = jnp.where(direction > 0, self.upper, self.lower) - x

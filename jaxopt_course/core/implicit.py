@@ -47,7 +47,7 @@ def with_implicit_derivatives(
         moving = {i: t for i, t in enumerate(tangents[1]) if _moves(t)}
         # Masking keeps a failed solve's NaNs out of the cotangents that a batch shares.
         moving = {i: jnp.where(solved, t, jnp.zeros_like(t)) for i, t in moving.items()}
-        dx, dvalue, dreport = _tangents(objective, criterion, run.best.x, report, moving)
+        dx, dvalue, dreport = _tangents(objective, criterion, run.best.unknowns, report, moving)
 
         nudge = sum(
             jnp.sum(t.real).astype(dx.dtype) for t in jax.tree.leaves(tangents) if _moves(t)
@@ -56,7 +56,10 @@ def with_implicit_derivatives(
             lambda t: _undefined_unless(solved, t, nudge), (dx, dvalue, dreport)
         )
         still = jax.tree.map(_zero_tangent, run)
-        return outcome, (still._replace(best=still.best._replace(x=dx, value=dvalue)), dreport)
+        n = objective.size
+        dual = None if run.best.dual is None else dx[n:]
+        best = still.best._replace(x=dx[:n], value=dvalue, dual=dual)
+        return outcome, (still._replace(best=best), dreport)
 
     solution.defjvp(rule, symbolic_zeros=True)
     return solution
@@ -65,7 +68,7 @@ def with_implicit_derivatives(
 def _tangents(
     objective: Objective, criterion: Criterion, x: Array, report: Any, moving: dict[int, Array]
 ) -> tuple[Array, Array, Any]:
-    """The tangents of x, of the value and of the report, given those of some of the data."""
+    """The tangents of the unknowns x, the value and the report, given some of the data's."""
     if not moving:
         return jnp.zeros_like(x), jnp.zeros((), x.dtype), jax.tree.map(_zero_tangent, report)
     theta = {i: jnp.asarray(objective.data[i]) for i in moving}
@@ -77,14 +80,16 @@ def _tangents(
     dx = -criterion.inverse_jacobian(objective, x)(push)
     # The gradient is zero at x, so the value does not feel dx (the envelope theorem). Its
     # derivative therefore exists even where the Hessian is singular.
-    dvalue = objective.first_order.jvp(lambda t: at(t).value(x), theta, moving)
+    dvalue = objective.first_order.jvp(
+        lambda t: criterion.stationary_value(at(t), x), theta, moving
+    )
 
     leaves, structure = jax.tree.flatten(report)
     dleaves = list(map(_zero_tangent, leaves))
     smooth = [i for i, leaf in enumerate(dleaves) if _moves(leaf)]
 
     def smooth_report(both: tuple[Array, dict[int, Array]]) -> dict[int, Array]:
-        leaves = jax.tree.leaves(at(both[1]).report(both[0]))
+        leaves = jax.tree.leaves(at(both[1]).report(both[0][: objective.size]))
         return {i: jnp.asarray(leaves[i]) for i in smooth}
 
     if smooth:

@@ -66,7 +66,7 @@ class Loop:
 
         def proceed(both: tuple[Run, State]) -> tuple[Run, State]:
             latest, state = self._trips(*both, lambda latest: latest.nit == run.nit)
-            is_reviewed = latest.reason == Reason.UNDER_REVIEW
+            is_reviewed = latest.reason < Reason.RUNNING
             latest = self.conclude(latest)
             goes_on = is_reviewed & (latest.reason < 0)
             return lax.cond(goes_on, self.restart, lambda latest: (latest, state), latest)
@@ -97,21 +97,46 @@ class Loop:
             history = History(path, column, column, column)
         zero = jnp.int32(0)
         running = jnp.int32(Reason.RUNNING)
-        return Run(blank._replace(x=x0), running, zero, zero, self.criterion.init(x0), history)
+        return Run(
+            blank._replace(x=x0),
+            running,
+            zero,
+            zero,
+            self.criterion.init(self.objective, x0),
+            history,
+        )
 
     def restart(self, run: Run) -> tuple[Run, State]:
-        start = self.method.evaluate(self.objective, self.objective.project(run.best.x))
+        x = self.method.starting_point(
+            self.objective, self.objective.project(run.best.x), run.watch
+        )
+        start = self.method.evaluate(self.objective, x)
         state = self.method.restart(self.objective, start, run.watch)
         state = state._replace(trial=self.objective.project(state.trial), accepted=jnp.bool(False))
         watch, reason = self.criterion.begin(self.objective, run.watch, state, self.limits.tol)
         reason = jnp.where(run.reason == Reason.UNDER_REVIEW, run.reason, reason)
-        if self.objective.bounded:
-            reason = first_that_holds(
-                (self.objective.box.is_empty, Reason.EMPTY_BOX), otherwise=reason
-            )
         best = state.point._replace(model=None)
+        if self.objective.bounded:
+            best, watch, reason = self._start_in_box(run, best, watch, reason)
         run = run._replace(best=best, nfev=run.nfev + 1, watch=watch)
         return self._record(run, best, self._within_budget(run, reason)), state
+
+    def _start_in_box(
+        self, run: Run, best: Point, watch: Any, reason: Array
+    ) -> tuple[Point, Any, Array]:
+        """A cost is often undefined on its bounds, as √x is at zero, and fine just inside."""
+        box = self.objective.box
+        inside = box.inside(
+            best.x, self.objective.eps**0.25 * jnp.where(best.x == 0, 1, jnp.abs(best.x))
+        )
+        is_on_bound = (best.x == box.lower) | (best.x == box.upper)
+        inside = jnp.where(is_on_bound, inside, best.x)
+        retries = (reason == Reason.BAD_START) & (run.nfev == 0) & jnp.any(inside != best.x)
+        reason = first_that_holds(
+            (box.is_empty, Reason.EMPTY_BOX), (retries, Reason.STARTS_AGAIN), otherwise=reason
+        )
+        best = best._replace(x=jnp.where(retries, inside, best.x))
+        return best, select(retries, run.watch, watch), reason
 
     def trip(self, run: Run, state: State) -> tuple[Run, State]:
         before = state.point

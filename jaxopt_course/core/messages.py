@@ -30,8 +30,8 @@ _TEXT = {
         "tol = {tol:.3g}. Raise `tol` or leave it out."
     ),
     Reason.NOT_A_MINIMUM: (
-        "Stopped at a saddle point or a maximum (optimality {optimality:.3g}), which a method "
-        "without a line search cannot leave. Use the default method or another start."
+        "Stopped at a saddle point or a maximum (optimality {optimality:.3g}), which this method "
+        "could not leave. Use another start, or a method with a line search."
     ),
     Reason.PLATEAU: (
         "The cost stays at {fun:.6g} all around this point, so there is no telling whether it "
@@ -63,6 +63,14 @@ _TEXT = {
         "closely it is looked at. Choose bounds that leave this point out."
     ),
     Reason.EMPTY_BOX: "A lower bound is above its upper bound, or a bound is NaN.",
+    Reason.LEAST_VIOLATION: (
+        "The constraints cannot be met near `x`, where their violation has a local minimum. They "
+        "may contradict each other. If they are not convex, another start may still meet them."
+    ),
+    Reason.NO_MULTIPLIERS: (
+        "Stalled with an error of {optimality:.3g} in the KKT conditions. The cost or a constraint "
+        "may have a kink here, or a constraint's gradient may vanish, as that of h(x)² does."
+    ),
     Reason.NOT_A_ROOT: (
         "Stalled where the largest residual is {optimality:.3g}, which is not a root. There may "
         "be none nearby. Try another start or, for one unknown, bounds with a change of sign."
@@ -106,6 +114,7 @@ _PRECISION_MAY_MATTER = {
     Reason.PLATEAU,
     Reason.BAD_START,
     Reason.NOT_A_ROOT,
+    Reason.NO_MULTIPLIERS,
     Reason.RESIDUAL_REMAINS,
 }
 

@@ -40,6 +40,10 @@ class Method(ABC):
     def step(self, objective: Objective, state: State, trial: Point) -> State:
         """Accept or reject the evaluated trial point, and choose the next."""
 
+    def starting_point(self, objective: Objective, x: Array, watch: Any) -> Array:
+        """Where to start or restart, given a point within the bounds."""
+        return x
+
     def restart(self, objective: Objective, start: Point, watch: Any) -> State:
         """The state at the start and after each review, given what the criterion has seen."""
         return self.init(objective, start)
@@ -77,7 +81,7 @@ class Criterion(ABC):
     """
 
     @abstractmethod
-    def init(self, x0: Array) -> Any:
+    def init(self, objective: Objective, x0: Array) -> Any:
         """The watch before anything is evaluated."""
 
     @abstractmethod
@@ -110,10 +114,19 @@ class Criterion(ABC):
         """Whether `condition` describes this solution, which it would not at a kink."""
         return True
 
-    def condition(self, objective: Objective, x: Array) -> Array:
-        """The function of x and the data that is zero at a solution."""
-        return objective.gradient(x)
+    def stationary_value(self, objective: Objective, unknowns: Array, /) -> Array:
+        """A function that equals the cost at a solution, and is level there in all the unknowns.
+
+        Those are x, followed by the multipliers if there are any.
+        """
+        return objective.value(unknowns)
+
+    def condition(self, objective: Objective, unknowns: Array, /) -> Array:
+        """The function of the unknowns and the data that is zero at a solution."""
+        return objective.gradient(unknowns)
 
     @abstractmethod
-    def inverse_jacobian(self, objective: Objective, x: Array) -> Callable[[Array], Array]:
-        """A differentiable solver for systems in the Jacobian of `condition` at x."""
+    def inverse_jacobian(
+        self, objective: Objective, unknowns: Array, /
+    ) -> Callable[[Array], Array]:
+        """A differentiable solver for systems in the Jacobian of `condition`."""

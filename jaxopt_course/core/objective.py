@@ -17,6 +17,8 @@ from jaxopt_course.core.tracing import Traced
 
 # A computed cost is taken to be this many roundings away from the true one.
 ROUNDINGS = 8
+# A cost with a larger array than this is quicker to differentiate one direction at a time.
+LARGEST_BATCHED = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +134,8 @@ class Objective:
 
     def hessian(self, x: Array) -> Array:
         """The matrix of second derivatives: `jax.hessian`, in the modes that the cost allows."""
+        if self.traced.program.largest_array > LARGEST_BATCHED:
+            return lax.map(self.hessian_operator(x), jnp.eye(x.size, dtype=x.dtype))
         return self.second_order.transposed_jacobian(self.gradient, x)[1]
 
     def hessian_operator(self, x: Array) -> Callable[[Array], Array]:
@@ -142,7 +146,7 @@ class Objective:
         """A quick solver for a definite matrix that is like the Hessian, if there is one."""
         return None
 
-    def complete(self, result: Result, x: Array) -> Result:
+    def complete(self, result: Result, point: Point) -> Result:
         """The result with any fields that follow from the solution, such as its covariance."""
         return result
 

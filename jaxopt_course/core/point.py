@@ -15,6 +15,11 @@ class Point(NamedTuple):
     optimality: Array  # What `tol` bounds.
     noise: Array  # Values that differ by less than this are equal but for rounding.
     model: Any = None  # What else the method asked for, such as a factor of the Jacobian.
+    dual: Any = None  # The multipliers, for a problem with constraints.
+
+    @property
+    def unknowns(self) -> Array:
+        return self.x if self.dual is None else jnp.concatenate([self.x, self.dual])
 
     @property
     def is_finite(self) -> Array:
@@ -23,7 +28,7 @@ class Point(NamedTuple):
 
 def largest_magnitude(vector: Array) -> Array:
     """The infinity norm. It is never finite if an entry is not, which `max` does not promise."""
-    return jnp.max(jnp.where(jnp.isnan(vector), jnp.inf, jnp.abs(vector)))
+    return jnp.max(jnp.where(jnp.isnan(vector), jnp.inf, jnp.abs(vector)), initial=0)
 
 
 def resolved_change(difference: Array, mean_slope: Array, noise: Array) -> Array:

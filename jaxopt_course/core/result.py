@@ -24,6 +24,18 @@ class History(NamedTuple):
     step_size: Array
 
 
+class Multipliers(NamedTuple):
+    """∇f = Σ eq·∇h + Σ ineq·∇g + lower − upper, for h(x) = 0 and g(x) ≥ 0.
+
+    Only `eq` can be negative. Each has the structure of its constraints, or is None.
+    """
+
+    eq: PyTree
+    ineq: PyTree
+    lower: PyTree
+    upper: PyTree
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Result:
@@ -43,6 +55,8 @@ class Result:
         covariance: For `curve_fit`, the covariance of the parameters, in flattened order.
         stderr: For `curve_fit`, their standard errors, with the structure of `x`.
         reduced_chi_square: For `curve_fit`, twice `fun` over the degrees of freedom.
+        multipliers: With constraints, their Lagrange multipliers.
+        violation: With constraints, the largest amount by which `x` breaks one.
     """
 
     x: PyTree
@@ -58,6 +72,8 @@ class Result:
     covariance: Array | None = None
     stderr: PyTree = None
     reduced_chi_square: Array | None = None
+    multipliers: Multipliers | None = None
+    violation: Array | None = None
     _reason: Array
     _tol: Array
     _precision: str = field(metadata={"static": True})
@@ -109,6 +125,7 @@ class Result:
             **answer,
             "fun": f"{float(self.fun):.10g}",
             "optimality": f"{float(self.optimality):.3g}",
+            **({} if self.violation is None else {"violation": f"{float(self.violation):.3g}"}),
             "steps": f"{int(self.nit)} ({int(self.nfev)} evaluations)",
             "message": self.message,
         }

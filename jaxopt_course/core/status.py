@@ -29,6 +29,7 @@ class Reason(IntEnum):
 
     RUNNING = -1
     UNDER_REVIEW = -2  # The method is done, and its point awaits the criterion's verdict.
+    STARTS_AGAIN = -3
 
     TOLERANCE_MET = Status.CONVERGED * _BLOCK
     ROUNDING_FLOOR = TOLERANCE_MET + 1
@@ -46,6 +47,7 @@ class Reason(IntEnum):
     ASYMPTOTE = NO_PROGRESS + 7
     DISCONTINUITY = NO_PROGRESS + 8
     RESIDUAL_REMAINS = NO_PROGRESS + 9
+    NO_MULTIPLIERS = NO_PROGRESS + 10
 
     BAD_START = Status.NOT_FINITE * _BLOCK
     EDGE_OF_DOMAIN = BAD_START + 1
@@ -56,6 +58,7 @@ class Reason(IntEnum):
     POLE = FALLS_FOREVER + 1
 
     EMPTY_BOX = Status.INFEASIBLE * _BLOCK
+    LEAST_VIOLATION = EMPTY_BOX + 1
 
     SAME_SIGN = Status.NO_SIGN_CHANGE * _BLOCK
 

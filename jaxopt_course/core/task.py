@@ -92,7 +92,7 @@ class Plan:
             _precision=self.template.traced.precision.name,
             **report,
         )
-        return self.template.with_data(data).complete(result, run.best.x)
+        return self.template.with_data(data).complete(result, run.best)
 
 
 class Task(NamedTuple):

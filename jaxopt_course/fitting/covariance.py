@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.objective import ROUNDINGS
+from jaxopt_course.core.point import Point
 from jaxopt_course.core.result import Result
 from jaxopt_course.fitting.residuals import SumOfSquares
-from jaxopt_course.linalg.products import dot, norm, positive_or
+from jaxopt_course.linalg.products import dot, norm, positive_or, times
 from jaxopt_course.linalg.qr import compress
 
 
@@ -30,8 +31,8 @@ class Fit(SumOfSquares):
     def key(self) -> Hashable:
         return super().key, self.absolute_sigma, self.names
 
-    def complete(self, result: Result, x: Array) -> Result:
-        aux, count = result.aux
+    def complete(self, result: Result, point: Point) -> Result:
+        x, (aux, count) = point.x, result.aux
         residuals, columns = self.first_order.transposed_jacobian(self.weighted(x), x)
         is_free = self.box.lower < self.box.upper
         inverse, is_undetermined, rank = _inverse_gram(
@@ -85,11 +86,7 @@ def _inverse_gram(columns: Array, eps: float) -> tuple[Array, Array, Array]:
     # A parameter is undetermined if the lost directions, at their best, would swamp its variance.
     is_undetermined = norm(jnp.where(is_kept[None, :], 0, axes)) > cutoff * norm(root)
     root = root / positive_or(lengths, 1)[:, None]
-    return _following(_times(root, root.T), columns), is_undetermined, jnp.sum(is_kept)
-
-
-def _times(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return _following(times(root, root.T), columns), is_undetermined, jnp.sum(is_kept)
 
 
 @jax.custom_jvp
@@ -101,5 +98,5 @@ def _following(inverse: Array, columns: Array) -> Array:
 @_following.defjvp
 def _following_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     inverse, columns = _following(*primals), primals[1]
-    half = _times(_times(inverse, tangents[1]), _times(inverse, columns).T)
+    half = times(times(inverse, tangents[1]), times(inverse, columns).T)
     return inverse, -half - half.T

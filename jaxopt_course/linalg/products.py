@@ -36,3 +36,19 @@ def positive_or(value: Array, fallback: Array | float) -> Array:
 
 def finite_part(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def times(a: Array, b: Array) -> Array:
+    """The product of two matrices."""
+    if a.size * b.shape[1] <= 8 * LARGEST_FUSED:
+        return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def diagonal(matrix: Array) -> Array:
+    """`jnp.diagonal` without the gather, which cannot be part of a fused loop."""
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
+
+
+def diagonal_matrix(entries: Array) -> Array:
+    return jnp.where(jnp.eye(len(entries), dtype=bool), entries[:, None], 0)

@@ -64,6 +64,9 @@ class DescentMethod(Method):
         because XLA would copy a large memory that passed through a branch."""
         return memory
 
+    def gradient_change(self, old: Point, new: Point) -> Array:
+        return new.gradient - old.gradient
+
     @property
     def descends(self) -> bool:
         return self.line_search.descends
@@ -84,7 +87,7 @@ class DescentMethod(Method):
         accepted = self.line_search.accepts(*seen)
 
         point = select(accepted, trial, old)
-        memory = self.remember(memory, point.x - old.x, point.gradient - old.gradient)
+        memory = self.remember(memory, point.x - old.x, self.gradient_change(old, point))
         last = LastStep(old, ray.direction)
         ray = lax.cond(
             accepted,

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxopt_course.core.loop import Limits, Loop
 from jaxopt_course.core.method import Criterion, State, Verdict
+from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.linalg.generic import generic_vector
@@ -37,7 +38,7 @@ class Watch(NamedTuple):
 
 @dataclass(frozen=True)
 class TrueResidual(Criterion):
-    def init(self, x0: Array) -> Watch:
+    def init(self, objective: Objective, x0: Array) -> Watch:
         zero = jnp.zeros((), x0.dtype)
         return Watch(zero, zero, zero, zero, jnp.bool(False))
 

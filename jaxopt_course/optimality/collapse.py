@@ -52,7 +52,7 @@ class Watch(NamedTuple):
 class Collapse(Criterion):
     """It needs the `widths` and the `spread` of values from the method's memory."""
 
-    def init(self, x0: Array) -> Watch:
+    def init(self, objective: Objective, x0: Array) -> Watch:
         unknown, zero = jnp.full((), jnp.inf, x0.dtype), jnp.int32(0)
         extent = typical_magnitudes(x0)
         return Watch(
@@ -132,7 +132,7 @@ class Collapse(Criterion):
         hemmed_in = watch.since_obstacle < RECENT * (objective.size + 1)
         reason = first_that_holds(
             ((watch.collapses < 2) | ~same, Reason.RUNNING),
-            (~watch.varied, Reason.PLATEAU),
+            (~watch.varied & jnp.any(objective.box.lower < objective.box.upper), Reason.PLATEAU),
             (hemmed_in & (watch.obstacle == -jnp.inf), Reason.FALLS_FOREVER),
             (hemmed_in & (watch.obstacle != 0), Reason.EDGE_OF_DOMAIN),
             (tol is not None and point.optimality > tol, Reason.TOLERANCE_TOO_TIGHT),

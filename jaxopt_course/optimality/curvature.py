@@ -12,7 +12,7 @@ from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.cholesky import ShiftedCholesky, least_shift, shifted_cholesky
 from jaxopt_course.linalg.conjugate_gradients import conjugate_gradients
 from jaxopt_course.linalg.generic import generic_vector
-from jaxopt_course.linalg.products import dot, finite_part, positive_or
+from jaxopt_course.linalg.products import diagonal, dot, finite_part, positive_or
 
 # The Hessian is formed for up to this many unknowns, if no array on the way has more entries
 # than the second limit. Otherwise only products with it are used.
@@ -74,10 +74,9 @@ def quadratic_model(
 
 def factor_hessian(hessian: Array, gradient: Array, typical: Array, eps: float) -> ShiftedCholesky:
     """Factor a finite Hessian in the units that give it a diagonal of ones."""
-    diagonal = jnp.abs(jnp.sum(hessian * jnp.eye(len(hessian), dtype=hessian.dtype), axis=1))
     # Where the diagonal is zero, another quantity with the same units stands in.
     substitute = (dot(jnp.abs(hessian), typical) + jnp.abs(gradient)) / typical
-    scale = jnp.sqrt(positive_or(diagonal, positive_or(substitute, 1)))
+    scale = jnp.sqrt(positive_or(jnp.abs(diagonal(hessian)), positive_or(substitute, 1)))
     return shifted_cholesky(hessian, scale, eps)
 
 

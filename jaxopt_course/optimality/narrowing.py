@@ -38,7 +38,7 @@ class Watch(NamedTuple):
 class Narrowing(Criterion):
     """It needs the `bracket` from the method's memory."""
 
-    def init(self, x0: Array) -> Watch:
+    def init(self, objective: Objective, x0: Array) -> Watch:
         unknown, no = jnp.full((), jnp.inf, x0.dtype), jnp.bool(False)
         return Watch(unknown, typical_magnitudes(x0)[0], jnp.int32(0), no, no, no)
 

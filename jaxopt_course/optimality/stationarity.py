@@ -46,7 +46,7 @@ class Stationarity(Criterion):
 
     descends: bool
 
-    def init(self, x0: Array) -> Watch:
+    def init(self, objective: Objective, x0: Array) -> Watch:
         unknown, zero = jnp.full((), jnp.inf, x0.dtype), jnp.int32(0)
         seen = Evidence(unknown, jnp.abs(x0), jnp.zeros_like(unknown), unknown, unknown)
         return Watch(seen, jnp.max(jnp.abs(x0)), unknown, zero, zero)

@@ -53,7 +53,7 @@ class Watch(NamedTuple):
 class Vanishing(Criterion):
     descends: bool = True
 
-    def init(self, x0: Array) -> Watch:
+    def init(self, objective: Objective, x0: Array) -> Watch:
         unknown = jnp.full((), jnp.inf, x0.dtype)
         size = jnp.abs(x0)
         return Watch(jnp.max(size), size, unknown, unknown, unknown, jnp.int32(0), unknown, unknown)

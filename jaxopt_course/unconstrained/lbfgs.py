@@ -23,6 +23,9 @@ from jaxopt_course.line_search.descent import (
     inverse_curvature,
 )
 
+# Confined to some unknowns, a pair is skipped if it keeps less than this share of its curvature.
+SLIGHT = 0.01
+
 
 class Pairs(NamedTuple):
     """A ring of steps s and gradient changes y. One row is spare, to take a pair that may be
@@ -68,20 +71,35 @@ class LBFGS(DescentMethod):
         )
 
     def heading(self, objective: Objective, point: Point, last: LastStep, memory: Pairs) -> Heading:
+        step = -self.times_inverse(memory, point.gradient)
+        return select(memory.total == 0, downhill(point), Heading(step))
+
+    def times_inverse(self, memory: Pairs, vector: Array, is_free: Array | None = None) -> Array:
+        """B times a vector, by the two-loop recursion. B can be confined to some unknowns."""
         kept = jnp.minimum(memory.total, self.memory)
 
-        def newest_first(age: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            q, alphas = carry
+        def confined(v: Array) -> Array:
+            return v if is_free is None else jnp.where(is_free, v, 0)
+
+        def newest_first(
+            age: Array, carry: tuple[Array, Array, Array]
+        ) -> tuple[Array, Array, Array]:
+            q, alphas, curvatures = carry
             i = (memory.total - 1 - age) % (self.memory + 1)
-            alpha = dot(memory.steps[i], q) / memory.curvatures[i]
-            return q - alpha * memory.changes[i], with_row(alphas, i, alpha)
+            y = confined(memory.changes[i])
+            if is_free is not None:
+                own = dot(memory.steps[i], y)
+                curvatures = with_row(
+                    curvatures, i, jnp.where(own > SLIGHT * curvatures[i], own, jnp.inf)
+                )
+            alpha = dot(memory.steps[i], q) / curvatures[i]
+            return q - alpha * y, with_row(alphas, i, alpha), curvatures
 
         def oldest_first(rank: Array, r: Array) -> Array:
             i = (memory.total - kept + rank) % (self.memory + 1)
-            beta = dot(memory.changes[i], r) / memory.curvatures[i]
-            return r + (alphas[i] - beta) * memory.steps[i]
+            beta = dot(memory.changes[i], r) / curvatures[i]
+            return r + (alphas[i] - beta) * confined(memory.steps[i])
 
-        start = point.gradient, jnp.zeros_like(memory.curvatures)
-        q, alphas = lax.fori_loop(jnp.int32(0), kept, newest_first, start)
-        r = lax.fori_loop(jnp.int32(0), kept, oldest_first, memory.scale * q)
-        return select(kept == 0, downhill(point), Heading(-r))
+        start = vector, jnp.zeros_like(memory.curvatures), memory.curvatures
+        q, alphas, curvatures = lax.fori_loop(jnp.int32(0), kept, newest_first, start)
+        return lax.fori_loop(jnp.int32(0), kept, oldest_first, memory.scale * q)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -68,6 +69,7 @@ class NelderMead(Method):
     """
 
     initial_simplex: Any = None
+    takes_bounds: ClassVar[bool] = True
     default_max_steps: ClassVar[int] = 50_000
 
     def check(self, objective: Objective) -> None:
@@ -85,7 +87,7 @@ class NelderMead(Method):
         return objective.evaluate_value(x)
 
     def init(self, objective: Objective, start: Point) -> State:
-        simplex = _fresh(start, typical_magnitudes(start.x))
+        simplex = _fresh(objective, start, typical_magnitudes(start.x))
         if self.initial_simplex is not None:
             vertices = jnp.asarray(self.initial_simplex, start.x.dtype)
             simplex = simplex._replace(vertices=vertices, unfilled=jnp.int32(0))
@@ -94,7 +96,7 @@ class NelderMead(Method):
     def restart(self, objective: Objective, start: Point, watch: Watch) -> State:
         # Each fresh simplex points the other way from the last.
         size = typical_magnitudes(watch.extent) * jnp.where(watch.collapses % 2 == 1, -1, 1)
-        again = _state(start, _fresh(start, size), False)
+        again = _state(start, _fresh(objective, start, size), False)
         return select(watch.collapses == 0, self.init(objective, start), again)
 
     def step(self, objective: Objective, state: State, trial: Point) -> State:
@@ -103,6 +105,7 @@ class NelderMead(Method):
         improved = value < state.point.value
         best = select(improved, trial, state.point)
         simplex = lax.cond(simplex.move == Move.FILL, _fill, _tumble, simplex, trial.x, value)
+        simplex = simplex._replace(vertices=jax.vmap(objective.project)(simplex.vertices))
         return _state(best, simplex, improved)
 
 
@@ -164,8 +167,11 @@ def _shrink(simplex: Simplex) -> Simplex:
     return _around(anchor, value, shrinkage * (others - anchor[None, :]))
 
 
-def _fresh(point: Point, size: Array) -> Simplex:
+def _fresh(objective: Objective, point: Point, size: Array) -> Simplex:
     edges = EDGE * size
+    if objective.bounded:  # Each edge goes the way that has more room.
+        ahead, behind = (objective.project(point.x + e) - point.x for e in (edges, -edges))
+        edges = jnp.where(jnp.abs(behind) > 2 * jnp.abs(ahead), behind, ahead)
     return _around(point.x, point.value, edges[:, None] * jnp.eye(len(edges), dtype=edges.dtype))
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxopt_course.core.limits import require_dense
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
-from jaxopt_course.linalg.products import dot, finite_part
+from jaxopt_course.linalg.products import diagonal, diagonal_matrix, dot, finite_part, positive_or
 from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep
 from jaxopt_course.line_search.fixed import FixedStep
 from jaxopt_course.line_search.wolfe import StrongWolfe
@@ -34,6 +34,7 @@ class Newton(DescentMethod):
     """
 
     damped: bool = True
+    takes_bounds: ClassVar[bool] = True
     default_max_steps: ClassVar[int] = 5_000
 
     def __post_init__(self) -> None:
@@ -47,14 +48,24 @@ class Newton(DescentMethod):
         require_dense("newton", objective.size, instead="newton-cg")
 
     def first_heading(self, objective: Objective, start: Point) -> Heading:
-        hessian = finite_part(objective.hessian(start.x))
+        hessian, gradient = finite_part(objective.hessian(start.x)), start.gradient
+        if objective.bounded:
+            # An unknown that its own Newton step would carry past a bound goes to that bound.
+            stiffness = positive_or(jnp.abs(diagonal(hessian)), 0)
+            own_size = jnp.where(stiffness > 0, 1 / stiffness, 0)
+            is_free, to_bound = objective.box.split(start.x, gradient, own_size)
+            is_free |= (to_bound == 0) & (gradient != 0)
+            alone = diagonal_matrix(positive_or(stiffness, 1))
+            hessian = jnp.where(jnp.outer(is_free, is_free), hessian, alone)
+            gradient = jnp.where(
+                is_free, gradient, -stiffness * to_bound * (1 + objective.eps**0.5)
+            )
         if not self.damped:
-            inverse = jnp.linalg.pinv(hessian, hermitian=True)
-            return Heading(-dot(inverse, start.gradient))
+            return Heading(-dot(jnp.linalg.pinv(hessian, hermitian=True), gradient))
 
         typical = typical_magnitudes(start.x)
-        factor = factor_hessian(hessian, start.gradient, typical, objective.eps)
-        direction = -factor.solve(start.gradient)
+        factor = factor_hessian(hessian, gradient, typical, objective.eps)
+        direction = -factor.solve(gradient)
         # A shifted model says little about how far to go, so start at no more than the size of x.
         cautious = jnp.minimum(1, jnp.max(typical) / jnp.max(jnp.abs(direction)))
         return Heading(direction, jnp.where(factor.shift > 0, cautious, 1))

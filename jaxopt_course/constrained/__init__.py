@@ -1,0 +1,1 @@
+"""Minimising within bounds and subject to constraints."""

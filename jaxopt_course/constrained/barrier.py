@@ -1,0 +1,99 @@
+"""Newton's step on the barrier problem: minimise f − μ·Σ log s subject to h = 0 and g = s.
+
+With multipliers y for the equalities h and z for the inequalities g, its conditions are
+
+    ∇f − Aᵀy − Gᵀz = 0,    h = 0,    g − s = 0,    s·z = μ,
+
+where A and G are the Jacobians. Linearising these, and eliminating the steps in s and z, leaves
+a problem with equalities alone, whose Hessian is ∇²L + Gᵀ(z/s)G. Everything here is scaled.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_course.constrained.filter import Merit
+from jaxopt_course.constrained.problem import Constrained
+from jaxopt_course.constrained.scaling import Scaling
+from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.linalg.null_space import NullSpace, null_space
+from jaxopt_course.linalg.products import combine, diagonal_matrix, dot, times
+
+# The barrier alone would push a slack outward for ever. This slight pull holds it back.
+TETHER = 1e-5
+# Errors in the conditions on multipliers are relative once the multipliers average this much.
+LARGE_MULTIPLIER = 100
+
+
+class Step(NamedTuple):
+    x: Array
+    slacks: Array
+    multipliers: Array
+    slope: Array  # Of the barrier cost.
+
+
+class Barrier(NamedTuple):
+    """The iterate. Every row has a slack, which is one unless it is an inequality."""
+
+    problem: Constrained
+    scaling: Scaling
+    point: Point
+    slacks: Array
+    multipliers: Array
+    mu: Array
+
+    def only_inequalities(self, values: Array) -> Array:
+        return jnp.where(self.problem.is_inequality, values, 0)
+
+    @property
+    def gaps(self) -> Array:
+        """h, and g − s."""
+        values = self.scaling.rows * self.point.model.values
+        return jnp.where(
+            self.problem.is_equality, values, self.only_inequalities(values - self.slacks)
+        )
+
+    @property
+    def merit(self) -> Merit:
+        barrier = jnp.sum(self.only_inequalities(TETHER * self.slacks - jnp.log(self.slacks)))
+        return Merit(
+            jnp.sum(jnp.abs(self.gaps)), self.scaling.cost * self.point.value + self.mu * barrier
+        )
+
+    def error(self, mu: Array | float) -> Array:
+        """The largest error in the conditions, for any μ."""
+        jacobian = self.scaling.constraints(self.point).jacobian
+        slope = self.scaling.gradient(self.point) - combine(self.multipliers, jacobian)
+        slackness = self.only_inequalities(self.slacks * self.multipliers - mu)
+        mean = jnp.sum(jnp.abs(self.multipliers)) / max(self.multipliers.size, 1)
+        dual_error = jnp.maximum(largest_magnitude(slope), largest_magnitude(slackness))
+        return jnp.maximum(
+            dual_error / jnp.maximum(mean / LARGE_MULTIPLIER, 1), largest_magnitude(self.gaps)
+        )
+
+    def factor(self, first_shift: Array) -> NullSpace:
+        problem, jacobian = self.problem, self.scaling.constraints(self.point).jacobian
+        stiffness = self.only_inequalities(self.multipliers / self.slacks)
+        hessian = self.scaling.hessian(problem.curvature(self.point))
+        hessian += times(jacobian.T * stiffness[None, :], jacobian)
+        hessian += diagonal_matrix(problem.is_frozen.astype(hessian.dtype))
+        return null_space(hessian, jacobian[: problem.equalities], first_shift, problem.eps)
+
+    def step(self, factor: NullSpace, gaps: Array) -> Step:
+        """The step that closes these gaps."""
+        count, jacobian = self.problem.equalities, self.scaling.constraints(self.point).jacobian
+        gradient, stiffness = self.scaling.gradient(self.point), self.multipliers / self.slacks
+        push = self.only_inequalities(self.mu * (1 / self.slacks - TETHER))
+        force = push - self.only_inequalities(stiffness * gaps)
+        dx, y = factor.solve(gradient - combine(force, jacobian), gaps[:count])
+        ds = self.only_inequalities(dot(jacobian, dx) + gaps)
+        target = jnp.concatenate([y, (push - stiffness * ds)[count:]])
+        return Step(dx, ds, target - self.multipliers, dot(gradient, dx) - dot(push, ds))
+
+    def longest(self, values: Array, change: Array) -> Array:
+        """The largest share of a step, up to all of it, that keeps these values well above zero."""
+        keep = jnp.clip(1 - self.mu, 0.99, 1 - self.problem.eps**0.5)
+        return keep / jnp.maximum(
+            jnp.max(self.only_inequalities(-change / values), initial=0), keep
+        )

@@ -1,0 +1,208 @@
+"""When a constrained method stops, and whether the KKT conditions then hold.
+
+The method hands its point over when it is close, or stuck. The review polishes the point and
+checks it. If it is a saddle, the method starts again beside it. If it is not feasible, the review
+minimises the violation, and either starts the method again or shows that the violation stays.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.constrained import sensitivity
+from jaxopt_course.constrained.polish import Polished, polish
+from jaxopt_course.constrained.problem import Constrained
+from jaxopt_course.constrained.restoration import restore
+from jaxopt_course.core.method import Criterion, State, Verdict
+from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
+from jaxopt_course.core.trees import select
+from jaxopt_course.linalg.products import dot, positive_or
+from jaxopt_course.optimality.scales import (
+    falls_forever,
+    has_run_away,
+    is_bad_start,
+    typical_magnitudes,
+)
+
+FIRST_MU = 0.1
+# The scaled error at which the method first hands over, and its factor after each vain review.
+FIRST_TARGET, TIGHTER = 1e-6, 1e-2
+MOST_REVIEWS = 12
+# The method is stuck after so many rejections in a row, or steps in a row that are this short.
+MOST_REJECTIONS, MOST_SHORT_STEPS, SHORT = 50, 15, 1e-4
+# The step away from a saddle, as a share of the size of x, and the μ to go on with.
+ESCAPE, MU_AFTER_ESCAPE = 0.05, 1e-5
+
+
+class Watch(NamedTuple):
+    mu: Array  # The method's, and so the one that it starts again with.
+    target: Array
+    rows: Array  # The method's factors for the constraints.
+    is_close: Array  # Whether it met the target.
+    start_value: Array
+    start_size: Array
+    extent: Array  # The largest magnitude that each component of x has had.
+    saddle_value: Array  # At the last point that the review stepped away from.
+    rejected: Array
+    short: Array
+    reviews: Array
+
+
+@dataclass(frozen=True)
+class KKTConditions(Criterion):
+    """It needs the memory of `InteriorPoint`."""
+
+    def init(self, objective: Any, x0: Array) -> Watch:
+        unknown, zero = jnp.full((), jnp.inf, x0.dtype), jnp.int32(0)
+        return Watch(
+            mu=jnp.full_like(unknown, FIRST_MU),
+            target=jnp.full_like(unknown, max(FIRST_TARGET, objective.eps**0.5)),
+            rows=jnp.ones(objective.is_equality.size, x0.dtype),
+            is_close=jnp.bool(False),
+            start_value=unknown,
+            start_size=largest_magnitude(x0),
+            extent=jnp.abs(x0),
+            saddle_value=unknown,
+            rejected=zero,
+            short=zero,
+            reviews=zero,
+        )
+
+    def begin(
+        self, objective: Any, watch: Watch, state: State, tol: Array | None
+    ) -> tuple[Watch, Array]:
+        point, is_first = state.point, watch.reviews == 0
+        watch = watch._replace(
+            start_value=jnp.where(is_first, point.value, watch.start_value),
+            rows=state.memory.scaling.rows,
+            rejected=jnp.int32(0),
+            short=jnp.int32(0),
+        )
+        failure = jnp.where(is_first, Reason.BAD_START, Reason.EDGE_OF_DOMAIN)
+        return watch, first_that_holds((is_bad_start(point), failure), otherwise=Reason.RUNNING)
+
+    def observe(
+        self,
+        objective: Any,
+        watch: Watch,
+        before: Point,
+        trial: Point,
+        state: State,
+        tol: Array | None,
+    ) -> tuple[Watch, Array]:
+        point, memory, accepted = state.point, state.memory, jnp.asarray(state.accepted)
+        size = _size(point.x, watch.extent)
+        is_short = (memory.size < SHORT) | (
+            largest_magnitude((point.x - before.x) / size) < objective.eps**0.75
+        )
+        watch = watch._replace(
+            mu=memory.mu,
+            is_close=memory.error <= watch.target,
+            extent=jnp.maximum(watch.extent, jnp.abs(point.x)),
+            rejected=jnp.where(accepted, 0, watch.rejected + 1),
+            short=jnp.where(accepted, jnp.where(is_short, watch.short + 1, 0), watch.short),
+        )
+        is_stuck = (watch.rejected > MOST_REJECTIONS) | (watch.short > MOST_SHORT_STEPS)
+        is_stuck |= ~(memory.size > 0) | (~accepted & jnp.all(state.trial == point.x))
+        falls = falls_forever(point, watch.start_size, watch.start_value)
+        is_lost = falls | has_run_away(point.x, watch.start_size)
+        return watch, first_that_holds(
+            (falls & _is_feasible(objective, point, size), Reason.FALLS_FOREVER),
+            (watch.is_close | is_stuck | is_lost, Reason.UNDER_REVIEW),
+            otherwise=Reason.RUNNING,
+        )
+
+    def review(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        size, eps = _size(point.x, watch.extent), objective.eps
+        found, evaluations = polish(objective, point, size)
+        arrived = found.is_solution if tol is None else found.point.optimality <= tol
+        is_stationary = arrived | found.is_solution
+        is_indefinite = found.factor.shift > eps**0.5
+        beside, falls = _step_aside(objective, found, size)
+        is_new = found.point.value + found.point.noise < watch.saddle_value - eps**0.5 * jnp.abs(
+            found.point.value
+        )
+        escapes = is_stationary & (is_indefinite | falls) & is_new
+
+        def is_feasible(x: Array) -> tuple[Point, Array]:
+            at = objective.evaluate(x)
+            return at._replace(model=None), _is_feasible(objective, at, _size(x, watch.extent))
+
+        restores = ~is_stationary & ~watch.is_close & ~is_feasible(point.x)[1]
+
+        def restored() -> tuple[Point, Array, Array]:
+            run = restore(objective, point.x, watch.rows, restores)
+            end, succeeded = is_feasible(run.best.x)
+            return end, ~succeeded & (status_of(run.reason) == Status.CONVERGED), run.nfev
+
+        other, is_infeasible, spent = lax.cond(
+            restores, restored, lambda: (point, jnp.bool(False), jnp.int32(0))
+        )
+        may_go_on = watch.reviews < MOST_REVIEWS
+        reason = first_that_holds(
+            (escapes & may_go_on, Reason.RUNNING),
+            (is_stationary & is_indefinite & ~found.has_loose_rows, Reason.NOT_A_MINIMUM),
+            (arrived, Reason.ROUNDING_FLOOR if tol is None else Reason.TOLERANCE_MET),
+            (is_stationary, Reason.TOLERANCE_TOO_TIGHT),
+            (is_infeasible, Reason.LEAST_VIOLATION),
+            (may_go_on, Reason.RUNNING),
+            otherwise=Reason.NO_MULTIPLIERS,
+        )
+        reached = select(is_stationary, found.point, other)
+        reached = reached._replace(x=jnp.where(escapes & may_go_on, beside, reached.x))
+        tighter = jnp.maximum(TIGHTER * watch.target, 10 * eps)
+        watch = watch._replace(
+            mu=jnp.where(escapes, MU_AFTER_ESCAPE, watch.mu),
+            target=jnp.where(watch.is_close & ~escapes, tighter, watch.target),
+            saddle_value=jnp.where(escapes, found.point.value, watch.saddle_value),
+            reviews=watch.reviews + 1,
+        )
+        return Verdict(reached, reason, evaluations + spent + 3, watch)
+
+    def stationary_value(self, objective: Any, unknowns: Array) -> Array:
+        return sensitivity.lagrangian(objective, unknowns)
+
+    def condition(self, objective: Any, unknowns: Array) -> Array:
+        return sensitivity.conditions(objective, unknowns)
+
+    def inverse_jacobian(self, objective: Any, unknowns: Array) -> Callable[[Array], Array]:
+        return sensitivity.inverse_jacobian(objective, unknowns)
+
+
+def _size(x: Array, extent: Array) -> Array:
+    """An unknown near zero is measured against its earlier size, up to one."""
+    return jnp.maximum(jnp.abs(x), jnp.minimum(typical_magnitudes(extent), 1))
+
+
+def _is_feasible(problem: Constrained, point: Point, size: Array) -> Array:
+    values, jacobian = point.model
+    allowed = problem.eps**0.625 * dot(jnp.abs(jacobian), size)
+    return jnp.all(jnp.abs(problem.violations(values)) <= allowed)
+
+
+def _step_aside(problem: Constrained, found: Polished, size: Array) -> tuple[Array, Array]:
+    """The lower of two points along the weakest direction, and whether the Lagrangian falls there.
+
+    That finds an inflection, such as x³ at zero, which the Hessian does not reveal.
+    """
+    point, step = found.point, ESCAPE * size * found.factor.weakest()
+    lagrangian = problem.lagrangian(point.dual)
+
+    def height(sign: Array) -> Array:
+        x = problem.project(point.x + sign * step)
+        is_blocked = jnp.any(
+            problem.is_inequality & (point.dual == 0) & (problem.constraints(x) < 0)
+        )
+        is_blocked |= largest_magnitude((x - point.x) / size) < ESCAPE / 100
+        return jnp.where(is_blocked, jnp.inf, jnp.nan_to_num(lagrangian.value(x), nan=jnp.inf))
+
+    heights = lax.map(height, jnp.array([1, -1], step.dtype))
+    rounding = 4 * point.noise + problem.eps**0.75 * positive_or(
+        dot(jnp.abs(point.gradient), size), 0
+    )
+    beside = point.x + jnp.where(heights[0] <= heights[1], step, -step)
+    return beside, jnp.min(heights) < point.value - rounding

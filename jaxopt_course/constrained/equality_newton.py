@@ -1,0 +1,26 @@
+"""Newton's method on the KKT conditions of a problem with equalities alone.
+
+At a solution ∇f = Aᵀy and h = 0, where A is the Jacobian of h. Linearising both gives
+
+    [ ∇²L  −Aᵀ ] [ p  ]     [ ∇f ]
+    [  A    0  ] [ y₊ ] = − [ h  ],
+
+which `linalg/null_space.py` solves even if A has dependent rows, shifting ∇²L if it is not
+definite where the constraints leave x free. The start need not be feasible, and the digits double
+at the end. This is the interior-point iteration with no barrier, so the two share their code.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from jaxopt_course.constrained.interior_point import InteriorPoint
+
+
+@dataclass(frozen=True)
+class EqualityNewton(InteriorPoint):
+    takes_bounds: ClassVar[bool] = False
+
+    def check(self, objective: Any) -> None:
+        if objective.count("ineq"):
+            raise ValueError("'equality-newton' takes no `ineq`. Use method='interior-point'.")
+        super().check(objective)

@@ -1,0 +1,184 @@
+"""The primal-dual interior-point method, after Wächter and Biegler's Ipopt.
+
+It takes Newton steps on a barrier problem, and lowers μ whenever that problem is roughly solved,
+so the iterates follow a path through the interior to a solution. A filter chooses the step size.
+A full step can be rejected only because the constraints curve (the Maratos effect), so the first
+answer to a rejection is a second-order correction, which aims again from the gaps at the trial.
+
+If no step is acceptable, the review looks for a feasible point and starts the method again.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.constrained.barrier import Barrier, Step
+from jaxopt_course.constrained.conditions import FIRST_MU, KKTConditions, Watch
+from jaxopt_course.constrained.filter import Filter
+from jaxopt_course.constrained.problem import Constrained
+from jaxopt_course.constrained.scaling import Scaling, scaling_at, units
+from jaxopt_course.core.method import Criterion, Method, State
+from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.trees import select
+from jaxopt_course.linalg.null_space import NullSpace
+from jaxopt_course.linalg.products import dot
+
+LARGEST_SIZE, LARGEST_JACOBIAN = 3_000, 3 * 10**7
+# A barrier problem is solved once its error is this many times μ. Then μ falls by the factor, or
+# to the power 1.5 if that is lower.
+SOLVED, MU_FACTOR = 10, 0.2
+# A multiplier stays within this factor of μ/s.
+DRIFT = 1e10
+FIRST_SHIFT = 1e-4
+MOST_CORRECTIONS = 3
+
+
+class Search(NamedTuple):
+    size: Array  # The share of the plain Newton step, or zero before that is known.
+    slope: Array
+    corrections: Array  # Those made for the pending trial. It is negative once they are given up.
+    gaps: Array  # What the pending trial's step is to close.
+    theta: Array  # At the last trial.
+
+
+class Memory(NamedTuple):
+    scaling: Scaling
+    slacks: Array
+    multipliers: Array
+    mu: Array
+    filter: Filter
+    factor: NullSpace
+    next_shift: Array
+    search: Search
+    step: Step
+    size: Array  # The share of `step` that the pending trial takes.
+    error: Array  # With μ = 0.
+
+
+@dataclass(frozen=True)
+class InteriorPoint(Method):
+    takes_bounds: ClassVar[bool] = True
+    default_max_steps: ClassVar[int] = 3_000
+
+    def check(self, objective: Any) -> None:
+        n, m = objective.size, objective.given
+        if n > LARGEST_SIZE or max(n, m) * min(n, m) > LARGEST_JACOBIAN:
+            raise ValueError(
+                f"{n:,} unknowns and {m:,} constraints are too many for this dense method: the "
+                f"limits are {LARGEST_SIZE:,} unknowns and {LARGEST_JACOBIAN:,} entries in the "
+                "Jacobian. With bounds alone use method='l-bfgs-b', and otherwise a sparse solver."
+            )
+
+    def criterion(self, usual: Criterion) -> Criterion:
+        return KKTConditions()
+
+    def starting_point(self, objective: Any, x: Array, watch: Watch) -> Array:
+        """Strictly inside the bounds, and further so while μ is large."""
+        return objective.box.inside(x, watch.mu / 10 * units(objective, x))
+
+    def init(self, objective: Any, start: Point) -> State:
+        return self.restart(objective, start, KKTConditions().init(objective, start.x))
+
+    def restart(self, objective: Any, start: Point, watch: Watch) -> State:
+        scaling, mu = scaling_at(objective, start, units(objective, start.x)), watch.mu
+        slacks = _slacks(objective, scaling, start, mu / 10)
+        centred = jnp.where(mu == FIRST_MU, 1, mu / slacks)
+        now = Barrier(objective, scaling, start, slacks, centred * objective.is_inequality, mu)
+        first = Filter.empty(jnp.maximum(now.merit.theta, 1))
+        point, memory = _at_new_point(now, first, jnp.zeros_like(mu))
+        return _propose(objective, point, memory, False)
+
+    def step(self, objective: Any, state: State, trial: Point) -> State:
+        memory, step, search = state.memory, state.memory.step, state.memory.search
+        old = _barrier(objective, state.point, memory)
+        slacks = _slacks(objective, memory.scaling, trial, old.slacks + memory.size * step.slacks)
+        new = old._replace(point=trial, slacks=slacks)
+        noise = memory.scaling.cost * (
+            old.point.noise + objective.eps * dot(jnp.abs(old.point.gradient), jnp.abs(trial.x))
+        )
+        accepted, kept = memory.filter.judge(old.merit, new.merit, search.size, search.slope, noise)
+        accepted &= trial.is_finite
+
+        def accept() -> tuple[Point, Memory]:
+            dual_size = old.longest(old.multipliers, step.multipliers)
+            sizes = jnp.where(objective.is_inequality, dual_size, memory.size)
+            moved, centre = old.multipliers + sizes * step.multipliers, old.mu / slacks
+            bounded = jnp.clip(moved, centre / DRIFT, centre * DRIFT)
+            multipliers = jnp.where(objective.is_inequality, bounded, moved)
+            return _at_new_point(new._replace(multipliers=multipliers), kept, memory.next_shift)
+
+        def reject() -> tuple[Point, Memory]:
+            theta, count = new.merit.theta, search.corrections
+            helps = jnp.where(count == 0, theta >= old.merit.theta, theta < 0.99 * search.theta)
+            corrects = (
+                helps & (theta > 0) & trial.is_finite & (count >= 0) & (count < MOST_CORRECTIONS)
+            )
+            corrected = search._replace(
+                corrections=count + 1, gaps=memory.size * search.gaps + new.gaps, theta=theta
+            )
+            shorter = search._replace(
+                size=search.size / 2, corrections=jnp.int32(-1), gaps=old.gaps
+            )
+            return old.point, memory._replace(search=select(corrects, corrected, shorter))
+
+        return _propose(objective, *lax.cond(accepted, accept, reject), accepted)
+
+
+def _barrier(problem: Constrained, point: Point, memory: Memory) -> Barrier:
+    return Barrier(problem, memory.scaling, point, memory.slacks, memory.multipliers, memory.mu)
+
+
+def _slacks(problem: Constrained, scaling: Scaling, point: Point, least: Array) -> Array:
+    """A slack may always rise to its constraint's value. That of a bound is its value."""
+    values = scaling.rows * point.model.values
+    is_bound = jnp.arange(values.size) >= problem.given
+    # Rounding can put x on a bound, where the slack's own step is the better guide.
+    slacks = jnp.where(is_bound & (values > 0), values, jnp.maximum(values, least))
+    return jnp.where(problem.is_inequality, slacks, 1)
+
+
+def _at_new_point(now: Barrier, kept: Filter, next_shift: Array) -> tuple[Point, Memory]:
+    problem = now.problem
+    point = problem.with_multipliers(now.point, now.scaling.unscale(now.multipliers))
+    mu = lax.while_loop(
+        lambda mu: (now.error(mu) <= SOLVED * mu) & (mu > problem.eps),
+        lambda mu: jnp.maximum(jnp.minimum(MU_FACTOR * mu, mu * jnp.sqrt(mu)), problem.eps),
+        now.mu,
+    )
+    kept = select(mu < now.mu, Filter.empty(kept.unit), kept)
+    now = now._replace(point=point, mu=mu)
+    factor = now.factor(jnp.where(next_shift > 0, next_shift, FIRST_SHIFT))
+    next_shift = jnp.where(
+        factor.shift > 0, jnp.maximum(factor.shift / 3, problem.eps**2), next_shift
+    )
+    zero = jnp.zeros_like(mu)
+    search = Search(zero, zero, jnp.int32(0), now.gaps, zero)
+    step = Step(point.x, now.slacks, now.slacks, zero)  # `_propose` fills this in.
+    return point, Memory(
+        now.scaling,
+        now.slacks,
+        now.multipliers,
+        mu,
+        kept,
+        factor,
+        next_shift,
+        search,
+        step,
+        zero,
+        now.error(0),
+    )
+
+
+def _propose(problem: Constrained, point: Point, memory: Memory, accepted: Array | bool) -> State:
+    now, search = _barrier(problem, point, memory), memory.search
+    step = now.step(memory.factor, search.gaps)
+    longest = now.longest(now.slacks, step.slacks)
+    search = select(
+        search.corrections == 0, search._replace(size=longest, slope=step.slope), search
+    )
+    size = jnp.where(search.corrections > 0, longest, search.size)
+    size = jnp.where(largest_magnitude(step.x) < jnp.inf, size, 0)
+    trial = point.x + jnp.where(size > 0, size * memory.scaling.x * step.x, 0)
+    return State(point, trial, accepted, memory._replace(search=search, step=step, size=size))

@@ -1,0 +1,47 @@
+"""L-BFGS within bounds.
+
+An unknown that a scaled gradient step would carry past a bound is sent to that bound. The others
+take the L-BFGS step for the problem in which those are fixed, and the line search follows the ray
+as it bends along the bounds (Bertsekas; Kim, Sra and Dhillon). Unlike Byrd, Lu, Nocedal and Zhu's
+method of this name, it needs no sorting of the points where the ray meets the bounds.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point
+from jaxopt_course.core.trees import select
+from jaxopt_course.line_search.descent import Heading, LastStep, downhill
+from jaxopt_course.unconstrained.lbfgs import LBFGS, Pairs
+
+
+@dataclass(frozen=True, kw_only=True)
+class LBFGSB(LBFGS):
+    """L-BFGS on the unknowns that are free of their bounds.
+
+    Args:
+        memory: How many steps to keep.
+        line_search: How to choose the step size.
+    """
+
+    takes_bounds: ClassVar[bool] = True
+
+    def evaluate(self, objective: Objective, x: Array) -> Point:
+        """The point keeps the gradient from before its projection, to learn the curvature from."""
+        value, gradient = objective.value_and_gradient(x)
+        point = objective.point(x, value, gradient, objective.noise(value))
+        return point._replace(model=jnp.where(jnp.isfinite(gradient), gradient, 0))
+
+    def gradient_change(self, old: Point, new: Point) -> Array:
+        return new.model - old.model
+
+    def heading(self, objective: Objective, point: Point, last: LastStep, memory: Pairs) -> Heading:
+        is_free, to_bound = objective.box.split(point.x, point.gradient, memory.scale)
+        step = -self.times_inverse(memory, jnp.where(is_free, point.gradient, 0), is_free)
+        return select(
+            memory.total == 0, downhill(point), Heading(jnp.where(is_free, step, to_bound))
+        )

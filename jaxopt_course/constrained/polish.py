@@ -1,0 +1,143 @@
+"""From near a solution to the solution itself, and the test of whether it is one.
+
+An interior point never quite reaches its active constraints. So these are guessed, and Newton's
+method is run with them as equalities. One that gets a negative multiplier is released, and one
+that gets violated joins them. That ends on the constraints to rounding, with multipliers of
+exactly zero for the rest, so the KKT conditions can be checked with no tolerance to tune.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.constrained.problem import Constrained
+from jaxopt_course.constrained.scaling import Scaling
+from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.trees import select
+from jaxopt_course.linalg.null_space import NullSpace, null_space
+from jaxopt_course.linalg.products import combine, dot, positive_or
+from jaxopt_course.optimality.scales import NEGLIGIBLE, SETTLED
+
+MOST_STEPS = 80
+# It gives up after this many steps in a row that do not lower the error by a tenth.
+PATIENCE = 4
+# A step longer than this share of the size of x shows that the guess was wrong.
+LONGEST = 0.2
+
+
+class Local(NamedTuple):
+    """The problem near a point, in units of the size of x, with its largest terms near one."""
+
+    scaling: Scaling
+    gradient: Array
+    hessian: Array
+    values: Array
+    jacobian: Array
+    multipliers: Array
+
+    @classmethod
+    def at(cls, problem: Constrained, point: Point, size: Array) -> "Local":
+        hessian = problem.curvature(point)
+        rows = 1 / positive_or(dot(jnp.abs(point.model.jacobian), size), 1)
+        terms = jnp.abs(point.gradient) + dot(jnp.abs(hessian), size)
+        cost = 1 / positive_or(largest_magnitude(jnp.where(problem.is_frozen, 0, terms * size)), 1)
+        scaling = Scaling(size, cost, rows)
+        multipliers = point.dual * cost / rows
+        return cls(
+            scaling,
+            scaling.gradient(point),
+            scaling.hessian(hessian),
+            *scaling.constraints(point),
+            multipliers,
+        )
+
+    def factor(self, is_active: Array, eps: float) -> NullSpace:
+        return null_space(
+            self.hessian, jnp.where(is_active[:, None], self.jacobian, 0), eps**0.5, eps
+        )
+
+
+class Polished(NamedTuple):
+    point: Point
+    error: Array
+    is_solution: Array  # To rounding.
+    factor: NullSpace
+    has_loose_rows: Array  # Whether an inequality is active with next to no multiplier.
+
+
+class _Progress(NamedTuple):
+    best: Polished
+    x: Array
+    dual: Array
+    steps: Array
+    idle: Array
+
+
+def polish(problem: Constrained, point: Point, size: Array) -> tuple[Polished, Array]:
+    """The best point found, and the number of evaluations."""
+
+    def advance(progress: _Progress) -> _Progress:
+        at = problem.evaluate(progress.x)._replace(dual=progress.dual)
+        now, x, dual = _newton(problem, at, size, progress.steps == 0)
+        best = progress.best
+        is_better = jnp.where(
+            now.is_solution == best.is_solution, now.error < best.error, now.is_solution
+        )
+        idle = jnp.where(now.error < 0.9 * best.error, 0, progress.idle + 1)
+        is_done = now.is_solution & ((now.error <= problem.eps) | (idle > 0))
+        is_lost = ~(largest_magnitude((x - at.x) / size) <= LONGEST)
+        idle = jnp.where(is_done | is_lost, PATIENCE, idle)
+        return _Progress(select(is_better, now, best), x, dual, progress.steps + 1, idle)
+
+    def blank(shape: jax.ShapeDtypeStruct) -> Array:
+        return jnp.zeros(shape.shape, shape.dtype)
+
+    shapes = jax.eval_shape(
+        lambda x: _newton(problem, problem.evaluate(x), size, jnp.bool(True))[0], point.x
+    )
+    nothing = jax.tree.map(blank, shapes)._replace(
+        point=point, error=jnp.full_like(point.value, jnp.inf)
+    )
+    start = _Progress(nothing, point.x, point.dual, jnp.int32(0), jnp.int32(0))
+    end = lax.while_loop(lambda p: (p.idle < PATIENCE) & (p.steps < MOST_STEPS), advance, start)
+    return end.best, end.steps
+
+
+def _newton(
+    problem: Constrained, point: Point, size: Array, is_guess: Array
+) -> tuple[Polished, Array, Array]:
+    """The verdict on a point, and the next point with its multipliers."""
+    eps, local = problem.eps, Local.at(problem, point, size)
+    values, y = local.values, local.multipliers
+    # On the central path an active row's multiplier is larger than its value, and no other's is.
+    presses = jnp.where(is_guess, y > values, (y > 0) | (values < -NEGLIGIBLE * eps))
+    is_active = problem.is_equality | (problem.is_inequality & presses)
+    y, gaps = jnp.where(is_active, y, 0), jnp.where(is_active, values, 0)
+
+    slope = local.gradient - combine(y, local.jacobian)
+    terms = jnp.maximum(largest_magnitude(combine(jnp.abs(y), jnp.abs(local.jacobian))), 1)
+    factor = local.factor(is_active, eps)
+    step, change = factor.solve(slope, gaps)
+
+    # Either the slope is rounding, or Newton's step is, or the decrease that it promises is.
+    is_level = largest_magnitude(slope) <= SETTLED * eps * jnp.minimum(terms, eps**-0.25)
+    is_small = largest_magnitude(step) <= eps**0.5
+    is_small |= jnp.abs(dot(slope, step)) <= local.scaling.cost * point.noise
+    is_stationary = is_level | (is_small & (largest_magnitude(slope) <= eps**0.5))
+    is_feasible = largest_magnitude(gaps) <= eps**0.75
+    is_feasible &= largest_magnitude(problem.violations(values)) <= eps**0.75
+    here = problem.with_multipliers(point, local.scaling.unscale(y))._replace(model=None)
+    error = jnp.maximum(largest_magnitude(slope) / terms, largest_magnitude(gaps))
+    is_loose = problem.is_inequality & (values < eps**0.25) & (y < eps**0.25)
+    verdict = Polished(
+        here, error, is_stationary & is_feasible & point.is_finite, factor, jnp.any(is_loose)
+    )
+
+    y = jnp.where(problem.is_inequality, jnp.maximum(y + change, 0), y + change)
+    x = problem.project(point.x + size * step)
+    if problem.bounded:
+        for bound, is_on in zip(problem.box, y[problem.given :].reshape(2, -1) > 0, strict=True):
+            x = jnp.where(is_on, bound, x)
+    return verdict, x, local.scaling.unscale(y)

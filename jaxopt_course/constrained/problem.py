@@ -1,0 +1,139 @@
+"""A cost with constraints, and its Lagrangian L = f − yᵀc.
+
+The rows of c are the equalities, the inequalities, and then x − lower and upper − x if there are
+bounds. A point's `dual` has a multiplier for each row.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.core.flatten import Layout, as_arrays
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.result import Multipliers, Result
+from jaxopt_course.linalg.products import combine, dot, finite_part
+
+
+class Linearization(NamedTuple):
+    values: Array
+    jacobian: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Constrained(Objective):
+    """The output is the cost followed by the user's constraints."""
+
+    multipliers: Array | None = None  # With these, `value` is the Lagrangian.
+
+    @staticmethod
+    def adapt(output: Any) -> tuple[Array, dict[str, Any]]:
+        cost, eq, ineq = Objective.adapt(output[0])[0], as_arrays(output[1]), as_arrays(output[2])
+        leaves = jax.tree.leaves((eq, ineq))
+        if any(leaf.dtype.kind in "bc" for leaf in leaves):
+            raise TypeError(
+                "`eq` and `ineq` must return real numbers, which are to be == 0 and >= 0. For "
+                "a <= b return b - a, and not the comparison."
+            )
+        with jax.numpy_dtype_promotion("standard"):
+            vector = jnp.concatenate([leaf.ravel() for leaf in (cost, *leaves)])
+        return vector, {"eq": eq, "ineq": ineq}
+
+    def count(self, kind: str) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self.traced.program.outputs[1][kind]))
+
+    @property
+    def equalities(self) -> int:
+        return self.count("eq")
+
+    @property
+    def given(self) -> int:
+        """The number of rows that are not bounds."""
+        return self.equalities + self.count("ineq")
+
+    @property
+    def is_frozen(self) -> Array:
+        return self.box.lower == self.box.upper
+
+    @property
+    def is_equality(self) -> Array:
+        """An unknown whose bounds are equal has one row, as an equality."""
+        return self._rows(jnp.arange(self.given) < self.equalities, self.is_frozen, False)
+
+    @property
+    def is_inequality(self) -> Array:
+        lower, upper = (jnp.isfinite(side) & ~self.is_frozen for side in self.box)
+        return self._rows(jnp.arange(self.given) >= self.equalities, lower, upper)
+
+    def _rows(self, given: Array, lower: Any, upper: Any) -> Array:
+        sides = [jnp.broadcast_to(s, (self.size, *given.shape[1:])) for s in (lower, upper)]
+        return jnp.concatenate([given, *sides]) if self.bounded else given
+
+    def at_solution(self, x: Array) -> Self:
+        return self
+
+    def report(self, x: Array) -> dict[str, Any]:
+        return {"aux": super().report(x)["aux"]}
+
+    def value(self, x: Array) -> Array:
+        cost = self.output(x)[0]
+        return (
+            cost if self.multipliers is None else cost - dot(self.multipliers, self.constraints(x))
+        )
+
+    def lagrangian(self, multipliers: Array) -> Self:
+        return replace(self, multipliers=multipliers)
+
+    def constraints(self, x: Array) -> Array:
+        return self._with_bounds(self.output(x)[1:], x)
+
+    def _with_bounds(self, given: Array, x: Array) -> Array:
+        """An open side reads as a row that is always one."""
+        lower, upper = self.box
+        above, below = jnp.isfinite(lower), jnp.isfinite(upper)
+        return self._rows(given, jnp.where(above, x - lower, 1), jnp.where(below, upper - x, 1))
+
+    def violations(self, values: Array) -> Array:
+        return jnp.where(self.is_equality, values, jnp.minimum(values, 0))
+
+    def evaluate(self, x: Array) -> Point:
+        """The point with no multipliers, and with the constraints as its model."""
+        output, columns = self.first_order.transposed_jacobian(self.output, x)
+        identity = jnp.eye(self.size, dtype=x.dtype)
+        jacobian = self._rows(columns[:, 1:].T, identity, -identity)
+        model = Linearization(self._with_bounds(output[1:], x), jacobian)
+        point = Point(x, output[0], columns[:, 0], output[0], self.noise(output[0]), model)
+        return self.with_multipliers(point, jnp.zeros_like(model.values))
+
+    def with_multipliers(self, point: Point, multipliers: Array) -> Point:
+        """Optimality is the largest error in the KKT conditions."""
+        values, jacobian = point.model
+        slope = jnp.where(self.is_frozen, 0, point.gradient - combine(multipliers, jacobian))
+        slackness = jnp.where(self.is_inequality, multipliers * values, 0)
+        errors = jnp.concatenate([slope, self.violations(values), slackness])
+        return point._replace(optimality=largest_magnitude(errors), dual=multipliers)
+
+    def curvature(self, point: Point) -> Array:
+        """The Hessian of the Lagrangian."""
+        return finite_part(self.lagrangian(point.dual).hessian(point.x))
+
+    def complete(self, result: Result, point: Point) -> Result:
+        shapes, start = self.traced.program.outputs[1], 0
+        parts = []
+        for kind in ("eq", "ineq"):
+            leaves, structure = jax.tree.flatten(shapes[kind])
+            layout = Layout(
+                structure, tuple(v.shape for v in leaves), (point.x.dtype,) * len(leaves)
+            )
+            parts.append(layout.unflatten(point.dual[start : start + layout.size]))
+            start += layout.size
+        sides = [None, None]
+        if self.bounded:
+            lower, upper = point.dual[start:].reshape(2, -1)
+            turned = jnp.where(lower < 0, lower, 0)  # A frozen unknown may press either way.
+            sides = [self.unflatten(lower - turned), self.unflatten(upper - turned)]
+        violation = lax.stop_gradient(largest_magnitude(self.violations(self.constraints(point.x))))
+        return replace(result, multipliers=Multipliers(*parts, *sides), violation=violation)

@@ -1,0 +1,44 @@
+"""The way back from infeasibility: minimise the violation alone, within the bounds."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_course.constrained.problem import Constrained
+from jaxopt_course.core.loop import Limits, Loop, Run
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.linalg.products import dot
+from jaxopt_course.optimality.stationarity import Stationarity
+from jaxopt_course.unconstrained.newton import Newton
+
+MOST_STEPS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Violation(Objective):
+    """Half the sum of the squared violations, each times its weight."""
+
+    equalities: int = 0
+    weights: Array | float = 1.0
+
+    def value(self, x: Array) -> Array:
+        values = self.weights * self.output(x)[1:]
+        violations = jnp.where(
+            (jnp.arange(values.size) < self.equalities) | (values < 0), values, 0
+        )
+        return dot(violations, violations) / 2
+
+
+def restore(problem: Constrained, x: Array, weights: Array, wanted: Array) -> Run:
+    """If this converges with a violation left, no feasible point is near."""
+    violation = Violation(
+        problem.traced,
+        problem.data,
+        problem.bounded,
+        None,
+        problem.equalities,
+        weights[: problem.given],
+    )
+    limits = Limits(None, jnp.where(wanted, MOST_STEPS, 0))
+    return Loop(violation, Newton(), Stationarity(True), limits, None).solve(x)

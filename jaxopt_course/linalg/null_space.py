@@ -1,0 +1,115 @@
+"""Minimising ½pᵀHp + gᵀp subject to Ap = −c, by the null-space method.
+
+Gram-Schmidt with pivoting gives an orthonormal basis Q for the rows of A, and leaves out those
+that depend on others. The constraints fix the part of p along Q. The rest minimises the model on
+the null space, where H has to be positive definite. That is the same as the KKT matrix having the
+right inertia, and H is shifted by a multiple of the identity until it holds.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.core.point import largest_magnitude
+from jaxopt_course.core.trees import with_row
+from jaxopt_course.linalg.cholesky import inverse_factor, least_shift
+from jaxopt_course.linalg.generic import generic_vector
+from jaxopt_course.linalg.products import (
+    combine,
+    diagonal,
+    diagonal_matrix,
+    dot,
+    norm,
+    positive_or,
+    times,
+)
+
+# A shift that is too small is multiplied by this.
+GROWTH = 6
+# In scaling the unknowns, no diagonal entry of H counts as less than this (if any is above one).
+SOFTEST = 1e-2
+INVERSE_ITERATIONS = 40
+
+
+class NullSpace(NamedTuple):
+    """The factors, in unknowns that are divided by `scale`."""
+
+    scale: Array
+    hessian: Array  # With the shift.
+    basis: Array  # Q, with rows of zeros beyond the rank.
+    recipe: Array  # T, with Q = TA.
+    inverse: Array  # Of the Cholesky factor on the null space.
+    shift: Array
+
+    def solve(self, g: Array, c: Array) -> tuple[Array, Array]:
+        """The step p and the multipliers y, with Hp + g = Aᵀy."""
+        g = self.scale * g
+        normal = -combine(dot(self.recipe, c), self.basis)
+        step = normal - self._within(g + dot(self.hessian, normal))
+        return self.scale * step, combine(dot(self.basis, g + dot(self.hessian, step)), self.recipe)
+
+    def weakest(self) -> Array:
+        """The direction of least curvature in the null space, with a largest entry of one."""
+
+        def iterate(_: Array, v: Array) -> Array:
+            v = self.scale * self._within(self.scale * v)
+            return v / positive_or(largest_magnitude(v), 1)
+
+        v = lax.fori_loop(0, INVERSE_ITERATIONS, iterate, generic_vector(self.scale))
+        return jnp.where(jnp.sum(self.basis**2) > len(v) - 0.5, 0, v)
+
+    def _within(self, v: Array) -> Array:
+        def project(v: Array) -> Array:
+            return v - combine(dot(self.basis, v), self.basis)
+
+        return project(combine(dot(self.inverse, project(v)), self.inverse))
+
+
+def null_space(hessian: Array, rows: Array, first_shift: Array | float, eps: float) -> NullSpace:
+    """Factor with no shift if that works, and otherwise with `first_shift` or more."""
+    stiffness = jnp.abs(diagonal(hessian))
+    scale = lax.rsqrt(
+        stiffness + SOFTEST * jnp.minimum(positive_or(largest_magnitude(hessian), 1), 1)
+    )
+    hessian = hessian * jnp.outer(scale, scale)
+    basis, recipe = orthonormalise(rows * scale[None, :], 4 * eps**0.75)
+    across = times(basis.T, basis)
+    along = jnp.eye(len(scale), dtype=scale.dtype) - across
+    reduced = times(times(along, hessian), along) + across
+    metric = times(along * scale[None, :] ** 2, along)
+
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        shift = carry[1]
+        inverse, pivot = inverse_factor(reduced + shift * metric)
+        fails = ~(pivot > least_shift(len(scale), eps) / 2) & (shift < eps**-3)
+        return fails, jnp.where(fails, jnp.maximum(GROWTH * shift, first_shift), shift), inverse
+
+    start = jnp.bool(True), jnp.zeros((), scale.dtype), along
+    _, shift, inverse = lax.while_loop(lambda carry: carry[0], attempt, start)
+    hessian += diagonal_matrix(shift * scale**2)
+    return NullSpace(scale, hessian, basis, recipe, inverse, shift)
+
+
+def orthonormalise(rows: Array, cutoff: float) -> tuple[Array, Array]:
+    """Q and T. A row is left out if less than `cutoff` of it is independent of those kept."""
+    m, n = rows.shape
+    rank, lengths = min(m, n), positive_or(norm(rows), 1)
+    if not rank:
+        return rows, jnp.zeros((0, 0), rows.dtype)
+
+    # Each row carries, in further columns, the multiples of the chosen rows taken from it.
+    def choose(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rest, found, chosen = carry
+        squares = jnp.sum(rest[:, :n] ** 2, axis=1)
+        best = jnp.argmax(squares)
+        row = rest[best] + (jnp.arange(n + rank) == n + k)
+        row -= combine(dot(found[:, :n], row[:n]), found)  # A second pass, against rounding.
+        row = jnp.where(squares[best] > cutoff**2, row * lax.rsqrt(dot(row[:n], row[:n])), 0)
+        rest -= jnp.outer(dot(rest[:, :n], row[:n]), row)
+        return rest, with_row(found, k, row), with_row(chosen, k, (jnp.arange(m) == best) / lengths)
+
+    rest = jnp.pad(rows / lengths[:, None], ((0, 0), (0, rank)))
+    start = rest, jnp.zeros_like(rest[:rank]), jnp.zeros((rank, m), rows.dtype)
+    _, found, chosen = lax.fori_loop(0, rank, choose, start)
+    return found[:, :n], times(found[:, n:], chosen)
