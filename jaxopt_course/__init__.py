@@ -8,6 +8,7 @@ from jaxopt_course.api.curve_fit import curve_fit
 from jaxopt_course.api.least_squares import least_squares
 from jaxopt_course.api.minimize import minimize
 from jaxopt_course.api.minimize_scalar import minimize_scalar
+from jaxopt_course.api.programs import linprog, quadprog
 from jaxopt_course.api.root import root
 from jaxopt_course.api.solve_linear import solve_linear
 from jaxopt_course.api.start import start
@@ -23,6 +24,7 @@ from jaxopt_course.line_search.backtracking import Backtracking
 from jaxopt_course.line_search.exact import Exact
 from jaxopt_course.line_search.fixed import FixedStep
 from jaxopt_course.line_search.wolfe import StrongWolfe
+from jaxopt_course.programming.simplex import Simplex
 from jaxopt_course.roots.newton import NewtonRaphson
 from jaxopt_course.unconstrained.bfgs import BFGS
 from jaxopt_course.unconstrained.conjugate_gradient import CG
@@ -57,6 +59,7 @@ __all__ = [
     "NewtonRaphson",
     "PointKind",
     "Result",
+    "Simplex",
     "SoftL1",
     "State",
     "Status",
@@ -68,9 +71,11 @@ __all__ = [
     "classify",
     "curve_fit",
     "least_squares",
+    "linprog",
     "minimize",
     "minimize_scalar",
     "problems",
+    "quadprog",
     "root",
     "solve_linear",
     "start",

@@ -5,18 +5,17 @@ checks it. If it is a saddle, the method starts again beside it. If it is not fe
 minimises the violation, and either starts the method again or shows that the violation stays.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.constrained import sensitivity
 from jaxopt_course.constrained.polish import Polished, polish
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.constrained.restoration import restore
-from jaxopt_course.core.method import Criterion, State, Verdict
+from jaxopt_course.constrained.sensitivity import ActiveSetDerivatives
+from jaxopt_course.core.method import State, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
 from jaxopt_course.core.trees import select
@@ -53,7 +52,7 @@ class Watch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class KKTConditions(Criterion):
+class KKTConditions(ActiveSetDerivatives):
     """It needs the memory of `InteriorPoint`."""
 
     def init(self, objective: Any, x0: Array) -> Watch:
@@ -162,15 +161,6 @@ class KKTConditions(Criterion):
             reviews=watch.reviews + 1,
         )
         return Verdict(reached, reason, evaluations + spent + 3, watch)
-
-    def stationary_value(self, objective: Any, unknowns: Array) -> Array:
-        return sensitivity.lagrangian(objective, unknowns)
-
-    def condition(self, objective: Any, unknowns: Array) -> Array:
-        return sensitivity.conditions(objective, unknowns)
-
-    def inverse_jacobian(self, objective: Any, unknowns: Array) -> Callable[[Array], Array]:
-        return sensitivity.inverse_jacobian(objective, unknowns)
 
 
 def _size(x: Array, extent: Array) -> Array:

@@ -5,12 +5,14 @@ by the multipliers.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.constrained.polish import Local
 from jaxopt_course.constrained.problem import Constrained
+from jaxopt_course.core.method import Criterion
 from jaxopt_course.core.point import largest_magnitude
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import combine, dot
@@ -23,19 +25,22 @@ def _parts(problem: Constrained, unknowns: Array) -> tuple[Array, Array, Array]:
     return x, y, problem.is_equality | (y != 0)
 
 
-def lagrangian(problem: Constrained, unknowns: Array) -> Array:
-    x, y, _ = _parts(problem, unknowns)
-    return problem.lagrangian(y).value(x)
+class ActiveSetDerivatives(Criterion):
+    def stationary_value(self, objective: Any, unknowns: Array) -> Array:
+        x, y, _ = _parts(objective, unknowns)
+        return objective.lagrangian(y).value(x)
+
+    def condition(self, objective: Any, unknowns: Array) -> Array:
+        x, y, is_active = _parts(objective, unknowns)
+        slope = objective.lagrangian(y).gradient(x)
+        return jnp.concatenate([slope, jnp.where(is_active, -objective.constraints(x), y)])
+
+    def inverse_jacobian(self, objective: Any, unknowns: Array) -> Callable[[Array], Array]:
+        return _solver(objective, unknowns)
 
 
-def conditions(problem: Constrained, unknowns: Array) -> Array:
-    x, y, is_active = _parts(problem, unknowns)
-    slope = problem.lagrangian(y).gradient(x)
-    return jnp.concatenate([slope, jnp.where(is_active, -problem.constraints(x), y)])
-
-
-def inverse_jacobian(problem: Constrained, unknowns: Array) -> Callable[[Array], Array]:
-    """A solver for the symmetric Jacobian of `conditions`. NaN if the solution is not isolated."""
+def _solver(problem: Constrained, unknowns: Array) -> Callable[[Array], Array]:
+    """A solver for the symmetric Jacobian of the condition. NaN if the solution is not isolated."""
     n, eps = problem.size, problem.eps
     x, y, is_active = _parts(problem, unknowns)
     point = problem.evaluate(x)._replace(dual=y)

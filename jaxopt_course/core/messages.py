@@ -71,6 +71,27 @@ _TEXT = {
         "Stalled with an error of {optimality:.3g} in the KKT conditions. The cost or a constraint "
         "may have a kink here, or a constraint's gradient may vanish, as that of h(x)² does."
     ),
+    Reason.PROVED_OPTIMAL: "Proved: no cost is more than {optimality:.3g} below {fun:.10g}.",
+    Reason.UNCERTIFIED: (
+        "The answer failed its check, with a relative error of {optimality:.3g}, and the program "
+        "was not shown to be infeasible or unbounded. Try the other method, or rescale the data."
+    ),
+    Reason.NODES_LOST: (
+        "Not proved optimal: the gap to `lower_bound` is {optimality:.3g} (infinite if no integer "
+        "point was found). Some nodes had no room, or could not be solved. Pass "
+        "method=jc.Simplex(max_open_nodes=...) for more room."
+    ),
+    Reason.BAD_COEFFICIENTS: "A cost, a matrix or a right-hand side holds NaN or infinity.",
+    Reason.HAS_RAY: (
+        "The cost falls without limit along a direction that no constraint blocks. Check its "
+        "sign, and look for a missing bound."
+    ),
+    Reason.CONTRADICTION: "The constraints and bounds contradict each other.",
+    Reason.NO_INTEGER_POINT: "No point with the required whole numbers meets the constraints.",
+    Reason.NOT_CONVEX: (
+        "`P` has a negative eigenvalue, so the program is not convex. For a local minimum, use "
+        "`minimize` with `eq` and `ineq`."
+    ),
     Reason.NOT_A_ROOT: (
         "Stalled where the largest residual is {optimality:.3g}, which is not a root. There may "
         "be none nearby. Try another start or, for one unknown, bounds with a change of sign."
@@ -114,6 +135,7 @@ _PRECISION_MAY_MATTER = {
     Reason.PLATEAU,
     Reason.BAD_START,
     Reason.NOT_A_ROOT,
+    Reason.UNCERTIFIED,
     Reason.NO_MULTIPLIERS,
     Reason.RESIDUAL_REMAINS,
 }

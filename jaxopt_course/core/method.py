@@ -110,6 +110,10 @@ class Criterion(ABC):
         """Whether the point at which the steps run out is still worth a review."""
         return False
 
+    def fields(self, watch: Any) -> dict[str, Any]:
+        """Any fields of the `Result` that the criterion knows, such as `lower_bound`."""
+        return {}
+
     def is_smooth(self, objective: Objective, point: Point) -> Array | bool:
         """Whether `condition` describes this solution, which it would not at a kink."""
         return True

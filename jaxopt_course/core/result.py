@@ -57,6 +57,7 @@ class Result:
         reduced_chi_square: For `curve_fit`, twice `fun` over the degrees of freedom.
         multipliers: With constraints, their Lagrange multipliers.
         violation: With constraints, the largest amount by which `x` breaks one.
+        lower_bound: For branch and bound, a cost that no feasible point is below.
     """
 
     x: PyTree
@@ -74,6 +75,7 @@ class Result:
     reduced_chi_square: Array | None = None
     multipliers: Multipliers | None = None
     violation: Array | None = None
+    lower_bound: Array | None = None
     _reason: Array
     _tol: Array
     _precision: str = field(metadata={"static": True})
@@ -120,12 +122,13 @@ class Result:
             lines = [f"{'name':<{width}}{'value':>15}{'std. error':>13}"]
             lines += [f"{n:<{width}}{v:>15.7g}{e:>13.4g}" for n, v, e in self._parameters()]
             answer = {"x": "\n".join(lines), "reduced χ²": f"{float(self.reduced_chi_square):.6g}"}
+        extras = {"violation": self.violation, "lower bound": self.lower_bound}
         return {
             "status": Status(int(self.status)).name,
             **answer,
             "fun": f"{float(self.fun):.10g}",
             "optimality": f"{float(self.optimality):.3g}",
-            **({} if self.violation is None else {"violation": f"{float(self.violation):.3g}"}),
+            **{name: f"{float(v):.10g}" for name, v in extras.items() if v is not None},
             "steps": f"{int(self.nit)} ({int(self.nfev)} evaluations)",
             "message": self.message,
         }

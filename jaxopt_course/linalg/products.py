@@ -40,8 +40,10 @@ def finite_part(array: Array) -> Array:
 
 def times(a: Array, b: Array) -> Array:
     """The product of two matrices."""
-    if a.size * b.shape[1] <= 8 * LARGEST_FUSED:
+    if a.size * b.shape[1] <= 16 * LARGEST_FUSED:
         return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+    if max(a.size, b.size) <= 8 * LARGEST_FUSED:  # A loop can be fused, and a library call cannot.
+        return lax.map(lambda row: combine(row, b), a)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 

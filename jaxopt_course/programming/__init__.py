@@ -1,0 +1,1 @@
+"""Linear, quadratic and integer programs, one method a file."""

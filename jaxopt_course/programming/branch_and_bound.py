@@ -1,0 +1,197 @@
+"""Branch and bound: solve without the integer conditions, and split on one that is broken.
+
+A node is the program with tighter bounds. Its relaxation's cost is a lower bound on every integer
+point in it, so a node that cannot beat the best point so far is dropped. Each step solves one
+node by the simplex method, from its parent's basis.
+
+The split is on the variable that is expected to raise the cost most on both sides, going by what
+earlier splits on it did (pseudocosts). The search dives into one child, and at a dead end takes the
+open node with the lowest bound. When room runs short it takes the deepest, which needs little more.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.core.method import Criterion, State
+from jaxopt_course.core.point import Point
+from jaxopt_course.core.trees import select, with_row
+from jaxopt_course.programming.certificates import Watch, progress
+from jaxopt_course.programming.gap import Gap, Search, cutoff
+from jaxopt_course.programming.program import Program, ProgramMethod
+from jaxopt_course.programming.scaled import Claim
+from jaxopt_course.programming.simplex import Walk, linear_costs, pivot
+
+# The share of the room beyond which the search goes depth first.
+CROWDED = 0.75
+PIVOTS_PER_VARIABLE = 50
+
+
+class Node(NamedTuple):
+    lower: Array
+    upper: Array
+    values: Array  # The parent's solution, and below it the parent's basis.
+    members: Array
+    parent_cost: Array  # Infinite in an empty slot.
+    branch: Array  # The variable that was split, plus n if this is the upper child.
+    distance: Array  # From the parent's value of it to the new bound.
+    depth: Array
+
+
+class Tree(NamedTuple):
+    walk: Walk
+    node: Node  # The next to solve.
+    pool: Node
+    rises: Array  # For each branch, the sum of the cost's rises per unit of distance.
+    counts: Array
+    lost: Array  # The lowest bound of any node that had to be given up.
+    search: Search
+    claim: Claim  # The best integer point.
+
+
+@dataclass(frozen=True)
+class BranchAndBound(ProgramMethod):
+    room: int
+    default_max_steps: ClassVar[int] = 200_000
+
+    def criterion(self, usual: Criterion) -> Criterion:
+        return Gap()
+
+    def restart(self, objective: Any, start: Point, watch: Watch) -> State:
+        walk = Walk.start(watch.program.without_cost(watch.has_ray))
+        program, basis, endless, zero = walk.program, walk.basis, walk.slope, jnp.int32(0)
+        root = Node(
+            program.lower, program.upper, basis.values, basis.members, -endless, zero, endless, zero
+        )
+        pool = jax.tree.map(lambda a: jnp.zeros((self.room, *a.shape), a.dtype), root)
+        pool = pool._replace(parent_cost=pool.parent_cost + jnp.inf)
+        nothing = jnp.zeros(2 * objective.size, endless.dtype)
+        tree = Tree(
+            walk, root, pool, nothing, nothing, endless, Search(endless, -endless), walk.claim
+        )
+        return State(progress(program, start, walk.claim.x, endless), start.x, False, tree)
+
+    def step(self, objective: Any, state: State, trial: Point) -> State:
+        tree = state.memory
+        node, walk = tree.node, _solve(tree.walk, tree.node)
+        program = walk.program._replace(lower=node.lower, upper=node.upper)
+        x, enough = jnp.clip(walk.claim.x, node.lower, node.upper), objective.eps**0.5
+        is_solved = program.error(x, walk.claim.y) <= enough
+        is_lost = ~is_solved & ~program.proves_infeasible(walk.claim.y)
+        cost = jnp.where(is_solved, program.cost(x), jnp.inf)
+        tree = _learn(tree, cost)
+
+        rounded = jnp.where(objective.is_integer, jnp.round(x * program.x_unit) / program.x_unit, x)
+        offsets = (x - rounded) * program.x_unit
+        is_whole = jnp.max(jnp.abs(offsets)) <= 10 * enough
+        is_whole &= (program.infeasibility(rounded) <= enough) | jnp.all(offsets == 0)
+        improves = is_solved & is_whole & (program.cost(rounded) < tree.search.best)
+        best = jnp.where(improves, program.cost(rounded), tree.search.best)
+        has_ray = is_lost & program.is_ray(walk.claim.ray)
+        claim = select(improves | (best == jnp.inf), walk.claim._replace(x=rounded), tree.claim)
+        limit = cutoff(objective, program, best)
+
+        near, far = _children(objective, tree, walk, x, cost, limit)
+        splits = ~is_whole & (cost < limit)
+        pool, following, lost = _next_node(tree.pool, near, far, splits, limit)
+        lost = jnp.minimum(
+            jnp.minimum(tree.lost, lost), jnp.where(is_lost, node.parent_cost, jnp.inf)
+        )
+        lowest = jnp.minimum(jnp.minimum(jnp.min(pool.parent_cost), following.parent_cost), lost)
+        search = Search(best, jnp.where(lowest < limit, lowest, best))
+        claim = claim._replace(is_final=has_ray | (following.parent_cost == jnp.inf))
+        tree = tree._replace(
+            walk=walk, node=following, pool=pool, lost=lost, search=search, claim=claim
+        )
+        return State(
+            progress(program, state.point, claim.x, search.gap(program)), state.trial, True, tree
+        )
+
+
+def _solve(walk: Walk, node: Node) -> Walk:
+    basis, n = walk.basis._replace(members=node.members), len(node.lower)
+    lower, upper = (
+        jnp.concatenate([new, old[n:]])
+        for new, old in ((node.lower, basis.lower), (node.upper, basis.upper))
+    )
+    values = jnp.where(basis.is_basic, node.values, jnp.clip(node.values, lower, upper))
+    walk = walk._replace(
+        basis=basis._replace(lower=lower, upper=upper, values=values).refreshed(),
+        weights=jnp.ones_like(values),
+        stalled=jnp.int32(0),
+        claim=walk.claim._replace(is_final=jnp.bool(False)),
+    )
+    return lax.while_loop(
+        lambda both: ~both[0].claim.is_final & (both[1] < PIVOTS_PER_VARIABLE * len(values)),
+        lambda both: (pivot(both[0], linear_costs(walk.program)), both[1] + 1),
+        (walk, 0),
+    )[0]
+
+
+def _learn(tree: Tree, cost: Array) -> Tree:
+    node = tree.node
+    rise = (cost - node.parent_cost) / node.distance
+    is_it = (jnp.arange(len(tree.rises)) == node.branch) & jnp.isfinite(rise)
+    return tree._replace(rises=tree.rises + jnp.where(is_it, rise, 0), counts=tree.counts + is_it)
+
+
+def _children(
+    objective: Program, tree: Tree, walk: Walk, x: Array, cost: Array, limit: Array
+) -> tuple[Node, Node]:
+    """The child to dive into, and the other."""
+    program, node, n = walk.program, tree.node, len(x)
+    unit, whole = program.x_unit, jnp.floor(x * program.x_unit)
+    part = jnp.where(objective.is_integer, x * unit - whole, 0)
+    distances = jnp.concatenate([part, 1 - part])
+    usual = (jnp.sum(tree.rises) + program.eps) / (jnp.sum(tree.counts) + program.eps)
+    expected = distances * jnp.maximum(
+        jnp.where(tree.counts > 0, tree.rises / tree.counts, usual), 1e-6 * usual
+    )
+    fraction = jnp.minimum(part, 1 - part)
+    is_broken = fraction >= jnp.minimum(jnp.max(fraction), 10 * program.eps**0.5)
+    j = jnp.argmax(jnp.where(is_broken, expected[:n] * expected[n:], -1)).astype(jnp.int32)
+
+    # An integer cannot move so far from its bound that its reduced cost alone passes the limit.
+    costs = program.reduced_costs(x, walk.claim.y)
+    reach = jnp.floor((limit - cost) / jnp.abs(costs) * unit + program.eps**0.25) / unit
+    can_tighten = objective.is_integer & (jnp.abs(costs) > program.eps**0.25) & (reach >= 0)
+    upper = jnp.where(
+        can_tighten & (costs > 0) & (x == node.lower),
+        jnp.minimum(node.upper, x + reach),
+        node.upper,
+    )
+    lower = jnp.where(
+        can_tighten & (costs < 0) & (x == node.upper),
+        jnp.maximum(node.lower, x - reach),
+        node.lower,
+    )
+
+    same = Node(
+        lower, upper, walk.basis.values, walk.basis.members, cost, j, part[j], node.depth + 1
+    )
+    down = same._replace(upper=with_row(upper, j, whole[j] / unit[j]))
+    up = same._replace(
+        lower=with_row(lower, j, (whole[j] + 1) / unit[j]), branch=j + n, distance=1 - part[j]
+    )
+    return select(part[j] >= 0.3, (up, down), (down, up))
+
+
+def _next_node(
+    pool: Node, near: Node, far: Node, splits: Array, limit: Array
+) -> tuple[Node, Node, Array]:
+    """The pool, the node to solve next, and the bound of `far` if there was no room for it."""
+    costs = jnp.where(pool.parent_cost < limit, pool.parent_cost, jnp.inf)
+    is_open, pool = costs < jnp.inf, pool._replace(parent_cost=costs)
+    is_crowded = jnp.sum(is_open) > CROWDED * len(costs)
+    taken = jnp.where(is_crowded, jnp.argmax(jnp.where(is_open, pool.depth, -1)), jnp.argmin(costs))
+    slot = jnp.where(splits, jnp.argmin(is_open), taken)
+    there = jax.tree.map(lambda column: column[slot], pool)
+    is_full = splits & is_open[slot]
+    left = select(
+        splits, select(is_full, there, far), there._replace(parent_cost=there.parent_cost + jnp.inf)
+    )
+    pool = jax.tree.map(lambda column, entry: with_row(column, slot, entry), pool, left)
+    return pool, select(splits, near, there), jnp.where(is_full, far.parent_cost, jnp.inf)

@@ -1,0 +1,111 @@
+"""The verdict on a program. Nothing is taken on a method's word: each status has a certificate.
+
+An optimum has multipliers that close the duality gap. An infeasible program has a combination of
+rows that no x in the box can meet. An unbounded one has a ray and a feasible point, so when a
+method finds a ray first, it is run again without the cost to look for the point.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_course.constrained.sensitivity import ActiveSetDerivatives
+from jaxopt_course.core.method import State, Verdict
+from jaxopt_course.core.point import Point
+from jaxopt_course.core.status import Reason, first_that_holds
+from jaxopt_course.linalg.cholesky import inverse_factor, least_shift
+from jaxopt_course.linalg.products import diagonal, diagonal_matrix, dot, positive_or
+from jaxopt_course.programming.program import Program
+from jaxopt_course.programming.scaled import Claim, Scaled, scale
+
+
+class Watch(NamedTuple):
+    program: Scaled
+    claim: Claim
+    has_ray: Array
+    search: Any = None  # For an integer program.
+
+
+@dataclass(frozen=True)
+class Certificates(ActiveSetDerivatives):
+    """`tol` and `optimality` refer to the relative error in the conditions for an optimum."""
+
+    def init(self, objective: Any, x0: Array) -> Watch:
+        program, no = scale(objective), jnp.bool(False)
+        return Watch(program, Claim(x0, program.b, x0, no), no)
+
+    def begin(
+        self, objective: Any, watch: Watch, state: State, tol: Array | None
+    ) -> tuple[Watch, Array]:
+        program = watch.program
+        coefficients = jax.tree.leaves((program.P, program.q, program.A, program.b))
+        is_finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(part)) for part in coefficients]))
+        return watch._replace(claim=state.memory.claim), first_that_holds(
+            (~is_finite, Reason.BAD_COEFFICIENTS),
+            (program.P is not None and ~_is_convex(program.P, objective.eps), Reason.NOT_CONVEX),
+            (jnp.any(program.lower > program.upper), Reason.NO_INTEGER_POINT),
+            otherwise=Reason.RUNNING,
+        )
+
+    def observe(
+        self,
+        objective: Any,
+        watch: Watch,
+        before: Point,
+        trial: Point,
+        state: State,
+        tol: Array | None,
+    ) -> tuple[Watch, Array]:
+        claim = state.memory.claim
+        reason = first_that_holds((claim.is_final, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
+        return watch._replace(claim=claim), reason
+
+    def review(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        program, claim, enough = watch.program, watch.claim, objective.eps**0.5
+        x = jnp.clip(claim.x, program.lower, program.upper)
+        error, is_feasible = program.error(x, claim.y), program.infeasibility(x) <= enough
+        has_ray = watch.has_ray | program.is_ray(claim.ray)
+        reason = first_that_holds(
+            (has_ray & is_feasible, Reason.HAS_RAY),
+            (~has_ray & (error <= enough) & (tol is None), Reason.ROUNDING_FLOOR),
+            (tol is not None and ~has_ray & (error <= tol), Reason.TOLERANCE_MET),
+            (program.proves_infeasible(claim.y), Reason.CONTRADICTION),
+            (has_ray & ~watch.has_ray, Reason.RUNNING),
+            (error <= enough, Reason.TOLERANCE_TOO_TIGHT),
+            otherwise=Reason.UNCERTIFIED,
+        )
+        point = answer(objective, program, x, claim.y)._replace(optimality=error)
+        return Verdict(point, reason, jnp.int32(0), watch._replace(has_ray=has_ray))
+
+    def reviews_when_spent(self, tol: Array | None) -> bool:
+        return True
+
+
+def answer(objective: Program, program: Scaled, x: Array, y: Array) -> Point:
+    """The point in the user's units. A multiplier below its constraint's slack becomes zero."""
+    y = program.signed(y)
+    costs = program.reduced_costs(x, y)
+    y = jnp.where(program.is_equality | (y > program.b - dot(program.A, x) + objective.eps), y, 0)
+    is_fixed = (program.lower == program.upper) | objective.is_integer
+    lower = jnp.where(is_fixed | (costs > x - program.lower + program.eps**0.75), costs, 0)
+    upper = jnp.where(~is_fixed & (-costs > program.upper - x + program.eps**0.75), -costs, 0)
+    rows = (program.y_unit * jnp.where(program.is_equality, -y, y))[: objective.given]
+    unit = program.cost_unit / program.x_unit
+    point = objective.evaluate_value(objective.project(program.x_unit * x))
+    return point._replace(dual=jnp.concatenate([rows, unit * lower, unit * upper]))
+
+
+def progress(program: Scaled, point: Point, x: Array, optimality: Array) -> Point:
+    """A method's iterate, for the history."""
+    value = program.cost_unit * program.cost(x)
+    return point._replace(x=program.x_unit * x, value=value, optimality=optimality)
+
+
+def _is_convex(P: Array, eps: float) -> Array:
+    """Whether P, scaled to a unit diagonal and shifted by rounding, has a Cholesky factor."""
+    roots = jnp.sqrt(positive_or(diagonal(P), positive_or(eps * jnp.max(jnp.abs(P)), 1)))
+    shift = diagonal_matrix(jnp.full_like(roots, 4 * len(P) ** 0.5 * least_shift(len(P), eps)))
+    return inverse_factor(P / jnp.outer(roots, roots) + shift)[1] > 0

@@ -1,0 +1,140 @@
+"""Mehrotra's predictor-corrector method, on the homogeneous embedding of a program.
+
+With every constraint written as Gx + s = h, two more unknowns τ and κ turn the conditions into
+
+    Px + Gᵀz + qτ = 0,    Gx + s − hτ = 0,    κ + qᵀx + hᵀz + xᵀPx/τ = 0,    s·z = τκ = 0,
+
+which always have a solution. If τ > 0, x/τ is the optimum. If κ > 0, z shows that the program is
+infeasible, or x is a ray along which it is unbounded (Goulart and Chen give the quadratic case).
+The predictor aims at s·z = 0. How far it gets sets the corrector's aim, s·z = σμ.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_course.core.method import State
+from jaxopt_course.core.point import Point
+from jaxopt_course.core.trees import select
+from jaxopt_course.linalg.products import dot, finite_part
+from jaxopt_course.programming.certificates import Watch, progress
+from jaxopt_course.programming.newton_system import factor, rows_times, weighted_rows
+from jaxopt_course.programming.program import ProgramMethod
+from jaxopt_course.programming.scaled import Claim, Scaled
+
+# A step goes this share of the way to the boundary.
+TO_BOUNDARY = 0.99
+# The method ends after so many steps that do not halve its error: before and after it is small.
+PATIENCE, PATIENCE_AT_END = 60, 3
+
+
+class Iterate(NamedTuple):
+    x: Array
+    z: Array
+    s: Array
+    tau: Array
+    kappa: Array
+
+
+class Rows(NamedTuple):
+    """A variable whose bounds are equal has one row, as an equality."""
+
+    h: Array
+    exists: Array
+    is_inequality: Array
+
+    @classmethod
+    def of(cls, program: Scaled) -> "Rows":
+        is_fixed = program.lower == program.upper
+        h = jnp.concatenate(
+            [program.b, -program.lower, jnp.where(is_fixed, jnp.inf, program.upper)]
+        )
+        is_equality = jnp.concatenate([program.is_equality, is_fixed, is_fixed])
+        return cls(finite_part(h), jnp.isfinite(h), jnp.isfinite(h) & ~is_equality)
+
+
+class Path(NamedTuple):
+    program: Scaled
+    iterate: Iterate
+    error: Array  # The least so far. The claim is from that iterate.
+    idle: Array
+    claim: Claim
+
+
+@dataclass(frozen=True)
+class PredictorCorrector(ProgramMethod):
+    default_max_steps: ClassVar[int] = 300
+
+    def restart(self, objective: Any, start: Point, watch: Watch) -> State:
+        program = watch.program.without_cost(watch.has_ray)
+        rows, x, one = Rows.of(program), jnp.zeros_like(program.q), jnp.ones_like(start.value)
+        # Every product s·z is one, and a distant bound starts with the slack that it has.
+        s = jnp.where(rows.is_inequality, jnp.maximum(rows.h, 1), 0)
+        iterate = Iterate(x, jnp.where(rows.is_inequality, 1 / s, 0), s, one, one)
+        claim = Claim(x, jnp.zeros_like(program.b), x, jnp.bool(False))
+        path = Path(program, iterate, jnp.inf * one, jnp.int32(0), claim)
+        return State(progress(program, start, x, path.error), start.x, False, path)
+
+    def step(self, objective: Any, state: State, trial: Point) -> State:
+        path, eps = state.memory, objective.eps
+        program, new = path.program, _advance(path.program, path.iterate)
+        x, y = (
+            jnp.clip(new.x / new.tau, program.lower, program.upper),
+            new.z[: len(program.b)] / new.tau,
+        )
+        error = program.error(x, y)
+        is_proof = (new.kappa > new.tau) & (program.proves_infeasible(y) | program.is_ray(new.x))
+        idle = jnp.where(error < path.error / 2, 0, path.idle + 1)
+        least = jnp.minimum(error, path.error)
+        is_final = is_proof | (least <= eps**0.8) | ~jnp.isfinite(error)
+        is_final |= idle >= jnp.where(least <= eps**0.5, PATIENCE_AT_END, PATIENCE)
+        claim = select(is_proof | (error < path.error), Claim(x, y, new.x, is_final), path.claim)
+        path = Path(
+            program,
+            new,
+            jnp.nan_to_num(least, nan=jnp.inf),
+            idle,
+            claim._replace(is_final=is_final),
+        )
+        return State(progress(program, state.point, x, error), state.trial, True, path)
+
+
+def _advance(program: Scaled, now: Iterate) -> Iterate:
+    (h, exists, is_inequality), (x, z, s, tau, kappa) = Rows.of(program), now
+    curve, safe_z = program.curve(x), jnp.where(is_inequality, z, 1)
+    dual = curve + weighted_rows(program, z) + tau * program.q
+    primal = jnp.where(exists, rows_times(program, x) + s - tau * h, 0)
+    gap = kappa + dot(program.q + curve / tau, x) + dot(h, z)
+    mu = (dot(s, z) + tau * kappa) / (jnp.sum(is_inequality) + 1)
+
+    solve, slope = factor(program, s / safe_z, exists), program.q + 2 * curve / tau
+    x_per_tau, z_per_tau = solve(-program.q, h)
+    pivot = kappa / tau + dot(curve, x) / tau**2 - dot(slope, x_per_tau) - dot(h, z_per_tau)
+
+    def newton(share: Array | float, excess: Array, last_excess: Array) -> Iterate:
+        """The step that removes this share of the residuals, and these amounts from s·z and τκ."""
+        excess = jnp.where(is_inequality, excess, 0)
+        dx, dz = solve(-share * dual, excess / safe_z - share * primal)
+        dtau = (share * gap - last_excess / tau + dot(slope, dx) + dot(h, dz)) / pivot
+        dx, dz = dx + dtau * x_per_tau, dz + dtau * z_per_tau
+        return Iterate(
+            dx, dz, -(excess + s * dz) / safe_z, dtau, -(last_excess + kappa * dtau) / tau
+        )
+
+    def to_boundary(step: Iterate, share: float) -> Array:
+        rates = jnp.where(is_inequality, -jnp.minimum(step.s / s, step.z / z), 0)
+        fastest = jnp.maximum(jnp.max(rates), -jnp.minimum(step.tau / tau, step.kappa / kappa))
+        return share / jnp.maximum(fastest, share)
+
+    predictor = newton(1, s * z, tau * kappa)
+    sigma = (1 - to_boundary(predictor, 1)) ** 3
+    step = newton(
+        1 - sigma,
+        s * z + predictor.s * predictor.z - sigma * mu,
+        tau * kappa + predictor.tau * predictor.kappa - sigma * mu,
+    )
+    size = to_boundary(step, TO_BOUNDARY)
+    return jax.tree.map(lambda value, change: value + size * change, now, step)

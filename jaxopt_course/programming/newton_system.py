@@ -1,0 +1,74 @@
+"""The linear system of an interior-point step for a program.
+
+    [ P   Gᵀ ] [ x ]   [ u ]
+    [ G  −W  ] [ z ] = [ v ],
+
+where G stacks the rows of A, then −I and I for the bounds, and W is diagonal. Both blocks are
+regularised, so that dependent rows and free variables do no harm, and the solution is refined.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import lu_factor, lu_solve
+
+from jaxopt_course.linalg.cholesky import LARGEST_PLAIN, shifted_cholesky
+from jaxopt_course.linalg.products import combine, diagonal, diagonal_matrix, dot, times
+from jaxopt_course.programming.scaled import Scaled
+
+Solver = Callable[[Array, Array], tuple[Array, Array]]
+
+REFINEMENTS = 2
+
+
+def rows_times(program: Scaled, x: Array) -> Array:
+    return jnp.concatenate([dot(program.A, x), -x, x])
+
+
+def weighted_rows(program: Scaled, z: Array) -> Array:
+    m, n = program.A.shape
+    return combine(z[:m], program.A) - z[m : m + n] + z[m + n :]
+
+
+def factor(program: Scaled, weights: Array, exists: Array) -> Solver:
+    """A solver for the system. A row that does not exist gets z = 0."""
+    (m, n), eps = program.A.shape, program.eps
+    is_small = n <= LARGEST_PLAIN
+    slight = eps**0.6 if is_small else eps**0.75
+    stiffness = jnp.where(exists, 1 / (weights + slight), 0)
+    hessian = diagonal_matrix(stiffness[m : m + n] + stiffness[m + n :] + slight)
+    hessian += 0 if program.P is None else program.P
+
+    if is_small:  # Eliminating every row leaves a small definite matrix.
+        hessian += times(program.A.T * stiffness[None, :m], program.A)
+        cholesky = shifted_cholesky(hessian, jnp.sqrt(diagonal(hessian)), eps)
+
+        def solve(u: Array, v: Array) -> tuple[Array, Array]:
+            x = cholesky.solve(u + weighted_rows(program, stiffness * v))
+            return x, stiffness * (rows_times(program, x) - v)
+    else:  # That would square the condition number, so a larger program eliminates only its bounds.
+        factors = lu_factor(
+            jnp.block([[hessian, program.A.T], [program.A, diagonal_matrix(-weights[:m] - slight)]])
+        )
+
+        def solve(u: Array, v: Array) -> tuple[Array, Array]:
+            pull = stiffness * v
+            both = lu_solve(factors, jnp.concatenate([u - pull[m : m + n] + pull[m + n :], v[:m]]))
+            x = both[:n]
+            return x, jnp.concatenate(
+                [both[n:], stiffness[m:] * jnp.concatenate([-x, x]) - pull[m:]]
+            )
+
+    def refined(u: Array, v: Array) -> tuple[Array, Array]:
+        def correct(_: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, z = both
+            dx, dz = solve(
+                u - program.curve(x) - weighted_rows(program, z),
+                v - rows_times(program, x) + weights * z,
+            )
+            return x + dx, z + dz
+
+        return lax.fori_loop(0, 1 + REFINEMENTS, correct, (jnp.zeros_like(u), jnp.zeros_like(v)))
+
+    return refined

@@ -1,0 +1,168 @@
+"""A program in balanced units, and the tests of what a method claims about it.
+
+Every factor is a power of two, so scaling changes no digit, and a check of the scaled program is
+a check of the original. Its Lagrangian is f + yᵀ(Ax − b), with y ≥ 0 on the inequalities.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.core.point import largest_magnitude
+from jaxopt_course.linalg.products import combine, dot, finite_part, positive_or
+from jaxopt_course.programming.program import Program
+
+BALANCING_ROUNDS = 4
+
+
+class Claim(NamedTuple):
+    """A method's current answer. The review works out for itself what, if anything, it proves."""
+
+    x: Array
+    y: Array  # The multipliers, or the weights of rows that contradict each other.
+    ray: Array  # A direction in which the cost may fall for ever.
+    is_final: Array
+
+
+class Scaled(NamedTuple):
+    P: Any
+    q: Array
+    A: Array  # The equalities, and then the inequalities.
+    b: Array
+    is_equality: Array
+    lower: Array
+    upper: Array
+    x_unit: Array
+    y_unit: Array
+    cost_unit: Array
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.q.dtype).eps)
+
+    def curve(self, x: Array) -> Array:
+        return jnp.zeros_like(x) if self.P is None else dot(self.P, x)
+
+    def cost(self, x: Array) -> Array:
+        return dot(self.q + self.curve(x) / 2, x)
+
+    def without_cost(self, condition: Array) -> "Scaled":
+        return self._replace(q=jnp.where(condition, 0, self.q))
+
+    def signed(self, y: Array) -> Array:
+        return jnp.where(self.is_equality, y, jnp.maximum(y, 0))
+
+    def reduced_costs(self, x: Array, y: Array) -> Array:
+        return self.curve(x) + self.q + combine(y, self.A)
+
+    def infeasibility(self, x: Array) -> Array:
+        """The largest violation of a row, relative to its terms. x must be within its bounds."""
+        excess = dot(self.A, x) - self.b
+        terms = 1 + jnp.abs(self.b) + dot(jnp.abs(self.A), jnp.abs(x))
+        return largest_magnitude(self.signed(excess) / terms)
+
+    def error(self, x: Array, y: Array) -> Array:
+        """The largest relative error in feasibility, dual feasibility and the duality gap."""
+        y = self.signed(y)
+        costs, slack = self.reduced_costs(x, y), self.b - dot(self.A, x)
+        terms = 1 + jnp.abs(self.q) + combine(jnp.abs(y), jnp.abs(self.A))
+        if self.P is not None:
+            terms += dot(jnp.abs(self.P), jnp.abs(x))
+        # A reduced cost is either a multiplier for a bound, at that distance, or an error.
+        distance = jnp.where(costs > 0, x - self.lower, self.upper - x)
+        is_error = distance > 1 + jnp.abs(x)
+        gap = dot(jnp.abs(costs), jnp.minimum(distance, 1 + jnp.abs(x))) + dot(
+            jnp.abs(y), jnp.abs(slack)
+        )
+        size = 1 + jnp.abs(self.cost(x)) + self.eps**0.25 * dot(terms, jnp.abs(x))
+        dual_error = largest_magnitude(jnp.where(is_error, costs / terms, 0))
+        return jnp.maximum(jnp.maximum(self.infeasibility(x), dual_error), gap / size)
+
+    def proves_infeasible(self, y: Array) -> Array:
+        """Whether yᵀ(Ax − b) is positive all over the box (Farkas), or very far out in it."""
+        y = self.signed(y)
+        slopes = combine(y, self.A)
+        corner = jnp.where(slopes > 0, self.lower, self.upper)
+        least = dot(slopes, finite_part(corner)) - dot(y, self.b)
+        rounding = (
+            8
+            * self.eps
+            * (
+                dot(jnp.abs(y), jnp.abs(self.b))
+                + dot(jnp.abs(slopes), jnp.abs(finite_part(corner)))
+            )
+        )
+        leak = largest_magnitude(jnp.where(jnp.isfinite(corner), 0, slopes))
+        return least > rounding + leak / self.eps**0.5
+
+    def is_ray(self, ray: Array) -> Array:
+        """Whether the cost falls linearly along a direction that no constraint blocks."""
+        bound = jnp.where(ray > 0, self.upper, self.lower)
+        parts = (
+            self.signed(dot(self.A, ray)),
+            jnp.where(jnp.isfinite(bound), ray, 0),
+            self.curve(ray),
+        )
+        fall = -dot(self.q, ray) - 8 * self.eps * dot(jnp.abs(self.q), jnp.abs(ray))
+        return fall * self.eps**0.5 > largest_magnitude(jnp.concatenate(parts))
+
+
+def scale(program: Program) -> Scaled:
+    """Rows and columns are balanced first. Then a typical right-hand side and cost become one."""
+    given, (lower, upper) = program.coefficients, program.box
+    is_open = given.b_ub == jnp.inf
+    A = jnp.concatenate([given.A_eq, jnp.where(is_open[:, None], 0, given.A_ub)])
+    b = jnp.concatenate([given.b_eq, jnp.where(is_open, 0, given.b_ub)])
+    if not len(b):  # One empty row spares the methods a special case.
+        A, b = jnp.zeros((1, program.size), b.dtype), jnp.zeros(1, b.dtype)
+    if program.integers:
+        lower = jnp.where(program.is_integer, jnp.ceil(lower), lower)
+        upper = jnp.where(program.is_integer, jnp.floor(upper), upper)
+
+    rows, columns = _balance(jnp.abs(A))
+    size = _typical(rows * b, _typical(jnp.concatenate([lower / columns, upper / columns]), 1))
+    rows, columns = rows / size, columns * size
+    P = None if given.P is None else (given.P + given.P.T) / 2 * jnp.outer(columns, columns)
+    costs = columns * given.q
+    cost = _typical(costs, 1 if P is None else _typical(jnp.max(jnp.abs(P), axis=1), 1))
+    return Scaled(
+        P=None if P is None else P / cost,
+        q=costs / cost,
+        A=A * jnp.outer(rows, columns),
+        b=rows * b,
+        is_equality=jnp.arange(len(b)) < len(given.b_eq),
+        lower=lower / columns,
+        upper=upper / columns,
+        x_unit=columns,
+        y_unit=rows * cost,
+        cost_unit=cost,
+    )
+
+
+def _balance(sizes: Array) -> tuple[Array, Array]:
+    """Factors that bring each row's and column's root-mean-square entry near one."""
+    present = (sizes > 0).astype(sizes.dtype)
+
+    def factors(scaled: Array, axis: int) -> Array:
+        largest = positive_or(jnp.max(scaled, axis, keepdims=True), 1)
+        mean = jnp.sum((scaled / largest) ** 2, axis) / jnp.sum(present, axis)
+        return 1 / positive_or(largest.ravel() * jnp.sqrt(mean), 1)
+
+    def one_round(_: Array, columns: Array) -> Array:
+        return factors(sizes * factors(sizes * columns[None, :], 1)[:, None], 0)
+
+    columns = _power_of_two(lax.fori_loop(0, BALANCING_ROUNDS, one_round, jnp.ones_like(sizes[0])))
+    return _power_of_two(factors(sizes * columns[None, :], 1)), columns
+
+
+def _typical(values: Array, fallback: Array | float) -> Array:
+    """The geometric mean of the finite magnitudes that are not rounding beside the largest."""
+    sizes = jnp.abs(finite_part(values))
+    counts = sizes > jnp.finfo(sizes.dtype).eps ** 0.75 * jnp.max(sizes)
+    mean = jnp.sum(jnp.log(jnp.where(counts, sizes, 1))) / jnp.sum(counts)
+    return _power_of_two(positive_or(jnp.exp(mean), fallback))
+
+
+def _power_of_two(values: Array) -> Array:
+    return 2.0 ** jnp.round(jnp.log2(values))
