@@ -7,7 +7,9 @@ from jaxopt_course.api.analysis import check_convexity, classify
 from jaxopt_course.api.curve_fit import curve_fit
 from jaxopt_course.api.least_squares import least_squares
 from jaxopt_course.api.minimize import minimize
+from jaxopt_course.api.minimize_global import minimize_global
 from jaxopt_course.api.minimize_scalar import minimize_scalar
+from jaxopt_course.api.multistart import multistart
 from jaxopt_course.api.programs import linprog, quadprog
 from jaxopt_course.api.root import root
 from jaxopt_course.api.solve_linear import solve_linear
@@ -24,6 +26,10 @@ from jaxopt_course.line_search.backtracking import Backtracking
 from jaxopt_course.line_search.exact import Exact
 from jaxopt_course.line_search.fixed import FixedStep
 from jaxopt_course.line_search.wolfe import StrongWolfe
+from jaxopt_course.nonconvex.annealing import Annealing
+from jaxopt_course.nonconvex.branch_and_bound import BranchAndBound
+from jaxopt_course.nonconvex.coverings import Coverings
+from jaxopt_course.nonconvex.grid import Grid
 from jaxopt_course.programming.simplex import Simplex
 from jaxopt_course.roots.newton import NewtonRaphson
 from jaxopt_course.unconstrained.bfgs import BFGS
@@ -40,15 +46,19 @@ __all__ = [
     "CG",
     "LBFGS",
     "LBFGSB",
+    "Annealing",
     "Backtracking",
     "Bounds",
+    "BranchAndBound",
     "Cauchy",
     "Classification",
     "Convexity",
+    "Coverings",
     "Cubic",
     "Exact",
     "FixedStep",
     "GaussNewton",
+    "Grid",
     "Huber",
     "LevenbergMarquardt",
     "Loss",
@@ -73,7 +83,9 @@ __all__ = [
     "least_squares",
     "linprog",
     "minimize",
+    "minimize_global",
     "minimize_scalar",
+    "multistart",
     "problems",
     "quadprog",
     "root",

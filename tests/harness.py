@@ -15,7 +15,7 @@ import optax
 import pytest
 
 import jaxopt_course as jc
-from jaxopt_course.api import least_squares, minimize, minimize_scalar, root, solve_linear
+from jaxopt_course.api import least_squares, minimize, minimize_scalar, programs, root, solve_linear
 
 
 @dataclass
@@ -56,8 +56,15 @@ class Solver:
         def cost(x, a):
             return residual(x, a) ** 2
 
+        constraints = {
+            "l-bfgs-b": {"bounds": (0, 2)},
+            "equality-newton": {"eq": residual},
+            "interior-point": {"ineq": lambda x, a: x + a, "bounds": (0, 2)},
+        }
         arguments, settings = {
-            jc.minimize: ((cost, x0, (a,)), {}),
+            jc.minimize: ((cost, x0, (a,)), constraints.get(self.name, {})),
+            jc.linprog: (([-1.0], [[a * b]], [1.0]), {}),
+            jc.quadprog: (([[1.0]], [-9.0], [[a * b]], [1.0]), {}),
             jc.least_squares: ((residual, x0, (a,)), {}),
             jc.minimize_scalar: ((cost, x0, (a,)), {"bounds": (0, 2)}),
             jc.root: ((residual, x0, (a,)), {"bounds": (0, 2)}),
@@ -70,7 +77,11 @@ class Solver:
         return jc.minimize(fun, x0, args, method=self.method, **options)
 
 
-MINIMISERS = [Solver(name, jc.minimize, name) for name in minimize.METHODS]
+_WITH_CONSTRAINTS = ("l-bfgs-b", "equality-newton", "interior-point")
+MINIMISERS = [Solver(n, jc.minimize, n) for n in minimize.METHODS if n not in _WITH_CONSTRAINTS]
+CONSTRAINED = [Solver(name, jc.minimize, name) for name in _WITH_CONSTRAINTS]
+LINPROG = [Solver(f"linprog-{name}", jc.linprog, name) for name in programs.LINEAR_METHODS]
+QUADPROG = [Solver(f"quadprog-{name}", jc.quadprog, name) for name in programs.QUADRATIC_METHODS]
 FITTERS = [Solver(name, jc.least_squares, name) for name in least_squares.METHODS if name != "lm"]
 ADAM = Solver("adam", jc.minimize, optax.adam(0.05))
 SCALAR = [Solver(f"scalar-{name}", jc.minimize_scalar, name) for name in minimize_scalar.METHODS]
@@ -78,7 +89,7 @@ ROOTS = [Solver(f"root-{name}", jc.root, name) for name in root.METHODS]
 LINEAR = [Solver(f"linear-{name}", jc.solve_linear, name) for name in solve_linear.METHODS]
 NATIVE = MINIMISERS + FITTERS
 EVERY = [*NATIVE, ADAM]
-ALL = [*EVERY, *SCALAR, *ROOTS, *LINEAR]
+ALL = [*EVERY, *SCALAR, *ROOTS, *LINEAR, *CONSTRAINED, *LINPROG, *QUADPROG]
 
 
 def named(*names):
@@ -89,6 +100,7 @@ def named(*names):
 # For what the core does alike for all: a method for each way of taking derivatives of the cost,
 # and one for each criterion.
 SAMPLE = named("bfgs", "newton-cg", "levenberg-marquardt", "nelder-mead")
+BOUNDED = named("l-bfgs-b", "newton", "nelder-mead", "interior-point") + FITTERS
 FRAMES = named("bfgs", "adam", "nelder-mead", "scalar-golden", "root-bisection", "linear-cg")
 
 

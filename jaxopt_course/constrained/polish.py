@@ -130,6 +130,7 @@ def _newton(
     is_feasible &= largest_magnitude(problem.violations(values)) <= eps**0.75
     here = problem.with_multipliers(point, local.scaling.unscale(y))._replace(model=None)
     error = jnp.maximum(largest_magnitude(slope) / terms, largest_magnitude(gaps))
+    error = jnp.maximum(error, jnp.where(factor.shift == 0, largest_magnitude(step), 0))
     is_loose = problem.is_inequality & (values < eps**0.25) & (y < eps**0.25)
     verdict = Polished(
         here, error, is_stationary & is_feasible & point.is_finite, factor, jnp.any(is_loose)

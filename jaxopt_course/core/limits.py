@@ -13,8 +13,8 @@ def require_dense(method: str, unknowns: int, instead: str) -> None:
         )
 
 
-def require_history(rows: int, unknowns: int) -> None:
-    width = unknowns + 3
+def require_history(rows: int, unknowns: int, solves: int = 1) -> None:
+    width = (unknowns + 3) * solves
     if rows * width > LARGEST_HISTORY:
         raise ValueError(
             f"`history` would hold {rows * width:,} numbers ({rows:,} rows for {unknowns:,} "

@@ -115,9 +115,10 @@ class Loop:
         state = state._replace(trial=self.objective.project(state.trial), accepted=jnp.bool(False))
         watch, reason = self.criterion.begin(self.objective, run.watch, state, self.limits.tol)
         reason = jnp.where(run.reason == Reason.UNDER_REVIEW, run.reason, reason)
-        best = state.point._replace(model=None)
         if self.objective.bounded:
-            best, watch, reason = self._start_in_box(run, best, watch, reason)
+            point, watch, reason = self._start_in_box(run, state.point, watch, reason)
+            state = state._replace(point=point)
+        best = state.point._replace(model=None)
         run = run._replace(best=best, nfev=run.nfev + 1, watch=watch)
         return self._record(run, best, self._within_budget(run, reason)), state
 

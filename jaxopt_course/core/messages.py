@@ -92,6 +92,18 @@ _TEXT = {
         "`P` has a negative eigenvalue, so the program is not convex. For a local minimum, use "
         "`minimize` with `eq` and `ineq`."
     ),
+    Reason.LOWEST_FOUND: (
+        "A local minimum, and the lowest that the search found. That is not a proof that there is "
+        "none lower: method='branch-and-bound' gives one."
+    ),
+    Reason.BEST_OF_GRID: (
+        "The grid's lowest point. That is not a proof that none between is lower."
+    ),
+    Reason.GAP_REMAINS: (
+        "Not proved: the gap to `lower_bound` is {optimality:.3g}. The room for boxes is full, or "
+        "rounding or a pole keeps the gap open. Raise `tol`, or jc.BranchAndBound's `max_boxes`."
+    ),
+    Reason.NOWHERE_FINITE: "The cost was NaN or infinite at every point that was tried.",
     Reason.NOT_A_ROOT: (
         "Stalled where the largest residual is {optimality:.3g}, which is not a root. There may "
         "be none nearby. Try another start or, for one unknown, bounds with a change of sign."

@@ -36,6 +36,17 @@ class Multipliers(NamedTuple):
     upper: PyTree
 
 
+class Minima(NamedTuple):
+    """Distinct minima from the lowest up, with how many starts reached each.
+
+    Under `jit` the number of rows is fixed, and the spare ones have a count of zero.
+    """
+
+    x: PyTree
+    fun: Array
+    count: Array  # type: ignore[assignment]
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Result:
@@ -58,6 +69,8 @@ class Result:
         multipliers: With constraints, their Lagrange multipliers.
         violation: With constraints, the largest amount by which `x` breaks one.
         lower_bound: For branch and bound, a cost that no feasible point is below.
+        runs: For `multistart`, the batch of all the results.
+        minima: For `multistart`, the distinct minima.
     """
 
     x: PyTree
@@ -76,6 +89,8 @@ class Result:
     multipliers: Multipliers | None = None
     violation: Array | None = None
     lower_bound: Array | None = None
+    runs: "Result | None" = None
+    minima: Minima | None = None
     _reason: Array
     _tol: Array
     _precision: str = field(metadata={"static": True})
@@ -123,6 +138,8 @@ class Result:
             lines += [f"{n:<{width}}{v:>15.7g}{e:>13.4g}" for n, v, e in self._parameters()]
             answer = {"x": "\n".join(lines), "reduced χ²": f"{float(self.reduced_chi_square):.6g}"}
         extras = {"violation": self.violation, "lower bound": self.lower_bound}
+        if self.runs is not None and self.minima is not None:
+            answer["runs"] = f"{self.runs.message}; {np.count_nonzero(self.minima.count)} minima"
         return {
             "status": Status(int(self.status)).name,
             **answer,

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.point import largest_magnitude
-from jaxopt_course.linalg.products import combine, dot, finite_part, positive_or
+from jaxopt_course.linalg.products import combine, diagonal, dot, finite_part, positive_or
 from jaxopt_course.programming.program import Program
 
 BALANCING_ROUNDS = 4
+SPAN = 1e6
 
 
 class Claim(NamedTuple):
@@ -121,7 +122,10 @@ def scale(program: Program) -> Scaled:
         upper = jnp.where(program.is_integer, jnp.floor(upper), upper)
 
     rows, columns = _balance(jnp.abs(A))
-    size = _typical(rows * b, _typical(jnp.concatenate([lower / columns, upper / columns]), 1))
+    lengths = [rows * b, lower / columns, upper / columns]
+    if given.P is not None:
+        lengths.append(given.q / diagonal(given.P) / columns)
+    size = _typical(jnp.concatenate(lengths), 1)
     rows, columns = rows / size, columns * size
     P = None if given.P is None else (given.P + given.P.T) / 2 * jnp.outer(columns, columns)
     costs = columns * given.q
@@ -157,9 +161,13 @@ def _balance(sizes: Array) -> tuple[Array, Array]:
 
 
 def _typical(values: Array, fallback: Array | float) -> Array:
-    """The geometric mean of the finite magnitudes that are not rounding beside the largest."""
+    """The geometric mean of the magnitudes, without the rounding errors and stand-ins for infinity.
+
+    Those are the ones that are very far from the magnitude nearest to one.
+    """
     sizes = jnp.abs(finite_part(values))
-    counts = sizes > jnp.finfo(sizes.dtype).eps ** 0.75 * jnp.max(sizes)
+    anchor = sizes[jnp.argmin(jnp.abs(jnp.log(sizes)))]
+    counts = (sizes > anchor / SPAN) & (sizes < anchor * SPAN)
     mean = jnp.sum(jnp.log(jnp.where(counts, sizes, 1))) / jnp.sum(counts)
     return _power_of_two(positive_or(jnp.exp(mean), fallback))
 

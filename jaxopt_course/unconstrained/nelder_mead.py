@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -104,8 +103,13 @@ class NelderMead(Method):
         value = jnp.where(jnp.isfinite(trial.value), trial.value, jnp.inf)
         improved = value < state.point.value
         best = select(improved, trial, state.point)
-        simplex = lax.cond(simplex.move == Move.FILL, _fill, _tumble, simplex, trial.x, value)
-        simplex = simplex._replace(vertices=jax.vmap(objective.project)(simplex.vertices))
+        x = trial.x
+        if objective.bounded:
+            # Vertices that were moved onto a bound would flatten the simplex. So one outside
+            # counts as infinitely bad, though the point on the bound can still be the answer.
+            x = _trial(simplex)
+            value = jnp.where(jnp.any(objective.project(x) != x), jnp.inf, value)
+        simplex = lax.cond(simplex.move == Move.FILL, _fill, _tumble, simplex, x, value)
         return _state(best, simplex, improved)
 
 
@@ -170,7 +174,7 @@ def _shrink(simplex: Simplex) -> Simplex:
 def _fresh(objective: Objective, point: Point, size: Array) -> Simplex:
     edges = EDGE * size
     if objective.bounded:  # Each edge goes the way that has more room.
-        ahead, behind = (objective.project(point.x + e) - point.x for e in (edges, -edges))
+        ahead, behind = ((objective.project(point.x + e) - point.x) * 0.9 for e in (edges, -edges))
         edges = jnp.where(jnp.abs(behind) > 2 * jnp.abs(ahead), behind, ahead)
     return _around(point.x, point.value, edges[:, None] * jnp.eye(len(edges), dtype=edges.dtype))
 

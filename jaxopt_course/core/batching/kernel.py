@@ -44,8 +44,9 @@ def fits_one_kernel(program: Program) -> bool:
     if os.environ.get("JAXOPT_COURSE_SINGLE_KERNEL") == "0":
         return False
     version = jax.__version_info__
-    # With several devices, XLA may put communication inside the loop.
-    if version < FIRST_AUTOMATIC and (version not in NEEDS_ATTRIBUTE or jax.device_count() > 1):
+    # With several devices, XLA may put communication inside the loop, except under `shard_map`.
+    is_alone = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+    if version < FIRST_AUTOMATIC and (version not in NEEDS_ATTRIBUTE or not is_alone):
         return False
     values = (v.aval for e in equations(program.jaxpr) for v in e.outvars)
     return (

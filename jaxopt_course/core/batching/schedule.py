@@ -86,7 +86,7 @@ def _schedule(
     if fits_one_kernel(program) and len(lanes[0]):
         on_cpu = as_one_kernel(partial(lax.map, one))
     else:
-        on_cpu = partial(_in_chunks, one, _chunk_size(program))
+        on_cpu = partial(in_chunks, one, _chunk_size(program))
     return lax.platform_dependent(lanes, cpu=on_cpu, default=jax.vmap(one))
 
 
@@ -96,7 +96,7 @@ def _chunk_size(program: Program) -> int:
     return max(min(CHUNK_ENTRIES // program.largest_array, LARGEST_CHUNK), least)
 
 
-def _in_chunks(one: Callable[[Leaves], Any], largest: int, lanes: Leaves) -> Any:
+def in_chunks(one: Callable[[Leaves], Any], largest: int, lanes: Leaves) -> Any:
     """Equal chunks, the last filled up with repeats, so that the loop is compiled only once."""
     total = len(lanes[0])
     if total <= largest:

@@ -1,0 +1,1 @@
+"""Looking for the lowest of many minima."""

@@ -1,0 +1,1 @@
+"""Enclosing every value that a function takes on a box."""

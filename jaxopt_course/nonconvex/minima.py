@@ -1,0 +1,67 @@
+"""The best of many local solves, and the distinct minima among them."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.core.batching.devices import map_over_devices
+from jaxopt_course.core.loop import Limits
+from jaxopt_course.core.result import Minima, Result
+from jaxopt_course.core.task import Plan
+from jaxopt_course.core.trees import with_row
+from jaxopt_course.linalg.products import finite_part, positive_or
+
+MOST_MINIMA = 1_000
+# Two answers are one minimum if they are within this share of x's size (or of one, if that is
+# more), or of the spread of the starts if that is less.
+SAME = 1e-3
+
+
+def solve_from_all(plan: Plan, starts: list[Array], data: list[Any], limits: Limits) -> Result:
+    runs = map_over_devices(lambda start, rest: plan.solve(start, *rest), starts, (data, limits))
+    flatten = jax.vmap(plan.template.layout.flatten)
+    is_eligible = jnp.where(jnp.any(runs.success), runs.success, ~jnp.isnan(runs.fun))
+    best = jnp.argmin(jnp.where(is_eligible, runs.fun, jnp.inf))
+
+    x, spread = flatten(jax.tree.leaves(runs.x)), jnp.ptp(finite_part(flatten(starts)), axis=0)
+    values = jnp.where(runs.success, runs.fun, jnp.inf)
+    leaders, counts = _group(*lax.stop_gradient((x, values, spread)), plan.template.eps)
+    minima = Minima(
+        plan.template.unflatten(jnp.where(counts[:, None] > 0, x[leaders], jnp.nan)),
+        jnp.where(counts > 0, runs.fun[leaders], jnp.nan),
+        counts,
+    )
+    return replace(jax.tree.map(lambda column: column[best], runs), runs=runs, minima=minima)
+
+
+def _group(x: Array, values: Array, spread: Array, eps: float) -> tuple[Array, Array]:
+    """The lowest run of each group, from the lowest up, and the sizes of the groups."""
+    room = min(len(x), MOST_MINIMA)
+
+    def take_lowest(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        values, leaders, counts, found = carry
+        leader = jnp.argmin(values).astype(jnp.int32)
+        size = jnp.abs(x[leader])
+        radius = (
+            SAME * jnp.minimum(jnp.maximum(size, 1), positive_or(spread, jnp.inf))
+            + 4 * eps**0.5 * size
+        )
+        joins = (values < jnp.inf) & jnp.all(
+            jnp.abs(x - x[leader][None, :]) <= radius[None, :], axis=1
+        )
+        counts = with_row(counts, found, jnp.sum(joins, dtype=jnp.int32))
+        return (
+            jnp.where(joins, jnp.inf, values),
+            with_row(leaders, found, leader),
+            counts,
+            found + 1,
+        )
+
+    empty = jnp.zeros(room, jnp.int32)
+    start = values, empty, empty, jnp.int32(0)
+    return lax.while_loop(lambda c: jnp.any(c[0] < jnp.inf) & (c[3] < room), take_lowest, start)[
+        1:3
+    ]

@@ -1,0 +1,142 @@
+"""The frame for global searches: explore the box in rounds, then polish the best point.
+
+Success means that the point is a local minimum, and the lowest that was seen. It is no proof.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_course.core.method import Criterion, Method, State, Verdict
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point
+from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
+from jaxopt_course.core.trees import select
+from jaxopt_course.nonconvex.local import polish
+from jaxopt_course.optimality.sensitivity import has_no_kink, inverse_hessian
+
+
+class Round(NamedTuple):
+    points: Array
+    values: Array
+    evaluations: Array | int
+    memory: Any = None
+
+
+class Progress(NamedTuple):
+    rounds: Array
+    evaluations: Array
+    memory: Any
+
+
+class GlobalMethod(Method):
+    entry_point: ClassVar[str] = "minimize_global"
+
+    def evaluate(self, objective: Objective, x: Array) -> Point:
+        point = objective.evaluate_value(x)
+        value = jnp.where(jnp.isfinite(point.value), point.value, jnp.inf)
+        return point._replace(value=value, optimality=jnp.full_like(value, jnp.inf))
+
+
+class RoundsMethod(GlobalMethod):
+    """The objective's data holds a random key just before the bounds."""
+
+    @abstractmethod
+    def count_rounds(self, unknowns: int) -> int: ...
+
+    @abstractmethod
+    def explore(
+        self, objective: Objective, best: Point, index: Array, key: Array, memory: Any
+    ) -> Round:
+        """One round, which reports its best points."""
+
+    def first_memory(self, objective: Objective, key: Array) -> Any:
+        return None
+
+    def init(self, objective: Objective, start: Point) -> State:
+        zero = jnp.int32(0)
+        return State(
+            start,
+            start.x,
+            False,
+            Progress(zero, zero, self.first_memory(objective, _key(objective, zero))),
+        )
+
+    def step(self, objective: Objective, state: State, trial: Point) -> State:
+        rounds, evaluations, memory = state.memory
+        found = self.explore(objective, state.point, rounds, _key(objective, rounds + 1), memory)
+        progress = Progress(
+            rounds + 1, evaluations + jnp.asarray(found.evaluations, jnp.int32) - 1, found.memory
+        )
+        return State(lowest(state.point, found.points, found.values), state.trial, True, progress)
+
+
+def lowest(point: Point, points: Array, values: Array) -> Point:
+    i = jnp.argmin(values)
+    return select(values[i] < point.value, point._replace(x=points[i], value=values[i]), point)
+
+
+def place(objective: Objective, units: Array) -> Array:
+    """Points in the unit cube, one to a row, as points in the box."""
+    lower, upper = objective.box
+    return jax.vmap(lambda u: objective.project(lower + u * (upper - lower)))(units)
+
+
+def _key(objective: Objective, index: Array) -> Array:
+    return jax.random.fold_in(
+        jax.random.wrap_key_data(objective.data[-3], impl="threefry2x32"), index
+    )
+
+
+@dataclass(frozen=True)
+class Exploration(Criterion):
+    """Its watch counts the evaluations that the loop does not see. `tol` is for the polish."""
+
+    rounds: int
+    polishes: bool
+
+    def init(self, objective: Objective, x0: Array) -> Any:
+        return jnp.int32(0)
+
+    def begin(
+        self, objective: Objective, watch: Any, state: State, tol: Array | None
+    ) -> tuple[Any, Array]:
+        is_open = ~jnp.all(jnp.isfinite(state.point.x))
+        return watch, first_that_holds((is_open, Reason.BAD_START), otherwise=Reason.RUNNING)
+
+    def observe(
+        self,
+        objective: Objective,
+        watch: Any,
+        before: Point,
+        trial: Point,
+        state: State,
+        tol: Array | None,
+    ) -> tuple[Any, Array]:
+        done = state.memory.rounds >= self.rounds
+        return state.memory.evaluations, first_that_holds(
+            (done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING
+        )
+
+    def review(self, objective: Objective, watch: Any, point: Point, tol: Array | None) -> Verdict:
+        found = Verdict(point, jnp.int32(Reason.BEST_OF_GRID), jnp.int32(0), None)
+        if self.polishes:
+            found = polish(objective, point, tol)
+        is_polished = self.polishes & (status_of(found.reason) == Status.CONVERGED)
+        reason = first_that_holds(
+            (point.value == jnp.inf, Reason.NOWHERE_FINITE),
+            (is_polished, Reason.LOWEST_FOUND),
+            otherwise=found.reason,
+        )
+        return Verdict(found.point, reason, found.evaluations + watch, watch)
+
+    def is_smooth(self, objective: Objective, point: Point) -> Array | bool:
+        return self.polishes and has_no_kink(objective, point)
+
+    def inverse_jacobian(self, objective: Objective, x: Array) -> Callable[[Array], Array]:
+        return inverse_hessian(objective, x)

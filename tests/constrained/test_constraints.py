@@ -1,0 +1,146 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxopt_course as jc
+from tests.harness import pick, status
+
+INF = np.inf
+
+
+def test_hock_schittkowski_71_with_its_multipliers_and_derivatives():
+    def cost(x, _):
+        return x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2]
+
+    def solve(radius, product, low):
+        result = jc.minimize(
+            cost,
+            [1, 5, 5, 1],
+            (radius,),
+            bounds=jc.Bounds(low, 5),
+            eq=lambda x, radius: {"sphere": x @ x - radius},
+            ineq=lambda x, _: jnp.prod(x) - product,
+        )
+        return jnp.append(result.x, jnp.stack([result.multipliers.ineq, result.fun])), result
+
+    run, data = (
+        jax.jit(jax.jacrev(lambda data: solve(*data), has_aux=True)),
+        np.array([40.0, 25, 1]),
+    )
+    slopes, result = run(data)
+    eq, ineq, lower, upper = result.multipliers
+    assert result.success and result.violation < 1e-13 and result.x[0] == 1
+    assert_allclose([result.fun, *result.x], [17.0140173, 1, 4.7429996, 3.8211500, 1.3794083], 1e-7)
+    pull = eq["sphere"] * 2 * result.x + ineq * 25 / result.x + lower - upper
+    assert_allclose(jax.grad(cost)(result.x, None), pull)
+    assert_allclose(slopes[-1], [eq["sphere"], ineq, lower.sum()])
+    for i, h in enumerate(1e-5 * np.eye(3)):
+        ahead, behind = (
+            np.append(r.x, r.multipliers.ineq) for r in (run(data + h)[1], run(data - h)[1])
+        )
+        assert_allclose(slopes[:-1, i], (ahead - behind) / 2e-5, atol=1e-7)
+
+
+def quadratic(x, matrix, rows, b, bend):
+    return x @ matrix @ x
+
+
+def surface(x, matrix, rows, b, bend):
+    return rows @ x + bend * (x @ x) - b
+
+
+@pytest.mark.xdist_group("equalities")
+def test_the_smallest_eigenvalue_and_not_another():
+    matrix = np.random.default_rng(0).normal(size=(4, 4))
+    values, vectors = np.linalg.eigh(matrix + matrix.T)
+    for x0 in [*vectors.T, np.zeros(4), np.full(4, 30.0)]:  # The sphere is given three times.
+        args = matrix + matrix.T, np.zeros((3, 4)), np.arange(1.0, 4), np.arange(1.0, 4)
+        result = jc.minimize(quadratic, x0, args, eq=surface)
+        assert result.success, result
+        assert_allclose(result.fun, values[0], rtol=1e-13)
+
+
+@pytest.mark.xdist_group("equalities")
+def test_least_norm_with_a_redundant_row_and_with_a_contradictory_one():
+    rows = np.array([[1.0, 2, 3, 4], [0, 1, 0, -1], [1, 3, 3, 3]])
+
+    def solve(b, matrix):
+        return jc.minimize(
+            quadratic, np.ones(4), (matrix, rows, np.array(b), np.zeros(3)), eq=surface
+        )
+
+    result = solve([1.0, 2, 3], np.eye(4))
+    assert result.success and result.nit == 1
+    assert_allclose(result.x, np.linalg.pinv(rows) @ [1, 2, 3], atol=1e-14)
+    assert status(solve([1.0, 2, 4], np.eye(4))) == jc.Status.INFEASIBLE
+    assert status(solve([1.0, 2, 3], -np.eye(4))) == jc.Status.UNBOUNDED
+
+
+# Each gives the cost, two inequalities and an equality.
+PROBLEMS = {
+    "disc": lambda u, v: (jc.problems.rosenbrock([u, v]), 1 - u**2 - v**2, 1, 0),
+    "inactive": lambda u, v: (jc.problems.rosenbrock([u, v]), 9 - u**2 - v**2, 1, 0),
+    "apart": lambda u, v: (u**2 + v**2, u - 1, -u, 0),
+    "pinched": lambda u, v: (u**2 + v**2, u - 1, 1 - u, 0),
+    "touching": lambda u, v: ((u - 1) ** 2 + v**2, u - 1, 1, 0),
+    "maratos": lambda u, v: (2 * (u**2 + v**2 - 1) - u, 1, 1, u**2 + v**2 - 1),
+    "jam": lambda u, v: (u, u**2 - 1, u - 0.5, v),
+    "dome": lambda u, v: (-(u**2) - 2 * v**2, 1 - u**2 - v**2, v + 0.5 * u**2 + 2, 0),
+    "inflection": lambda u, v: (u**3, u + 2, 1, v),
+    "ramp": lambda u, v: (-u, v, 1, u - 2 * v),
+}
+
+
+def parts(x, index, scale, unit):
+    return (
+        pick(
+            [lambda x, f=f: jnp.stack([p + 0 * x[0] for p in f(*x)]) for f in PROBLEMS.values()],
+            index,
+            x / unit,
+        )
+        * scale
+    )
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_hard_constraints(dtype):
+    def solve(name, x0, scale=(1, 1, 1, 1), unit=1):
+        args = np.array(list(PROBLEMS).index(name)), np.array(scale, dtype), dtype(unit)
+        return jc.minimize(
+            lambda *a: parts(*a)[0],
+            np.array(x0, dtype) * dtype(unit),
+            args,
+            ineq=lambda *a: parts(*a)[1:3],
+            eq=lambda *a: parts(*a)[3],
+        )
+
+    error = 1e-7 if dtype == np.float64 else 1e-4
+    for name, x0, expected in [
+        ("inactive", (-1.2, 1), (1, 1)),
+        ("pinched", (5, 5), (1, 0)),
+        ("touching", (5, 5), (1, 0)),
+        ("maratos", (0.6, 0.8), (1, 0)),
+        ("jam", (-2, 1), (1, 0)),
+        ("dome", (0, 0), (0, 1)),
+        ("inflection", (1, 1), (2, 0)),
+    ]:
+        result = solve(name, x0)
+        if name == "jam" and status(result) == jc.Status.INFEASIBLE:
+            continue  # The violation does have a local minimum between the start and the answer.
+        assert result.success and result.x.dtype == dtype, (name, result)
+        assert_allclose(abs(result.x), expected, atol=error, err_msg=name)
+    for scale, unit in [
+        ((1, 1), 1),
+        ((1e-12, 1), 1),
+        ((1e12, 1e-6), 1),
+        ((1, 1e9), 1e-6),
+        ((1, 1), 1e6),
+    ]:
+        result = solve("disc", (-1.2, 1), (*scale, 1, 1), unit)
+        assert result.success, (scale, unit, result)
+        assert_allclose(result.x / unit, (0.78641515, 0.61769831), atol=error)
+    apart = solve("apart", (3, 3))
+    assert status(apart) == jc.Status.INFEASIBLE and abs(apart.violation - 0.5) < error
+    assert status(solve("ramp", (1, 1))) == jc.Status.UNBOUNDED
