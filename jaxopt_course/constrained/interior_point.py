@@ -131,11 +131,11 @@ def _barrier(problem: Constrained, point: Point, memory: Memory) -> Barrier:
 
 
 def _slacks(problem: Constrained, scaling: Scaling, point: Point, least: Array) -> Array:
-    """A slack may always rise to its constraint's value. That of a bound is its value."""
+    """A slack becomes its constraint's value, unless that has fallen far below `least`."""
     values = scaling.rows * point.model.values
     is_bound = jnp.arange(values.size) >= problem.given
     # Rounding can put x on a bound, where the slack's own step is the better guide.
-    slacks = jnp.where(is_bound & (values > 0), values, jnp.maximum(values, least))
+    slacks = jnp.where(values > jnp.where(is_bound, 0, least / 4), values, least)
     return jnp.where(problem.is_inequality, slacks, 1)
 
 

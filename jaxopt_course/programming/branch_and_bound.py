@@ -66,7 +66,7 @@ class BranchAndBound(ProgramMethod):
         root = Node(
             program.lower, program.upper, basis.values, basis.members, -endless, zero, endless, zero
         )
-        pool = jax.tree.map(lambda a: jnp.zeros((self.room, *a.shape), a.dtype), root)
+        pool = jax.tree.map(lambda a: jnp.zeros((self.room + 1, *a.shape), a.dtype), root)
         pool = pool._replace(parent_cost=pool.parent_cost + jnp.inf)
         nothing = jnp.zeros(2 * objective.size, endless.dtype)
         tree = Tree(
@@ -183,15 +183,19 @@ def _next_node(
     pool: Node, near: Node, far: Node, splits: Array, limit: Array
 ) -> tuple[Node, Node, Array]:
     """The pool, the node to solve next, and the bound of `far` if there was no room for it."""
-    costs = jnp.where(pool.parent_cost < limit, pool.parent_cost, jnp.inf)
-    is_open, pool = costs < jnp.inf, pool._replace(parent_cost=costs)
-    is_crowded = jnp.sum(is_open) > CROWDED * len(costs)
+    # The last slot is spare. Writing on every step, and reading only afterwards, lets XLA
+    # change the pool in place.
+    costs, spare = jnp.where(pool.parent_cost < limit, pool.parent_cost, jnp.inf), len(pool.depth) - 1
+    is_open = costs < jnp.inf
+    is_crowded = jnp.sum(is_open) > CROWDED * spare
     taken = jnp.where(is_crowded, jnp.argmax(jnp.where(is_open, pool.depth, -1)), jnp.argmin(costs))
-    slot = jnp.where(splits, jnp.argmin(is_open), taken)
-    there = jax.tree.map(lambda column: column[slot], pool)
-    is_full = splits & is_open[slot]
-    left = select(
-        splits, select(is_full, there, far), there._replace(parent_cost=there.parent_cost + jnp.inf)
-    )
-    pool = jax.tree.map(lambda column, entry: with_row(column, slot, entry), pool, left)
-    return pool, select(splits, near, there), jnp.where(is_full, far.parent_cost, jnp.inf)
+    slot = jnp.where(splits, jnp.argmin(is_open), spare)
+    pool = jax.tree.map(lambda column, entry: with_row(column, slot, entry), pool, far)
+    waiting = jax.tree.map(lambda column: column[taken], pool)._replace(parent_cost=costs[taken])
+
+    is_stored = slot < spare
+    index = jnp.arange(len(costs))
+    costs = jnp.where(is_stored & (index == slot), far.parent_cost, costs)
+    pool = pool._replace(parent_cost=jnp.where(~splits & (index == taken), jnp.inf, costs))
+    lost = jnp.where(splits & ~is_stored, far.parent_cost, jnp.inf)
+    return pool, select(splits, near, waiting), lost

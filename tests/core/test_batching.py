@@ -72,3 +72,16 @@ def test_every_allowed_operation_compiles_inside_the_kernel(dtype):
     assert kernel.fits_one_kernel(Program.trace(everything, batch[0])[0]) == KERNEL_IS_AVAILABLE
     fused = jax.jit(kernel.as_one_kernel(lambda batch: lax.map(everything, batch)))(batch)
     assert_allclose(fused, jax.jit(jax.vmap(everything))(batch), rtol=100 * np.finfo(dtype).eps)
+
+
+def test_an_argument_that_the_cost_ignores_inside_a_loop_and_a_branch():
+    def solve(x, unused):
+        return jc.minimize(lambda x, _: jnp.sum((x - 3) ** 2), x, (unused,), bounds=(0, 9)).x
+
+    def program(x, unused):
+        def step(x):
+            return jax.lax.cond(x[1] > 0, solve, lambda x, _: x + 1, x, unused)
+
+        return jax.lax.while_loop(lambda x: x[0] < 2, step, x)
+
+    assert_allclose(jax.jit(program)(jnp.ones(2), jnp.ones(2, "uint32")), 3)

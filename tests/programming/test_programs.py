@@ -176,7 +176,9 @@ def test_random_integer_programs_agree_with_highs(seed):
     c, A_ub, b_ub, A_eq, b_eq, bounds = random_program(seed)
     program = c, A_ub, b_ub + 0.5, A_eq, b_eq * (seed % 3) / 2, np.clip(bounds, -6.5, 6.5)
     result = jc.linprog(*padded(*program), integrality=INTEGRALITY)
-    expected, optimum = highs(*program, integrality=INTEGRALITY, options={"presolve": False})
+    # HiGHS goes wrong if an integer's bound is not a whole number.
+    rounded = np.where(np.array(INTEGRALITY)[:, None], np.trunc(program[-1]), program[-1])
+    expected, optimum = highs(*program[:-1], rounded, integrality=INTEGRALITY)
     assert status(result) == expected
     if result.success:
         assert_allclose([result.fun, result.lower_bound], optimum, atol=1e-5)

@@ -15,7 +15,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxopt_course.core.jaxprs import Program, equations
@@ -48,7 +50,8 @@ def fits_one_kernel(program: Program) -> bool:
     is_alone = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
     if version < FIRST_AUTOMATIC and (version not in NEEDS_ATTRIBUTE or not is_alone):
         return False
-    values = (v.aval for e in equations(program.jaxpr) for v in e.outvars)
+    computed = (v for equation in equations(program.jaxpr) for v in equation.outvars)
+    values = (v.aval for v in (*program.jaxpr.invars, *program.jaxpr.constvars, *computed))
     return (
         program.primitives <= PRIMITIVES
         and program.largest_array <= LARGEST_ARRAY
@@ -72,8 +75,19 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def marked(*arguments: Any) -> Any:
         # Tracing comes first, or every operation inside would get the attribute too.
-        call, captured = Program.trace(jax.jit(function), *arguments)
+        program, captured = Program.trace(function, *arguments)
+        inputs = [*captured, *jax.tree.leaves(arguments)]
+        operands = {i: value for i, value in enumerate(inputs) if jnp.size(value)}
+
+        def run(operands: dict[int, Array]) -> Any:
+            values = [operands[i] if i in operands else jnp.zeros_like(v) for i, v in enumerate(inputs)]
+            # XLA can abort if the call has an operand that it never reads, so each is read.
+            glimpse = sum(jnp.ravel(v)[0].astype(np.float32) for v in operands.values())
+            return program(values[: len(captured)], values[len(captured) :]), glimpse
+
+        call, lifted = Program.trace(jax.jit(run), operands)
         with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-            return call(captured, *arguments)
+            outputs = call(lifted, operands)
+        return lax.optimization_barrier(outputs)[0]
 
     return marked
