@@ -26,7 +26,7 @@ from jax.flatten_util import ravel_pytree
 import jaxopt_course as jc
 from benchmarks import peers
 from benchmarks.data import folder, why_missing
-from benchmarks.report import print_setting, print_table
+from benchmarks.report import for_scipy, print_setting, print_table
 
 SOLVERS = {
     "unconstrained": [
@@ -40,11 +40,6 @@ SOLVERS = {
 FEASIBLE = 1e-6
 
 Function = Callable[[Array], Array]
-
-
-def for_scipy(function: Function) -> Callable[[np.ndarray], np.ndarray]:
-    compiled = jax.jit(function)
-    return lambda x: np.array(compiled(x))
 
 
 @dataclass(eq=False)

@@ -8,6 +8,7 @@ from importlib.metadata import version
 from typing import Any
 
 import jax
+import numpy as np
 
 
 def timed(run: Callable[[], object]) -> float:
@@ -22,6 +23,11 @@ def race(runs: Mapping[str, Callable[[], Any]], rounds: int = 3) -> dict[str, tu
     times = [[timed(run) for run in runs.values()] for _ in range(rounds)]
     best = map(min, zip(*times, strict=True))
     return {name: (seconds, answers[name]) for name, seconds in zip(runs, best, strict=True)}
+
+
+def for_scipy(function: Callable[..., Any]) -> Callable[..., np.ndarray]:
+    compiled = jax.jit(function)
+    return lambda *arguments: np.array(compiled(*arguments))
 
 
 def megabytes(program: jax.stages.Compiled) -> float:

@@ -15,7 +15,15 @@ import optax
 import pytest
 
 import jaxopt_course as jc
-from jaxopt_course.api import least_squares, minimize, minimize_scalar, programs, root, solve_linear
+from jaxopt_course.api import (
+    least_squares,
+    minimize,
+    minimize_global,
+    minimize_scalar,
+    programs,
+    root,
+    solve_linear,
+)
 
 
 @dataclass
@@ -63,6 +71,7 @@ class Solver:
         }
         arguments, settings = {
             jc.minimize: ((cost, x0, (a,)), constraints.get(self.name, {})),
+            jc.minimize_global: ((cost, (0, 2), (a,)), {}),
             jc.linprog: (([-1.0], [[a * b]], [1.0]), {}),
             jc.quadprog: (([[1.0]], [-9.0], [[a * b]], [1.0]), {}),
             jc.least_squares: ((residual, x0, (a,)), {}),
@@ -80,6 +89,7 @@ class Solver:
 _WITH_CONSTRAINTS = ("l-bfgs-b", "equality-newton", "interior-point")
 MINIMISERS = [Solver(n, jc.minimize, n) for n in minimize.METHODS if n not in _WITH_CONSTRAINTS]
 CONSTRAINED = [Solver(name, jc.minimize, name) for name in _WITH_CONSTRAINTS]
+GLOBAL = [Solver(name, jc.minimize_global, name) for name in minimize_global.METHODS]
 LINPROG = [Solver(f"linprog-{name}", jc.linprog, name) for name in programs.LINEAR_METHODS]
 QUADPROG = [Solver(f"quadprog-{name}", jc.quadprog, name) for name in programs.QUADRATIC_METHODS]
 FITTERS = [Solver(name, jc.least_squares, name) for name in least_squares.METHODS if name != "lm"]
@@ -89,7 +99,7 @@ ROOTS = [Solver(f"root-{name}", jc.root, name) for name in root.METHODS]
 LINEAR = [Solver(f"linear-{name}", jc.solve_linear, name) for name in solve_linear.METHODS]
 NATIVE = MINIMISERS + FITTERS
 EVERY = [*NATIVE, ADAM]
-ALL = [*EVERY, *SCALAR, *ROOTS, *LINEAR, *CONSTRAINED, *LINPROG, *QUADPROG]
+ALL = [*EVERY, *SCALAR, *ROOTS, *LINEAR, *CONSTRAINED, *LINPROG, *QUADPROG, *GLOBAL]
 
 
 def named(*names):

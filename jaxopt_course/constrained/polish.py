@@ -117,7 +117,8 @@ def _newton(
     y, gaps = jnp.where(is_active, y, 0), jnp.where(is_active, values, 0)
 
     slope = local.gradient - combine(y, local.jacobian)
-    terms = jnp.maximum(largest_magnitude(combine(jnp.abs(y), jnp.abs(local.jacobian))), 1)
+    pull = largest_magnitude(combine(jnp.abs(y), jnp.abs(local.jacobian)))
+    terms = jnp.maximum(pull, 1)
     factor = local.factor(is_active, eps)
     step, change = factor.solve(slope, gaps)
 
@@ -126,6 +127,8 @@ def _newton(
     is_small = largest_magnitude(step) <= eps**0.5
     is_small |= jnp.abs(dot(slope, step)) <= local.scaling.cost * point.noise
     is_stationary = is_level | (is_small & (largest_magnitude(slope) <= eps**0.5))
+    # Where no multipliers exist, huge ones cancel each other and make any slope look like rounding.
+    is_stationary &= pull <= eps**-0.375 * largest_magnitude(local.gradient) + SETTLED * eps
     is_feasible = largest_magnitude(gaps) <= eps**0.75
     is_feasible &= largest_magnitude(problem.violations(values)) <= eps**0.75
     here = problem.with_multipliers(point, local.scaling.unscale(y))._replace(model=None)

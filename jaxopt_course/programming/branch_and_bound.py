@@ -185,7 +185,10 @@ def _next_node(
     """The pool, the node to solve next, and the bound of `far` if there was no room for it."""
     # The last slot is spare. Writing on every step, and reading only afterwards, lets XLA
     # change the pool in place.
-    costs, spare = jnp.where(pool.parent_cost < limit, pool.parent_cost, jnp.inf), len(pool.depth) - 1
+    costs, spare = (
+        jnp.where(pool.parent_cost < limit, pool.parent_cost, jnp.inf),
+        len(pool.depth) - 1,
+    )
     is_open = costs < jnp.inf
     is_crowded = jnp.sum(is_open) > CROWDED * spare
     taken = jnp.where(is_crowded, jnp.argmax(jnp.where(is_open, pool.depth, -1)), jnp.argmin(costs))

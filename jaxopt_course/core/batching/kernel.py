@@ -80,7 +80,9 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         operands = {i: value for i, value in enumerate(inputs) if jnp.size(value)}
 
         def run(operands: dict[int, Array]) -> Any:
-            values = [operands[i] if i in operands else jnp.zeros_like(v) for i, v in enumerate(inputs)]
+            values = [
+                operands[i] if i in operands else jnp.zeros_like(v) for i, v in enumerate(inputs)
+            ]
             # XLA can abort if the call has an operand that it never reads, so each is read.
             glimpse = sum(jnp.ravel(v)[0].astype(np.float32) for v in operands.values())
             return program(values[: len(captured)], values[len(captured) :]), glimpse

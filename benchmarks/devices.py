@@ -1,0 +1,37 @@
+"""`multistart` on one CPU device and on two, each in a process of its own.
+
+python -m benchmarks.devices
+"""
+
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
+import jax
+import numpy as np
+
+import jaxopt_course as jc
+from benchmarks.report import print_setting, print_table, race
+
+STARTS, UNKNOWNS = 40_960, 10
+
+
+def measure(devices: int) -> tuple[float, int]:
+    jax.config.update("jax_num_cpu_devices", devices)
+    jax.config.update("jax_enable_x64", True)
+    starts = np.random.default_rng(0).uniform(-2, 2, (STARTS, UNKNOWNS))
+    seconds, best = race({"": lambda: jc.multistart(jc.problems.rosenbrock, starts)})[""]
+    return seconds, int(best.runs.success.sum())
+
+
+def main() -> None:
+    print_setting()
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        runs = {devices: pool.submit(measure, devices).result() for devices in (1, 2)}
+    rows = [[n, f"{t:.2f}", f"{runs[1][0] / t:.2f}", solved] for n, (t, solved) in runs.items()]
+    print_table(["Devices", "Time (s)", "Speed-up", f"Converged of {STARTS:,}"], rows)
+
+
+if __name__ == "__main__":
+    main()

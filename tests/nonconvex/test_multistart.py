@@ -1,0 +1,70 @@
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxopt_course as jc
+
+
+def wells(p, tilt):
+    """Minima near ±1. A run from beyond 10 fails, with the lowest cost."""
+    return jnp.where(p["x"] > 10, -p["x"], (p["x"] ** 2 - 1) ** 2 + tilt * p["x"])
+
+
+def test_the_best_of_the_converged_runs_and_their_minima():
+    def best(tilt):
+        result = jc.multistart(wells, {"x": np.array([0.8, np.nan, -2, 20, 1.5])}, (tilt,))
+        return result.fun, result
+
+    slope, result = jax.jit(jax.grad(best, has_aux=True))(0.1)
+    low, _, high = np.sort(np.roots([4, 0, -4, 0.1]))
+    assert result.success and result.runs.fun[3] < result.fun
+    assert_array_equal(result.runs.success, [True, False, True, False, True])
+    assert_array_equal(result.minima.count, [1, 2, 0, 0, 0])
+    assert_allclose([result.x["x"], slope, *result.minima.x["x"][:2]], [low, low, low, high])
+
+
+def test_starts_need_a_common_first_axis():
+    with pytest.raises(ValueError, match="first axis"):
+        jc.multistart(wells, {"x": np.zeros(3), "y": np.zeros(4)})
+
+
+SCRIPT = """
+import sys, jax, numpy as np
+jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_num_cpu_devices", 2)
+jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+import jaxopt_course as jc
+
+starts = np.random.default_rng(0).uniform(0.5, 2, (101, 2))
+starts[::2, 0] *= -1
+best = jc.multistart(lambda x: ((x**2 - 1) ** 2).sum() + x[0] / 10, starts, method="newton")
+same_side = np.array_equal(np.sign(best.runs.x), np.sign(starts))
+print("found", jax.device_count(), best.minima.count.tolist(), same_side)
+"""
+
+
+def launch(*arguments):
+    command = [sys.executable, "-c", SCRIPT, *map(str, arguments)]
+    return subprocess.Popen(
+        command, cwd=Path(__file__).parents[2], stdout=subprocess.PIPE, text=True
+    )
+
+
+def test_two_processes_with_two_devices_each():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    processes = [launch(address, rank) for rank in range(2)]
+    try:
+        for process in processes:
+            assert "found 4 [51, 50] True" in process.communicate(timeout=120)[0]
+    finally:
+        for process in processes:
+            process.kill()
