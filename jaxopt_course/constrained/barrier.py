@@ -88,7 +88,8 @@ class Barrier(NamedTuple):
         force = push - self.only_inequalities(stiffness * gaps)
         dx, y = factor.solve(gradient - combine(force, jacobian), gaps[:count])
         ds = self.only_inequalities(dot(jacobian, dx) + gaps)
-        target = jnp.concatenate([y, (push - stiffness * ds)[count:]])
+        z = self.only_inequalities(self.mu / self.slacks - stiffness * ds)
+        target = jnp.concatenate([y, z[count:]])
         return Step(dx, ds, target - self.multipliers, dot(gradient, dx) - dot(push, ds))
 
     def longest(self, values: Array, change: Array) -> Array:

@@ -22,7 +22,6 @@ from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import dot, positive_or
 from jaxopt_course.optimality.scales import (
     falls_forever,
-    has_run_away,
     is_bad_start,
     typical_magnitudes,
 )
@@ -30,7 +29,9 @@ from jaxopt_course.optimality.scales import (
 FIRST_MU = 0.1
 # The scaled error at which the method first hands over, and its factor after each vain review.
 FIRST_TARGET, TIGHTER = 1e-6, 1e-2
-MOST_REVIEWS = 12
+MOST_REVIEWS = 20
+# The method is scaled afresh once x or minus the cost has grown by this factor.
+OUTGROWN = 1e3
 # The method is stuck after so many rejections in a row, or steps in a row that are this short.
 MOST_REJECTIONS, MOST_SHORT_STEPS, SHORT = 50, 15, 1e-4
 # The step away from a saddle, as a share of the size of x, and the μ to go on with.
@@ -44,6 +45,7 @@ class Watch(NamedTuple):
     is_close: Array  # Whether it met the target.
     start_value: Array
     start_size: Array
+    scaled_at: Array  # The sizes of x and of minus the cost when the method last started.
     extent: Array  # The largest magnitude that each component of x has had.
     saddle_value: Array  # At the last point that the review stepped away from.
     rejected: Array
@@ -64,6 +66,7 @@ class KKTConditions(ActiveSetDerivatives):
             is_close=jnp.bool(False),
             start_value=unknown,
             start_size=largest_magnitude(x0),
+            scaled_at=jnp.ones(2, x0.dtype),
             extent=jnp.abs(x0),
             saddle_value=unknown,
             rejected=zero,
@@ -77,6 +80,7 @@ class KKTConditions(ActiveSetDerivatives):
         point, is_first = state.point, watch.reviews == 0
         watch = watch._replace(
             start_value=jnp.where(is_first, point.value, watch.start_value),
+            scaled_at=jnp.maximum(_sizes(point), 1),
             rows=state.memory.scaling.rows,
             rejected=jnp.int32(0),
             short=jnp.int32(0),
@@ -108,10 +112,10 @@ class KKTConditions(ActiveSetDerivatives):
         is_stuck = (watch.rejected > MOST_REJECTIONS) | (watch.short > MOST_SHORT_STEPS)
         is_stuck |= ~(memory.size > 0) | (~accepted & jnp.all(state.trial == point.x))
         falls = falls_forever(point, watch.start_size, watch.start_value)
-        is_lost = falls | has_run_away(point.x, watch.start_size)
+        is_outgrown = jnp.any(_sizes(point) > OUTGROWN * watch.scaled_at)
         return watch, first_that_holds(
             (falls & _is_feasible(objective, point, size), Reason.FALLS_FOREVER),
-            (watch.is_close | is_stuck | is_lost, Reason.UNDER_REVIEW),
+            (watch.is_close | is_stuck | is_outgrown, Reason.UNDER_REVIEW),
             otherwise=Reason.RUNNING,
         )
 
@@ -166,6 +170,10 @@ class KKTConditions(ActiveSetDerivatives):
 def _size(x: Array, extent: Array) -> Array:
     """An unknown near zero is measured against its earlier size, up to one."""
     return jnp.maximum(jnp.abs(x), jnp.minimum(typical_magnitudes(extent), 1))
+
+
+def _sizes(point: Point) -> Array:
+    return jnp.stack([largest_magnitude(point.x), -point.value])
 
 
 def _is_feasible(problem: Constrained, point: Point, size: Array) -> Array:

@@ -16,8 +16,9 @@ from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.constrained.scaling import Scaling
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.trees import select
+from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.null_space import NullSpace, null_space
-from jaxopt_course.linalg.products import combine, dot, positive_or
+from jaxopt_course.linalg.products import combine, dot, finite_part, positive_or
 from jaxopt_course.optimality.scales import NEGLIGIBLE, SETTLED
 
 MOST_STEPS = 80
@@ -109,6 +110,7 @@ def _newton(
     problem: Constrained, point: Point, size: Array, is_guess: Array
 ) -> tuple[Polished, Array, Array]:
     """The verdict on a point, and the next point with its multipliers."""
+    point = point._replace(dual=jnp.where(jnp.any(point.gradient != 0), point.dual, 0))
     eps, local = problem.eps, Local.at(problem, point, size)
     values, y = local.values, local.multipliers
     # On the central path an active row's multiplier is larger than its value, and no other's is.
@@ -128,7 +130,11 @@ def _newton(
     is_small |= jnp.abs(dot(slope, step)) <= local.scaling.cost * point.noise
     is_stationary = is_level | (is_small & (largest_magnitude(slope) <= eps**0.5))
     # Where no multipliers exist, huge ones cancel each other and make any slope look like rounding.
-    is_stationary &= pull <= eps**-0.375 * largest_magnitude(local.gradient) + SETTLED * eps
+    bend = problem.hessian_operator(point.x)(size * generic_vector(size))
+    own = largest_magnitude(local.gradient) + local.scaling.cost * largest_magnitude(
+        size * finite_part(bend)
+    )
+    is_stationary &= (eps**0.375 * pull <= own) & (largest_magnitude(slope) <= eps**0.5 * own)
     is_feasible = largest_magnitude(gaps) <= eps**0.75
     is_feasible &= largest_magnitude(problem.violations(values)) <= eps**0.75
     here = problem.with_multipliers(point, local.scaling.unscale(y))._replace(model=None)

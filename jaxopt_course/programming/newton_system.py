@@ -35,7 +35,7 @@ def factor(program: Scaled, weights: Array, exists: Array) -> Solver:
     """A solver for the system. A row that does not exist gets z = 0."""
     (m, n), eps = program.A.shape, program.eps
     is_small = n <= LARGEST_PLAIN
-    slight = eps**0.6 if is_small else eps**0.75
+    slight = eps**0.6 if is_small else eps**0.875
     stiffness = jnp.where(exists, 1 / (weights + slight), 0)
     hessian = diagonal_matrix(stiffness[m : m + n] + stiffness[m + n :] + slight)
     hessian += 0 if program.P is None else program.P
@@ -48,13 +48,17 @@ def factor(program: Scaled, weights: Array, exists: Array) -> Solver:
             x = cholesky.solve(u + weighted_rows(program, stiffness * v))
             return x, stiffness * (rows_times(program, x) - v)
     else:  # That would square the condition number, so a larger program eliminates only its bounds.
-        factors = lu_factor(
-            jnp.block([[hessian, program.A.T], [program.A, diagonal_matrix(-weights[:m] - slight)]])
+        matrix = jnp.block(
+            [[hessian, program.A.T], [program.A, diagonal_matrix(-weights[:m] - slight)]]
         )
+        unit = lax.rsqrt(jnp.maximum(jnp.abs(diagonal(matrix)), 1))
+        factors = lu_factor(matrix * jnp.outer(unit, unit))
 
         def solve(u: Array, v: Array) -> tuple[Array, Array]:
             pull = stiffness * v
-            both = lu_solve(factors, jnp.concatenate([u - pull[m : m + n] + pull[m + n :], v[:m]]))
+            both = unit * lu_solve(
+                factors, unit * jnp.concatenate([u - pull[m : m + n] + pull[m + n :], v[:m]])
+            )
             x = both[:n]
             return x, jnp.concatenate(
                 [both[n:], stiffness[m:] * jnp.concatenate([-x, x]) - pull[m:]]

@@ -51,15 +51,9 @@ def test_global_minima_inside_the_box(solver):
 
 @each([solver for solver in GLOBAL if solver.method in ("coverings", "annealing")])
 def test_the_key_decides_the_search(solver):
-    first, again, other = (
-        solve(solver.method, "kink", key=key, max_steps=1).nfev for key in (1, jax.random.key(1), 2)
-    )
-    ends = [
-        solve(solver.method, "ripples", key=key, max_steps=1).x for key in (1, jax.random.key(1), 2)
-    ]
-    assert first == again
-    assert_array_equal(ends[0], ends[1])
-    assert other != first or not np.array_equal(ends[0], ends[2])
+    first, again, other = (solve(solver.method, "kink", key=k) for k in (1, jax.random.key(1), 2))
+    assert_array_equal([*first.x, first.nfev], [*again.x, again.nfev])
+    assert other.nfev != first.nfev
 
 
 @each([solver for solver in GLOBAL if solver.method == "branch-and-bound"])

@@ -41,7 +41,7 @@ def test_enclosures_hold_sampled_values(dtype, seed, size, width):
     low = (generator.normal(size=3) * 10**size * (generator.random(3) < 0.9)).astype(dtype)
     high = (low + generator.random(3) * 10**width).astype(dtype)
     shares = np.clip(generator.uniform(-0.2, 1.2, (50, 3)), 0, 1)
-    values = values_of(np.clip(low + shares * (np.float64(high) - low), low, high))
+    values = np.asarray(values_of(np.clip(low + shares * (np.float64(high) - low), low, high)))
     bounds = enclosure(low, high)
     assert not np.isnan(bounds).any()
     assert not np.any((values < np.asarray(bounds.low)) | (values > np.asarray(bounds.high)))
