@@ -38,7 +38,7 @@ values_of = jax.jit(jax.vmap(everything))
 @given(seed=st.integers(0, 2**32 - 1), size=st.floats(-3, 2), width=st.floats(-18, 1))
 def test_enclosures_hold_sampled_values(dtype, seed, size, width):
     generator = np.random.default_rng(seed)
-    low = (generator.normal(size=3) * 10**size * (generator.random(3) < 0.9)).astype(dtype)
+    low = np.where(generator.random(3) < 0.9, generator.normal(size=3) * 10**size, 0).astype(dtype)
     high = (low + generator.random(3) * 10**width).astype(dtype)
     shares = np.clip(generator.uniform(-0.2, 1.2, (50, 3)), 0, 1)
     values = np.asarray(values_of(np.clip(low + shares * (np.float64(high) - low), low, high)))
