@@ -46,7 +46,7 @@ def gmres(apply: Operator, b: Array, rtol: Array | float, cycles: int) -> Array:
         return (length > rtol) & (length < STAGNANT * carry[3]) & (carry[4] < cycles)
 
     zero = jnp.zeros_like(b)
-    start = zero, b, zero, jnp.full((), jnp.inf, b.dtype), jnp.int32(0)
+    start: tuple[Array, ...] = zero, b, zero, jnp.full((), jnp.inf, b.dtype), jnp.int32(0)
     return unit * lax.while_loop(goes_on, cycle, start)[0]
 
 

@@ -85,7 +85,7 @@ def null_space(hessian: Array, rows: Array, first_shift: Array | float, eps: flo
         fails = ~(pivot > least_shift(len(scale), eps) / 2) & (shift < eps**-3)
         return fails, jnp.where(fails, jnp.maximum(GROWTH * shift, first_shift), shift), inverse
 
-    start = jnp.bool(True), jnp.zeros((), scale.dtype), along
+    start: tuple[Array, ...] = jnp.bool(True), jnp.zeros((), scale.dtype), along
     _, shift, inverse = lax.while_loop(lambda carry: carry[0], attempt, start)
     hessian += diagonal_matrix(shift * scale**2)
     return NullSpace(scale, hessian, basis, recipe, inverse, shift)

@@ -5,11 +5,12 @@ all, since no two land on the same entry (Curtis, Powell and Reid).
 """
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
 
-Pattern = scipy.sparse.csr_array
+Pattern: TypeAlias = scipy.sparse.csr_array
 
 # A pattern is too dense for this approach beyond these many colours, or terms in JᵀJ.
 MOST_COLOURS = 1_000

@@ -26,7 +26,9 @@ class Interval(NamedTuple):
         return jnp.maximum(jnp.abs(self.low), jnp.abs(self.high))
 
 
-def outward(low: Array, high: Array, roundings: float = 2, size: Array | float = 0) -> Interval:
+def outward(
+    low: Array, high: Array, roundings: Array | float = 2, size: Array | float = 0
+) -> Interval:
     """Ends that are wrong by up to so many roundings of themselves and of `size`."""
     if not jnp.issubdtype(low.dtype, jnp.floating):
         return Interval(low, high)
