@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 import pytest
 
@@ -114,9 +115,23 @@ BOUNDED = named("l-bfgs-b", "newton", "nelder-mead", "interior-point") + FITTERS
 FRAMES = named("bfgs", "adam", "nelder-mead", "scalar-golden", "root-bisection", "linear-cg")
 
 
-def each(solvers):
-    cases = [pytest.param(s, id=s.name, marks=pytest.mark.xdist_group(s.name)) for s in solvers]
-    return pytest.mark.parametrize("solver", cases)
+def each(solvers, usually=None):
+    """Those that are not named in `usually` run only with `-m thorough`."""
+
+    def case(solver):
+        marks = [pytest.mark.xdist_group(solver.name)]
+        marks += [pytest.mark.thorough] * (usually is not None and solver.name not in usually)
+        return pytest.param(solver, id=solver.name, marks=marks)
+
+    return pytest.mark.parametrize("solver", list(map(case, solvers)))
+
+
+def both_precisions(usually):
+    """The other runs only with `-m thorough`."""
+    other = np.float32 if usually is np.float64 else np.float64
+    return pytest.mark.parametrize(
+        "dtype", [usually, pytest.param(other, marks=pytest.mark.thorough)]
+    )
 
 
 def pick(functions, index, x):

@@ -140,6 +140,7 @@ def _flatten_side(side: Any, open_: float, layout: Layout, name: str) -> Any:
             or jax.tree_util.all_leaves([part])
         ):
             return spread(part, places)
+        structure: Any
         children, structure = jax.tree.flatten(places, is_leaf=lambda node: node is not places)
         pairs = zip(structure.flatten_up_to(part), children, strict=True)
         return [vector for pair in pairs for vector in walk(*pair)]

@@ -86,7 +86,7 @@ def curve_fit(
 def _arguments(params: PyTree) -> tuple[tuple, dict[str, Any]]:
     if isinstance(params, dict):
         return (), params
-    is_sequence = isinstance(params, list | tuple) or getattr(params, "ndim", 0)
+    is_sequence = isinstance(params, list | tuple) or bool(getattr(params, "shape", ()))
     return (tuple(params) if is_sequence else (params,)), {}
 
 
@@ -94,7 +94,7 @@ def _misfit(params: PyTree, model: Any, data: measurements.Measurements, has_aux
     positional, named = _arguments(params)
     predicted, aux = split_aux(model(data.x, *positional, **named), has_aux)
     residuals = data.residuals(predicted)
-    return residuals, (aux, data.count(residuals))
+    return residuals, (aux, data.real_values(residuals))
 
 
 def _names(model: Any, layout: Layout) -> tuple[str, ...]:

@@ -34,7 +34,7 @@ class Measurements(NamedTuple):
             residuals = solve_triangular(self.whitener, residuals, lower=True)
         return residuals
 
-    def count(self, residuals: Array) -> Array:
+    def real_values(self, residuals: Array) -> Array:
         points = self.y.size if self.is_present is None else jnp.sum(self.is_present)
         return jnp.int32(points) * (2 if jnp.iscomplexobj(residuals) else 1)
 
@@ -55,7 +55,7 @@ def read(xdata: Any, ydata: Any, sigma: Any, omits_nan: bool) -> Measurements:
     for path, leaf in jax.tree.leaves_with_path(named):
         _require_finite(path[0].key + jax.tree_util.keystr(path[1:]), leaf, omits_nan)
 
-    is_present = None
+    is_present: Any = None
     if omits_nan:
         x, y, sigma, covariance, is_present = _without_nan(x, y, sigma, covariance)
         if is_known(is_present) and not is_present.any():
@@ -157,7 +157,13 @@ def _without_nan(x: PyTree, y: Any, sigma: Any, covariance: Any) -> tuple[Any, .
     if covariance is not None:
         identity = jnp.eye(y.size, dtype=covariance.dtype)
         covariance = jnp.where(jnp.outer(is_present, is_present), covariance, identity)
-    return structure.unflatten(leaves), jnp.where(is_present, y, 0), sigma, covariance, is_present
+    return (
+        jax.tree.unflatten(structure, leaves),
+        jnp.where(is_present, y, 0),
+        sigma,
+        covariance,
+        is_present,
+    )
 
 
 def _point_axes(shape: tuple[int, ...], points: tuple[int, ...]) -> tuple[int, ...]:

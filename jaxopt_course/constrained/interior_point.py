@@ -123,7 +123,8 @@ class InteriorPoint(Method):
             )
             return old.point, memory._replace(search=select(corrects, corrected, shorter))
 
-        return _propose(objective, *lax.cond(accepted, accept, reject), accepted)
+        point, following = lax.cond(accepted, accept, reject)
+        return _propose(objective, point, following, accepted)
 
 
 def _barrier(problem: Constrained, point: Point, memory: Memory) -> Barrier:

@@ -61,7 +61,6 @@ def _group(x: Array, values: Array, spread: Array, eps: float) -> tuple[Array, A
         )
 
     empty = jnp.zeros(room, jnp.int32)
-    start = values, empty, empty, jnp.int32(0)
-    return lax.while_loop(lambda c: jnp.any(c[0] < jnp.inf) & (c[3] < room), take_lowest, start)[
-        1:3
-    ]
+    start: tuple[Array, ...] = values, empty, empty, jnp.int32(0)
+    end = lax.while_loop(lambda c: jnp.any(c[0] < jnp.inf) & (c[3] < room), take_lowest, start)
+    return end[1], end[2]

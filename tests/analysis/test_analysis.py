@@ -5,10 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from tests.harness import pick
+from tests.harness import both_precisions, pick
 
 Kind = jc.PointKind
-both_precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 
 
 def polynomial(x, hessian, gradient, quartic):
@@ -20,7 +19,7 @@ def classify(x, hessian, gradient=(0, 0), quartic=0, dtype=np.float64):
     return jc.classify(polynomial, x, tuple(args))
 
 
-@both_precisions
+@both_precisions(np.float32)
 @pytest.mark.parametrize(
     ("kind", "x", "hessian", "gradient", "quartic"),
     [
@@ -52,7 +51,7 @@ def test_the_numbers_behind_the_kind():
     assert classify((0, 0), np.diag([6, 0])).condition_number == np.inf
 
 
-@both_precisions
+@both_precisions(np.float32)
 def test_the_points_that_the_solvers_return(dtype):
     cost = jc.problems.himmelblau
 
@@ -86,7 +85,7 @@ def shape(x, index):
     return pick([cost for cost, *_ in SHAPES.values()], index, x)
 
 
-@both_precisions
+@both_precisions(np.float32)
 @pytest.mark.parametrize("name", SHAPES)
 def test_convexity(dtype, name):
     cost, convex, quasiconvex = SHAPES[name]

@@ -3,12 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from tests.harness import BOUNDED, each, pick, status
+from tests.harness import BOUNDED, both_precisions, each, pick, status
 
 INF = np.inf
 RESIDUALS = {
@@ -30,10 +29,8 @@ def solve(solver, name, x0, lower, upper, dtype):
     return solver.fit(residuals, x0, args, bounds=jc.Bounds(lower, upper))
 
 
-@each(BOUNDED)
-@pytest.mark.parametrize(
-    "dtype", [pytest.param(np.float64, marks=pytest.mark.thorough), np.float32]
-)
+@each(BOUNDED, usually=("l-bfgs-b", "newton", "nelder-mead", "levenberg-marquardt"))
+@both_precisions(np.float32)
 def test_starts_and_answers_in_and_on_the_box(solver, dtype):
     eps = np.finfo(dtype).eps
     for name, x0, lower, upper, expected in [

@@ -7,9 +7,7 @@ from jax.experimental import sparse
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from tests.harness import LINEAR, each, status
-
-both_precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+from tests.harness import LINEAR, both_precisions, each, status
 
 
 def with_spectrum(eigenvalues, seed=0):
@@ -27,7 +25,7 @@ def solve(solver, matrix, b, dtype=np.float64, **options):
 
 
 @each(LINEAR)
-@both_precisions
+@both_precisions(np.float32)
 def test_any_scale_of_a_and_b(solver, dtype):
     for of_a, of_b in [(1, 1), (1, 1e-25), (1, 1e30), (1e-15, 1), (1e15, 1), (1, 0)]:
         result = solve(solver, of_a * A, of_b * B, dtype)
@@ -51,7 +49,7 @@ def test_steps_products_and_the_true_residual(solver):
 
 
 @each(LINEAR)
-@both_precisions
+@both_precisions(np.float32)
 def test_semi_definite_and_badly_scaled(solver, dtype):
     for seed in range(20):
         matrix = with_spectrum([0, 0, 0, 1, 2, 3, 5, 9], seed)
@@ -67,7 +65,7 @@ def test_semi_definite_and_badly_scaled(solver, dtype):
 
 
 @each(LINEAR)
-@both_precisions
+@both_precisions(np.float32)
 def test_a_wrong_kind_of_matrix_is_reported(solver, dtype):
     for matrix in (-A, with_spectrum([-3, 1, 2, 3, 4, 5, 6, 7]), A + np.eye(8, k=1)):
         assert status(solve(solver, matrix, B, dtype)) == jc.Status.NOT_POSITIVE_DEFINITE

@@ -33,7 +33,7 @@ def solve(method, name, **options):
     )
 
 
-@each(GLOBAL)
+@each(GLOBAL, usually=("coverings", "annealing", "branch-and-bound"))
 def test_global_minima_inside_the_box(solver):
     for name, expected in [
         ("ripples", CENTRE),

@@ -75,7 +75,7 @@ def test_gpu_program_is_a_loop_with_no_host_call(solver):
     assert not re.search("callback|infeed|outfeed|lapack|xla_cpu", text)
 
 
-@each(FRAMES)
+@each(FRAMES, usually=("bfgs", "scalar-golden", "linear-cg"))
 def test_stepping_by_hand_follows_the_same_path(solver):
     whole = outcome(solver)[2]
     stepper = solver.reciprocal(STARTS[0], A[0], B, by_hand=True)

@@ -8,9 +8,17 @@ from numpy.testing import assert_allclose
 from scipy.special import lambertw
 
 import jaxopt_course as jc
-from tests.harness import ADAM, FITTERS, MINIMISERS, NATIVE, SAMPLE, each, pick, status
-
-both_precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+from tests.harness import (
+    ADAM,
+    FITTERS,
+    MINIMISERS,
+    NATIVE,
+    SAMPLE,
+    both_precisions,
+    each,
+    pick,
+    status,
+)
 
 LINES = {
     "ramp": lambda x: -x,
@@ -57,7 +65,7 @@ def accuracy(solver, dtype, value=0):
 
 
 @each(NATIVE)
-@both_precisions
+@both_precisions(np.float32)
 @pytest.mark.parametrize("x0", [(-1.2, 1), (0, 0)])
 @pytest.mark.parametrize(
     ("scale", "shift", "unit"),
@@ -71,7 +79,7 @@ def test_rosenbrock_in_any_units(solver, dtype, x0, scale, shift, unit):
 
 
 @each([*MINIMISERS, ADAM])
-@both_precisions
+@both_precisions(np.float32)
 def test_a_cost_of_exactly_zero_is_not_a_reason_to_stop(solver, dtype):
     result = on_plane(solver, (1, 1), dtype, (0, 1, 0), shift=-2)
     assert result.success, result.message
@@ -79,7 +87,7 @@ def test_a_cost_of_exactly_zero_is_not_a_reason_to_stop(solver, dtype):
 
 
 @each(MINIMISERS)
-@both_precisions
+@both_precisions(np.float32)
 @pytest.mark.parametrize("x0", [(0, 0), (np.pi, 0)], ids=["maximum", "saddle"])
 def test_a_stationary_start_is_left(solver, dtype, x0):
     result = on_plane(solver, x0, dtype, (0, 0, 1))
@@ -89,20 +97,20 @@ def test_a_stationary_start_is_left(solver, dtype, x0):
 
 @each([ADAM])
 def test_an_optax_method_at_a_maximum_says_so(solver):
-    result = on_plane(solver, (0, 0), np.float64, (0, 0, 1))
+    result = on_plane(solver, (0, 0), np.float32, (0, 0, 1))
     assert status(result) == jc.Status.STALLED and "maximum" in result.message
 
 
 @each([*NATIVE, ADAM])
 @pytest.mark.parametrize("bad", [{"x0": (np.inf, 0)}, {"x0": (0, 0), "shift": np.nan}])
 def test_nothing_finite_stops_at_once(solver, bad):
-    result = on_plane(solver, dtype=np.float64, **bad)
+    result = on_plane(solver, dtype=np.float32, **bad)
     assert status(result) == jc.Status.NOT_FINITE
     assert (result.nit, result.nfev) == (0, 1)
 
 
 @each(MINIMISERS)
-@both_precisions
+@both_precisions(np.float64)
 @pytest.mark.parametrize(("name", "x0"), [("ramp", 0), ("ramp", 3), ("cubic", -1), ("cubic", 0)])
 def test_unbounded_costs_are_found_out_early(solver, dtype, name, x0):
     result = on_line(solver, name, x0, dtype)
@@ -116,7 +124,7 @@ def test_an_inflection_is_not_a_minimum(solver):
 
 
 @each(MINIMISERS)
-@both_precisions
+@both_precisions(np.float64)
 @pytest.mark.parametrize(
     ("name", "x0", "expected"),
     [("barrier", 1, 0.1), ("barrier", 1e-9, 0.1), ("wall", 1, -lambertw(1250).real / 50)],
@@ -163,7 +171,7 @@ def test_a_tiny_fit_keeps_its_digits(solver):
     assert_allclose(result.x, 1e-12, rtol=1e-9)
 
 
-@each([*SAMPLE, ADAM])
+@each([*SAMPLE, ADAM], usually=("bfgs", "levenberg-marquardt"))
 def test_float32_start_stays_float32_under_a_float64_cost(solver):
     result = solver.fit(jax.jit(tiny), np.zeros(2, np.float32), (np.array([0.1, 3.0]),))
     assert result.success and result.x.dtype == np.float32

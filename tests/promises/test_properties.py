@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 from tests.harness import EVERY, NATIVE, each
 
+USUALLY = "bfgs", "l-bfgs", "newton", "nelder-mead", "levenberg-marquardt"
 seeds = st.integers(0, 2**32 - 1)
 
 
@@ -55,7 +56,7 @@ def tolerance(solver):
     return 1e-6 if solver.name == "nelder-mead" else 1e-11
 
 
-@each(NATIVE)
+@each(NATIVE, USUALLY)
 @given(seed=seeds)
 def test_convex_quadratics_reach_the_closed_form(solver, seed):
     problem = Problem(solver, seed)
@@ -66,7 +67,7 @@ def test_convex_quadratics_reach_the_closed_form(solver, seed):
     assert_allclose(dx, inverse @ problem.tangent, atol=1e-11)
 
 
-@each(NATIVE)
+@each(NATIVE, USUALLY)
 @given(
     seed=seeds, power=st.floats(-10, 10), offset=st.floats(0, 10), order=st.permutations(range(3))
 )
@@ -78,7 +79,7 @@ def test_scaling_shifting_and_permuting_leave_the_answer(solver, seed, power, of
     assert_allclose(changed.x, np.asarray(plain.x)[order], atol=tolerance(solver))
 
 
-@each(NATIVE)
+@each(NATIVE, USUALLY)
 @given(seed=seeds)
 def test_implicit_derivatives_equal_finite_differences(solver, seed):
     problem, h = Problem(solver, seed, bend=0.1), 1e-3
@@ -86,7 +87,7 @@ def test_implicit_derivatives_equal_finite_differences(solver, seed):
     assert_allclose(problem.solve()[1], difference, atol=1e-5 + tolerance(solver) / 10 / h)
 
 
-@each(EVERY)
+@each(EVERY, USUALLY)
 @given(seed=seeds, bend=st.floats(-3, 3), max_steps=st.integers(1, 40))
 def test_no_end_is_above_the_start_and_no_failure_has_a_derivative(solver, seed, bend, max_steps):
     problem = Problem(solver, seed, bend)

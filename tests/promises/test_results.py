@@ -22,6 +22,7 @@ class Wave:
     amplitude: complex
 
 
+USUALLY = "bfgs", "newton-cg", "nelder-mead", "levenberg-marquardt", "adam"
 TRACES = []
 START = {"pair": Pair(np.array([[1], [2]]), 3), "list": [0.5], "wave": Wave(0j)}
 
@@ -41,7 +42,7 @@ def solve_assorted(solver, target=4.0, start=START, **options):
     return solver.fit(assorted, start, (target, "label", 2), has_aux=True, **options)
 
 
-@each(EVERY)
+@each(EVERY, USUALLY)
 def test_any_pytree_of_any_numbers_is_solved_in_its_own_structure(solver):
     result = solve_assorted(solver)
     expected = {
@@ -55,7 +56,7 @@ def test_any_pytree_of_any_numbers_is_solved_in_its_own_structure(solver):
     assert result.nfev > result.nit > 0
 
 
-@each(EVERY)
+@each(EVERY, USUALLY)
 @pytest.mark.parametrize("max_steps", [0, 2])
 def test_fun_and_aux_belong_to_x_when_steps_run_out(solver, max_steps):
     result = solve_assorted(solver, max_steps=max_steps)
@@ -68,7 +69,7 @@ def test_fun_and_aux_belong_to_x_when_steps_run_out(solver, max_steps):
     assert f"max_steps = {max_steps}" in result.message
 
 
-@each(EVERY)
+@each(EVERY, USUALLY)
 def test_new_values_neither_trace_nor_compile(solver, caplog):
     solve_assorted(solver)
     traces = len(TRACES)
@@ -90,7 +91,7 @@ def valley_cost(x):
 RECORDED = {"tol": 1e-6, "history": True, "max_steps": 2000}
 
 
-@each([*SAMPLE, ADAM])
+@each([*SAMPLE, ADAM], usually=("bfgs", "adam"))
 def test_history_has_the_start_and_every_accepted_step(solver):
     result = solver.fit(valley, [-1.0, 2.0], **RECORDED)
     rows = int(result.nit) + 1

@@ -7,14 +7,14 @@ from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxopt_course as jc
-from tests.harness import SAMPLE, each, named
+from tests.harness import SAMPLE, each
 
 
 def bowl(x, a, b):
     return jnp.stack([jnp.sinh(x[0] - a), x[1] - b * x[0]])
 
 
-@each(named("bfgs", "levenberg-marquardt"))
+@each(SAMPLE, usually=("bfgs",))
 def test_nested_batches_equal_the_loop_and_lose_only_a_bad_start(solver, capfd):
     def solve(x0, a, b):
         return solver.fit(lambda x, a: bowl(x, a, b), x0, (a,))
@@ -36,7 +36,7 @@ def test_nested_batches_equal_the_loop_and_lose_only_a_bad_start(solver, capfd):
         assert_allclose(batch.x[1, i], single.x, rtol=1e-9)
 
 
-@each(named("bfgs", "levenberg-marquardt"))
+@each(SAMPLE, usually=("bfgs",))
 def test_x_fun_and_aux_have_first_and_second_derivatives(solver):
     """(x − 1)²/2 + θx²/2 is least at x = 1/(1 + θ), where it is θ/(2 + 2θ)."""
 
@@ -77,11 +77,11 @@ def check_logarithm(solver, exp):
     assert_allclose(jax.jit(jax.value_and_grad(logarithm))(2.0), [np.log(2), 0.5], rtol=1e-7)
 
 
-@each(SAMPLE)
+@each(SAMPLE, usually=("bfgs", "levenberg-marquardt"))
 def test_cost_with_only_a_reverse_rule(solver):
     check_logarithm(solver, reverse_only_exp)
 
 
-@each(SAMPLE)
+@each(SAMPLE, usually=("bfgs", "levenberg-marquardt"))
 def test_cost_with_a_while_loop(solver):
     check_logarithm(solver, forward_only_exp)

@@ -6,7 +6,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from tests.harness import ROOTS, Solver, each, pick, status
+from tests.harness import ROOTS, Solver, both_precisions, each, pick, status
 
 FUNCTIONS = {
     "dottie": lambda x: jnp.cos(x) - x,
@@ -33,7 +33,6 @@ BRACKETING = [s for s in ROOTS if s.method in ("bisection", "brent")]
 OPEN = [s for s in ROOTS if s not in BRACKETING]
 KRYLOV = Solver("root-krylov", jc.root, jc.NewtonRaphson(matrix_free=True))
 FOR_SYSTEMS = [*(s for s in OPEN if s.method != "secant"), KRYLOV]
-both_precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 
 
 def function(x, index, scale, unit):
@@ -49,7 +48,7 @@ def solve(solver, name, where, dtype, scale=1, unit=1):
 
 
 @each(ROOTS)
-@both_precisions
+@both_precisions(np.float32)
 def test_scalar_roots_in_any_units(solver, dtype):
     for name, where, expected in [
         ("dottie", (0, 1), 0.7390851332151607),
@@ -70,7 +69,7 @@ def test_scalar_roots_in_any_units(solver, dtype):
 
 
 @each(OPEN)
-@both_precisions
+@both_precisions(np.float32)
 def test_flat_starts_and_touching_roots(solver, dtype):
     assert_allclose(abs(solve(solver, "two", 0, dtype).x), 2**0.5, rtol=1e-6)
     assert_allclose(solve(solver, "exp", -8, dtype).x, np.log(3), rtol=1e-6)
@@ -79,7 +78,7 @@ def test_flat_starts_and_touching_roots(solver, dtype):
 
 
 @each(OPEN)
-@both_precisions
+@both_precisions(np.float32)
 def test_the_least_residual_is_not_a_root(solver, dtype):
     for name in ("above", "barely", "wave", "vee", "decay", "inverse"):
         for x0 in (0.5, 4.7, 30):
@@ -90,7 +89,7 @@ def test_the_least_residual_is_not_a_root(solver, dtype):
 
 
 @each(BRACKETING)
-@both_precisions
+@both_precisions(np.float32)
 def test_a_sign_change_is_needed_and_is_not_enough(solver, dtype):
     assert status(solve(solver, "two", (-3, 3), dtype)) == jc.Status.NO_SIGN_CHANGE
     assert status(solve(solver, "hole", (-1, 2), dtype)) == jc.Status.NOT_FINITE
@@ -136,7 +135,7 @@ def system(x, index, rows, unit):
 
 
 @each(FOR_SYSTEMS)
-@both_precisions
+@both_precisions(np.float32)
 def test_systems(solver, dtype):
     def run(name, x0, rows=(1, 1), unit=(1, 1)):
         rows, unit = np.array(rows, dtype), np.array(unit, dtype)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.special import lambertw
 
 import jaxopt_course as jc
-from tests.harness import SCALAR, Solver, each, named, pick, status
+from tests.harness import SCALAR, Solver, both_precisions, each, named, pick, status
 
 COSTS = {
     "course": lambda x: 0.1 + 0.1 * x + x**2 / (0.1 + x**2),
@@ -31,7 +31,6 @@ COSTS = {
 }
 BY_VALUES = [s for s in SCALAR if s.method in ("parabolic", "trisection", "golden", "brent")]
 QUADRATIC = Solver("scalar-quadratic", jc.minimize_scalar, jc.Cubic(fit="quadratic"))
-both_precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 
 
 def cost(x, index, scale, shift, unit, low, high):
@@ -53,7 +52,7 @@ def accuracy(solver, dtype, value):
 
 
 @each([*SCALAR, QUADRATIC])
-@both_precisions
+@both_precisions(np.float64)
 def test_minima_from_a_start_alone(solver, dtype):
     cases = [
         *[("course", x0, -0.005002502816569152) for x0 in (-0.15, 0, 0.1)],
@@ -75,7 +74,7 @@ def test_minima_from_a_start_alone(solver, dtype):
 
 
 @each(SCALAR)
-@both_precisions
+@both_precisions(np.float64)
 def test_units_do_not_matter(solver, dtype):
     for units in [(1e-12, 0, 1), (1e12, 0, 1), (1, 1000, 1), (1, 0, 1e-6), (1, 0, 1e6)]:
         for x0 in (0.3, 4):
@@ -86,7 +85,7 @@ def test_units_do_not_matter(solver, dtype):
 
 
 @each(SCALAR)
-@both_precisions
+@both_precisions(np.float64)
 def test_bounds_are_kept_and_can_be_the_answer(solver, dtype):
     for name, x0, bounds, expected in [
         ("square", None, (1, 3), 2),
@@ -112,7 +111,7 @@ def test_bounds_are_kept_and_can_be_the_answer(solver, dtype):
 
 
 @each(SCALAR)
-@both_precisions
+@both_precisions(np.float64)
 def test_no_false_success(solver, dtype):
     for name, x0 in [("course", -2), ("ramp", 0), ("cubic", -1)]:
         result = solve(solver, name, x0, dtype=dtype)
@@ -123,7 +122,7 @@ def test_no_false_success(solver, dtype):
 
 
 @each(BY_VALUES)
-@both_precisions
+@both_precisions(np.float64)
 def test_kinks_need_no_derivative(solver, dtype):
     for name in ("kink", "cusp"):
         for x0, bounds in [(None, (-1, 2)), (5, (-np.inf, np.inf))]:
