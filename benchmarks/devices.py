@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxopt_course as jc
-from benchmarks.report import print_setting, print_table, race
+from benchmarks.report import megabytes, print_setting, print_table, race
 
 STARTS, UNKNOWNS = 40_960, 10
 
@@ -23,6 +23,14 @@ def measure(devices: int) -> tuple[float, int]:
     return seconds, int(best.runs.success.sum())
 
 
+def memory(count: int) -> str:
+    """What XLA reserves for so many starts, the starts and the results included."""
+    starts = jax.ShapeDtypeStruct((count, UNKNOWNS), float)
+    program = jax.jit(lambda x: jc.multistart(jc.problems.rosenbrock, x)).lower(starts).compile()
+    scratch = program.memory_analysis().temp_size_in_bytes / 1e6
+    return f"{count:,} starts: {megabytes(program):.0f} MB, of which {scratch:.0f} MB is scratch"
+
+
 def main() -> None:
     print_setting()
     with ProcessPoolExecutor(
@@ -31,6 +39,8 @@ def main() -> None:
         runs = {devices: pool.submit(measure, devices).result() for devices in (1, 2)}
     rows = [[n, f"{t:.2f}", f"{runs[1][0] / t:.2f}", solved] for n, (t, solved) in runs.items()]
     print_table(["Devices", "Time (s)", "Speed-up", f"Converged of {STARTS:,}"], rows)
+    jax.config.update("jax_enable_x64", True)
+    print(memory(10**6))
 
 
 if __name__ == "__main__":

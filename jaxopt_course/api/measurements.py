@@ -77,8 +77,8 @@ def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
 
 def _as_floats(data: Any, name: str) -> Any:
     if isinstance(data, jax.Array) or (isinstance(data, list | tuple) and not is_known(data)):
-        array = jnp.asarray(data)
-        return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+        joined = jnp.asarray(data)
+        return joined if _is_inexact(joined) else joined.astype(float)
     try:
         if hasattr(data, "isna") and np.any(data.isna()):
             return data.to_numpy(dtype=float, na_value=np.nan)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.constrained.polish import Polished, polish
-from jaxopt_course.constrained.problem import Constrained
+from jaxopt_course.constrained.problem import Constrained, Linearization
 from jaxopt_course.constrained.restoration import restore
 from jaxopt_course.constrained.sensitivity import ActiveSetDerivatives
 from jaxopt_course.core.method import State, Verdict
@@ -114,7 +114,7 @@ class KKTConditions(ActiveSetDerivatives):
         falls = falls_forever(point, watch.start_size, watch.start_value)
         is_outgrown = jnp.any(_sizes(point) > OUTGROWN * watch.scaled_at)
         return watch, first_that_holds(
-            (falls & _is_feasible(objective, point, size), Reason.FALLS_FOREVER),
+            (falls & _is_within(objective, point.model, size), Reason.FALLS_FOREVER),
             (watch.is_close | is_stuck | is_outgrown, Reason.UNDER_REVIEW),
             otherwise=Reason.RUNNING,
         )
@@ -131,19 +131,19 @@ class KKTConditions(ActiveSetDerivatives):
         )
         escapes = is_stationary & (is_indefinite | falls) & is_new
 
-        def is_feasible(x: Array) -> tuple[Point, Array]:
-            at = objective.evaluate(x)
-            return at._replace(model=None), _is_feasible(objective, at, _size(x, watch.extent))
-
-        restores = ~is_stationary & ~watch.is_close & ~is_feasible(point.x)[1]
+        # Where the cost is not needed it is not compiled, which matters for a long one.
+        restores = ~is_stationary & ~watch.is_close & ~_is_feasible(objective, point.x, size)
 
         def restored() -> tuple[Point, Array, Array]:
             run = restore(objective, point.x, watch.rows, restores)
-            end, succeeded = is_feasible(run.best.x)
-            return end, ~succeeded & (status_of(run.reason) == Status.CONVERGED), run.nfev
+            x = run.best.x
+            end = point._replace(x=x, value=objective.value(x))
+            remains = ~_is_feasible(objective, x, _size(x, watch.extent))
+            return end, remains & (status_of(run.reason) == Status.CONVERGED), run.nfev
 
-        other, is_infeasible, spent = lax.cond(
-            restores, restored, lambda: (point, jnp.bool(False), jnp.int32(0))
+        as_it_is = point, jnp.bool(False), jnp.int32(0)
+        other, is_infeasible, spent = (
+            lax.cond(restores, restored, lambda: as_it_is) if objective.given else as_it_is
         )
         may_go_on = watch.reviews < MOST_REVIEWS
         reason = first_that_holds(
@@ -155,6 +155,8 @@ class KKTConditions(ActiveSetDerivatives):
             (may_go_on, Reason.RUNNING),
             otherwise=Reason.NO_MULTIPLIERS,
         )
+        violation = largest_magnitude(objective.violations(objective.constraints(other.x)))
+        other = other._replace(optimality=jnp.where(restores, violation, other.optimality))
         reached = select(is_stationary, found.point, other)
         reached = reached._replace(x=jnp.where(escapes & may_go_on, beside, reached.x))
         tighter = jnp.maximum(TIGHTER * watch.target, 10 * eps)
@@ -176,8 +178,13 @@ def _sizes(point: Point) -> Array:
     return jnp.stack([largest_magnitude(point.x), -point.value])
 
 
-def _is_feasible(problem: Constrained, point: Point, size: Array) -> Array:
-    values, jacobian = point.model
+def _is_feasible(problem: Constrained, x: Array, size: Array) -> Array:
+    values, columns = problem.first_order.transposed_jacobian(problem.constraints, x)
+    return _is_within(problem, Linearization(values, columns.T), size)
+
+
+def _is_within(problem: Constrained, rows: Linearization, size: Array) -> Array:
+    values, jacobian = rows
     allowed = problem.eps**0.625 * dot(jnp.abs(jacobian), size)
     return jnp.all(jnp.abs(problem.violations(values)) <= allowed)
 

@@ -54,10 +54,18 @@ class Local(NamedTuple):
             multipliers,
         )
 
+    @property
+    def terms(self) -> Array:
+        """The size of each unknown's own part in the cost."""
+        return jnp.abs(self.gradient) + jnp.sum(jnp.abs(self.hessian), axis=1)
+
     def factor(self, is_active: Array, eps: float) -> NullSpace:
-        return null_space(
-            self.hessian, jnp.where(is_active[:, None], self.jacobian, 0), eps**0.5, eps
-        )
+        """An unknown with a small part is enlarged, or the others would hide its curvature."""
+        is_curved = jnp.any(self.hessian != 0, axis=1)
+        unit = jnp.where(is_curved, lax.rsqrt(jnp.maximum(self.terms, eps)), 1)
+        rows = jnp.where(is_active[:, None], self.jacobian * unit[None, :], 0)
+        factor = null_space(self.hessian * jnp.outer(unit, unit), rows, eps**0.5, eps)
+        return factor._replace(scale=factor.scale * unit)
 
 
 class Polished(NamedTuple):
@@ -114,12 +122,17 @@ def _newton(
     eps, local = problem.eps, Local.at(problem, point, size)
     values, y = local.values, local.multipliers
     # On the central path an active row's multiplier is larger than its value, and no other's is.
-    presses = jnp.where(is_guess, y > values, (y > 0) | (values < -NEGLIGIBLE * eps))
+    parts = jnp.where(local.terms > eps, jnp.minimum(local.terms, 1), 1)
+    force = y * jnp.max(jnp.abs(local.jacobian) / parts[None, :], axis=1)
+    presses = jnp.where(
+        is_guess, jnp.maximum(y, force) > values, (y > 0) | (values < -NEGLIGIBLE * eps)
+    )
     is_active = problem.is_equality | (problem.is_inequality & presses)
     y, gaps = jnp.where(is_active, y, 0), jnp.where(is_active, values, 0)
 
     slope = local.gradient - combine(y, local.jacobian)
-    pull = largest_magnitude(combine(jnp.abs(y), jnp.abs(local.jacobian)))
+    pulls = combine(jnp.abs(y), jnp.abs(local.jacobian))
+    pull = largest_magnitude(pulls)
     terms = jnp.maximum(pull, 1)
     factor = local.factor(is_active, eps)
     step, change = factor.solve(slope, gaps)
@@ -128,7 +141,8 @@ def _newton(
     is_level = largest_magnitude(slope) <= SETTLED * eps * jnp.minimum(terms, eps**-0.25)
     is_small = largest_magnitude(step) <= eps**0.5
     is_small |= jnp.abs(dot(slope, step)) <= local.scaling.cost * point.noise
-    is_stationary = is_level | (is_small & (largest_magnitude(slope) <= eps**0.5))
+    is_small &= jnp.all(jnp.abs(slope) <= eps**0.5 * (local.terms + pulls) + SETTLED * eps)
+    is_stationary = is_level | is_small
     # Where no multipliers exist, huge ones cancel each other and make any slope look like rounding.
     bend = problem.hessian_operator(point.x)(size * generic_vector(size))
     own = largest_magnitude(local.gradient) + local.scaling.cost * largest_magnitude(

@@ -23,6 +23,11 @@ class Linearization(NamedTuple):
     jacobian: Array
 
 
+def given_rows(objective: Objective, x: Array) -> Array:
+    """The user's constraints, in a form from which the cost is dropped when it is compiled."""
+    return objective.traced(x, objective.data)[1]["rows"].astype(x.dtype)
+
+
 @dataclass(frozen=True, eq=False)
 class Constrained(Objective):
     """The output is the cost followed by the user's constraints."""
@@ -40,7 +45,8 @@ class Constrained(Objective):
             )
         with jax.numpy_dtype_promotion("standard"):
             vector = jnp.concatenate([leaf.ravel() for leaf in (cost, *leaves)])
-        return vector, {"eq": eq, "ineq": ineq}
+            rows = jnp.concatenate([jnp.zeros(0, vector.dtype), *map(jnp.ravel, leaves)])
+        return vector, {"eq": eq, "ineq": ineq, "rows": rows}
 
     def count(self, kind: str) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self.traced.program.outputs[1][kind]))
@@ -88,7 +94,7 @@ class Constrained(Objective):
         return replace(self, multipliers=multipliers)
 
     def constraints(self, x: Array) -> Array:
-        return self._with_bounds(self.output(x)[1:], x)
+        return self._with_bounds(given_rows(self, x), x)
 
     def _with_bounds(self, given: Array, x: Array) -> Array:
         """An open side reads as a row that is always one."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.constrained.problem import Constrained
+from jaxopt_course.constrained.problem import Constrained, given_rows
 from jaxopt_course.core.loop import Limits, Loop, Run
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.linalg.products import dot
@@ -23,7 +23,7 @@ class Violation(Objective):
     weights: Array | float = 1.0
 
     def value(self, x: Array) -> Array:
-        values = self.weights * self.output(x)[1:]
+        values = self.weights * given_rows(self, self._hold(x))
         violations = jnp.where(
             (jnp.arange(values.size) < self.equalities) | (values < 0), values, 0
         )

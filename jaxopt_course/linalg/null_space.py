@@ -41,6 +41,7 @@ class NullSpace(NamedTuple):
     recipe: Array  # T, with Q = TA.
     inverse: Array  # Of the Cholesky factor on the null space.
     shift: Array
+    metric: Array  # The diagonal that the shift multiplies.
 
     def solve(self, g: Array, c: Array) -> tuple[Array, Array]:
         """The step p and the multipliers y, with Hp + g = Aᵀy."""
@@ -53,10 +54,11 @@ class NullSpace(NamedTuple):
         """The direction of least curvature in the null space, with a largest entry of one."""
 
         def iterate(_: Array, v: Array) -> Array:
-            v = self.scale * self._within(self.scale * v)
+            v = self._within(self.metric * v)
             return v / positive_or(largest_magnitude(v), 1)
 
         v = lax.fori_loop(0, INVERSE_ITERATIONS, iterate, generic_vector(self.scale))
+        v = self.scale * v / positive_or(largest_magnitude(self.scale * v), 1)
         return jnp.where(jnp.sum(self.basis**2) > len(v) - 0.5, 0, v)
 
     def _within(self, v: Array) -> Array:
@@ -88,7 +90,7 @@ def null_space(hessian: Array, rows: Array, first_shift: Array | float, eps: flo
     start: tuple[Array, ...] = jnp.bool(True), jnp.zeros((), scale.dtype), along
     _, shift, inverse = lax.while_loop(lambda carry: carry[0], attempt, start)
     hessian += diagonal_matrix(shift * scale**2)
-    return NullSpace(scale, hessian, basis, recipe, inverse, shift)
+    return NullSpace(scale, hessian, basis, recipe, inverse, shift, scale**2)
 
 
 def orthonormalise(rows: Array, cutoff: float) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from tests.harness import both_precisions, status
+from tests.harness import status
 
 INF = np.inf
 
@@ -89,6 +89,7 @@ PROBLEMS = {
     "jam": lambda u, v: (u, u**2 - 1, u - 0.5, v),
     "dome": lambda u, v: (-(u**2) - 2 * v**2, 1 - u**2 - v**2, v + 0.5 * u**2 + 2, 0),
     "inflection": lambda u, v: (u**3, u + 2, 1, v),
+    "faint": lambda u, v: (1e9 * (u - 1) ** 2 - 1e-3 * v**2, 1 - v, 1 + v, 0),
     "ramp": lambda u, v: (-u, v, 1, u - 2 * v),
 }
 
@@ -98,7 +99,8 @@ def coefficients(name):
     u, v = np.mgrid[-2:3, -1:2].reshape(2, -1).astype(float)
     values = np.stack(np.broadcast_arrays(*PROBLEMS[name](u, v)), axis=1)
     powers = np.polynomial.polynomial.polyvander2d(u, v, [4, 2])
-    return np.linalg.solve(powers, values).T.round(9)
+    found = np.linalg.solve(powers, values).T
+    return np.where(abs(found) > 1e-14 * abs(found).max(axis=1, keepdims=True), found, 0)
 
 
 def parts(x, coefficients, unit):
@@ -107,7 +109,7 @@ def parts(x, coefficients, unit):
     return coefficients @ powers.ravel()
 
 
-@both_precisions(np.float32)
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_hard_constraints(dtype):
     def solve(name, x0, scale=(1, 1, 1, 1), unit=1):
         args = (np.array(scale)[:, None] * coefficients(name)).astype(dtype), dtype(unit)
@@ -142,6 +144,10 @@ def test_hard_constraints(dtype):
         result = solve("disc", (-1.2, 1), (*scale, 1, 1), unit)
         assert result.success, (scale, unit, result)
         assert_allclose(result.x / unit, (0.78641515, 0.61769831), atol=error)
+    if dtype == np.float64:  # A maximum in v, beside terms in u that are 10¹² times as large.
+        faint = solve("faint", (3, 0))
+        assert faint.success
+        assert_allclose(abs(faint.x), (1, 1), atol=error)
     apart = solve("apart", (3, 3))
     assert status(apart) == jc.Status.INFEASIBLE and abs(apart.violation - 0.5) < error
     # In float32 the fourth powers overflow long before the solver would give up.

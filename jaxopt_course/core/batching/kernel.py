@@ -27,6 +27,8 @@ FIRST_AUTOMATIC = (0, 12, 1)
 
 # Larger arrays make XLA call a library or its thread pool, and repay the dispatch anyway.
 LARGEST_ARRAY = 2048
+# The time to compile one kernel grows faster than its length.
+MOST_OPERATIONS = 20_000
 
 PRIMITIVES = frozenset(
     """
@@ -55,6 +57,7 @@ def fits_one_kernel(program: Program) -> bool:
     return (
         program.primitives <= PRIMITIVES
         and program.largest_array <= LARGEST_ARRAY
+        and sum(1 for _ in equations(program.jaxpr)) <= MOST_OPERATIONS
         and all(value.dtype in DTYPES for value in values)
         and not any(map(_calls_a_library, equations(program.jaxpr)))
     )
