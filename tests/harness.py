@@ -73,8 +73,8 @@ class Solver:
         arguments, settings = {
             jc.minimize: ((cost, x0, (a,)), constraints.get(self.name, {})),
             jc.minimize_global: ((cost, (0, 2), (a,)), {}),
-            jc.linprog: (([-1.0], [[a * b]], [1.0]), {}),
-            jc.quadprog: (([[1.0]], [-9.0], [[a * b]], [1.0]), {}),
+            jc.linprog: (([-1.0], [[a]], [1 / b]), {}),
+            jc.quadprog: (([[1.0]], [-9.0], [[a]], [1 / b]), {}),
             jc.least_squares: ((residual, x0, (a,)), {}),
             jc.minimize_scalar: ((cost, x0, (a,)), {"bounds": (0, 2)}),
             jc.root: ((residual, x0, (a,)), {"bounds": (0, 2)}),

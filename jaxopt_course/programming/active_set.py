@@ -22,6 +22,7 @@ from jaxopt_course.programming.simplex import Simplex, Walk, linear_costs, pivot
 @dataclass(frozen=True, kw_only=True)
 class ActiveSet(Simplex):
     entry_point: ClassVar[str] = "quadprog"
+    default_max_steps: ClassVar[int] = 5_000
 
     def advance(self, walk: Walk) -> Walk:
         is_feasible = jnp.all(walk.basis.violations() == 0)

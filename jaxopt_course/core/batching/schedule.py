@@ -29,11 +29,15 @@ Leaves = Sequence[Array]
 def with_batching(program: Program) -> Callable[..., Any]:
     """A function that runs the program, and chooses its own schedule under `vmap`."""
 
-    def run(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
+    def run(captured: Sequence[Any], *arguments: Any) -> Any:
+        # A batched `cond` batches constants too, and `custom_vmap` allows that only for arguments.
+        constants = program.constants(captured)
+        leaves, count = [*constants, *jax.tree.leaves(arguments)], len(constants)
 
         def solve(*leaves: Array) -> Any:
-            return program(*jax.tree.unflatten(structure, leaves))
+            return program.unflatten(
+                jax.core.eval_jaxpr(program.jaxpr, leaves[:count], *leaves[count:])
+            )
 
         return _batchable(solve, program, (False,) * len(leaves))(*map(jnp.asarray, leaves))
 
