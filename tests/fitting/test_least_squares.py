@@ -13,7 +13,7 @@ def linear(x, matrix, b):
     return {"misfit": matrix @ x - b}
 
 
-@each(FITTERS)
+@each(FITTERS, usually=("levenberg-marquardt",))
 @pytest.mark.parametrize(
     ("rows", "unknowns", "rank"), [(7, 3, 3), (7, 3, 2), (2, 4, 2), (30, 12, 9), (5, 20, 5)]
 )
@@ -29,14 +29,14 @@ def test_linear_fits_of_any_shape_and_rank(solver, rows, unknowns, rank):
     assert np.linalg.norm(result.x) < 3 * np.linalg.norm(shortest)
 
 
-@each(FITTERS)
+@each(FITTERS, usually=("levenberg-marquardt",))
 def test_a_start_where_the_jacobian_vanishes(solver):
     result = solver.fit(lambda x: x[0] * x[1] * jnp.arange(3.0) - jnp.array([1, 2, 4]), [0, 0])
     assert result.success, result.message
     assert_allclose(result.x[0] * result.x[1], 2)
 
 
-@each(FITTERS)
+@each(FITTERS, usually=("levenberg-marquardt",))
 def test_a_float32_fit_too_ill_conditioned_for_the_normal_equations(solver):
     matrix = np.vander(np.linspace(0, 1, 40), 7).astype(np.float32)
     result = solver.fit(linear, np.zeros(7, np.float32), (matrix, matrix.sum(axis=1)))

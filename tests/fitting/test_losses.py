@@ -22,7 +22,12 @@ def residuals(p, index):
 
 
 @pytest.mark.parametrize(
-    ("name", "loss"), [("huber", jc.Huber), ("soft_l1", jc.SoftL1), ("cauchy", jc.Cauchy)]
+    ("name", "loss"),
+    [
+        ("huber", jc.Huber),
+        pytest.param("soft_l1", jc.SoftL1, marks=pytest.mark.thorough),
+        ("cauchy", jc.Cauchy),
+    ],
 )
 def test_minima_agree_with_scipy_and_resist_outliers(name, loss):
     for index in np.arange(2):

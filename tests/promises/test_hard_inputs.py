@@ -164,7 +164,7 @@ def tiny(x, target):
     return x - target
 
 
-@each(FITTERS)
+@each(FITTERS, usually=("levenberg-marquardt",))
 def test_a_tiny_fit_keeps_its_digits(solver):
     result = solver.fit(tiny, 1.1e-12, (1e-12,))
     assert result.success
