@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 
 from jaxopt_course.api.call import bind
+from jaxopt_course.core.flatten import Layout
 from jaxopt_course.core.objective import Objective
 
 CENTRE = 1.0
 
 
 def traced(fun, args=()):
-    return bind(Objective, fun, "fun", 0.0, args, False)[0]
+    return bind(Objective, fun, "fun", Layout.of(0.0, "x0")[0], args, False)
 
 
 def value_at_zero(fun, args=()):
