@@ -131,6 +131,10 @@ class Vanishing(Criterion):
         limit = jnp.where(state.accepted & (watch.idle == 0), 0.25, NEGLIGIBLE)
         limit = jnp.where(watch.idle >= 3, SETTLED**2, limit)
         is_still = roundings(state.trial - state.point.x) <= limit
+        # In a large system, rounding nearly always offers some step that helps a little.
+        step, size = (jnp.max(jnp.abs(v)) for v in (state.trial - state.point.x, state.point.x))
+        is_slight = step <= SETTLED * jnp.finfo(size.dtype).eps * size
+        is_still |= state.accepted & (watch.idle > 0) & is_slight
         is_lost = has_run_away(state.point.x, watch.start_size)
         return is_still | is_lost | (watch.idle >= PATIENCE)
 
