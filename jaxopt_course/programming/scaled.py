@@ -4,6 +4,7 @@ Every factor is a power of two, so scaling changes no digit, and a check of the 
 a check of the original. Its Lagrangian is f + yᵀ(Ax − b), with y ≥ 0 on the inequalities.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -173,4 +174,5 @@ def _typical(values: Array, fallback: Array | float) -> Array:
 
 
 def _power_of_two(values: Array) -> Array:
-    return 2.0 ** jnp.round(jnp.log2(values))
+    """It avoids `log2`, which would keep the solve out of the single kernel."""
+    return 2.0 ** jnp.round(jnp.log(values) / math.log(2))

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
+from jaxopt_course.core.batching.kernel import PRIMITIVES
+from jaxopt_course.core.jaxprs import Program
 from tests.harness import LINPROG, QUADPROG, each, status
 
 N, UB, EQ, INF = 6, 7, 3, np.inf
@@ -201,3 +203,12 @@ def test_an_unfinished_search_does_not_claim_the_optimum():
     assert status(jc.linprog(*padded([-1]), integrality=INTEGRALITY)) == jc.Status.UNBOUNDED
     between = padded([1], bounds=(0.2, 0.8))
     assert status(jc.linprog(*between, integrality=INTEGRALITY)) == jc.Status.INFEASIBLE
+
+
+@each(LINPROG + QUADPROG)
+def test_a_small_program_uses_only_what_the_single_kernel_allows(solver):
+    costs = [np.eye(10)] * (solver.entry is jc.quadprog) + [np.ones(10)]
+    plan, (x0,), data, limits = solver.entry.prepare(
+        *costs, np.ones((20, 10)), np.ones(20), method=solver.method
+    )
+    assert Program.trace(plan.loop(data, limits).solve, x0)[0].primitives <= PRIMITIVES
