@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.limits import require_dense
+from jaxopt_course.core.method import State
+from jaxopt_course.core.point import Point
 from jaxopt_course.core.trees import with_row
 from jaxopt_course.linalg.products import combine, dot
 from jaxopt_course.linear.descent import Direction, LinearMethod, Residual
@@ -22,6 +24,7 @@ class Basis(NamedTuple):
     shadows: Array  # Ad / dᵀAd for each direction.
     roots: Array  # The square roots of A's diagonal, so far.
     axis: Array  # The one that the pending direction is made from.
+    is_backward: Array  # Whether the axes are counted from the last.
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,17 @@ class ConjugateDirections(LinearMethod):
 
     def first_direction(self, system: LinearSystem, residual: Residual) -> Direction:
         rows = jnp.zeros((system.size, system.size), residual.vector.dtype)
-        return _along_axis(Basis(rows, rows, rows[0], jnp.int32(0)), residual)
+        return _along_axis(Basis(rows, rows, rows[0], jnp.int32(0), jnp.bool(False)), residual)
+
+    def restart(self, objective: Any, start: Point, watch: Any) -> State:
+        """If A is singular, the first axes can make a poor basis. A refinement uses the last."""
+        state = self.init(objective, start)
+        progress = state.memory
+        basis = progress.memory._replace(is_backward=watch.first > 0)
+        direction, overlap, _ = _along_axis(basis, progress.residual)
+        return state._replace(
+            trial=direction, memory=progress._replace(overlap=overlap, memory=basis)
+        )
 
     def next_direction(
         self, system: LinearSystem, residual: Residual, last: Direction, product: Array
@@ -52,6 +65,7 @@ class ConjugateDirections(LinearMethod):
             # This builds the diagonal of A = LDLᵀ, one term at a time.
             jnp.sqrt(basis.roots**2 + shadow * product),
             k + 1,
+            basis.is_backward,
         )
         return _along_axis(basis, residual)
 
@@ -67,5 +81,6 @@ class ConjugateDirections(LinearMethod):
 
 def _along_axis(basis: Basis, residual: Residual) -> Direction:
     axis = (jnp.arange(len(basis.roots)) == basis.axis).astype(basis.roots.dtype)
+    axis = jnp.where(basis.is_backward, axis[::-1], axis)
     direction = axis - combine(dot(basis.shadows, axis), basis.directions)
     return Direction(direction, dot(direction, residual.vector), basis)
