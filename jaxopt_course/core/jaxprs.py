@@ -41,12 +41,14 @@ class Program:
         lifted = iter(captured)
         return [next(lifted) if kept is None else kept for kept in self.embedded]
 
-    def unflatten(self, leaves: Sequence[Any]) -> Any:
-        return jax.tree.unflatten(jax.tree.structure(self.outputs), leaves)
+    def on(self, leaves: Sequence[Any]) -> Any:
+        """The result for all the constants, followed by the arguments' leaves."""
+        count = len(self.embedded)
+        outputs = jax.core.eval_jaxpr(self.jaxpr, leaves[:count], *leaves[count:])
+        return jax.tree.unflatten(jax.tree.structure(self.outputs), outputs)
 
     def __call__(self, captured: Sequence[Any], *arguments: Any) -> Any:
-        leaves = jax.tree.leaves(arguments)
-        return self.unflatten(jax.core.eval_jaxpr(self.jaxpr, self.constants(captured), *leaves))
+        return self.on([*self.constants(captured), *jax.tree.leaves(arguments)])
 
     @cached_property
     def primitives(self) -> frozenset[str]:

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
 from jaxopt_course.core.batching import kernel
+from jaxopt_course.core.batching.rewrite import respelled
 from jaxopt_course.core.jaxprs import Program
 
 TARGET = np.array([0.5, 1.0, 1.5])
@@ -62,7 +63,12 @@ def test_every_allowed_operation_compiles_inside_the_kernel(dtype):
         parts = [getattr(jnp, name)(x) for name in [*unary.split(), "arctan", "flip", "copy"]]
         parts += [lax.rsqrt(x), lax.logistic(x), lax.erf(x), x**x, x**3, jnp.arctan2(x, 1 - x)]
         parts += [x % 0.3, lax.clamp(x / 2, x * x, x), jnp.roll(x, 1), jnp.pad(x[1:], (1, 0))]
-        table = jnp.stack(parts)
+        rarer = "cbrt log2 arcsin arccos sinh cosh arcsinh arctanh cumsum"
+        parts += [getattr(jnp, name)(x) for name in rarer.split()]
+        parts += [lax.erfc(x), lax.lgamma(x), lax.digamma(x), jnp.arccosh(1 + x)]
+        parts += [jnp.tile(x[:8], 8), x[np.arange(64) ** 2 % 64]]
+        table = jnp.stack([a + b for a, b in zip(parts[::2], parts[1::2], strict=False)])
+        table += parts[-1][None, :]
         row = table[jnp.argmax(x) % 3] + table[jnp.argmin(x) % 3]
         square = x[:32, None] + x[None, :64]
         scalars = x @ x + jnp.prod(x[:9]) + x.max() + x.min() + (square @ x[:64]) @ x[:32]
@@ -72,6 +78,36 @@ def test_every_allowed_operation_compiles_inside_the_kernel(dtype):
     assert kernel.fits_one_kernel(Program.trace(everything, batch[0])[0]) == KERNEL_IS_AVAILABLE
     fused = jax.jit(kernel.as_one_kernel(lambda batch: lax.map(everything, batch)))(batch)
     assert_allclose(fused, jax.jit(jax.vmap(everything))(batch), rtol=100 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_respelled_sums_products_and_scatters_keep_their_values(dtype):
+    indices = np.array([3, 0, 3, 99, -1])  # With a repeat, and one that is out of range.
+
+    def operations(x):
+        grid, cube = x[:60].reshape(6, 10), x[:60].reshape(3, 4, 5)
+        return [
+            jnp.sum(x),
+            jnp.sum(x[:66].reshape(33, 2), axis=0),
+            x @ x,
+            grid @ grid.T,
+            jnp.tile(grid, (5, 1)) @ jnp.tile(grid.T, (1, 4)),
+            jnp.einsum("ijk,ilk->ilj", cube, cube + 1),
+            x.at[indices].add(x[:5]),
+            x.at[indices].add(x[:5], mode="clip"),
+            grid.at[1:3, indices[:2]].set(grid[:2, :2]),
+            jax.vmap(lambda row, i: row.at[i].add(1))(grid[:5], indices),
+            jax.grad(lambda x: jnp.sum(x[indices[:3]] ** 3))(x),
+        ]
+
+    batch = np.random.default_rng(0).uniform(0.1, 1, (2, 67)).astype(dtype)
+    program, captured = Program.trace(operations, batch[0])
+    small = respelled(program)
+    assert not kernel.fits_one_kernel(program)
+    assert kernel.fits_one_kernel(small) == KERNEL_IS_AVAILABLE
+    fused = kernel.as_one_kernel(lambda batch: lax.map(lambda x: small(captured, x), batch))
+    for got, expected in zip(jax.jit(fused)(batch), jax.vmap(operations)(batch), strict=True):
+        assert_allclose(got, expected, rtol=100 * np.finfo(dtype).eps, strict=True)
 
 
 def test_an_argument_that_the_cost_ignores_inside_a_loop_and_a_branch():

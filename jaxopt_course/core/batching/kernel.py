@@ -34,11 +34,13 @@ PRIMITIVES = frozenset(
     """
     while cond scan jit closed_call custom_jvp_call custom_vjp_call stop_gradient
     add add_any sub mul div rem neg sign abs max min clamp floor ceil round square integer_pow pow
-    sqrt rsqrt exp exp2 expm1 log log1p logistic sin cos tan tanh atan atan2 erf
+    sqrt rsqrt cbrt exp exp2 expm1 log log2 log1p logistic erf erfc lgamma digamma one_minus_square
+    sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh
     eq ne lt le gt ge is_finite select_n and or not xor shift_left shift_right_logical
     convert_element_type copy iota broadcast_in_dim reshape squeeze transpose rev pad
-    slice dynamic_slice dynamic_update_slice concatenate split stack unstack
-    reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or argmin argmax dot_general
+    slice dynamic_slice dynamic_update_slice gather concatenate split stack unstack tile
+    reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or argmin argmax cumsum
+    dot_general
     """.split()  # noqa: SIM905 (a list would take a line for each)
 )
 DTYPES = frozenset(map(np.dtype, ["bool", "int32", "int64", "uint32", "float32", "float64"]))

@@ -7,14 +7,15 @@ another inside a single kernel, and others in lockstep chunks that fit its cache
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxopt_course.core.batching.kernel import as_one_kernel, fits_one_kernel
+from jaxopt_course.core.batching.kernel import LARGEST_ARRAY, as_one_kernel, fits_one_kernel
+from jaxopt_course.core.batching.rewrite import respelled
 from jaxopt_course.core.jaxprs import Program
 
 # A chunk holds as many solves as keep its largest array near this many entries, within limits.
@@ -26,30 +27,37 @@ SMALLEST_CHUNK_WITH_PRODUCTS = 32
 Leaves = Sequence[Array]
 
 
+class _Programs(NamedTuple):
+    usual: Program
+    small: Program | None  # The same, respelled for a single kernel, if it fits one.
+
+
 def with_batching(program: Program) -> Callable[..., Any]:
     """A function that runs the program, and chooses its own schedule under `vmap`."""
 
+    programs = _Programs(program, _for_one_kernel(program))
+
     def run(captured: Sequence[Any], *arguments: Any) -> Any:
         # A batched `cond` batches constants too, and `custom_vmap` allows that only for arguments.
-        constants = program.constants(captured)
-        leaves, count = [*constants, *jax.tree.leaves(arguments)], len(constants)
-
-        def solve(*leaves: Array) -> Any:
-            return program.unflatten(
-                jax.core.eval_jaxpr(program.jaxpr, leaves[:count], *leaves[count:])
-            )
-
-        return _batchable(solve, program, (False,) * len(leaves))(*map(jnp.asarray, leaves))
+        leaves = [*program.constants(captured), *jax.tree.leaves(arguments)]
+        return _batchable(programs, (False,) * len(leaves))(*map(jnp.asarray, leaves))
 
     return run
 
 
-def _batchable(solve: Callable[..., Any], program: Program, mapped: Sequence[bool]) -> Any:
-    """`solve` over the leading axis of the `mapped` leaves. A further `vmap` joins that axis."""
+def _for_one_kernel(program: Program) -> Program | None:
+    if program.largest_array > LARGEST_ARRAY:
+        return None
+    small = respelled(program)
+    return small if fits_one_kernel(small) else None
+
+
+def _batchable(programs: _Programs, mapped: Sequence[bool]) -> Any:
+    """The solve over the leading axis of the `mapped` leaves. A further `vmap` joins that axis."""
 
     @custom_vmap
     def batch(*leaves: Array) -> Any:
-        return _schedule(solve, program, mapped, leaves)
+        return _schedule(programs, mapped, leaves)
 
     @batch.def_vmap
     def rule(size: int, is_outer: Sequence[bool], *leaves: Array) -> tuple[Any, Any]:
@@ -57,9 +65,9 @@ def _batchable(solve: Callable[..., Any], program: Program, mapped: Sequence[boo
         kinds = list(zip(leaves, is_outer, mapped, strict=True))
         inner = next((leaf.shape[int(outer)] for leaf, outer, inner in kinds if inner), None)
         if inner is None:
-            out = _batchable(solve, program, either)(*leaves)
+            out = _batchable(programs, either)(*leaves)
         else:
-            merged = _batchable(solve, program, either)(*(_merge(*k, size, inner) for k in kinds))
+            merged = _batchable(programs, either)(*(_merge(*k, size, inner) for k in kinds))
             out = jax.tree.map(lambda a: a.reshape(size, inner, *a.shape[1:]), merged)
         return out, jax.tree.map(lambda _: True, out)
 
@@ -75,22 +83,24 @@ def _merge(leaf: Array, is_outer: bool, is_inner: bool, outer: int, inner: int) 
     return jnp.broadcast_to(leaf, (outer, inner, *shape)).reshape(outer * inner, *shape)
 
 
-def _schedule(
-    solve: Callable[..., Any], program: Program, mapped: Sequence[bool], leaves: Leaves
-) -> Any:
-    def one(lane: Leaves) -> Any:
+def _schedule(programs: _Programs, mapped: Sequence[bool], leaves: Leaves) -> Any:
+    def solve(program: Program, lane: Leaves) -> Any:
         own = iter(lane)
-        return solve(*(next(own) if m else leaf for leaf, m in zip(leaves, mapped, strict=True)))
+        return program.on(
+            [next(own) if m else leaf for leaf, m in zip(leaves, mapped, strict=True)]
+        )
 
+    one = partial(solve, programs.usual)
+    small = programs.small and partial(solve, programs.small)
     lanes = [leaf for leaf, is_mapped in zip(leaves, mapped, strict=True) if is_mapped]
     if not lanes:
-        if not fits_one_kernel(program):
+        if not small:
             return one(lanes)
-        return lax.platform_dependent(lanes, cpu=as_one_kernel(one), default=one)
-    if fits_one_kernel(program) and len(lanes[0]):
-        on_cpu = as_one_kernel(partial(lax.map, one))
+        return lax.platform_dependent(lanes, cpu=as_one_kernel(small), default=one)
+    if small and len(lanes[0]):
+        on_cpu = as_one_kernel(partial(lax.map, small))
     else:
-        on_cpu = partial(in_chunks, one, _chunk_size(program))
+        on_cpu = partial(in_chunks, one, _chunk_size(programs.usual))
     return lax.platform_dependent(lanes, cpu=on_cpu, default=jax.vmap(one))
 
 

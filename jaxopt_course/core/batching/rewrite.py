@@ -1,0 +1,146 @@
+"""Respelling a small program in the operations that XLA can compile inside one kernel.
+
+A scatter (the gradient of `x[indices]`) and a product of two matrices (which a Hessian makes of
+any `A @ x`) are calls to XLA's runtime, so they would keep a loop out of the single kernel. On
+small arrays both can be written as loops. The values are the same, up to the order of a sum.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+
+from jaxopt_course.core.batching.kernel import LARGEST_ARRAY
+from jaxopt_course.core.jaxprs import Program
+from jaxopt_course.core.trees import with_row
+
+# XLA adds up more terms than this one at a time, in a pass of their own.
+LONGEST_SUM = 32
+
+
+def respelled(program: Program) -> Program:
+    return replace(program, jaxpr=_in_value(program.jaxpr))
+
+
+def _in_value(value: Any) -> Any:
+    """A jaxpr, or another parameter of an equation. What needs no change keeps its identity."""
+    if isinstance(value, core.Jaxpr):
+        equations = list(map(_in_equation, value.eqns))
+        return value if _same(equations, value.eqns) else value.replace(eqns=equations)
+    if isinstance(value, core.ClosedJaxpr):
+        inner = _in_value(value.jaxpr)
+        return value if inner is value.jaxpr else value.replace(jaxpr=inner)
+    if type(value) is tuple:
+        items = tuple(map(_in_value, value))
+        return value if _same(items, value) else items
+    return value
+
+
+def _same(new: Any, old: Any) -> bool:
+    return all(a is b for a, b in zip(new, old, strict=True))
+
+
+def _in_equation(equation: Any) -> Any:
+    operands = [v.aval for v in equation.invars]
+    rule = _RULES.get(equation.primitive.name)
+    spelling = rule and rule(*operands, **equation.params)
+    if spelling:
+        result = equation.outvars[0].aval
+        call = jax.jit(lambda *a: spelling(*a).reshape(result.shape).astype(result.dtype))
+        (new,) = jax.make_jaxpr(call)(*operands).eqns
+        return new.replace(invars=equation.invars, outvars=equation.outvars)
+    params = {name: _in_value(value) for name, value in equation.params.items()}
+    is_unchanged = _same(params.values(), equation.params.values())
+    return equation if is_unchanged else equation.replace(params=params)
+
+
+Spelling = Callable[..., Array] | None
+
+
+def _grouped(array: Array, first: Any, last: Any) -> Array:
+    """The array with three axes: the `first` ones, the rest, and the `last` ones."""
+    groups = first, [i for i in range(array.ndim) if i not in (*first, *last)], last
+    sizes = [math.prod(array.shape[i] for i in group) for group in groups]
+    return array.transpose([i for group in groups for i in group]).reshape(sizes)
+
+
+def _row_sums(terms: Array) -> Array:
+    """The sum over the last axis. Adding one half to the other uses the vector units."""
+    half, is_odd = divmod(terms.shape[-1], 2)
+    if terms.shape[-1] <= LONGEST_SUM:
+        return jnp.sum(terms, axis=-1)
+    total = _row_sums(terms[..., :half] + terms[..., half : 2 * half])
+    return total + terms[..., -1] if is_odd else total
+
+
+def _sum(terms: Any, axes: tuple[int, ...], **_: Any) -> Spelling:
+    count = math.prod(terms.shape[i] for i in axes)
+    if count <= LONGEST_SUM or terms.dtype.kind != "f":
+        return None
+    return lambda terms: _row_sums(_grouped(terms, (), axes))
+
+
+def _product(a: Any, b: Any, dimension_numbers: Any, **_: Any) -> Spelling:
+    (a_summed, b_summed), (a_shared, b_shared) = dimension_numbers
+    is_for_xla = min(a.ndim, b.ndim) <= 1 and not (a.shape == b.shape and a.size > LONGEST_SUM)
+    if is_for_xla or a.dtype != b.dtype or a.dtype.kind != "f":
+        return None
+
+    def multiply(a: Array, b: Array) -> Array:
+        a, b = _grouped(a, a_shared, a_summed), _grouped(b, b_shared, b_summed)
+        if a.size * b.shape[1] <= LARGEST_ARRAY:
+            return _row_sums(a[:, :, None] * b[:, None])
+        return lax.map(lambda pair: by_rows(*pair), (a, b))
+
+    def by_rows(a: Array, b: Array) -> Array:
+        return by_rows(b, a).T if len(a) > len(b) else lax.map(lambda row: b @ row, a)
+
+    return multiply
+
+
+def _scatter(
+    merge: Callable[[Array, Array], Array],
+    *operands: Any,
+    dimension_numbers: Any,
+    mode: Any,
+    **_: Any,
+) -> Spelling:
+    def scatter(array: Array, indices: Array, updates: Array) -> Array:
+        targets = _targets(array.shape, indices, updates.shape, dimension_numbers, mode)
+
+        def apply(flat: Array, update: tuple[Array, Array]) -> tuple[Array, None]:
+            target, value = update
+            old = lax.dynamic_index_in_dim(
+                flat, target, keepdims=False, allow_negative_indices=False
+            )
+            return with_row(flat, target, merge(old, value)), None
+
+        padded = jnp.pad(array.ravel(), (0, 1))
+        return lax.scan(apply, padded, (targets.ravel(), updates.ravel()))[0][:-1]
+
+    return scatter if all(operand.size for operand in operands) else None
+
+
+def _targets(shape: Any, indices: Array, updates_shape: Any, numbers: Any, mode: Any) -> Array:
+    """Each update's flat position, from the matching gather. A dropped one goes past the end."""
+    single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    window = (updates_shape[i] for i in numbers.update_window_dims)
+    sizes = [1 if axis in single else next(window) for axis in range(len(shape))]
+    positions = jnp.arange(math.prod(shape), dtype=jnp.int32).reshape(shape)
+    mode = mode if mode == lax.GatherScatterMode.CLIP else lax.GatherScatterMode.FILL_OR_DROP
+    gather = lax.GatherDimensionNumbers(*numbers)
+    return lax.gather(positions, indices, gather, sizes, mode=mode, fill_value=positions.size)
+
+
+_RULES: dict[str, Callable[..., Spelling]] = {
+    "reduce_sum": _sum,
+    "dot_general": _product,
+    "scatter": partial(_scatter, lambda old, new: new),
+    "scatter-add": partial(_scatter, jnp.add),
+}
