@@ -17,7 +17,7 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.core.result import Result
 from jaxopt_course.fitting.residuals import SumOfSquares
 from jaxopt_course.linalg.products import dot, norm, positive_or, times
-from jaxopt_course.linalg.qr import compress
+from jaxopt_course.linalg.qr import compress_orthogonally
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ class Fit(SumOfSquares):
 def _inverse_gram(columns: Array, eps: float) -> tuple[Array, Array, Array]:
     """(JᵀJ)⁻¹ over the determined directions, which parameters are not determined, and the rank."""
     fixed = lax.stop_gradient(columns)
-    factor, _, lengths = compress(fixed, jnp.zeros_like(fixed[0]), 0.0)
+    factor, _, lengths = compress_orthogonally(fixed, jnp.zeros_like(fixed[0]), 0.0)
     n, cutoff = len(columns), 2 * ROUNDINGS * eps * len(columns) ** 0.5
     square = jnp.pad(factor, ((0, 0), (0, n - factor.shape[1])))
     axes, singular, _ = jnp.linalg.svd(square)

@@ -6,30 +6,42 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxopt_course.linalg.products import combine, dot, positive_or
+from jaxopt_course.linalg.products import combine, diagonal, dot, positive_or
 
 # Up to this order, plain JAX beats a call to LAPACK and can be compiled into the solver's loop.
 LARGEST_PLAIN = 16
+LARGEST_UNROLLED = 4
 
 
-def inverse_factor(matrix: Array) -> tuple[Array, Array]:
-    """L⁻¹ for LLᵀ = matrix, and the smallest pivot, which is positive if the matrix is definite."""
+def half_solve(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
+    """Lᵀ and L⁻¹·right for LLᵀ = matrix, and the least pivot: positive if it is definite."""
     n = len(matrix)
-    identity = jnp.eye(n, dtype=matrix.dtype)
     if n > LARGEST_PLAIN:
         lower = jnp.linalg.cholesky(matrix)
         smallest = jnp.min(positive_or(jnp.diagonal(lower), 0)) ** 2
-        return solve_triangular(lower, identity, lower=True), smallest
+        return lower.T, solve_triangular(lower, right, lower=True), smallest
 
-    # Gaussian elimination turns [A | I] into [DUᵀ | U⁻¹], where A = UDUᵀ with U unit lower.
+    # Gaussian elimination turns [A | B] into [DUᵀ | U⁻¹B], where A = UDUᵀ with U unit lower.
     def eliminate(k: Array, rows: Array) -> Array:
         pivot_row = rows[k]
         multipliers = jnp.where(jnp.arange(n) > k, pivot_row[:n] / pivot_row[k], 0)
         return rows - jnp.outer(multipliers, pivot_row)
 
-    rows = lax.fori_loop(0, n - 1, eliminate, jnp.hstack([matrix, identity]))
-    pivots = positive_or(jnp.sum(rows[:, :n] * identity, axis=1), 0)
-    return rows[:, n:] * lax.rsqrt(pivots)[:, None], jnp.min(pivots)
+    rows = lax.fori_loop(
+        0,
+        n - 1,
+        eliminate,
+        jnp.hstack([matrix, right.reshape(n, -1)]),
+        unroll=n <= LARGEST_UNROLLED,
+    )
+    pivots = positive_or(diagonal(rows[:, :n]), 0)
+    rows *= lax.rsqrt(pivots)[:, None]
+    return jnp.triu(rows[:, :n]), rows[:, n:].reshape(right.shape), jnp.min(pivots)
+
+
+def inverse_factor(matrix: Array) -> tuple[Array, Array]:
+    """L⁻¹ and the least pivot."""
+    return half_solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))[1:]
 
 
 class ShiftedCholesky(NamedTuple):

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxopt_course.linalg.products import dot, positive_or
+from jaxopt_course.linalg.cholesky import half_solve
+from jaxopt_course.linalg.products import diagonal, dot, positive_or
 
 # Up to this many columns, plain JAX beats a call to LAPACK and can be compiled into the loop.
 LARGEST_PLAIN = 8
@@ -26,25 +27,34 @@ class Factor(NamedTuple):
 
 
 def compress(columns: Array, b: Array, cutoff: float) -> Factor:
+    """As `compress_orthogonally`, but through AᵀA where that is quicker and loses few digits."""
+    n = len(columns)
+    if len(b) < n or (n > LARGEST_PLAIN and len(b) < TALL):
+        return compress_orthogonally(columns, b, cutoff)
+    quick, is_accurate = _through_gram(columns, b)
+    return lax.cond(is_accurate, lambda: quick, lambda: compress_orthogonally(columns, b, cutoff))
+
+
+def compress_orthogonally(columns: Array, b: Array, cutoff: float) -> Factor:
     """Directions in which A is below `cutoff`, relative to its columns, become zeros in R."""
+    # The sum of magnitudes keeps the squares in range, and R then gives the true lengths.
+    sizes = dot(jnp.abs(columns), jnp.ones_like(b))
+    factor, z = _triangulate(columns * (1 / positive_or(sizes, 1))[:, None], b, cutoff)
+    lengths = jnp.sqrt(jnp.sum(factor**2, axis=1))
+    return Factor(factor / positive_or(lengths, 1)[:, None], z, lengths * sizes)
 
-    def orthogonally() -> Factor:
-        # The sum of magnitudes keeps the squares in range, and R then gives the true lengths.
-        sizes = dot(jnp.abs(columns), jnp.ones_like(b))
-        factor, z = _triangulate(columns * (1 / positive_or(sizes, 1))[:, None], b, cutoff)
-        lengths = jnp.sqrt(jnp.sum(factor**2, axis=1))
-        return Factor(factor / positive_or(lengths, 1)[:, None], z, lengths * sizes)
 
-    if len(b) < max(TALL, len(columns)):
-        return orthogonally()
-    # AᵀA takes one pass over a tall matrix, and is accurate enough if it is well conditioned.
-    gram = jnp.matmul(columns, columns.T, precision=lax.Precision.HIGHEST)
-    lengths, limits = jnp.sqrt(jnp.diagonal(gram)), jnp.finfo(b.dtype)
-    lower = jnp.linalg.cholesky(gram / jnp.outer(lengths, lengths))
-    z = solve_triangular(lower, dot(columns, b) / lengths, lower=True)
-    is_accurate = jnp.all(jnp.diagonal(lower) ** 2 > limits.eps ** (1 / 3))
-    is_accurate &= jnp.all(lengths > limits.tiny**0.25)
-    return lax.cond(is_accurate, lambda: Factor(lower, z, lengths), orthogonally)
+def _through_gram(columns: Array, b: Array) -> tuple[Factor, Array]:
+    """AᵀA takes far fewer passes over A, and is accurate enough if it is well conditioned."""
+    if len(b) < TALL:
+        gram = jnp.stack([dot(columns, column) for column in columns])
+    else:
+        gram = jnp.matmul(columns, columns.T, precision=lax.Precision.HIGHEST)
+    lengths, limits = jnp.sqrt(diagonal(gram)), jnp.finfo(b.dtype)
+    right = dot(columns, b) / lengths
+    upper, z, pivot = half_solve(gram / jnp.outer(lengths, lengths), right)
+    is_accurate = (pivot > limits.eps ** (1 / 3)) & jnp.all(lengths > limits.tiny**0.25)
+    return Factor(upper.T, z, lengths), is_accurate
 
 
 def _triangulate(columns: Array, b: Array, cutoff: float) -> tuple[Array, Array]:
@@ -76,16 +86,22 @@ def damped_least_squares(columns: Array, b: Array, damping: Array) -> Array:
 def _gram_schmidt(columns: Array, b: Array, cutoff: float) -> tuple[Array, Array, Array]:
     """R, z and the residual, by modified Gram-Schmidt on [A | b].
 
-    For least squares this is as stable as Householder's method (Björck).
+    For least squares this is as stable as Householder's method (Björck). The damped solve,
+    which has no cutoff, runs on every trip, so there the loop is unrolled.
     """
-    remaining, rows = jnp.vstack([columns, b[None, :]]), []
-    for k in range(len(columns)):
-        overlaps = dot(remaining, remaining[0])
-        inverse_square = jnp.where(overlaps[0] > cutoff**2, 1 / overlaps[0], 0)
-        rows.append(jnp.pad(overlaps * jnp.sqrt(inverse_square), (k, 0)))
-        remaining = remaining[1:] - jnp.outer(overlaps[1:] * inverse_square, remaining[0])
-    triangle = jnp.stack(rows, axis=1)
-    return triangle[:-1], triangle[-1], remaining[0]
+    n = len(columns)
+
+    def take_out(remaining: Array, k: Array) -> tuple[Array, Array]:
+        overlaps = dot(remaining, remaining[k])
+        inverse_square = jnp.where(overlaps[k] > cutoff**2, 1 / overlaps[k], 0)
+        overlaps = jnp.where(jnp.arange(n + 1) >= k, overlaps, 0)
+        remaining -= jnp.outer(overlaps * inverse_square, remaining[k])
+        return remaining, overlaps * jnp.sqrt(inverse_square)
+
+    remaining, triangle = lax.scan(
+        take_out, jnp.vstack([columns, b[None, :]]), jnp.arange(n), unroll=cutoff == 0
+    )
+    return triangle[:, :n].T, triangle[:, n], remaining[n]
 
 
 def _householder(columns: Array, b: Array) -> tuple[Array, Array]:
