@@ -36,12 +36,16 @@ class LBFGSB(LBFGS):
         point = objective.point(x, value, gradient, objective.noise(value))
         return point._replace(model=jnp.where(jnp.isfinite(gradient), gradient, 0))
 
-    def gradient_change(self, old: Point, new: Point) -> Array:
-        return new.model - old.model
+    def first_memory(self, start: Point) -> Pairs:
+        return Pairs.empty(self.memory + 1, start)
+
+    def remember(self, memory: Pairs, old: Point, new: Point, accepted: Array) -> Pairs:
+        old, new = (point._replace(gradient=point.model) for point in (old, new))
+        return memory.after(old, new, accepted)
 
     def heading(self, objective: Objective, point: Point, last: LastStep, memory: Pairs) -> Heading:
         is_free, to_bound = objective.box.split(point.x, point.gradient, memory.scale)
-        step = -self.times_inverse(memory, jnp.where(is_free, point.gradient, 0), is_free)
+        step = -memory.times_inverse(jnp.where(is_free, point.gradient, 0), is_free)
         return select(
             memory.total == 0, downhill(point), Heading(jnp.where(is_free, step, to_bound))
         )

@@ -59,13 +59,10 @@ class DescentMethod(Method):
     def first_memory(self, start: Point) -> Any:
         return None
 
-    def remember(self, memory: Any, step: Array, gradient_change: Array) -> Any:
-        """Learn from a step. This is called on every trip, with zeros after a rejected trial,
-        because XLA would copy a large memory that passed through a branch."""
+    def remember(self, memory: Any, old: Point, new: Point, accepted: Array) -> Any:
+        """Learn from a step, if it was accepted. This is called on every trip, because XLA would
+        copy a large memory that passed through a branch."""
         return memory
-
-    def gradient_change(self, old: Point, new: Point) -> Array:
-        return new.gradient - old.gradient
 
     @property
     def descends(self) -> bool:
@@ -87,11 +84,11 @@ class DescentMethod(Method):
         accepted = self.line_search.accepts(*seen)
 
         point = select(accepted, trial, old)
-        memory = self.remember(memory, point.x - old.x, self.gradient_change(old, point))
+        memory = self.remember(memory, old, trial, accepted)
         last = LastStep(old, ray.direction)
         ray = lax.cond(
             accepted,
-            lambda: self._aim(objective, point, self.heading(objective, point, last, memory)),
+            lambda: self._aim(objective, trial, self.heading(objective, trial, last, memory)),
             lambda: ray._replace(search=self.line_search.retry(*seen)),
         )
         return State(point, _trial(point, ray), accepted, (ray, memory))

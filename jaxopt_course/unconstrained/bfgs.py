@@ -15,7 +15,7 @@ from jaxopt_course.core.limits import require_dense
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.trees import select
-from jaxopt_course.linalg.products import dot
+from jaxopt_course.linalg.products import combine, dot
 from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep, downhill
 
 
@@ -39,22 +39,21 @@ class BFGS(DescentMethod):
         identity = jnp.eye(start.x.size, dtype=start.x.dtype)
         return Estimate(downhill(start).size * identity, jnp.bool(True))
 
-    def remember(self, memory: Estimate, step: Array, gradient_change: Array) -> Estimate:
-        s, y = step, gradient_change
-        curvature = dot(s, y)
-        by = dot(memory.inverse_hessian, y)
+    def remember(self, memory: Estimate, old: Point, new: Point, accepted: Array) -> Estimate:
+        s, y = new.x - old.x, new.gradient - old.gradient
+        by = combine(y, memory.inverse_hessian)
+        curvature, expected = dot(s, y), dot(y, by)
         # The update is slow to enlarge a B that is too small, so that is done first by scaling
         # (Al-Baali). The same scaling corrects the first guess, up or down.
-        fit = curvature / dot(y, by)
-        scale = jnp.where(memory.is_blank, fit, jnp.maximum(fit, 1))
-        b, by = scale * memory.inverse_hessian, scale * by
+        rescales = memory.is_blank | (curvature > expected)
+        scale = jnp.where(rescales, curvature / expected, 1)
 
         w = s / curvature
-        v = (1 + dot(by, y) / curvature) / 2 * s - by
-        updated = Estimate(b + jnp.outer(v, w) + jnp.outer(w, v), jnp.bool(False))
-        return select(curvature > 0, updated, memory)
+        v = jnp.where(rescales, 1, (1 + expected / curvature) / 2) * s - scale * by
+        updated = scale * memory.inverse_hessian + jnp.outer(v, w) + jnp.outer(w, v)
+        return select(accepted & (curvature > 0), Estimate(updated, jnp.bool(False)), memory)
 
     def heading(
         self, objective: Objective, point: Point, last: LastStep, memory: Estimate
     ) -> Heading:
-        return Heading(-dot(memory.inverse_hessian, point.gradient))
+        return Heading(-combine(point.gradient, memory.inverse_hessian))

@@ -5,7 +5,7 @@ and memory proportional to the number of unknowns times the number of steps kept
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,20 +22,72 @@ from jaxopt_course.line_search.descent import (
     downhill,
     inverse_curvature,
 )
+from jaxopt_course.unconstrained.compact_pairs import CompactPairs
 
 # Confined to some unknowns, a pair is skipped if it keeps less than this share of its curvature.
 SLIGHT = 0.01
+# Beyond this many unknowns, the compact form's fewer passes over the pairs make it the quicker.
+LARGEST_FOR_TWO_LOOPS = 128
 
 
 class Pairs(NamedTuple):
-    """A ring of steps s and gradient changes y. One row is spare, to take a pair that may be
+    """A ring of steps s and gradient changes y. One place is spare, to take a pair that may be
     discarded, so that the ring is always updated in place."""
 
     steps: Array
     changes: Array
-    curvatures: Array  # sᵀy for each row.
+    curvatures: Array  # sᵀy for each place.
     total: Array  # The pairs kept so far, including those since overwritten.
     scale: Array  # The multiple of the identity that the updates are applied to.
+
+    @classmethod
+    def empty(cls, places: int, start: Point) -> "Pairs":
+        rows = jnp.zeros((places, start.x.size), start.x.dtype)
+        return cls(rows, rows, rows[:, 0], jnp.int32(0), jnp.ones_like(start.value))
+
+    def after(self, old: Point, new: Point, accepted: Array) -> "Pairs":
+        s, y = new.x - old.x, new.gradient - old.gradient
+        curvature, scale = dot(s, y), inverse_curvature(s, y)
+        keep = accepted & (curvature > 0) & (scale > 0)
+        spare = self.total % len(self.steps)
+        return Pairs(
+            with_row(self.steps, spare, s),
+            with_row(self.changes, spare, y),
+            with_row(self.curvatures, spare, curvature),
+            self.total + keep.astype(jnp.int32),
+            jnp.where(keep, scale, self.scale),
+        )
+
+    def times_inverse(self, vector: Array, is_free: Array | None = None) -> Array:
+        """B times a vector, by the two-loop recursion. B can be confined to some unknowns."""
+        places = len(self.steps)
+        kept = jnp.minimum(self.total, places - 1)
+
+        def confined(v: Array) -> Array:
+            return v if is_free is None else jnp.where(is_free, v, 0)
+
+        def newest_first(
+            age: Array, carry: tuple[Array, Array, Array]
+        ) -> tuple[Array, Array, Array]:
+            q, alphas, curvatures = carry
+            i = (self.total - 1 - age) % places
+            y = confined(self.changes[i])
+            if is_free is not None:
+                own = dot(self.steps[i], y)
+                curvatures = with_row(
+                    curvatures, i, jnp.where(own > SLIGHT * curvatures[i], own, jnp.inf)
+                )
+            alpha = dot(self.steps[i], q) / curvatures[i]
+            return q - alpha * y, with_row(alphas, i, alpha), curvatures
+
+        def oldest_first(rank: Array, r: Array) -> Array:
+            i = (self.total - kept + rank) % places
+            beta = dot(self.changes[i], r) / curvatures[i]
+            return r + (alphas[i] - beta) * confined(self.steps[i])
+
+        start = vector, jnp.zeros_like(self.curvatures), self.curvatures
+        q, alphas, curvatures = lax.fori_loop(jnp.int32(0), kept, newest_first, start)
+        return lax.fori_loop(jnp.int32(0), kept, oldest_first, self.scale * q)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,53 +105,13 @@ class LBFGS(DescentMethod):
         super().__post_init__()
         require_count("memory", self.memory, 1)
 
-    def first_memory(self, start: Point) -> Pairs:
-        rows = jnp.zeros((self.memory + 1, start.x.size), start.x.dtype)
-        return Pairs(rows, rows, rows[:, 0], jnp.int32(0), jnp.ones_like(start.value))
+    def first_memory(self, start: Point) -> Any:
+        form = Pairs if start.x.size <= LARGEST_FOR_TWO_LOOPS else CompactPairs
+        return form.empty(self.memory + 1, start)
 
-    def remember(self, memory: Pairs, step: Array, gradient_change: Array) -> Pairs:
-        curvature = dot(step, gradient_change)
-        scale = inverse_curvature(step, gradient_change)
-        keep = (curvature > 0) & (scale > 0)
-        spare = memory.total % (self.memory + 1)
-        return Pairs(
-            with_row(memory.steps, spare, step),
-            with_row(memory.changes, spare, gradient_change),
-            with_row(memory.curvatures, spare, curvature),
-            memory.total + keep.astype(jnp.int32),
-            jnp.where(keep, scale, memory.scale),
-        )
+    def remember(self, memory: Any, old: Point, new: Point, accepted: Array) -> Any:
+        return memory.after(old, new, accepted)
 
-    def heading(self, objective: Objective, point: Point, last: LastStep, memory: Pairs) -> Heading:
-        step = -self.times_inverse(memory, point.gradient)
+    def heading(self, objective: Objective, point: Point, last: LastStep, memory: Any) -> Heading:
+        step = -memory.times_inverse(point.gradient)
         return select(memory.total == 0, downhill(point), Heading(step))
-
-    def times_inverse(self, memory: Pairs, vector: Array, is_free: Array | None = None) -> Array:
-        """B times a vector, by the two-loop recursion. B can be confined to some unknowns."""
-        kept = jnp.minimum(memory.total, self.memory)
-
-        def confined(v: Array) -> Array:
-            return v if is_free is None else jnp.where(is_free, v, 0)
-
-        def newest_first(
-            age: Array, carry: tuple[Array, Array, Array]
-        ) -> tuple[Array, Array, Array]:
-            q, alphas, curvatures = carry
-            i = (memory.total - 1 - age) % (self.memory + 1)
-            y = confined(memory.changes[i])
-            if is_free is not None:
-                own = dot(memory.steps[i], y)
-                curvatures = with_row(
-                    curvatures, i, jnp.where(own > SLIGHT * curvatures[i], own, jnp.inf)
-                )
-            alpha = dot(memory.steps[i], q) / curvatures[i]
-            return q - alpha * y, with_row(alphas, i, alpha), curvatures
-
-        def oldest_first(rank: Array, r: Array) -> Array:
-            i = (memory.total - kept + rank) % (self.memory + 1)
-            beta = dot(memory.changes[i], r) / curvatures[i]
-            return r + (alphas[i] - beta) * confined(memory.steps[i])
-
-        start = vector, jnp.zeros_like(memory.curvatures), memory.curvatures
-        q, alphas, curvatures = lax.fori_loop(jnp.int32(0), kept, newest_first, start)
-        return lax.fori_loop(jnp.int32(0), kept, oldest_first, memory.scale * q)
