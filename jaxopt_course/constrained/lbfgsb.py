@@ -16,7 +16,7 @@ from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.trees import select
 from jaxopt_course.line_search.descent import Heading, LastStep, downhill
-from jaxopt_course.unconstrained.lbfgs import LBFGS, Pairs
+from jaxopt_course.unconstrained.lbfgs import LBFGS, USUAL_MEMORY, Pairs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +24,7 @@ class LBFGSB(LBFGS):
     """L-BFGS on the unknowns that are free of their bounds.
 
     Args:
-        memory: How many steps to keep.
+        memory: How many steps to keep. The default is 10.
         line_search: How to choose the step size.
     """
 
@@ -36,8 +36,8 @@ class LBFGSB(LBFGS):
         point = objective.point(x, value, gradient, objective.noise(value))
         return point._replace(model=jnp.where(jnp.isfinite(gradient), gradient, 0))
 
-    def first_memory(self, start: Point) -> Pairs:
-        return Pairs.empty(self.memory + 1, start)
+    def first_memory(self, objective: Objective, start: Point) -> Pairs:
+        return Pairs.empty((self.memory or USUAL_MEMORY) + 1, start)
 
     def remember(self, memory: Pairs, old: Point, new: Point, accepted: Array) -> Pairs:
         old, new = (point._replace(gradient=point.model) for point in (old, new))

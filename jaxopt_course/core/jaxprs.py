@@ -60,6 +60,11 @@ class Program:
         sizes = (getattr(v.aval, "size", 1) for e in equations(self.jaxpr) for v in e.outvars)
         return max(sizes, default=1)
 
+    @cached_property
+    def work(self) -> int:
+        """A rough cost: the number of elements that it reads, with a loop's body counted once."""
+        return sum(getattr(v.aval, "size", 1) for e in equations(self.jaxpr) for v in e.invars)
+
 
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation of a jaxpr, those of its loops and calls included."""

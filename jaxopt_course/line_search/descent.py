@@ -56,7 +56,7 @@ class DescentMethod(Method):
     def first_heading(self, objective: Objective, start: Point) -> Heading:
         return downhill(start)
 
-    def first_memory(self, start: Point) -> Any:
+    def first_memory(self, objective: Objective, start: Point) -> Any:
         return None
 
     def remember(self, memory: Any, old: Point, new: Point, accepted: Array) -> Any:
@@ -70,7 +70,7 @@ class DescentMethod(Method):
 
     def init(self, objective: Objective, start: Point) -> State:
         ray = self._aim(objective, start, self.first_heading(objective, start))
-        return State(start, _trial(start, ray), False, (ray, self.first_memory(start)))
+        return State(start, _trial(start, ray), False, (ray, self.first_memory(objective, start)))
 
     def step(self, objective: Objective, state: State, trial: Point) -> State:
         old, (ray, memory) = state.point, state.memory

@@ -35,7 +35,7 @@ class BFGS(DescentMethod):
     def check(self, objective: Objective) -> None:
         require_dense("bfgs", objective.size, instead="l-bfgs")
 
-    def first_memory(self, start: Point) -> Estimate:
+    def first_memory(self, objective: Objective, start: Point) -> Estimate:
         identity = jnp.eye(start.x.size, dtype=start.x.dtype)
         return Estimate(downhill(start).size * identity, jnp.bool(True))
 

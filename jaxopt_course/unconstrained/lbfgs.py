@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.settings import require_count
-from jaxopt_course.core.trees import select, with_row
+from jaxopt_course.core.trees import with_row
 from jaxopt_course.linalg.products import dot
 from jaxopt_course.line_search.descent import (
     DescentMethod,
@@ -28,6 +28,8 @@ from jaxopt_course.unconstrained.compact_pairs import CompactPairs
 SLIGHT = 0.01
 # Beyond this many unknowns, the compact form's fewer passes over the pairs make it the quicker.
 LARGEST_FOR_TWO_LOOPS = 128
+# A longer memory saves evaluations, so a costly function gets one, within these limits.
+USUAL_MEMORY, LONGEST_MEMORY, MOST_ENTRIES = 10, 100, 2**23
 
 
 class Pairs(NamedTuple):
@@ -95,23 +97,31 @@ class LBFGS(DescentMethod):
     """d = −B∇f, where B is the BFGS estimate from the last `memory` steps.
 
     Args:
-        memory: How many steps to keep.
+        memory: How many steps to keep. The default is 10, or up to 100 for a large problem whose
+            cost takes far longer than the passes over the steps.
         line_search: How to choose the step size.
     """
 
-    memory: int = 10
+    memory: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_count("memory", self.memory, 1)
+        if self.memory is not None:
+            require_count("memory", self.memory, 1)
 
-    def first_memory(self, start: Point) -> Any:
-        form = Pairs if start.x.size <= LARGEST_FOR_TWO_LOOPS else CompactPairs
-        return form.empty(self.memory + 1, start)
+    def first_memory(self, objective: Objective, start: Point) -> Any:
+        if objective.size <= LARGEST_FOR_TWO_LOOPS:
+            return Pairs.empty((self.memory or USUAL_MEMORY) + 1, start)
+        # On each trip, the two vectors of every pair are read twice.
+        affordable = min(objective.traced.program.work, 2 * MOST_ENTRIES) // (4 * objective.size)
+        memory = self.memory or min(max(affordable, USUAL_MEMORY), LONGEST_MEMORY)
+        return CompactPairs.empty(memory + 1, start)
 
     def remember(self, memory: Any, old: Point, new: Point, accepted: Array) -> Any:
         return memory.after(old, new, accepted)
 
     def heading(self, objective: Objective, point: Point, last: LastStep, memory: Any) -> Heading:
-        step = -memory.times_inverse(point.gradient)
-        return select(memory.total == 0, downhill(point), Heading(step))
+        def learnt(point: Point) -> Heading:
+            return Heading(-memory.times_inverse(point.gradient), jnp.ones_like(point.value))
+
+        return lax.cond(memory.total == 0, downhill, learnt, point)

@@ -90,6 +90,7 @@ def test_respelled_sums_products_and_scatters_keep_their_values(dtype):
             jnp.sum(x),
             jnp.sum(x[:66].reshape(33, 2), axis=0),
             x @ x,
+            jnp.max(x),
             grid @ grid.T,
             jnp.tile(grid, (5, 1)) @ jnp.tile(grid.T, (1, 4)),
             jnp.einsum("ijk,ilk->ilj", cube, cube + 1),

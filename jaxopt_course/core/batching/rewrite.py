@@ -1,12 +1,13 @@
-"""Respelling a small program in the operations that XLA can compile inside one kernel.
+"""Respelling a program in the operations that XLA compiles well for a CPU.
 
 A scatter (the gradient of `x[indices]`) and a product of two matrices (which a Hessian makes of
 any `A @ x`) are calls to XLA's runtime, so they would keep a loop out of the single kernel. On
-small arrays both can be written as loops. The values are the same, up to the order of a sum.
+small arrays both can be written as loops. A long sum or maximum does not use the vector units
+unless it is folded in halves. The values are the same, up to the order of a sum.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -22,22 +23,41 @@ from jaxopt_course.core.trees import with_row
 
 # XLA adds up more terms than this one at a time, in a pass of their own.
 LONGEST_SUM = 32
+# Each fold doubles the code that computes the terms.
+MOST_FOLDS = 3
+# Outside a kernel, folding repays its compiling for these lengths. Longer ones go to a library.
+WORTH_FOLDING = range(256, 4096)
+
+Spelling = Callable[..., Array] | None
+Rules = Mapping[str, Callable[..., Spelling]]
 
 
 def respelled(program: Program) -> Program:
-    return replace(program, jaxpr=_in_value(program.jaxpr))
+    """For a program of small arrays, to fit it into one kernel."""
+    return replace(program, jaxpr=_in_value(program.jaxpr, _RULES))
 
 
-def _in_value(value: Any) -> Any:
+def with_folded_vectors(program: Program) -> Program:
+    """For any program. Only the sums, maxima and products of plain vectors change."""
+
+    def rule(name: str, first: Any, *rest: Any, **params: Any) -> Spelling:
+        applies = first.size in WORTH_FOLDING and all(a.ndim == 1 for a in (first, *rest))
+        return _RULES[name](first, *rest, **params) if applies else None
+
+    rules = {name: partial(rule, name) for name in ("reduce_sum", "reduce_max", "dot_general")}
+    return replace(program, jaxpr=_in_value(program.jaxpr, rules))
+
+
+def _in_value(value: Any, rules: Rules) -> Any:
     """A jaxpr, or another parameter of an equation. What needs no change keeps its identity."""
     if isinstance(value, core.Jaxpr):
-        equations = list(map(_in_equation, value.eqns))
+        equations = [_in_equation(equation, rules) for equation in value.eqns]
         return value if _same(equations, value.eqns) else value.replace(eqns=equations)
     if isinstance(value, core.ClosedJaxpr):
-        inner = _in_value(value.jaxpr)
+        inner = _in_value(value.jaxpr, rules)
         return value if inner is value.jaxpr else value.replace(jaxpr=inner)
     if type(value) is tuple:
-        items = tuple(map(_in_value, value))
+        items = tuple(_in_value(item, rules) for item in value)
         return value if _same(items, value) else items
     return value
 
@@ -46,21 +66,18 @@ def _same(new: Any, old: Any) -> bool:
     return all(a is b for a, b in zip(new, old, strict=True))
 
 
-def _in_equation(equation: Any) -> Any:
+def _in_equation(equation: Any, rules: Rules) -> Any:
     operands = [v.aval for v in equation.invars]
-    rule = _RULES.get(equation.primitive.name)
+    rule = rules.get(equation.primitive.name)
     spelling = rule and rule(*operands, **equation.params)
     if spelling:
         result = equation.outvars[0].aval
         call = jax.jit(lambda *a: spelling(*a).reshape(result.shape).astype(result.dtype))
         (new,) = jax.make_jaxpr(call)(*operands).eqns
         return new.replace(invars=equation.invars, outvars=equation.outvars)
-    params = {name: _in_value(value) for name, value in equation.params.items()}
+    params = {name: _in_value(value, rules) for name, value in equation.params.items()}
     is_unchanged = _same(params.values(), equation.params.values())
     return equation if is_unchanged else equation.replace(params=params)
-
-
-Spelling = Callable[..., Array] | None
 
 
 def _grouped(array: Array, first: Any, last: Any) -> Array:
@@ -70,20 +87,20 @@ def _grouped(array: Array, first: Any, last: Any) -> Array:
     return array.transpose([i for group in groups for i in group]).reshape(sizes)
 
 
-def _row_sums(terms: Array) -> Array:
-    """The sum over the last axis. Adding one half to the other uses the vector units."""
+def _folded(terms: Array, merge: Any = jnp.add, folds: int = MOST_FOLDS) -> Array:
+    """The reduction over the last axis, by merging one half with the other."""
     half, is_odd = divmod(terms.shape[-1], 2)
-    if terms.shape[-1] <= LONGEST_SUM:
-        return jnp.sum(terms, axis=-1)
-    total = _row_sums(terms[..., :half] + terms[..., half : 2 * half])
-    return total + terms[..., -1] if is_odd else total
+    if terms.shape[-1] <= LONGEST_SUM or not folds:
+        return (jnp.sum if merge is jnp.add else jnp.max)(terms, axis=-1)
+    total = _folded(merge(terms[..., :half], terms[..., half : 2 * half]), merge, folds - 1)
+    return merge(total, terms[..., -1]) if is_odd else total
 
 
-def _sum(terms: Any, axes: tuple[int, ...], **_: Any) -> Spelling:
+def _reduction(merge: Any, terms: Any, axes: tuple[int, ...], **_: Any) -> Spelling:
     count = math.prod(terms.shape[i] for i in axes)
     if count <= LONGEST_SUM or terms.dtype.kind != "f":
         return None
-    return lambda terms: _row_sums(_grouped(terms, (), axes))
+    return lambda terms: _folded(_grouped(terms, (), axes), merge)
 
 
 def _product(a: Any, b: Any, dimension_numbers: Any, **_: Any) -> Spelling:
@@ -94,8 +111,8 @@ def _product(a: Any, b: Any, dimension_numbers: Any, **_: Any) -> Spelling:
 
     def multiply(a: Array, b: Array) -> Array:
         a, b = _grouped(a, a_shared, a_summed), _grouped(b, b_shared, b_summed)
-        if a.size * b.shape[1] <= LARGEST_ARRAY:
-            return _row_sums(a[:, :, None] * b[:, None])
+        if a.size * b.shape[1] <= LARGEST_ARRAY or a.shape[1] == b.shape[1] == 1:
+            return _folded(a[:, :, None] * b[:, None])
         return lax.map(lambda pair: by_rows(*pair), (a, b))
 
     def by_rows(a: Array, b: Array) -> Array:
@@ -138,8 +155,9 @@ def _targets(shape: Any, indices: Array, updates_shape: Any, numbers: Any, mode:
     return lax.gather(positions, indices, gather, sizes, mode=mode, fill_value=positions.size)
 
 
-_RULES: dict[str, Callable[..., Spelling]] = {
-    "reduce_sum": _sum,
+_RULES: Rules = {
+    "reduce_sum": partial(_reduction, jnp.add),
+    "reduce_max": partial(_reduction, jnp.maximum),
     "dot_general": _product,
     "scatter": partial(_scatter, lambda old, new: new),
     "scatter-add": partial(_scatter, jnp.add),

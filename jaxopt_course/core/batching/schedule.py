@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxopt_course.core.batching.kernel import LARGEST_ARRAY, as_one_kernel, fits_one_kernel
-from jaxopt_course.core.batching.rewrite import respelled
+from jaxopt_course.core.batching.rewrite import respelled, with_folded_vectors
 from jaxopt_course.core.jaxprs import Program
 
 # A chunk holds as many solves as keep its largest array near this many entries, within limits.
@@ -94,9 +94,12 @@ def _schedule(programs: _Programs, mapped: Sequence[bool], leaves: Leaves) -> An
     small = programs.small and partial(solve, programs.small)
     lanes = [leaf for leaf, is_mapped in zip(leaves, mapped, strict=True) if is_mapped]
     if not lanes:
-        if not small:
+        if small:
+            return lax.platform_dependent(lanes, cpu=as_one_kernel(small), default=one)
+        folded = with_folded_vectors(programs.usual)
+        if folded.jaxpr is programs.usual.jaxpr:
             return one(lanes)
-        return lax.platform_dependent(lanes, cpu=as_one_kernel(small), default=one)
+        return lax.platform_dependent(lanes, cpu=partial(solve, folded), default=one)
     if small and len(lanes[0]):
         on_cpu = as_one_kernel(partial(lax.map, small))
     else:
