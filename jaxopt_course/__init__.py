@@ -1,5 +1,8 @@
 """Optimisation in JAX: pass a plain Python cost, and get an answer that can be trusted."""
 
+import importlib as _importlib
+import typing as _typing
+
 from jaxopt_course import problems
 from jaxopt_course.analysis.convexity import Convexity
 from jaxopt_course.analysis.stationary_points import Classification, PointKind
@@ -92,3 +95,12 @@ __all__ = [
     "solve_linear",
     "start",
 ]
+
+if _typing.TYPE_CHECKING:
+    from jaxopt_course import plot as plot
+else:
+
+    def __getattr__(name: str) -> _typing.Any:
+        if name == "plot":  # Only when it is used, because it needs matplotlib.
+            return _importlib.import_module("jaxopt_course.plot")
+        raise AttributeError(f"module 'jaxopt_course' has no attribute {name!r}")

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -13,7 +13,9 @@ from jaxopt_course.core.flatten import Layout, PyTree
 from jaxopt_course.core.limits import require_history
 from jaxopt_course.core.loop import Limits
 from jaxopt_course.core.method import Criterion, Method
+from jaxopt_course.core.monitor import Callback, Monitor
 from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.progress import Bar
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.settings import require_between, require_choice, require_count
 from jaxopt_course.core.task import Plan, Task
@@ -23,6 +25,16 @@ P = ParamSpec("P")
 Kind = TypeVar("Kind", bound=Objective)
 
 MOST_STEPS = np.iinfo(np.int32).max
+
+
+class Options(NamedTuple):
+    """The run options, as the user gave them."""
+
+    tol: Any
+    max_steps: Any
+    history: bool
+    callback: Callback | None
+    progress: bool
 
 
 def entry_point(prepare: Callable[P, Task]) -> Callable[P, Result]:
@@ -89,12 +101,14 @@ def task(
     start: list[Any],
     method: Method,
     criterion: Criterion,
-    tol: Any,
-    max_steps: Any,
-    history: bool,
+    options: Options,
 ) -> Task:
+    tol, max_steps, history, callback, progress = options
     method.check(objective)
     require_flag("history", history)
+    require_flag("progress", progress)
+    if callback is not None:
+        require_function("callback", callback)
     if tol is not None and not isinstance(tol, jax.core.Tracer):
         require_between("tol", tol, 0)
         tol = float(tol)
@@ -106,7 +120,8 @@ def task(
     rows = int(max_steps) + 1 if history else None
     if rows:
         require_history(rows, objective.size)
-    plan = Plan.of(objective, method, method.criterion(criterion), rows)
+    monitor = Monitor(callback, Bar() if progress else None)
+    plan = Plan.of(objective, method, method.criterion(criterion), rows, monitor)
     return Task(plan, start, objective.data, Limits(tol, max_steps))
 
 

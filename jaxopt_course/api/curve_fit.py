@@ -9,10 +9,11 @@ import jax
 import numpy as np
 
 from jaxopt_course.api import measurements
-from jaxopt_course.api.call import entry_point, require_flag, require_function, task
+from jaxopt_course.api.call import Options, entry_point, require_flag, require_function, task
 from jaxopt_course.api.least_squares import bind_residuals, choose_method
 from jaxopt_course.core.flatten import Layout, PyTree
 from jaxopt_course.core.limits import LARGEST_MATRIX
+from jaxopt_course.core.monitor import Callback
 from jaxopt_course.core.settings import require_choice
 from jaxopt_course.core.task import Task
 from jaxopt_course.core.tracing import split_aux
@@ -38,6 +39,8 @@ def curve_fit(
     max_steps: Any = None,
     has_aux: bool = False,
     history: bool = False,
+    callback: Callback | None = None,
+    progress: bool = False,
 ) -> Task:
     """Fit `model(xdata, *params)` to `ydata`, and return a `Result` with the errors.
 
@@ -58,6 +61,8 @@ def curve_fit(
         max_steps: The most accepted steps.
         has_aux: Whether `model` returns `(values, aux)`.
         history: Whether to record every accepted step.
+        callback: A function that receives each step, and returns True to stop the solve.
+        progress: Whether to show a progress bar.
 
     Example:
         >>> import jaxopt_course as jc
@@ -80,10 +85,11 @@ def curve_fit(
             f"limit is {LARGEST_MATRIX:,} entries in the Jacobian. Use least_squares."
         )
     fit = replace(fit, jacobian=Dense(), absolute_sigma=bool(absolute_sigma), names=names)
-    return task(fit, start, method, Stationarity(method.descends), tol, max_steps, history)
+    options = Options(tol, max_steps, history, callback, progress)
+    return task(fit, start, method, Stationarity(method.descends), options)
 
 
-def _arguments(params: PyTree) -> tuple[tuple, dict[str, Any]]:
+def model_arguments(params: PyTree) -> tuple[tuple, dict[str, Any]]:
     if isinstance(params, dict):
         return (), params
     is_sequence = isinstance(params, list | tuple) or bool(getattr(params, "shape", ()))
@@ -91,7 +97,7 @@ def _arguments(params: PyTree) -> tuple[tuple, dict[str, Any]]:
 
 
 def _misfit(params: PyTree, model: Any, data: measurements.Measurements, has_aux: bool) -> Any:
-    positional, named = _arguments(params)
+    positional, named = model_arguments(params)
     predicted, aux = split_aux(model(data.x, *positional, **named), has_aux)
     residuals = data.residuals(predicted)
     return residuals, (aux, data.real_values(residuals))
@@ -102,7 +108,7 @@ def _names(model: Any, layout: Layout) -> tuple[str, ...]:
     places = layout.structure.unflatten(
         [np.empty(s, d) for s, d in zip(layout.shapes, layout.dtypes, strict=True)]
     )
-    positional, named = _arguments(places)
+    positional, named = model_arguments(places)
     try:
         signature = inspect.signature(model)
     except (TypeError, ValueError):

@@ -5,10 +5,19 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from jaxopt_course.api.bounds import flatten, from_sides
-from jaxopt_course.api.call import as_args, bind, choose, entry_point, require_function, task
+from jaxopt_course.api.call import (
+    Options,
+    as_args,
+    bind,
+    choose,
+    entry_point,
+    require_function,
+    task,
+)
 from jaxopt_course.api.sparsity import choose_jacobian
 from jaxopt_course.core.flatten import Layout, PyTree
 from jaxopt_course.core.method import Method
+from jaxopt_course.core.monitor import Callback
 from jaxopt_course.core.settings import require_choice
 from jaxopt_course.core.task import Task
 from jaxopt_course.core.tracing import split_aux
@@ -50,6 +59,8 @@ def least_squares(
     max_steps: Any = None,
     has_aux: bool = False,
     history: bool = False,
+    callback: Callback | None = None,
+    progress: bool = False,
 ) -> Task:
     """Minimise half the sum of the squares of `residuals(x, *args)`, and return a `Result`.
 
@@ -69,6 +80,8 @@ def least_squares(
         max_steps: The most accepted steps.
         has_aux: Whether `residuals` returns `(residuals, aux)`.
         history: Whether to record every accepted step.
+        callback: A function that receives each step, and returns True to stop the solve.
+        progress: Whether to show a progress bar.
 
     Example:
         >>> import jax.numpy as jnp
@@ -84,7 +97,8 @@ def least_squares(
     # With many unknowns, damping stiffens the long-range modes and takes many times the steps.
     is_sparse = not isinstance(squares.jacobian, Dense)
     method = choose_method("gauss-newton" if method is None and is_sparse else method)
-    return task(squares, start, method, Stationarity(method.descends), tol, max_steps, history)
+    options = Options(tol, max_steps, history, callback, progress)
+    return task(squares, start, method, Stationarity(method.descends), options)
 
 
 def choose_method(method: Any) -> Method:

@@ -4,13 +4,22 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 from jaxopt_course.api.bounds import flatten, from_pairs
-from jaxopt_course.api.call import as_args, bind, choose, entry_point, require_function, task
+from jaxopt_course.api.call import (
+    Options,
+    as_args,
+    bind,
+    choose,
+    entry_point,
+    require_function,
+    task,
+)
 from jaxopt_course.constrained.equality_newton import EqualityNewton
 from jaxopt_course.constrained.interior_point import InteriorPoint
 from jaxopt_course.constrained.lbfgsb import LBFGSB
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.flatten import Layout, PyTree
 from jaxopt_course.core.method import Method
+from jaxopt_course.core.monitor import Callback
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.task import Task
 from jaxopt_course.core.tracing import split_aux
@@ -55,6 +64,8 @@ def minimize(
     max_steps: Any = None,
     has_aux: bool = False,
     history: bool = False,
+    callback: Callback | None = None,
+    progress: bool = False,
 ) -> Task:
     """Find a local minimum of `fun(x, *args)`, and return a `Result`.
 
@@ -74,6 +85,8 @@ def minimize(
         max_steps: The most accepted steps. Each method has a generous default.
         has_aux: Whether `fun` returns `(cost, aux)`.
         history: Whether to record every accepted step.
+        callback: A function that receives each step, and returns True to stop the solve.
+        progress: Whether to show a progress bar.
 
     Example:
         >>> import jaxopt_course as jc
@@ -106,7 +119,8 @@ def minimize(
     else:
         objective = bind(Objective, fun, "fun", layout, args, has_aux)
     criterion = Stationarity(chosen.descends)
-    return task(objective.with_bounds(box), start, chosen, criterion, tol, max_steps, history)
+    options = Options(tol, max_steps, history, callback, progress)
+    return task(objective.with_bounds(box), start, chosen, criterion, options)
 
 
 def _default(unknowns: int, is_bounded: bool, constraints: Collection[str]) -> str:

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 
 from jaxopt_course.api.bounds import finite_box
-from jaxopt_course.api.call import bind, choose, entry_point, random_key, task
+from jaxopt_course.api.call import Options, bind, choose, entry_point, random_key, task
 from jaxopt_course.core.method import Criterion, Method
+from jaxopt_course.core.monitor import Callback
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.task import Task
 from jaxopt_course.nonconvex.annealing import Annealing
@@ -38,6 +39,8 @@ def minimize_global(
     max_steps: Any = None,
     has_aux: bool = False,
     history: bool = False,
+    callback: Callback | None = None,
+    progress: bool = False,
 ) -> Task:
     """Search a box for the lowest minimum of `fun(x, *args)`, and return a `Result`.
 
@@ -56,6 +59,8 @@ def minimize_global(
         max_steps: The most rounds of the search.
         has_aux: Whether `fun` returns `(cost, aux)`.
         history: Whether to record the best point after every round.
+        callback: A function that receives each step, and returns True to stop the solve.
+        progress: Whether to show a progress bar.
 
     Example:
         >>> import jaxopt_course as jc
@@ -79,7 +84,8 @@ def minimize_global(
         criterion = Exploration(rounds, polishes)
         max_steps = rounds + 1 if max_steps is None else max_steps
     start = [box.lower / 2 + box.upper / 2]
-    return task(objective, start, method, criterion, tol, max_steps, history)
+    options = Options(tol, max_steps, history, callback, progress)
+    return task(objective, start, method, criterion, options)
 
 
 def _key_data(key: jax.Array) -> jax.Array:

@@ -6,9 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxopt_course.api.bounds import flatten, from_pairs
-from jaxopt_course.api.call import bind, choose, entry_point, scalar_start, task
+from jaxopt_course.api.call import Options, bind, choose, entry_point, scalar_start, task
 from jaxopt_course.core.bounds import Box
 from jaxopt_course.core.method import Method
+from jaxopt_course.core.monitor import Callback
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.task import Task
 from jaxopt_course.optimality.stationarity import Stationarity
@@ -46,6 +47,8 @@ def minimize_scalar(
     max_steps: Any = None,
     has_aux: bool = False,
     history: bool = False,
+    callback: Callback | None = None,
+    progress: bool = False,
 ) -> Task:
     """Find a local minimum of `fun(x, *args)` over one real x, and return a `Result`.
 
@@ -61,6 +64,8 @@ def minimize_scalar(
         max_steps: The most accepted steps.
         has_aux: Whether `fun` returns `(cost, aux)`.
         history: Whether to record every accepted step.
+        callback: A function that receives each step, and returns True to stop the solve.
+        progress: Whether to show a progress bar.
 
     Example:
         >>> import jaxopt_course as jc
@@ -79,7 +84,8 @@ def minimize_scalar(
     if x0 is None and box is not None:
         start = [_golden_point(box).reshape(())]
     objective = bind(Objective, fun, "fun", layout, args, has_aux).with_bounds(box)
-    return task(objective, start, method, Stationarity(method.descends), tol, max_steps, history)
+    options = Options(tol, max_steps, history, callback, progress)
+    return task(objective, start, method, Stationarity(method.descends), options)
 
 
 def _golden_point(box: Box) -> Any:

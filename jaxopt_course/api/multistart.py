@@ -11,6 +11,7 @@ from jaxopt_course.api.bounds import is_known
 from jaxopt_course.api.minimize import minimize
 from jaxopt_course.core.flatten import Layout, PyTree
 from jaxopt_course.core.limits import require_history
+from jaxopt_course.core.monitor import Callback
 from jaxopt_course.core.result import Result
 from jaxopt_course.nonconvex.minima import solve_from_all
 
@@ -28,6 +29,8 @@ def multistart(
     max_steps: Any = None,
     has_aux: bool = False,
     history: bool = False,
+    callback: Callback | None = None,
+    progress: bool = False,
 ) -> Result:
     """Run `minimize` from each start, on every device, and return the best converged `Result`.
 
@@ -56,6 +59,7 @@ def multistart(
         [np.zeros(s[1:], d) for s, d in zip(layout.shapes, layout.dtypes, strict=True)]
     )
     options = {"tol": tol, "max_steps": max_steps, "has_aux": has_aux, "history": history}
+    options |= {"callback": callback, "progress": progress}
     plan, _, data, limits = vars(minimize)["prepare"](
         fun, one, args, method=method, bounds=bounds, eq=eq, ineq=ineq, **options
     )

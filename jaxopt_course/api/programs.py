@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_course.api.bounds import flatten, from_pairs, is_known
-from jaxopt_course.api.call import bind, choose, entry_point, task
+from jaxopt_course.api.call import Options, bind, choose, entry_point, task
 from jaxopt_course.core.bounds import Bounds
 from jaxopt_course.core.flatten import Layout
 from jaxopt_course.core.method import Method
+from jaxopt_course.core.monitor import Callback
 from jaxopt_course.core.task import Task
 from jaxopt_course.programming.active_set import ActiveSet
 from jaxopt_course.programming.branch_and_bound import BranchAndBound
@@ -49,6 +50,8 @@ def linprog(
     tol: Any = None,
     max_steps: Any = None,
     history: bool = False,
+    callback: Callback | None = None,
+    progress: bool = False,
 ) -> Task:
     """Minimise cᵀx subject to A_ub·x ≤ b_ub, A_eq·x = b_eq and bounds, and return a `Result`.
 
@@ -67,6 +70,8 @@ def linprog(
             on `fun − lower_bound`. Left out, the solve runs to what the dtype allows.
         max_steps: The most pivots, Newton steps or, with integers, nodes.
         history: Whether to record every step. Those of the simplex method are its vertices.
+        callback: A function that receives each step, and returns True to stop the solve.
+        progress: Whether to show a progress bar.
 
     Example:
         >>> import jaxopt_course as jc
@@ -82,7 +87,8 @@ def linprog(
         room = method.max_open_nodes or min(NODES_PER_INTEGER * sum(integers), MOST_NODES)
         program, method = replace(program, integers=integers), BranchAndBound(room)
     start = [np.zeros(program.size, program.layout.dtype)]
-    return task(program, start, method, Certificates(), tol, max_steps, history)
+    options = Options(tol, max_steps, history, callback, progress)
+    return task(program, start, method, Certificates(), options)
 
 
 @entry_point
@@ -99,6 +105,8 @@ def quadprog(
     tol: Any = None,
     max_steps: Any = None,
     history: bool = False,
+    callback: Callback | None = None,
+    progress: bool = False,
 ) -> Task:
     """Minimise ½xᵀPx + qᵀx subject to linear constraints, and return a `Result`.
 
@@ -119,7 +127,8 @@ def quadprog(
         raise TypeError("`P` must be a matrix. Without one, use linprog.")
     program = _bind(P, q, A_ub, b_ub, A_eq, b_eq, bounds)
     start = [np.zeros(program.size, program.layout.dtype)]
-    return task(program, start, method, Certificates(), tol, max_steps, history)
+    options = Options(tol, max_steps, history, callback, progress)
+    return task(program, start, method, Certificates(), options)
 
 
 def _bind(P: Any, q: Any, A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any) -> Program:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxopt_course.api.bounds import flatten, from_sides, is_known, require_finite
-from jaxopt_course.api.call import bind, choose, entry_point, scalar_start, task
+from jaxopt_course.api.call import Options, bind, choose, entry_point, scalar_start, task
 from jaxopt_course.core.flatten import PyTree
 from jaxopt_course.core.method import Method
+from jaxopt_course.core.monitor import Callback
 from jaxopt_course.core.task import Task
 from jaxopt_course.roots.bisection import Bisection
 from jaxopt_course.roots.brent import Brent
@@ -40,6 +41,8 @@ def root(
     max_steps: Any = None,
     has_aux: bool = False,
     history: bool = False,
+    callback: Callback | None = None,
+    progress: bool = False,
 ) -> Task:
     """Solve `fun(x, *args) = 0`, and return a `Result` with the equations' `residuals`.
 
@@ -54,6 +57,8 @@ def root(
         max_steps: The most accepted steps.
         has_aux: Whether `fun` returns `(residuals, aux)`.
         history: Whether to record every accepted step.
+        callback: A function that receives each step, and returns True to stop the solve.
+        progress: Whether to show a progress bar.
 
     Example:
         >>> import jaxopt_course as jc
@@ -84,4 +89,5 @@ def root(
             f"`fun` must return one equation for each of the {layout.size} real unknowns, but it "
             f"returns {count}. Use least_squares, or a complex start for a complex function."
         )
-    return task(equations, start, method, Vanishing(method.descends), tol, max_steps, history)
+    options = Options(tol, max_steps, history, callback, progress)
+    return task(equations, start, method, Vanishing(method.descends), options)

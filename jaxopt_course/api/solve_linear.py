@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxopt_course.api.call import bind, choose, entry_point, task
+from jaxopt_course.api.call import Options, bind, choose, entry_point, task
 from jaxopt_course.core.flatten import Layout, PyTree, as_arrays
 from jaxopt_course.core.method import Method
+from jaxopt_course.core.monitor import Callback
 from jaxopt_course.core.task import Task
 from jaxopt_course.linear.conjugate_directions import ConjugateDirections
 from jaxopt_course.linear.conjugate_gradients import ConjugateGradients
@@ -37,6 +38,8 @@ def solve_linear(
     tol: Any = None,
     max_steps: Any = None,
     history: bool = False,
+    callback: Callback | None = None,
+    progress: bool = False,
 ) -> Task:
     """Solve Ax = b, and return a `Result` whose `residuals` are the true b − Ax.
 
@@ -51,6 +54,8 @@ def solve_linear(
             dtype allows.
         max_steps: The most steps.
         history: Whether to record every step.
+        callback: A function that receives each step, and returns True to stop the solve.
+        progress: Whether to show a progress bar.
 
     Example:
         >>> import jaxopt_course as jc
@@ -74,7 +79,8 @@ def solve_linear(
     start = [jnp.zeros_like(vector)] if x0 is None else _start(x0, layout)
     if max_steps is None:
         max_steps = method.default_steps(layout.size)
-    return task(system.with_b(vector), start, method, TrueResidual(), tol, max_steps, history)
+    options = Options(tol, max_steps, history, callback, progress)
+    return task(system.with_b(vector), start, method, TrueResidual(), options)
 
 
 def _products(v: PyTree, *operators: Any) -> list[PyTree]:

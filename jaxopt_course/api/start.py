@@ -26,4 +26,7 @@ def start(solver: Callable[P, Result], /, *args: P.args, **kwargs: P.kwargs) -> 
             "`solver` must be an entry point, as in jc.start(jc.minimize, fun, x0), "
             f"not {solver!r}."
         )
-    return begin(prepare(*args, **kwargs))
+    task = prepare(*args, **kwargs)
+    if task.plan.monitor:
+        raise ValueError("`start` takes no `callback` or `progress`. Look at each step's `result`.")
+    return begin(task)

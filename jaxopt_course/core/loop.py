@@ -12,7 +12,7 @@ time of asking; otherwise it has found a better point, beyond a saddle say, to r
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.method import Criterion, Method, State
+from jaxopt_course.core.monitor import STOP, Monitor
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.result import History
@@ -43,6 +44,7 @@ class Run(NamedTuple):
     nfev: Array
     watch: Any
     history: History | None
+    due: Array | None  # The next step to show to the monitor, if there is one.
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Loop:
     criterion: Criterion
     limits: Limits
     history_rows: int | None
+    monitor: Monitor = field(default_factory=Monitor)
 
     def solve(self, x0: Array) -> Run:
         def one_round(run: Run) -> Run:
@@ -59,7 +62,10 @@ class Loop:
             run, _ = self._trips(run, state, lambda _: True)
             return self.conclude(run)
 
-        return lax.while_loop(lambda run: run.reason < 0, one_round, self.prepare(x0))
+        run = lax.while_loop(lambda run: run.reason < 0, one_round, self.prepare(x0))
+        if run.due is not None:
+            self.monitor.show_last(self.objective, run.best, run.nit, run.due)
+        return run._replace(due=None)
 
     def advance(self, run: Run, state: State) -> tuple[Run, State]:
         """Run to the next accepted step or to the verdict, whichever comes first."""
@@ -104,6 +110,7 @@ class Loop:
             zero,
             self.criterion.init(self.objective, x0),
             history,
+            zero if self.monitor else None,
         )
 
     def restart(self, run: Run) -> tuple[Run, State]:
@@ -120,7 +127,7 @@ class Loop:
             state = state._replace(point=point)
         best = state.point._replace(model=None)
         run = run._replace(best=best, nfev=run.nfev + 1, watch=watch)
-        return self._record(run, best, self._within_budget(run, reason)), state
+        return self._show(self._record(run, best, self._within_budget(run, reason)), best), state
 
     def _start_in_box(
         self, run: Run, best: Point, watch: Any, reason: Array
@@ -157,7 +164,7 @@ class Loop:
             watch=watch,
         )
         state = state._replace(accepted=jnp.asarray(state.accepted))
-        return self._record(run, point, self._within_budget(run, reason)), state
+        return self._show(self._record(run, point, self._within_budget(run, reason)), point), state
 
     def conclude(self, run: Run) -> Run:
         return lax.cond(run.reason == Reason.UNDER_REVIEW, self._review, lambda run: run, run)
@@ -191,6 +198,14 @@ class Loop:
         wants_review = self.criterion.reviews_when_spent(self.limits.tol)
         ending = Reason.UNDER_REVIEW if wants_review else Reason.OUT_OF_STEPS
         return first_that_holds((spent, ending), otherwise=reason)
+
+    def _show(self, run: Run, point: Point) -> Run:
+        if run.due is None:
+            return run
+        due = self.monitor.show(self.objective, point, run.nit, run.due)
+        stops = (due == STOP) & (run.reason < 0)
+        reason = first_that_holds((stops, Reason.BY_CALLBACK), otherwise=run.reason)
+        return run._replace(due=due, reason=reason)
 
     def _record(self, run: Run, point: Point, reason: Array) -> Run:
         """Set the reason, and write `point` into the history's row for the current step."""

@@ -62,6 +62,10 @@ _TEXT = {
         "The cost seems to have a pole at `x`: it fell to {fun:.6g}, and falls as fast however "
         "closely it is looked at. Choose bounds that leave this point out."
     ),
+    Reason.BY_CALLBACK: (
+        "The callback stopped the solve at step {nit}, with optimality {optimality:.3g}. `x` is "
+        "the best point so far."
+    ),
     Reason.EMPTY_BOX: "A lower bound is above its upper bound, or a bound is NaN.",
     Reason.LEAST_VIOLATION: (
         "The constraints cannot be met near `x`, where their violation has a local minimum. They "

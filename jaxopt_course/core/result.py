@@ -1,6 +1,7 @@
 """What every solve returns."""
 
 from dataclasses import dataclass, field
+from html import escape
 from typing import Any, NamedTuple
 
 import jax
@@ -123,12 +124,29 @@ class Result:
         return list(zip(self._names, *(np.concatenate(p).tolist() for p in parts), strict=True))
 
     def __repr__(self) -> str:
-        leaves = jax.tree.leaves((self.x, self.status, self._reason))
-        if not all(_is_concrete(leaf) for leaf in leaves):
+        rows = self._table()
+        if rows is None:
             return f"Result(x={self.x}, fun={self.fun}, status={self.status})"
-        rows = self._batch_rows() if np.ndim(self.status) else self._rows()
         indent = "\n" + " " * 12
         return "\n".join(f"{name:<12}" + text.replace("\n", indent) for name, text in rows.items())
+
+    def _repr_html_(self) -> str | None:
+        """The table in a notebook. The names of the parameters are the user's, so are escaped."""
+        rows = self._table()
+        if rows is None:
+            return None
+        style = 'style="text-align: left; vertical-align: top; white-space: pre-wrap{}"'
+        head, cell = style.format(""), style.format("; font-family: monospace")
+        lines = (
+            f"<tr><th {head}>{escape(name)}</th><td {cell}>{escape(text)}</td></tr>"
+            for name, text in rows.items()
+        )
+        return f"<table>{''.join(lines)}</table>"
+
+    def _table(self) -> dict[str, str] | None:
+        if not all(map(_is_concrete, jax.tree.leaves((self.x, self.status, self._reason)))):
+            return None
+        return self._batch_rows() if np.ndim(self.status) else self._rows()
 
     def _rows(self) -> dict[str, str]:
         answer = {"x": str(jax.tree.map(_Brief, self.x))}

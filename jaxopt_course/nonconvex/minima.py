@@ -21,7 +21,10 @@ SAME = 1e-3
 
 
 def solve_from_all(plan: Plan, starts: list[Array], data: list[Any], limits: Limits) -> Result:
-    runs = map_over_devices(lambda start, rest: plan.solve(start, *rest), starts, (data, limits))
+    quiet = plan.without_bar()
+    runs = map_over_devices(
+        lambda start, rest: quiet.solve(start, *rest), starts, (data, limits), plan.monitor
+    )
     flatten = jax.vmap(plan.template.layout.flatten)
     is_eligible = jnp.where(jnp.any(runs.success), runs.success, ~jnp.isnan(runs.fun))
     best = jnp.argmin(jnp.where(is_eligible, runs.fun, jnp.inf))

@@ -9,30 +9,43 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxopt_course.core.batching.schedule import in_chunks
+from jaxopt_course.core.batching.chunks import in_chunks
+from jaxopt_course.core.monitor import Monitor, count_piece, piece_size
+from jaxopt_course.core.result import Result
 
 # A device works on at most this many numbers of the starts at a time.
 CHUNK_ENTRIES = 2**18
 
 
 def map_over_devices(
-    solve: Callable[[list[Array], Any], Any], starts: list[Array], shared: Any
-) -> Any:
+    solve: Callable[[list[Array], Any], Result], starts: list[Array], shared: Any, monitor: Monitor
+) -> Result:
     """`solve(start, shared)` for each start. The devices meet only once, to share the results."""
-    total, devices = len(starts[0]), jax.devices()
+    total, devices, bar = len(starts[0]), jax.devices(), monitor.bar
     largest = max(CHUNK_ENTRIES * total // sum(leaf.size for leaf in starts), 1)
 
-    def on_one_device(starts: list[Array], shared: Any) -> Any:
-        return in_chunks(lambda start: solve(list(start), shared), largest, starts)
+    def on_one_device(starts: list[Array], shared: Any, count: int, index: Any) -> Result:
+        def one(start: Any) -> Result:
+            return solve(list(start), shared)
 
-    if len(devices) == 1 or not jax.sharding.get_abstract_mesh().empty:
-        return on_one_device(starts, shared)
+        if bar is None:
+            return in_chunks(one, total if monitor else largest, starts)
+
+        def report(piece: Array, pieces: int, runs: Result) -> None:
+            count_piece(bar, total, count, index, piece, pieces, runs.fun, runs.optimality)
+
+        return in_chunks(one, min(largest, piece_size(len(starts[0]), monitor)), starts, report)
+
+    # A callback sees each start once, and in order.
+    is_serial = len(devices) == 1 or monitor.callback is not None
+    if is_serial or not jax.sharding.get_abstract_mesh().empty:
+        return on_one_device(starts, shared, 1, 0)
 
     def share(starts: list[Array], shared: Any) -> Any:
         # Dealing the starts out in turn keeps a run of slow neighbours off any one device.
-        rounds = -(-total // len(devices))
-        own = jnp.minimum(lax.axis_index("starts") + len(devices) * jnp.arange(rounds), total - 1)
-        results = on_one_device([leaf[own] for leaf in starts], shared)
+        rounds, index = -(-total // len(devices)), lax.axis_index("starts")
+        own = jnp.minimum(index + len(devices) * jnp.arange(rounds), total - 1)
+        results = on_one_device([a[own] for a in starts], shared, jax.local_device_count(), index)
         gathered = lax.all_gather(results, "starts", axis=1)
         return jax.tree.map(
             lambda a: a.reshape(rounds * len(devices), *a.shape[2:])[:total], gathered

@@ -7,6 +7,7 @@ another inside a single kernel, and others in lockstep chunks that fit its cache
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxopt_course.core.batching.chunks import Leaves, in_chunks
 from jaxopt_course.core.batching.kernel import LARGEST_ARRAY, as_one_kernel, fits_one_kernel
 from jaxopt_course.core.batching.rewrite import respelled, with_folded_vectors
 from jaxopt_course.core.jaxprs import Program
@@ -24,7 +26,9 @@ LARGEST_CHUNK = 256
 # A product with shared data is far quicker for many vectors at once than for each in turn.
 SMALLEST_CHUNK_WITH_PRODUCTS = 32
 
-Leaves = Sequence[Array]
+Mapped = Sequence[bool]
+# It runs a program on its leaves, over the first axis of those that are mapped.
+Schedule = Callable[[Mapped, Leaves], Any]
 
 
 class _Programs(NamedTuple):
@@ -32,17 +36,29 @@ class _Programs(NamedTuple):
     small: Program | None  # The same, respelled for a single kernel, if it fits one.
 
 
-def with_batching(program: Program) -> Callable[..., Any]:
+def with_batching(program: Program, schedule: Schedule | None = None) -> Callable[..., Any]:
     """A function that runs the program, and chooses its own schedule under `vmap`."""
-
-    programs = _Programs(program, _for_one_kernel(program))
+    chosen = schedule or best_schedule(program)
 
     def run(captured: Sequence[Any], *arguments: Any) -> Any:
         # A batched `cond` batches constants too, and `custom_vmap` allows that only for arguments.
-        leaves = [*program.constants(captured), *jax.tree.leaves(arguments)]
-        return _batchable(programs, (False,) * len(leaves))(*map(jnp.asarray, leaves))
+        return scheduled(chosen, [*program.constants(captured), *jax.tree.leaves(arguments)])
 
     return run
+
+
+def scheduled(schedule: Schedule, leaves: Leaves) -> Any:
+    return _batchable(schedule, (False,) * len(leaves))(*map(jnp.asarray, leaves))
+
+
+def best_schedule(program: Program) -> Schedule:
+    return partial(_schedule, _Programs(program, _for_one_kernel(program)))
+
+
+def filled(mapped: Mapped, leaves: Leaves, lane: Leaves) -> Leaves:
+    """The leaves, with one solve's own in place of the mapped ones."""
+    own = iter(lane)
+    return [next(own) if m else leaf for leaf, m in zip(leaves, mapped, strict=True)]
 
 
 def _for_one_kernel(program: Program) -> Program | None:
@@ -52,12 +68,12 @@ def _for_one_kernel(program: Program) -> Program | None:
     return small if fits_one_kernel(small) else None
 
 
-def _batchable(programs: _Programs, mapped: Sequence[bool]) -> Any:
+def _batchable(schedule: Schedule, mapped: Mapped) -> Any:
     """The solve over the leading axis of the `mapped` leaves. A further `vmap` joins that axis."""
 
     @custom_vmap
     def batch(*leaves: Array) -> Any:
-        return _schedule(programs, mapped, leaves)
+        return schedule(mapped, leaves)
 
     @batch.def_vmap
     def rule(size: int, is_outer: Sequence[bool], *leaves: Array) -> tuple[Any, Any]:
@@ -65,9 +81,9 @@ def _batchable(programs: _Programs, mapped: Sequence[bool]) -> Any:
         kinds = list(zip(leaves, is_outer, mapped, strict=True))
         inner = next((leaf.shape[int(outer)] for leaf, outer, inner in kinds if inner), None)
         if inner is None:
-            out = _batchable(programs, either)(*leaves)
+            out = _batchable(schedule, either)(*leaves)
         else:
-            merged = _batchable(programs, either)(*(_merge(*k, size, inner) for k in kinds))
+            merged = _batchable(schedule, either)(*(_merge(*k, size, inner) for k in kinds))
             out = jax.tree.map(lambda a: a.reshape(size, inner, *a.shape[1:]), merged)
         return out, jax.tree.map(lambda _: True, out)
 
@@ -83,16 +99,13 @@ def _merge(leaf: Array, is_outer: bool, is_inner: bool, outer: int, inner: int) 
     return jnp.broadcast_to(leaf, (outer, inner, *shape)).reshape(outer * inner, *shape)
 
 
-def _schedule(programs: _Programs, mapped: Sequence[bool], leaves: Leaves) -> Any:
+def _schedule(programs: _Programs, mapped: Mapped, leaves: Leaves) -> Any:
     def solve(program: Program, lane: Leaves) -> Any:
-        own = iter(lane)
-        return program.on(
-            [next(own) if m else leaf for leaf, m in zip(leaves, mapped, strict=True)]
-        )
+        return program.on(filled(mapped, leaves, lane))
 
     one = partial(solve, programs.usual)
     small = programs.small and partial(solve, programs.small)
-    lanes = [leaf for leaf, is_mapped in zip(leaves, mapped, strict=True) if is_mapped]
+    lanes = list(compress(leaves, mapped))
     if not lanes:
         if small:
             return lax.platform_dependent(lanes, cpu=as_one_kernel(small), default=one)
@@ -111,21 +124,3 @@ def _chunk_size(program: Program) -> int:
     has_products = "dot_general" in program.primitives and program.largest_array <= CHUNK_ENTRIES
     least = SMALLEST_CHUNK_WITH_PRODUCTS if has_products else 1
     return max(min(CHUNK_ENTRIES // program.largest_array, LARGEST_CHUNK), least)
-
-
-def in_chunks(one: Callable[[Leaves], Any], largest: int, lanes: Leaves) -> Any:
-    """Equal chunks, the last filled up with repeats, so that the loop is compiled only once."""
-    total = len(lanes[0])
-    if total <= largest:
-        return jax.vmap(one)(lanes)
-    if largest == 1:
-        return lax.map(one, lanes)
-    count = -(-total // largest)
-    size = -(-total // count)
-
-    def split(lane: Array) -> Array:
-        filled = jnp.concatenate([lane, lane[: count * size - total]])
-        return filled.reshape(count, size, *lane.shape[1:])
-
-    chunks = lax.map(jax.vmap(one), list(map(split, lanes)))
-    return jax.tree.map(lambda a: a.reshape(count * size, *a.shape[2:])[:total], chunks)

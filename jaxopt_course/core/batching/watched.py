@@ -1,0 +1,49 @@
+"""The schedule for solves that have a callback or a progress bar.
+
+In lockstep a finished solve goes on taking trips, which a callback must not see, so those solves
+run in turn. A bar for every solve would be unreadable, so a batch has one, which counts solves.
+"""
+
+from functools import partial
+from itertools import compress
+from typing import Any
+
+from jax import Array, lax
+
+from jaxopt_course.core.batching.chunks import Leaves, in_chunks
+from jaxopt_course.core.batching.schedule import Mapped, Schedule, best_schedule, filled, scheduled
+from jaxopt_course.core.jaxprs import Program
+from jaxopt_course.core.loop import Run
+from jaxopt_course.core.monitor import Monitor, count_piece, piece_size
+
+
+def watched_schedule(alone: Program, without_bar: Program, monitor: Monitor) -> Schedule:
+    """The two programs are the same loop, with the monitor and with only its callback."""
+    quiet = best_schedule(without_bar) if monitor.callback is None else _in_turn(without_bar)
+    bar = monitor.bar
+
+    def schedule(mapped: Mapped, leaves: Leaves) -> Any:
+        lanes = list(compress(leaves, mapped))
+        if not lanes:
+            return alone.on(leaves)
+        if bar is None or not len(lanes[0]):
+            return quiet(mapped, leaves)
+
+        def report(piece: Array, pieces: int, runs: Run) -> None:
+            figures = runs.best.value, runs.best.optimality
+            count_piece(bar, len(lanes[0]), 1, 0, piece, pieces, *figures)
+
+        def one(lane: Leaves) -> Any:
+            return scheduled(quiet, filled(mapped, leaves, lane))
+
+        return in_chunks(one, piece_size(len(lanes[0]), monitor), lanes, report)
+
+    return schedule
+
+
+def _in_turn(program: Program) -> Schedule:
+    def schedule(mapped: Mapped, leaves: Leaves) -> Any:
+        lanes, fill = list(compress(leaves, mapped)), partial(filled, mapped, leaves)
+        return lax.map(lambda lane: program.on(fill(lane)), lanes) if lanes else program.on(leaves)
+
+    return schedule

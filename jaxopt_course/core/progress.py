@@ -1,0 +1,66 @@
+"""The progress bar, which lives on the host."""
+
+import threading
+import time
+from typing import Any
+
+import numpy as np
+
+# Seconds between updates. A call to the host costs far more than a small problem's step.
+INTERVAL = 0.1
+
+
+class Bar:
+    """It belongs to a compiled solve, so it opens anew each time that the solve runs."""
+
+    def __init__(self) -> None:
+        self._shown: Any = None
+        self._lock = threading.Lock()
+        self._began = 0.0
+        self._finished: dict[int, int] = {}
+        self._lowest = np.inf
+
+    def show_step(self, nit: int, fun: float, optimality: float, is_last: bool) -> int:
+        """Show one solve's progress, and return how many steps to take before the next call."""
+        with self._lock:
+            if nit == 0 and not (is_last and self._shown is not None):
+                self._open(None, " steps")
+            self._update(nit, _figures("cost", fun, optimality), is_last)
+            rate = nit / max(time.perf_counter() - self._began, 1e-9)
+            return max(min(int(INTERVAL * rate), nit), 1)
+
+    def show_piece(
+        self, solves: int, pieces: int, devices: int, device: int, piece: int, *best: float
+    ) -> None:
+        """Show a batch's progress, after a device has finished one of its pieces."""
+        with self._lock:
+            if piece == 0 and (self._shown is None or device in self._finished):
+                self._open(solves, " solves")
+            self._finished[device] = piece + 1
+            done, whole = sum(self._finished.values()), pieces * devices
+            figures = None
+            if best[0] < self._lowest:
+                self._lowest, figures = best[0], _figures("lowest cost", *best)
+            self._update(solves * done // whole, figures, done == whole)
+
+    def _open(self, total: int | None, unit: str) -> None:
+        from tqdm.auto import tqdm  # Here, because it is slow to import.
+
+        if self._shown is not None:  # The run before was interrupted.
+            self._shown.close()
+        self._shown = tqdm(total=total, unit=unit, mininterval=INTERVAL, miniters=0)
+        self._began, self._finished, self._lowest = time.perf_counter(), {}, np.inf
+
+    def _update(self, count: int, figures: str | None, is_last: bool) -> None:
+        if self._shown is None:
+            return
+        if figures:
+            self._shown.set_postfix_str(figures, refresh=False)
+        self._shown.update(count - self._shown.n)
+        if is_last:
+            self._shown.close()
+            self._shown = None
+
+
+def _figures(name: str, fun: float, optimality: float) -> str:
+    return f"{name} {fun:.6g}, optimality {optimality:.2g}"
