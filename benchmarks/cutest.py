@@ -2,6 +2,7 @@
 
     python -m benchmarks.cutest [unconstrained | bounded | constrained]
         [--solvers newton scipy:trust-exact ...] [--problems HS71 ...] [--perturb SEED]
+        [--unoptimised]
 
 A problem is solved if x is feasible to 1e-6 and f ≤ best + 1e-6·max(1, |best|), or 1e-5 with
 constraints, so another local minimum is a miss. A success is false if x is not feasible, or if a
@@ -158,11 +159,13 @@ def main() -> None:
     parser.add_argument("--solvers", nargs="+")
     parser.add_argument("--problems", nargs="+", default=())
     parser.add_argument("--perturb", type=int, metavar="SEED", help="move the starts at random")
+    parser.add_argument("--unoptimised", action="store_true", help="compile several times faster")
     options = parser.parse_args()
     options.solvers = options.solvers or SOLVERS[options.kind]
     if reason := why_missing("cutest"):
         return print(reason)
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", options.unoptimised)
     print_setting("scipy", "optax", "optimistix", "sif2jax")
 
     missed: dict[str, list[str]] = {solver: [] for solver in options.solvers}
