@@ -55,8 +55,49 @@ def peaks(count: int) -> Workload:
     )
 
 
+def unpacked(count: int) -> Workload:
+    """Himmelblau's function, with `a, b = x` and `jnp.stack`."""
+
+    def cost(x: Array, _: Array) -> Array:
+        a, b = x
+        return jnp.sum(jnp.stack([a**2 + b - 11, a + b**2 - 7]) ** 2)
+
+    starts = np.random.default_rng(0).uniform(-5, 5, (count, 2))
+    return Workload(jnp.asarray(starts), lambda x0: x0, cost)
+
+
+def indexed(count: int) -> Workload:
+    """Bradley-Terry ratings of six players from their shares of wins, with `x[indices]`."""
+    first, second = np.triu_indices(6, 1)
+
+    def cost(ratings: Array, wins: Array) -> Array:
+        lead = ratings[first] - ratings[second]
+        return jnp.sum(jnp.logaddexp(0, lead) - wins * lead) + jnp.sum(ratings**2) / 100
+
+    wins = np.random.default_rng(0).uniform(0.05, 0.95, (count, len(first)))
+    return Workload(jnp.asarray(wins), lambda _: np.zeros(6), cost)
+
+
+def affine(count: int) -> Workload:
+    """A robust affine map between 12 points, with a dict of parameters and a matrix product."""
+    generator = np.random.default_rng(0)
+    points = generator.normal(size=(12, 2))
+
+    def cost(params: dict[str, Array], images: Array) -> Array:
+        error = points @ params["matrix"] + params["shift"] - images
+        return jnp.sum(jnp.sqrt(1 + error**2))
+
+    images = points @ generator.normal(size=(count, 2, 2)) + generator.normal(size=(count, 12, 2))
+    return Workload(
+        jnp.asarray(images), lambda _: {"matrix": np.eye(2), "shift": np.zeros(2)}, cost
+    )
+
+
 WORKLOADS: dict[str, Callable[[int], Workload]] = {
     "rosenbrock-2": lambda count: rosenbrock(2, count),
     "rosenbrock-10": lambda count: rosenbrock(10, count),
     "peaks": peaks,
+    "unpacked": unpacked,
+    "indexed": indexed,
+    "affine": affine,
 }

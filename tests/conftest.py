@@ -3,6 +3,7 @@ import os
 import jax
 from hypothesis import settings
 
+os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 # Compiling is nearly all of the suite's time, and this saves a quarter of it.
 jax.config.update("jax_disable_most_optimizations", True)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,3 +38,10 @@ def test_in_32_bit_mode_a_tolerance_out_of_reach_says_how_to_get_64():
     assert missed.status == jc.Status.STALLED
     assert float(missed.x["a"]) == pytest.approx(2**0.5, rel=1e-6)
     assert "tol = 1e-12" in missed.message and "jax_enable_x64" in missed.message
+
+
+def test_a_notebook_gets_a_table_with_the_names_escaped():
+    result = jc.minimize(cost, {"a": 1.0})
+    table = replace(result, x={"<script>&": result.x["a"]})._repr_html_()
+    assert table.startswith("<table>") and "CONVERGED" in table
+    assert "&lt;script&gt;&amp;" in table and "<script>" not in table

@@ -1,9 +1,8 @@
-"""The samples in the README, the docs and the docstrings run, and so do the examples."""
+"""The samples in the README, the docs and the docstrings run."""
 
 import doctest
 import importlib
 import re
-import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -26,11 +25,13 @@ def jax_defaults():
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
-def test_samples_run_and_print_what_they_say(page, capsys):
+def test_samples_run_and_print_what_they_say(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for sample in SAMPLE.findall(page.read_text()):
         exec(sample, namespace)
         printed = capsys.readouterr().out.splitlines()
+        assert not re.search(r"^\)  # ", sample, re.MULTILINE), "A wrapped claim goes unchecked."
         for claim in re.findall(r"^ *print\(.*\)  # (.*)$", sample, re.MULTILINE):
             assert claim in printed
 
@@ -42,25 +43,12 @@ def test_docstrings(path):
     assert attempted and not failed
 
 
-def test_quick_start_finds_all_four_minima(capsys):
-    runpy.run_path(str(ROOT / "examples/quick_start.py"))
-    printed = capsys.readouterr().out
-    assert re.search(r"jaxopt_course .* ms, 1000 of 1000", printed) and "optax" in printed
-    minima = re.findall(r"minimum at \((.*)\)", printed)
-    assert minima == ["-3.78, -3.28", "-2.81,  3.13", " 3.00,  2.00", " 3.58, -1.85"]
-
-
-def test_logistic_regression_matches_scikit_learn():
-    errors = runpy.run_path(str(ROOT / "examples/logistic_regression.py"))["errors"]
-    assert max(errors) < 1e-5
-
-
-def test_importing_changes_no_global_state_and_leaves_optax_alone():
+def test_importing_changes_no_global_state_and_loads_no_slow_package():
     script = """
 import os, sys, jax
 before = dict(os.environ), dict(jax.config.values)
 import jaxopt_course
-assert dict(os.environ) == before[0] and "optax" not in sys.modules
+assert dict(os.environ) == before[0] and not {"optax", "matplotlib", "tqdm"} & set(sys.modules)
 assert all(jax.config.values[name] == value for name, value in before[1].items())
 """
     assert subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=False).returncode == 0

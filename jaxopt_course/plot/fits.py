@@ -1,0 +1,65 @@
+"""A fitted curve, with its uncertainty and its residuals."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_course.api.curve_fit import model_arguments
+from jaxopt_course.core.flatten import Layout
+from jaxopt_course.core.result import Result
+from jaxopt_course.plot.inputs import axes
+
+
+def fit(
+    model: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    result: Result,
+    *,
+    sigma: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Draw the `result` of `curve_fit`, with the residuals beneath, and return the axes.
+
+    The band is two standard errors of the fitted curve, not of a new measurement.
+
+    Args:
+        sigma: Error bars for the data: a number, one for each value, or a covariance matrix.
+    """
+    if not isinstance(result, Result) or result.covariance is None or np.ndim(result.nit):
+        raise ValueError("`result` must be that of one call of curve_fit.")
+    if np.ndim(xdata) != 1 or np.shape(xdata) != np.shape(ydata) or np.iscomplexobj(ydata):
+        raise ValueError("`xdata` and `ydata` must be real vectors of the same length.")
+    xdata, ydata = np.asarray(xdata, float), np.asarray(ydata, float)
+    if sigma is not None:
+        sigma = np.sqrt(np.diagonal(sigma)) if np.ndim(sigma) == 2 else np.asarray(sigma)
+    layout, leaves = Layout.of(result.x, "result.x")
+    x = np.linspace(np.nanmin(xdata), np.nanmax(xdata), 300)
+
+    def predict(params: Any, x: Any) -> Any:
+        positional, named = model_arguments(layout.unflatten(params))
+        return jnp.broadcast_to(model(jnp.asarray(x), *positional, **named), x.shape)
+
+    params = layout.flatten(leaves)
+    curve, fitted = (np.asarray(predict(params, at)) for at in (x, xdata))
+    ax = axes(ax)
+    points = {"fmt": "o", "markersize": 3, "color": "0.25", "ecolor": "0.65", "elinewidth": 0.8}
+    ax.errorbar(xdata, ydata, sigma, label="data", **points)
+    (line,) = ax.plot(x, curve, zorder=3, label="fit")
+    if np.isfinite(result.covariance).all():
+        slopes = np.asarray(jax.jit(jax.jacrev(predict))(params, x))
+        band = 2 * np.sqrt(abs(np.einsum("xi,ij,xj->x", slopes, result.covariance, slopes)))
+        style = {"color": line.get_color(), "alpha": 0.3, "linewidth": 0}
+        ax.fill_between(x, curve - band, curve + band, label="± 2 standard errors", **style)
+    ax.set_ylabel("y")
+    ax.tick_params(labelbottom=False)
+    ax.legend(fontsize="small")
+
+    below = ax.inset_axes([0, -0.33, 1, 0.28], sharex=ax)
+    below.axhline(0, color=line.get_color(), linewidth=1)
+    below.errorbar(xdata, ydata - fitted, sigma, **points)
+    below.set(xlabel="x", ylabel="data − fit")
+    return ax

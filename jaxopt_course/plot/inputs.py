@@ -1,0 +1,66 @@
+"""From results, costs and pytrees to the plain arrays that matplotlib draws."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+
+from jaxopt_course.api.call import as_args, require_function
+from jaxopt_course.core.flatten import Layout, PyTree, as_vector
+from jaxopt_course.core.result import History, Result
+
+Results = Result | Mapping[str, Result] | list[Result]
+
+
+def axes(ax: Any, **settings: Any) -> Any:
+    return plt.figure(layout="constrained").add_subplot(**settings) if ax is None else ax
+
+
+def histories(results: Results) -> dict[str, History]:
+    """The valid rows of each result's history, by its label. A lone result's label is empty."""
+    if isinstance(results, Result):
+        results = {"": results}
+    if isinstance(results, list | tuple):
+        results = {f"run {i + 1}": result for i, result in enumerate(results)}
+    if not (isinstance(results, Mapping) and results):
+        raise TypeError("`results` must be a Result, or a list or a dict of one or more.")
+    return {str(label): _valid_rows(result) for label, result in results.items()}
+
+
+def _valid_rows(result: Result) -> History:
+    if getattr(result, "history", None) is None:
+        raise ValueError("`results` has no history to draw. Solve with history=True.")
+    if np.ndim(result.nit):
+        raise ValueError("`results` is a batch. Pick one with jax.tree.map(lambda a: a[i], batch).")
+    return jax.tree.map(lambda rows: np.asarray(rows)[: int(result.nit) + 1], result.history)
+
+
+def in_plane(points: PyTree) -> tuple[Layout, np.ndarray]:
+    """The layout of one of a batch of points, and their two coordinates."""
+    leaves, structure = jax.tree.flatten(points)
+    layout = Layout.of(structure.unflatten([leaf[0] for leaf in leaves]), "x")[0]
+    if layout.size != 2:
+        raise ValueError(f"This picture is for two unknowns, but there are {layout.size}.")
+    return layout, np.asarray(jax.vmap(layout.flatten)(leaves))
+
+
+def sample(function: Callable[..., Any], layout: Layout, args: Any, points: Any) -> np.ndarray:
+    """The function's outputs along a last axis, which replaces that of the points."""
+
+    def outputs(x: Any) -> Any:
+        return as_vector(function(layout.unflatten(x), *as_args(args)), "fun")[0]
+
+    require_function("fun", function)
+    rows = np.asarray(points, layout.dtype).reshape(-1, layout.size)
+    return np.asarray(jax.jit(jax.vmap(outputs))(rows)).reshape(*np.shape(points)[:-1], -1)
+
+
+def costs(fun: Callable[..., Any], layout: Layout, args: Any, points: Any) -> np.ndarray:
+    values = sample(fun, layout, args, points)
+    if values.shape[-1] != 1:
+        raise ValueError(
+            "`fun` must return one number. Leave out any aux, and sum the squares of residuals."
+        )
+    return np.where(np.isfinite(values[..., 0]), values[..., 0], np.nan)

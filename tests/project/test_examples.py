@@ -1,0 +1,84 @@
+"""Each example runs, agrees with the independent answers that it prints, and saves its figure."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import pytest
+from numpy.testing import assert_allclose
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+COMPARISON = re.compile(r"^.+: ([^:]+) \([^:]+: ([^:]+)\)$", re.MULTILINE)
+# How many comparisons each prints, and the difference allowed: about its last printed digit.
+EXPECTED = {
+    "certified_minimum": (2, 2e-6),
+    "data_fitting": (7, 2e-4),
+    "geometric_median": (4, 2e-5),
+    "inverse_kinematics": (3, 2e-3),
+    "learning": (3, 2e-3),
+    "linear_algebra": (6, 2e-6),
+    "one_dimension": (9, 2e-7),
+    "planning": (4, 2e-4),
+    "slam": (1, 2e-4),
+    "template_matching": (2, 0.02),
+    "tidal_turbine": (2, 2e-3),
+    "trajectory": (2, 0.01),
+    "zigzag": (9, 2e-4),
+}
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        with jax.numpy_rank_promotion("allow"):
+            variables = runpy.run_path(str(EXAMPLES / f"{name}.py"))
+        return variables, capsys.readouterr().out
+
+    monkeypatch.chdir(tmp_path)
+    yield run
+    plt.close("all")
+
+
+def numbers(text):
+    return [float(word) for word in text.strip("[]").split()]
+
+
+def test_no_example_is_left_out():
+    names = {path.stem for path in EXAMPLES.glob("*.py")}
+    assert names == {*EXPECTED, "quick_start", "logistic_regression"}
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_example(name, run):
+    count, allowed = EXPECTED[name]
+    comparisons = COMPARISON.findall(run(name)[1])
+    assert len(comparisons) == count
+    for found, independent in comparisons:
+        assert_allclose(numbers(found), numbers(independent), atol=allowed, rtol=0, equal_nan=False)
+    assert plt.imread(f"{name}.png")[..., :3].std() > 0.05
+
+
+def test_slam_reads_a_g2o_file(run):
+    """Two steps of 1 and a direct measurement of 2.3, all equally sure, each err by 0.1."""
+    vertices = [f"VERTEX_SE2 {name} {name / 10} 0.1 0" for name in (10, 30, 20)]
+    edges = [f"EDGE_SE2 {e} 0 0 100 0 0 100 0 100" for e in ("10 20 1", "20 30 1", "10 30 2.3")]
+    Path("line.g2o").write_text("\n".join(["# A comment", *vertices, "", *edges]))
+    fit = run("slam", "line.g2o")[0]["fit"]
+    assert fit.success
+    assert_allclose(fit.x[:, 0], [1, 3.2, 2.1])
+
+
+def test_quick_start_finds_all_four_minima(run):
+    with jax.enable_x64(False):
+        printed = run("quick_start")[1]
+    assert re.search(r"jaxopt_course .* ms, 1000 of 1000", printed) and "optax" in printed
+    minima = re.findall(r"minimum at \((.*)\)", printed)
+    assert minima == ["-3.78, -3.28", "-2.81,  3.13", " 3.00,  2.00", " 3.58, -1.85"]
+
+
+def test_logistic_regression_matches_scikit_learn(run):
+    assert max(run("logistic_regression")[0]["errors"]) < 1e-5
