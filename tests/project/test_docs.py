@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import re
 import subprocess
 import sys
@@ -9,6 +10,8 @@ from pathlib import Path
 
 import jax
 import pytest
+
+import jaxopt_course as jc
 
 ROOT = Path(__file__).parents[2]
 SAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -41,6 +44,27 @@ def test_docstrings(path):
     module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
     failed, attempted = doctest.testmod(module)
     assert attempted and not failed
+
+
+def test_the_reference_has_every_public_name_with_its_signature():
+    reference = (ROOT / "docs/api.md").read_text()
+    plots = {f"plot.{name}": getattr(jc.plot, name) for name in jc.plot.__all__}
+    for name, value in ({name: getattr(jc, name) for name in jc.__all__} | plots).items():
+        if inspect.isfunction(value):
+            parameters = inspect.signature(value).parameters.values()
+            bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+            name += re.sub(r"tol=None, max_steps=.*progress=False", "...", str(bare))
+        assert f"`{name}`" in reference or f"`{name}(" in reference
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for path, anchor in re.findall(r"\]\(([\w./]*)#?([\w-]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, path)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
 
 
 def test_importing_changes_no_global_state_and_loads_no_slow_package():
