@@ -1,16 +1,20 @@
-"""A system F(x) = 0 as an objective. Its value is ‖F‖, and its points carry F as their model."""
+"""A system F(x) = 0 as an objective. Its value is ‖F‖, and its points carry F as their model.
+
+F is also their gradient, being what must vanish, and that copy outlasts the loop.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_course.core.derivatives import Modes
-from jaxopt_course.core.flatten import as_vector
+from jaxopt_course.core.flatten import Layout, as_vector
 from jaxopt_course.core.method import Method
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.result import Result
 from jaxopt_course.linalg.products import norm
 
 
@@ -32,7 +36,16 @@ class Equations(Objective):
     def evaluate(self, x: Array) -> Point:
         residuals = self.output(x)
         value = jnp.abs(residuals[0]) if self.size == 1 else norm(residuals)
-        return Point(x, value, x[:0], largest_magnitude(residuals), self.noise(value), residuals)
+        optimality = largest_magnitude(residuals)
+        return Point(x, value, residuals, optimality, self.noise(value), residuals)
+
+    def complete(self, result: Result, point: Point) -> Result:
+        """Report the residuals that were judged. A second evaluation can round differently."""
+        layout, leaves = Layout.of(result.residuals, "fun")
+        fresh = layout.flatten(leaves)
+        derivative = jnp.where(jnp.isfinite(fresh), fresh - lax.stop_gradient(fresh), 0)
+        vector = point.gradient.astype(fresh.dtype) + derivative
+        return replace(result, residuals=layout.unflatten(vector))
 
     def jacobian_columns(self, x: Array) -> Array:
         return self.first_order.transposed_jacobian(self.output, x)[1]

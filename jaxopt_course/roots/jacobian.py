@@ -42,7 +42,7 @@ def inverse_jacobian(equations: Equations, x: Array) -> Operator:
     At a multiple root the computed J is seldom exactly singular, since x is a little off. So its
     inverse must also fit the Jacobian at a point that is as good a root as x.
     """
-    frozen, at = equations.with_data(lax.stop_gradient(equations.data)), lax.stop_gradient(x)
+    frozen, at = equations.frozen(), lax.stop_gradient(x)
     eps = equations.eps
 
     def product_at(x: Array) -> Operator:
