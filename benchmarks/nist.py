@@ -15,14 +15,14 @@ import jaxopt_course as jc
 from benchmarks import peers
 from benchmarks.data import why_missing
 from benchmarks.nist_data import MODELS, Dataset, load
-from benchmarks.report import print_setting, print_table
+from benchmarks.report import for_scipy, print_setting, print_table
 
 Fit = Callable[[np.ndarray], np.ndarray]
 PERTURBED_COPIES = 5
 
 
 def solvers(data: Dataset) -> dict[str, Fit]:
-    residuals, jacobian = jax.jit(data.residuals), jax.jit(jax.jacfwd(data.residuals))
+    residuals, jacobian = for_scipy(data.residuals), for_scipy(jax.jacfwd(data.residuals))
     optimistix = jax.jit(peers.optimistix_lm(data.residuals, 1e-8, 10_000))
 
     def ours(method: str | None) -> Fit:
@@ -31,12 +31,7 @@ def solvers(data: Dataset) -> dict[str, Fit]:
     def scipy_fit(method: str) -> Fit:
         def fit(start: np.ndarray) -> np.ndarray:
             with warnings.catch_warnings(action="ignore"):
-                return scipy.optimize.least_squares(
-                    lambda b: np.array(residuals(b)),
-                    start,
-                    lambda b: np.array(jacobian(b)),
-                    method=method,
-                ).x
+                return scipy.optimize.least_squares(residuals, start, jacobian, method=method).x
 
         return fit
 

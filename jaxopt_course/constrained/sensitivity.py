@@ -50,7 +50,7 @@ def _solver(problem: Constrained, unknowns: Array) -> Callable[[Array], Array]:
         top = dot(hessian, v[:n]) - combine(v[n:], rows)
         return jnp.concatenate([top, jnp.where(is_active, -dot(rows, v[:n]), v[n:])])
 
-    frozen, point = problem.with_data(lax.stop_gradient(problem.data)), lax.stop_gradient(point)
+    frozen, point = problem.frozen(), lax.stop_gradient(point)
     size = jnp.maximum(typical_magnitudes(point.x), eps**0.25 * largest_magnitude(point.x))
     local = Local.at(frozen, point, size)
     factor, scaling = local.factor(is_active, eps), local.scaling

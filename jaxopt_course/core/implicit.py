@@ -42,7 +42,7 @@ def with_implicit_derivatives(
         run, report = outcome = solution(*primals)
         objective = bind(primals[1]).at_solution(run.best.x)
         solved = status_of(run.reason) == Status.CONVERGED
-        frozen = objective.with_data(lax.stop_gradient(objective.data))
+        frozen = objective.frozen()
         solved &= criterion.is_smooth(frozen, lax.stop_gradient(run.best))
         moving = {i: t for i, t in enumerate(tangents[1]) if _moves(t)}
         # Masking keeps a failed solve's NaNs out of the cotangents that a batch shares.

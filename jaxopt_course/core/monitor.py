@@ -58,7 +58,11 @@ class Monitor:
 
     def show_last(self, objective: Objective, point: Point, nit: Array, due: Array) -> None:
         is_new = (nit >= due) & (due != STOP)
-        jax.debug.callback(self._on_host, *self._seen(objective, point, nit, is_new, True))
+
+        def on_host(*seen: Any) -> None:
+            self._on_host(*seen)
+
+        jax.debug.callback(on_host, *self._seen(objective, point, nit, is_new, True))
 
     def _seen(self, objective: Objective, point: Point, *scalars: Any) -> tuple[Any, ...]:
         x = None if self.callback is None else objective.unflatten(point.x)

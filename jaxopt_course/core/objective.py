@@ -73,6 +73,10 @@ class Objective:
     def with_data(self, data: list[Any]) -> Self:
         return replace(self, data=data)
 
+    def frozen(self) -> Self:
+        """The same, with no derivative passing to its data."""
+        return self.with_data(lax.stop_gradient(self.data))
+
     def with_bounds(self, box: Box | None) -> Self:
         return self if box is None else replace(self, data=[*self.data, *box], bounded=True)
 
@@ -91,7 +95,7 @@ class Objective:
         """The problem that x solves without bounds: those that it presses on are built in."""
         if not self.bounded:
             return self
-        frozen, x = self.with_data(lax.stop_gradient(self.data)), lax.stop_gradient(x)
+        frozen, x = self.frozen(), lax.stop_gradient(x)
         return replace(self, held=frozen.box.pressed(x, frozen.gradient(x)))
 
     def restrict(self, vector: Array) -> Array:

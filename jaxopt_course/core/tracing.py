@@ -39,6 +39,7 @@ class Traced:
     captured_count: int
     data_count: int  # Any further data, such as bounds, is not the function's.
     modes: dict[str, Modes] = field(default_factory=dict)
+    checks: set[str] = field(default_factory=set)  # Slow ones that it has passed.
     plans: dict[Hashable, Any] = field(default_factory=dict)
     patterns: dict[Hashable, Any] = field(default_factory=dict)  # Of sparse Jacobians.
 

@@ -30,9 +30,10 @@ class Jacobian(ABC):
     def step(self, squares: "SumOfSquares", point: Point, damping: Array) -> Array:
         """The p that minimises ‖r + Jp‖² + ‖damping·p‖²."""
 
-    @abstractmethod
     def decrease(self, squares: "SumOfSquares", point: Point, step: Array) -> Array:
         """½‖r‖² − ½‖r + Jp‖²."""
+        change = squares.first_order.linearize(squares.weighted(point.x), point.x)[1](step)
+        return -dot(point.gradient, step) - dot(change, change) / 2
 
     def preconditioner(self, squares: "SumOfSquares", x: Array) -> Callable[[Array], Array] | None:
         """A quick solver for JᵀJ, if there is one."""

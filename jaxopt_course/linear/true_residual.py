@@ -99,10 +99,7 @@ class TrueResidual(Criterion):
         return True
 
     def inverse_jacobian(self, objective: Any, x: Array) -> Callable[[Array], Array]:
-        frozen, method = (
-            objective.with_data(lax.stop_gradient(objective.data)),
-            ConjugateGradients(),
-        )
+        frozen, method = objective.frozen(), ConjugateGradients()
         limits = Limits(None, method.default_steps(objective.size))
 
         def solve(_: Any, b: Array) -> Array:

@@ -65,7 +65,7 @@ class BranchAndBound(GlobalMethod):
             require_between("lipschitz", self.lipschitz, 0)
 
     def check(self, objective: Objective) -> None:
-        if self.lipschitz is not None or "has interval rules" in objective.traced.plans:
+        if self.lipschitz is not None or "interval rules" in objective.traced.checks:
             return
         try:
             jax.eval_shape(
@@ -76,7 +76,7 @@ class BranchAndBound(GlobalMethod):
                 f"The cost uses `{error}`, which has no interval rule. Write it another way, or "
                 "pass method=jc.BranchAndBound(lipschitz=...) with a bound on its gradient."
             ) from None
-        objective.traced.plans["has interval rules"] = True
+        objective.traced.checks.add("interval rules")
 
     def _bound(self, objective: Objective, low: Array, high: Array) -> Bounded:
         if self.lipschitz is None:

@@ -33,7 +33,7 @@ Operator = Callable[[Array], Array]
 
 def inverse_hessian(objective: Objective, x: Array) -> Operator:
     """The map from b to H⁻¹b, differentiable in b, x and the objective's data."""
-    frozen, at = objective.with_data(lax.stop_gradient(objective.data)), lax.stop_gradient(x)
+    frozen, at = objective.frozen(), lax.stop_gradient(x)
     gradient = frozen.gradient(at)
     if is_small(objective):
         hessian = objective.hessian(x)

@@ -40,7 +40,7 @@ def _valid_rows(result: Result) -> History:
 def in_plane(points: PyTree) -> tuple[Layout, np.ndarray]:
     """The layout of one of a batch of points, and their two coordinates."""
     leaves, structure = jax.tree.flatten(points)
-    layout = Layout.of(structure.unflatten([leaf[0] for leaf in leaves]), "x")[0]
+    layout = Layout.of(jax.tree.unflatten(structure, [leaf[0] for leaf in leaves]), "x")[0]
     if layout.size != 2:
         raise ValueError(f"This picture is for two unknowns, but there are {layout.size}.")
     return layout, np.asarray(jax.vmap(layout.flatten)(leaves))

@@ -18,7 +18,7 @@ SHARES = np.linspace(0.05, 0.98, 14) ** 2
 def grid_over(view: Any, resolution: int = RESOLUTION) -> np.ndarray:
     if np.shape(view) != (2, 2):
         raise ValueError("`view` must be ((left, right), (bottom, top)).")
-    return np.stack(np.meshgrid(*(np.linspace(*side, resolution) for side in view)), axis=-1)
+    return np.stack(np.meshgrid(*(np.linspace(a, b, resolution) for a, b in view)), axis=-1)
 
 
 def view_around(points: np.ndarray) -> np.ndarray:

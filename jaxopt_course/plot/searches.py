@@ -47,8 +47,8 @@ def search(
 
     has_brackets = isinstance(chosen, BracketMethod)
     before = states[:-1]
-    visited = [state.trial for state in before] if has_brackets else [s.point.x for s in states[1:]]
-    visited = np.ravel([states[0].point.x, *visited])
+    later = [state.trial for state in before] if has_brackets else [s.point.x for s in states[1:]]
+    visited = np.ravel([states[0].point.x, *later])
     ends = [[end.x for end in state.memory.bracket[::2]] for state in before if has_brackets]
     x = _across(np.append(visited, ends), objective.box)
     values, heights = np.split(
@@ -79,8 +79,8 @@ def search(
 def _across(points: np.ndarray, box: Any) -> np.ndarray:
     points = points[np.isfinite(points)]
     margin = np.ptp(points) / 8 or 1
-    ends = np.clip([points.min() - margin, points.max() + margin], *map(np.asarray, box))
-    return np.linspace(*ends, 400)
+    left, right = np.clip([points.min() - margin, points.max() + margin], *map(np.asarray, box))
+    return np.linspace(left, right, 400)
 
 
 def _parabola(method: Method, objective: Any, state: State) -> Polynomial | None:
@@ -88,8 +88,8 @@ def _parabola(method: Method, objective: Any, state: State) -> Polynomial | None
     point = state.point
     if isinstance(method, Newton):
         curvature = float(jax.jit(objective.hessian)(point.x)[0, 0])
-        taylor = Polynomial([point.value, point.gradient[0], curvature / 2])
-        return taylor(Polynomial([-point.x[0], 1]))
+        taylor = Polynomial([float(point.value), float(point.gradient[0]), curvature / 2])
+        return taylor(Polynomial([-float(point.x[0]), 1]))
     if not isinstance(method, Brent | Parabolic):
         return None
     bracket, memory = state.memory.bracket, state.memory.memory
@@ -98,5 +98,5 @@ def _parabola(method: Method, objective: Any, state: State) -> Polynomial | None
     if len(set(x)) < 3 or not np.isfinite([x, values]).all():
         return None
     parabola = Polynomial.fit(x, values, 2)
-    is_used = np.any(abs(parabola.deriv().roots() - state.trial[0]) <= 1e-3 * np.ptp(x))
+    is_used = np.any(np.abs(parabola.deriv().roots() - state.trial[0]) <= 1e-3 * np.ptp(x))
     return parabola if is_used else None

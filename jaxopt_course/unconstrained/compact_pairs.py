@@ -52,7 +52,8 @@ class CompactPairs(NamedTuple):
         products = dot(rows, new.gradient)
         sy, yy = ((products - self.products) * unit).reshape(places, 2).T
 
-        is_new, is_oldest = (jnp.arange(places) == i % places for i in (spare, spare + 1))
+        ring = jnp.arange(places, dtype=spare.dtype)
+        is_new, is_oldest = ring == spare, ring == (spare + 1) % places
         column = jnp.where(is_new, 1, -dot(self.inverse, sy)) / curvature
         inverse = jnp.where(is_new[None, :], column[:, None], self.inverse)
         yy = jnp.where(is_new, square, yy)

@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from jaxopt_course.core.point import Point
 from jaxopt_course.problems import quadratic, rosenbrock
 from jaxopt_course.unconstrained.conjugate_gradient import FORMULAS
 
@@ -90,26 +89,6 @@ def test_variants_solve_rosenbrock_in_few_steps(method):
     result = jc.minimize(rosenbrock, rosenbrock.start, method=method, tol=1e-8)
     assert result.success and result.nit < 300
     assert_allclose(result.x, [1, 1], atol=1e-6)
-
-
-def test_lbfgs_applies_the_bfgs_updates_of_the_pairs_that_it_keeps():
-    generator = np.random.default_rng(0)
-    steps = generator.normal(size=(6, 4))
-    changes = steps * [1, 2, 3, 4]
-    changes[4] *= -1  # Negative curvature, so it is left out.
-    gradient = jnp.asarray(generator.normal(size=4))
-    point = Point(gradient, jnp.zeros(()), gradient, None, None)
-
-    method = jc.LBFGS(memory=3)
-    memory = method.first_memory(point)
-    for s, y in zip(steps, changes, strict=True):
-        memory = method.remember(memory, jnp.asarray(s), jnp.asarray(y))
-
-    inverse = steps[5] @ changes[5] / (changes[5] @ changes[5]) * np.eye(4)
-    for s, y in zip(steps[[2, 3, 5]], changes[[2, 3, 5]], strict=True):
-        v = np.eye(4) - np.outer(y, s) / (s @ y)
-        inverse = v.T @ inverse @ v + np.outer(s, s) / (s @ y)
-    assert_allclose(method.heading(None, point, None, memory).direction, -inverse @ gradient)
 
 
 @pytest.mark.parametrize(

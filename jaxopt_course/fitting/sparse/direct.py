@@ -12,7 +12,7 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.fitting.residuals import Jacobian, SumOfSquares
 from jaxopt_course.fitting.sparse.normal_equations import NormalEquations
 from jaxopt_course.fitting.sparse.pattern import Pattern
-from jaxopt_course.linalg.products import dot, positive_or
+from jaxopt_course.linalg.products import positive_or
 
 
 class Entries(NamedTuple):
@@ -42,10 +42,6 @@ class Direct(Jacobian):
 
     def step(self, squares: SumOfSquares, point: Point, damping: Array) -> Array:
         return self._solver(point.model, damping)(-point.gradient)
-
-    def decrease(self, squares: SumOfSquares, point: Point, step: Array) -> Array:
-        change = squares.first_order.linearize(squares.weighted(point.x), point.x)[1](step)
-        return -dot(point.gradient, step) - dot(change, change) / 2
 
     def preconditioner(self, squares: SumOfSquares, x: Array) -> Callable[[Array], Array]:
         model = self.linearize(squares, x)[2]

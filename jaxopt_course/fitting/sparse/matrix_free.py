@@ -11,7 +11,7 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.fitting.residuals import Jacobian, SumOfSquares
 from jaxopt_course.linalg.conjugate_gradients import conjugate_gradients
 from jaxopt_course.linalg.generic import generic_vector
-from jaxopt_course.linalg.products import dot, positive_or
+from jaxopt_course.linalg.products import positive_or
 
 # Products with Jᵀ that estimate the lengths of its columns, which precondition the solve.
 PROBES = 16
@@ -49,7 +49,3 @@ class MatrixFree(Jacobian):
         return (
             conjugate_gradients(normal, -point.gradient / scale, FORCING, MOST_PRODUCTS).x / scale
         )
-
-    def decrease(self, squares: SumOfSquares, point: Point, step: Array) -> Array:
-        change = squares.first_order.linearize(squares.weighted(point.x), point.x)[1](step)
-        return -dot(point.gradient, step) - dot(change, change) / 2
