@@ -17,13 +17,15 @@ from jaxopt_course.constrained.filter import Merit
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.constrained.scaling import Scaling
 from jaxopt_course.core.point import Point, largest_magnitude
-from jaxopt_course.linalg.null_space import NullSpace, null_space
+from jaxopt_course.linalg.null_space import NullSpace, null_space, orthonormalise
 from jaxopt_course.linalg.products import combine, diagonal_matrix, dot, times
 
-# The barrier alone would push a slack outward for ever. This slight pull holds it back.
-TETHER = 1e-5
+# −log s would reward a growing slack for ever. Adding log(FAR + s) levels it off from here.
+FAR = 1e5
 # Errors in the conditions on multipliers are relative once the multipliers average this much.
 LARGE_MULTIPLIER = 100
+# A first estimate beyond this comes from nearly dependent rows, and is not used.
+LARGEST_GUESS = 1e3
 
 
 class Step(NamedTuple):
@@ -56,7 +58,7 @@ class Barrier(NamedTuple):
 
     @property
     def merit(self) -> Merit:
-        barrier = jnp.sum(self.only_inequalities(TETHER * self.slacks - jnp.log(self.slacks)))
+        barrier = jnp.sum(self.only_inequalities(jnp.log1p(FAR / self.slacks)))
         return Merit(
             jnp.sum(jnp.abs(self.gaps)), self.scaling.cost * self.point.value + self.mu * barrier
         )
@@ -64,13 +66,24 @@ class Barrier(NamedTuple):
     def error(self, mu: Array | float) -> Array:
         """The largest error in the conditions, for any μ."""
         jacobian = self.scaling.constraints(self.point).jacobian
-        slope = self.scaling.gradient(self.point) - combine(self.multipliers, jacobian)
+        forces = self.multipliers - self.only_inequalities(mu / (FAR + self.slacks))
+        slope = self.scaling.gradient(self.point) - combine(forces, jacobian)
         slackness = self.only_inequalities(self.slacks * self.multipliers - mu)
         mean = jnp.sum(jnp.abs(self.multipliers)) / max(self.multipliers.size, 1)
         dual_error = jnp.maximum(largest_magnitude(slope), largest_magnitude(slackness))
         return jnp.maximum(
             dual_error / jnp.maximum(mean / LARGE_MULTIPLIER, 1), largest_magnitude(self.gaps)
         )
+
+    def with_fitted_multipliers(self) -> "Barrier":
+        """Those of the equalities, from zero, by least squares. Without them the Hessian would
+        lack the constraints' curvature, and a start beside the solution would be thrown away."""
+        count, jacobian = self.problem.equalities, self.scaling.constraints(self.point).jacobian
+        slope = self.scaling.gradient(self.point) - combine(self.multipliers, jacobian)
+        basis, recipe = orthonormalise(jacobian[:count], self.problem.eps**0.5)
+        fitted = combine(dot(basis, slope), recipe)
+        fitted = jnp.where(largest_magnitude(fitted) <= LARGEST_GUESS, fitted, 0)
+        return self._replace(multipliers=jnp.concatenate([fitted, self.multipliers[count:]]))
 
     def factor(self, first_shift: Array) -> NullSpace:
         problem, jacobian = self.problem, self.scaling.constraints(self.point).jacobian
@@ -84,7 +97,7 @@ class Barrier(NamedTuple):
         """The step that closes these gaps."""
         count, jacobian = self.problem.equalities, self.scaling.constraints(self.point).jacobian
         gradient, stiffness = self.scaling.gradient(self.point), self.multipliers / self.slacks
-        push = self.only_inequalities(self.mu * (1 / self.slacks - TETHER))
+        push = self.only_inequalities(self.mu * (1 / self.slacks - 1 / (FAR + self.slacks)))
         force = push - self.only_inequalities(stiffness * gaps)
         dx, y = factor.solve(gradient - combine(force, jacobian), gaps[:count])
         ds = self.only_inequalities(dot(jacobian, dx) + gaps)

@@ -86,6 +86,7 @@ class InteriorPoint(Method):
         slacks = _slacks(objective, scaling, start, mu / 10)
         centred = jnp.where(mu == FIRST_MU, 1, mu / slacks)
         now = Barrier(objective, scaling, start, slacks, centred * objective.is_inequality, mu)
+        now = now.with_fitted_multipliers() if objective.equalities else now
         first = Filter.empty(jnp.maximum(now.merit.theta, 1))
         point, memory = _at_new_point(now, first, jnp.zeros_like(mu))
         return _propose(objective, point, memory, False)

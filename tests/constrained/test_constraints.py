@@ -153,3 +153,22 @@ def test_hard_constraints(dtype):
     # In float32 the fourth powers overflow long before the solver would give up.
     ramp = solve("ramp", (1, 1))
     assert status(ramp) == jc.Status.UNBOUNDED if dtype == np.float64 else not ramp.success
+
+
+def test_a_restart_beside_the_solution_keeps_the_curvature_of_the_constraint():
+    """The cost does not depend on x[2], so only the constraint's multiplier holds it."""
+    result = jc.minimize(
+        lambda x: (x[0] - 1) ** 2 / 100 + (x[1] - x[0] ** 2) ** 2,
+        [2.0, 2, 2],
+        eq=lambda x: x[0] + x[2] ** 2 + 1,
+    )
+    assert result.success
+    assert_allclose(result.x, [-1, 1, 0], atol=1e-7)
+
+
+def test_an_inactive_constraint_with_a_huge_value_holds_nothing_back():
+    result = jc.minimize(
+        jnp.sum, np.ones(2), bounds=(1e-3, INF), ineq=lambda x: np.array([60, 40]) @ x**-3 - 1
+    )
+    assert result.success and result.multipliers.ineq == 0
+    assert_allclose(result.x, 1e-3, rtol=1e-9)
