@@ -22,7 +22,8 @@ def optax_lbfgs(fun: Cost, tol: float, max_steps: int) -> Solver:
         x, state, count, _ = carry
         value, grad = value_and_grad(x, state=state)
         update, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=fun)
-        return x + update, state, count + 1, jnp.max(jnp.abs(optax.tree.get(state, "grad")))
+        size = optax.tree.norm(optax.tree.get(state, "grad"), ord="inf")
+        return optax.apply_updates(x, update), state, count + 1, size
 
     return _iterate(optimiser, step, tol, max_steps)
 

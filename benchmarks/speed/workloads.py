@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 import jaxopt_course as jc
 
 ASKED = 1e-6  # The gradient that solvers are asked for.
 SOLVED = 1e-5  # The gradient that counts as solved.
+MAX_STEPS = 5_000
 
 TIMES = np.linspace(-4, 4, 64)
 PEAK_START = np.array([2.0, 0.0, 1.0, 0.5])
@@ -24,15 +26,18 @@ class Workload:
 
     items: Array
     start: Callable[[Any], Any]
-    cost: Callable[[Array, Array], Array]
+    cost: Callable[[Any, Array], Array]
     residuals: Callable[[Array, Array], Array] | None = None
 
+    def flat_cost(self, x: Array, item: Array) -> Array:
+        return self.cost(ravel_pytree(self.start(item))[1](x), item)
+
     def solved(self, x: Array, lowest: Array) -> Array:
-        """Which answers count. A fit must reach the lowest cost that any solver found."""
+        """Which flat answers count. A fit must reach the lowest cost that any solver found."""
         items = self.items[: len(x)]
         if self.residuals:
-            return jax.vmap(self.cost)(x, items) <= lowest[: len(x)] * (1 + 1e-8)
-        return jnp.max(jnp.abs(jax.vmap(jax.grad(self.cost))(x, items)), axis=1) < SOLVED
+            return jax.vmap(self.flat_cost)(x, items) <= lowest[: len(x)] * (1 + 1e-8)
+        return jnp.max(jnp.abs(jax.vmap(jax.grad(self.flat_cost))(x, items)), axis=1) < SOLVED
 
 
 def rosenbrock(unknowns: int, count: int) -> Workload:

@@ -1,33 +1,34 @@
-"""Many small solves at once, beside optax, Optimistix and SciPy.
+"""Many small solves at once."""
 
-    python -m benchmarks.speed [--quick] [--workloads peaks ...]
-
-All solvers run in this one process, in turn, round after round, and the best round counts. Run
-it with nothing else running, and trust the ratios more than the times.
-"""
-
-import argparse
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 import jaxopt_course as jc
 from benchmarks import peers
-from benchmarks.report import print_setting, print_table, timed
-from benchmarks.workloads import ASKED, WORKLOADS, Workload
+from benchmarks.report import for_scipy, print_table, timed
+from benchmarks.speed.workloads import ASKED, MAX_STEPS, WORKLOADS, Workload
 
-MAX_STEPS = 5_000
 ADAM_MAX_STEPS = 20_000
 LEARNING_RATES = (1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1)
 # SciPy and Adam are slow, so they get this many problems and their times are scaled up.
 SAMPLE = 128
+# A solver that takes more seconds than this is timed in only one of the rounds.
+ROUNDS, SLOW = 7, 3
+# These get every rival. The rest get the two that can keep up.
+HEADLINE = "rosenbrock-2", "rosenbrock-10", "peaks"
+OTHER_METHODS = "newton", "cg", "steepest-descent"
+
+SCHEDULES = "vmap", "lax.map"
 
 One = Callable[[Array], Array]
 
@@ -41,6 +42,10 @@ class Entry:
     scale: float = 1
     times: list[float] = field(default_factory=list)
 
+    @property
+    def is_rival(self) -> bool:
+        return self.scale == 1 and not self.name.startswith("jaxopt_course")
+
 
 def compiled(name: str, schedule: str, one: One, items: Array, total: int) -> Entry:
     batch = jax.vmap(one) if schedule == "vmap" else partial(lax.map, one)
@@ -50,14 +55,21 @@ def compiled(name: str, schedule: str, one: One, items: Array, total: int) -> En
     return Entry(name, schedule, partial(program, items), elapsed, total / len(items))
 
 
-def ours(work: Workload, tol: float | None) -> One:
-    if work.residuals:
-        return lambda item: jc.least_squares(work.residuals, work.start(item), (item,), tol=tol).x
-    return lambda item: jc.minimize(work.cost, work.start(item), (item,), tol=tol).x
+def ours(work: Workload, tol: float | None, method: str | None = None) -> One:
+    solve, fun = (jc.least_squares, work.residuals) if work.residuals else (jc.minimize, work.cost)
+    return lambda item: flat(solve(fun, work.start(item), (item,), method=method, tol=tol).x)
 
 
 def peer(work: Workload, make: Callable[..., peers.Solver], fun: Callable, *settings: float) -> One:
-    return lambda item: make(lambda x: fun(x, item), *settings)(jnp.asarray(work.start(item)))[0]
+    def one(item: Array) -> Array:
+        start = jax.tree.map(jnp.asarray, work.start(item))
+        return flat(make(lambda x: fun(x, item), *settings)(start)[0])
+
+    return one
+
+
+def flat(x: Any) -> Array:
+    return ravel_pytree(x)[0]
 
 
 def tuned_adam(work: Workload) -> tuple[str, One]:
@@ -82,47 +94,50 @@ def scipy_loop(work: Workload) -> Entry:
     """A Python loop, given compiled derivatives."""
     if work.residuals:
         name, solve, settings = "SciPy lm", scipy.optimize.least_squares, {"method": "lm"}
-        fun, derivative = jax.jit(work.residuals), jax.jit(jax.jacfwd(work.residuals))
+        fun, derivative = map(for_scipy, (work.residuals, jax.jacfwd(work.residuals)))
     else:
         name, solve = "SciPy BFGS", scipy.optimize.minimize
         settings = {"method": "BFGS", "options": {"gtol": ASKED}}
-        fun, derivative = jax.jit(work.cost), jax.jit(jax.grad(work.cost))
+        fun, derivative = map(for_scipy, (work.cost, jax.grad(work.cost)))
 
     def one(item: np.ndarray) -> np.ndarray:
-        f, jac = (lambda x, g=g: np.array(g(x, item)) for g in (fun, derivative))
-        return solve(f, work.start(item), jac=jac, **settings).x
+        return solve(fun, work.start(item), args=(item,), jac=derivative, **settings).x
 
     items = np.asarray(work.items[:SAMPLE])
     scale = len(work.items) / len(items)
     return Entry(name, "loop", lambda: np.stack([one(item) for item in items]), scale=scale)
 
 
-def entries(work: Workload) -> list[Entry]:
-    total = len(work.items)
+def entries(name: str, work: Workload, quick: bool) -> Iterator[Entry]:
+    def entry(name: str, one: One, schedule: str = "vmap", count: int | None = None) -> Entry:
+        return compiled(name, schedule, one, work.items[:count], len(work.items))
+
     rivals = {"optax L-BFGS": peer(work, peers.optax_lbfgs, work.cost, ASKED, MAX_STEPS)}
     if work.residuals:
         rivals["Optimistix LM"] = peer(work, peers.optimistix_lm, work.residuals, ASKED, MAX_STEPS)
     else:  # It tests the step and not the gradient, and this setting gives the same accuracy.
         rivals["Optimistix BFGS"] = peer(work, peers.optimistix_bfgs, work.cost, 1e-8, MAX_STEPS)
-    adam_name, adam = tuned_adam(work)  # This also warms up the compiler.
-    schedules = ("vmap", "lax.map")
-    return [
-        compiled(f"jaxopt_course, tol={ASKED:g}", "vmap", ours(work, ASKED), work.items, total),
-        compiled("jaxopt_course, no tol", "vmap", ours(work, None), work.items, total),
-        *(compiled(n, s, one, work.items, total) for n, one in rivals.items() for s in schedules),
-        *(compiled(adam_name, s, adam, work.items[:SAMPLE], total) for s in schedules),
-        scipy_loop(work),
-    ]
+    jax.jit(jax.vmap(work.start))(work.items)  # The compiler's own start-up is nobody's time.
+    yield entry(f"jaxopt_course, tol={ASKED:g}", ours(work, ASKED))
+    yield from (entry(n, one, schedule) for n, one in rivals.items() for schedule in SCHEDULES)
+    if name in HEADLINE and not quick:
+        yield entry("jaxopt_course, no tol", ours(work, None))
+        yield from (entry(*adam, s, SAMPLE) for adam in [tuned_adam(work)] for s in SCHEDULES)
+        yield scipy_loop(work)
+    if name == "rosenbrock-2" and not quick:
+        yield from (entry(f"jaxopt_course, {m}", ours(work, ASKED, m)) for m in OTHER_METHODS)
 
 
-def compare(name: str, work: Workload, rounds: int) -> None:
-    field = entries(work)
+def compare(name: str, count: int, quick: bool) -> list[Entry]:
+    work = WORKLOADS[name](count)
+    field = list(entries(name, work, quick))
     answers = [jnp.asarray(entry.run()) for entry in field]
-    for _ in range(rounds):
+    for round_ in range(ROUNDS):
         for entry in field:
-            entry.times.append(timed(entry.run) * entry.scale)
+            if round_ == 0 or min(entry.times) < SLOW:
+                entry.times.append(timed(entry.run) * entry.scale)
 
-    costs = [jax.vmap(work.cost)(x, work.items) for x in answers if len(x) == len(work.items)]
+    costs = [jax.vmap(work.flat_cost)(x, work.items) for x in answers if len(x) == count]
     lowest = jnp.nanmin(jnp.stack(costs), axis=0)
     rows = [
         [
@@ -136,19 +151,4 @@ def compare(name: str, work: Workload, rounds: int) -> None:
         for entry, x in zip(field, answers, strict=True)
     ]
     print_table([name, "Schedule", "Time (ms)", "Ratio", "Solved", "Compile (s)"], rows)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="256 problems and one round")
-    parser.add_argument("--workloads", nargs="+", default=list(WORKLOADS), choices=WORKLOADS)
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    print_setting("optax", "optimistix", "scipy")
-    count, rounds = (256, 1) if options.quick else (4096, 3)
-    for name in options.workloads:
-        compare(name, WORKLOADS[name](count), rounds)
-
-
-if __name__ == "__main__":
-    main()
+    return field

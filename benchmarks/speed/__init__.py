@@ -1,0 +1,1 @@
+"""The speed of solves, beside optax, Optimistix and SciPy."""
