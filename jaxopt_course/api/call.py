@@ -116,7 +116,7 @@ def task(
         max_steps = method.default_max_steps
     if not isinstance(max_steps, jax.Array) or history:
         require_count("max_steps", max_steps, 0)
-        max_steps = np.int32(min(max_steps, MOST_STEPS))
+        max_steps = np.array(min(max_steps, MOST_STEPS), np.int32)  # Passed faster than a scalar.
     rows = int(max_steps) + 1 if history else None
     if rows:
         require_history(rows, objective.size)

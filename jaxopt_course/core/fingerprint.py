@@ -23,6 +23,10 @@ MAX_DEPTH = 16
 LIBRARIES = sys.stdlib_module_names | {"jax", "jaxlib", "numpy", "scipy", "optax", "jaxopt_course"}
 _CONTAINERS = (tuple, list, dict, set, types.MethodType, functools.partial)
 _PLAIN = (type(None), bool, int, str, bytes)
+_NUMBERS = (float, complex, np.generic)
+_OPAQUE = (types.ModuleType, jax.Array)
+_SEQUENCES = (tuple, list, set)
+_NAMESPACES = (types.SimpleNamespace, argparse.Namespace)
 
 
 class Identity:
@@ -55,16 +59,16 @@ def holds_tracer(key: Hashable) -> bool:
 def _visit(value: Any, depth: int, seen: dict[int, tuple[int, Any]]) -> Any:
     if isinstance(value, _PLAIN):
         return type(value), value
-    if isinstance(value, float | complex | np.generic):
+    if isinstance(value, _NUMBERS):
         return type(value), repr(value)
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return value.shape, value.dtype, zlib.crc32(np.ascontiguousarray(value).view(np.uint8).data)
-    if isinstance(value, types.ModuleType | jax.Array) or depth == 0:
+    if isinstance(value, _OPAQUE) or depth == 0:
         return Identity(value)
     if id(value) in seen:
         return seen[id(value)][0]
     seen[id(value)] = len(seen), value
-    parts = tuple(_visit(part, depth - 1, seen) for part in _parts(value))
+    parts = tuple([_visit(part, depth - 1, seen) for part in _parts(value)])
     if isinstance(value, types.FunctionType):  # So a lambda made anew in a loop is recognised.
         return Identity(value.__code__), parts
     by_content = isinstance(value, _CONTAINERS) or dataclasses.is_dataclass(type(value))
@@ -72,7 +76,7 @@ def _visit(value: Any, depth: int, seen: dict[int, tuple[int, Any]]) -> Any:
 
 
 def _parts(value: Any) -> Iterable[Any]:
-    if isinstance(value, tuple | list | set):
+    if isinstance(value, _SEQUENCES):
         return value
     if isinstance(value, dict):
         return [*value, *value.values()]
@@ -82,7 +86,7 @@ def _parts(value: Any) -> Iterable[Any]:
         return value.func, value.args, value.keywords
     if isinstance(value, types.FunctionType):
         return _read_by(value)
-    if isinstance(value, types.SimpleNamespace | argparse.Namespace):
+    if isinstance(value, _NAMESPACES):
         return [vars(value)]
     if hasattr(type(value), "to_numpy"):
         return [np.asarray(value)]

@@ -1,5 +1,6 @@
 """Between the user's pytree and the one real vector that methods work on."""
 
+import functools
 import math
 from dataclasses import dataclass
 from numbers import Number
@@ -97,7 +98,7 @@ class Layout:
             for shape, dtype in zip(self.shapes, self.dtypes, strict=True)
         ]
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return sum(self.sizes)
 
