@@ -48,6 +48,7 @@ for k in (10, 50, 90):
     print(f"frame {k}: {fits.x[k].round(3)} (SciPy: {check.round(3)})")
 
 figure = plt.figure(figsize=(11, 4.5), layout="constrained")
+figure.get_layout_engine().set(wspace=0.1)
 space, chart = figure.add_subplot(1, 2, 1, projection="3d"), figure.add_subplot(1, 2, 2)
 for k in (0, 30, 60, 99):
     elbow, _, wrist = markers(fits.x[k])

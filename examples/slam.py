@@ -69,10 +69,12 @@ def errors(poses: Array) -> Array:
 fit = jc.least_squares(errors, guess, sparsity="auto")
 before = np.sum(errors(guess) ** 2)
 print(f"{len(guess)} poses and {len(pairs)} edges, with χ² = {before:.0f} at first.", fit.message)
+after = f"χ² after {fit.nit} steps: {2 * fit.fun:.4f}"
 if len(guess) <= 200:  # SciPy's dense solver is too slow for more.
     flat = jax.jit(lambda x: errors(x.reshape(-1, 3)))
     check = scipy.optimize.least_squares(flat, guess.ravel(), method="lm").cost
-    print(f"χ² after {fit.nit} steps: {2 * fit.fun:.4f} (SciPy: {2 * check:.4f})")
+    after += f" (SciPy: {2 * check:.4f})"
+print(after)
 
 figure, axes = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
 figure.suptitle(file.name if file else "A generated pose graph")

@@ -58,5 +58,5 @@ for ax, (hidden, truth, candidates, scales) in zip(axes, cases, strict=True):
     ax.plot(scene.real, scene.imag, "k.", label="generated scene")
     ax.plot(found.real, found.imag, "o", fillstyle="none", markersize=11, label=f"pattern {name}")
     ax.set(title=f"Scale {pose[1]:.2f}; mismatch of {scores}", aspect="equal", adjustable="datalim")
-    ax.legend()
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.06), ncols=2)
 figure.savefig("template_matching.png")

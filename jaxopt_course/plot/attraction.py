@@ -31,7 +31,7 @@ def basins(result: Result, starts: PyTree, *, ax: Any = None) -> Any:
             basin[is_solved & (distance < nearest)] = min(k, MOST_COLOURS)
             nearest = np.fmin(nearest, distance)
 
-    ax, size = axes(ax), np.clip(60_000 / len(points), 2, 30)
+    ax, size = axes(ax), np.clip(130_000 / len(points), 2, 40)
     for k in np.unique(basin[basin >= 0]):
         members = points[basin == k]
         name = f"cost {float(result.minima.fun[k]):.3g}" if k < MOST_COLOURS else "higher minima"

@@ -36,7 +36,8 @@ def surface(
         style = {"color": "0.92", "edgecolor": "0.6", "linewidth": 0.3, "shade": False}
         ax.plot_surface(*np.moveaxis(grid, -1, 0), values[:-2], rcount=20, ccount=20, **style)
         lines = np.dstack([lines, values[-2:]])
-        ax.set(xlabel="x[0]", ylabel="x[1]", zlabel="cost")
+        ax.set(xlabel="x[0]", ylabel="x[1]")
+        ax.set_zlabel("cost", labelpad=10)
         ax.locator_params(nbins=4)
         # Seen from between the two directions, neither curve is edge on.
         heading = np.degrees(np.arctan2(*np.asarray(found.eigenvectors)[::-1, 0]))
