@@ -2,8 +2,10 @@
 
 `Bounds` and SciPy's `Bounds` mean the same everywhere. Plain sequences follow SciPy, where they
 are one (low, high) pair for each unknown in `minimize`, and (lower, upper) in `least_squares`.
+A dict holds (low, high) pairs by name.
 """
 
+from collections import OrderedDict
 from typing import Any
 
 import jax
@@ -19,6 +21,10 @@ _SPELLINGS = (
 )
 _AS_PAIRS = _SPELLINGS.format(plain="a list of (low, high) tuples", example="[(0, 1), (2, 3)]")
 _AS_SIDES = _SPELLINGS.format(plain="a tuple (lower, upper)", example="([0, 2], [1, 3])")
+_BY_NAME = (
+    "Give (low, high) pairs by name, as in {'a': (0, 1), 'b': (2, None)}, or write "
+    "jc.Bounds({'a': 0, 'b': 2}, {'a': 1})."
+)
 
 
 def from_pairs(bounds: Any) -> Bounds | None:
@@ -112,7 +118,28 @@ def _from_object(bounds: Any, spellings: str) -> Bounds | None:
         return bounds
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy stores a number as one entry.
         return Bounds(*(s.item() if np.size(s) == 1 else s for s in (bounds.lb, bounds.ub)))
+    if isinstance(bounds, dict):
+        return Bounds(_named_side(bounds, 0), _named_side(bounds, 1))
     raise TypeError(f"`bounds` cannot be a {type(bounds).__name__}. {spellings}")
+
+
+def _named_side(pairs: Any, side: int) -> Any:
+    if isinstance(pairs, dict):
+        return {name: _named_side(pair, side) for name, pair in pairs.items()}
+    if pairs is not None and not (type(pairs) in (list, tuple) and len(pairs) == 2):
+        raise TypeError(f"`bounds` is a dict, but {pairs!r} in it is not a pair. {_BY_NAME}")
+    return None if pairs is None else pairs[side]
+
+
+class _UnorderedError(ValueError):
+    """A dict's entries lie in the order of their sorted keys, which few would guess."""
+
+
+def _has_names(tree: Any) -> bool:
+    def is_named(node: Any) -> bool:
+        return isinstance(node, dict) and not isinstance(node, OrderedDict) and len(node) > 1
+
+    return any(map(is_named, jax.tree.leaves(tree, is_leaf=is_named)))
 
 
 def _flatten_side(side: Any, open_: float, layout: Layout, name: str) -> Any:
@@ -128,6 +155,8 @@ def _flatten_side(side: Any, open_: float, layout: Layout, name: str) -> Any:
         shapes = [layout.shapes[i] for i in jax.tree.leaves(places)]
         array = as_array(part)
         if array.ndim == 1 and array.size == sum(map(np.prod, shapes)):
+            if _has_names(places):
+                raise _UnorderedError(f"x is a dict, so `bounds` cannot go by position. {_BY_NAME}")
             return [array]
         return [xp.broadcast_to(array, shape).ravel() for shape in shapes]
 
@@ -140,6 +169,10 @@ def _flatten_side(side: Any, open_: float, layout: Layout, name: str) -> Any:
             or jax.tree_util.all_leaves([part])
         ):
             return spread(part, places)
+        if type(part) is dict and isinstance(places, dict):  # A name that is left out is open.
+            if strangers := part.keys() - places.keys():
+                raise KeyError(*strangers)
+            return [v for name in places for v in walk(part.get(name), places[name])]
         structure: Any
         children, structure = jax.tree.flatten(places, is_leaf=lambda node: node is not places)
         pairs = zip(structure.flatten_up_to(part), children, strict=True)
@@ -148,8 +181,12 @@ def _flatten_side(side: Any, open_: float, layout: Layout, name: str) -> Any:
     places = jax.tree.unflatten(layout.structure, range(len(layout.shapes)))
     try:
         return xp.concatenate(walk(side, places))
+    except _UnorderedError:
+        raise
+    except KeyError as error:
+        raise ValueError(f"`bounds` name {list(error.args)}, which x does not have.") from None
     except (ValueError, TypeError) as error:
-        shapes = jax.tree.unflatten(layout.structure, map(list, layout.shapes))
+        shapes = jax.tree.unflatten(layout.structure, layout.shapes)
         raise ValueError(
             f"The {name} `bounds` do not fit x, whose shape is {shapes}. Give a number, or one "
             "bound for each unknown in the structure of x, with None for an open side."

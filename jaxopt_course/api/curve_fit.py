@@ -54,7 +54,7 @@ def curve_fit(
             the points, and the size is taken from the scatter about the fit.
         nan_policy: "raise", or "omit" to leave out the points that hold a NaN.
         method: As for `least_squares`.
-        bounds: `(lower, upper)` or a `Bounds`.
+        bounds: A `Bounds`, `(lower, upper)`, or for a dict `p0` a dict of (low, high) pairs.
         loss: A robust loss, as for `least_squares`. It applies to the residuals over `sigma`.
         tol: A bound on the largest component of the gradient. Left out, the solve runs to
             what the dtype allows.

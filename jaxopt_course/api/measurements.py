@@ -1,5 +1,6 @@
 """Turning a user's data into arrays, with its errors and without its missing points."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,8 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxopt_course.api.bounds import is_known
 from jaxopt_course.core.flatten import PyTree
+
+COARSEST_ROUNDING = 1e-3  # Of the data, as a share of its range.
 
 
 class Measurements(NamedTuple):
@@ -53,7 +56,10 @@ def read(xdata: Any, ydata: Any, sigma: Any, omits_nan: bool) -> Measurements:
         )
     named = {"xdata": x, "ydata": y, "sigma": (covariance if sigma is None else sigma)}
     for path, leaf in jax.tree.leaves_with_path(named):
-        _require_finite(path[0].key + jax.tree_util.keystr(path[1:]), leaf, omits_nan)
+        name = path[0].key + jax.tree_util.keystr(path[1:])
+        _require_finite(name, leaf, omits_nan)
+        if path[0].key != "sigma":
+            _require_resolved(name, leaf, y.shape)
 
     is_present: Any = None
     if omits_nan:
@@ -134,6 +140,22 @@ def _require_finite(name: str, leaf: Any, allows_nan: bool) -> None:
         )
         raise ValueError(
             f"{name}{_first(is_bad)} is {array[is_bad][0]} (one of {is_bad.sum()}). {mend}"
+        )
+
+
+def _require_resolved(name: str, leaf: Any, points: tuple[int, ...]) -> None:
+    """Refuse data whose differences float32 would wipe out, such as Unix times."""
+    is_double = isinstance(leaf, np.ndarray) and leaf.dtype == np.float64
+    if not is_double or jax.dtypes.canonicalize_dtype(float) == np.float64:
+        return
+    largest = partial(np.fmax.reduce, axis=_point_axes(leaf.shape, points), initial=-np.inf)
+    with np.errstate(all="ignore"):
+        spread, rounding = largest(leaf) + largest(-leaf), largest(abs(leaf.astype("f") - leaf))
+        varies = spread > 1e-12 * largest(abs(leaf))
+    if np.any(varies & (rounding > COARSEST_ROUNDING * spread)):
+        raise ValueError(
+            f"`{name}` varies too little for its size to survive rounding to float32. Subtract an "
+            "offset from it, or call jax.config.update('jax_enable_x64', True) first."
         )
 
 

@@ -46,6 +46,14 @@ METHODS: dict[str, Callable[[], Method]] = {
     "interior-point": InteriorPoint,
 }
 
+SCIPY_KIN = {
+    **dict.fromkeys(["slsqp", "trust-constr", "cobyla", "cobyqa"], "interior-point"),
+    **dict.fromkeys(["trust-exact", "dogleg"], "newton"),
+    **dict.fromkeys(["trust-ncg", "trust-krylov"], "newton-cg"),
+    "tnc": "l-bfgs-b",
+    "powell": "nelder-mead",
+}
+
 # Beyond this many unknowns, BFGS's matrix costs more than its better steps save.
 LARGEST_FOR_BFGS = 128
 
@@ -76,8 +84,8 @@ def minimize(
         method: A name, a settings object or an optax optimiser. The default is BFGS for up to
             128 unknowns and L-BFGS beyond; "l-bfgs-b" with bounds; "equality-newton" with `eq`
             alone; and "interior-point" with any other constraints.
-        bounds: A `Bounds`, or a (low, high) pair for each unknown. No function is ever evaluated
-            outside them.
+        bounds: A `Bounds`, or a (low, high) pair for each unknown, in a list or by name in a dict.
+            No function is ever evaluated outside them.
         eq: A function like `fun` that returns an array or a pytree, which is to be zero.
         ineq: One whose values are to be at least zero.
         tol: A bound on the largest component of the projected gradient or, with constraints, on
@@ -102,6 +110,8 @@ def minimize(
         method = _default(layout.size, box is not None, constraints)
     elif hasattr(method, "init") and hasattr(method, "update") and not isinstance(method, Method):
         method = OptaxMethod(method)
+    elif isinstance(method, str) and (kin := SCIPY_KIN.get(method.lower())):
+        raise ValueError(f"There is no `method` {method!r}. In its place, use {kin!r}.")
     chosen = choose(method, METHODS, "minimize")
     name = repr(method) if isinstance(method, str) else type(chosen).__name__
     if constraints and not isinstance(chosen, InteriorPoint):
@@ -113,6 +123,11 @@ def minimize(
     objective: Objective
     if isinstance(chosen, InteriorPoint):
         for kind, function in constraints.items():
+            if isinstance(function, list | tuple | dict):
+                raise TypeError(
+                    f"`{kind}` must be a function. For several constraints, return a list from "
+                    f"it: {kind}=lambda x: [first(x), second(x)]."
+                )
             require_function(kind, function)
         args = fun, eq, ineq, has_aux, *as_args(args)
         objective = bind(Constrained, _together, "fun", layout, args, has_aux)
@@ -133,5 +148,13 @@ def _default(unknowns: int, is_bounded: bool, constraints: Collection[str]) -> s
 
 def _together(x: PyTree, fun: Any, eq: Any, ineq: Any, has_aux: bool, *args: Any) -> Any:
     cost, aux = split_aux(fun(x, *args), has_aux)
-    output = cost, *(None if function is None else function(x, *args) for function in (eq, ineq))
+    output = cost, _constraint("eq", eq, x, args), _constraint("ineq", ineq, x, args)
     return (output, aux) if has_aux else output
+
+
+def _constraint(kind: str, function: Any, x: PyTree, args: tuple) -> Any:
+    try:
+        return None if function is None else function(x, *args)
+    except TypeError as error:
+        error.add_note(f"This is in `{kind}`, which is called as {kind}(x, *args).")
+        raise

@@ -14,6 +14,7 @@ from jax import Array
 from jaxopt_course.core.derivatives import Modes
 from jaxopt_course.core.fingerprint import fingerprint, holds_tracer
 from jaxopt_course.core.flatten import Layout
+from jaxopt_course.core.indices import require_indices_in_range
 from jaxopt_course.core.jaxprs import Program
 
 # A cached trace keeps its compiled solves and its closed-over arrays alive.
@@ -71,7 +72,11 @@ def trace(
 
     def call(x: Any, values: dict[int, Any]) -> Any:
         filled = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return function(x, *jax.tree.unflatten(structure, filled))
+        try:
+            return function(x, *jax.tree.unflatten(structure, filled))
+        except (IndexError, TypeError, ValueError) as error:
+            error.add_note(f"The unknowns have shape {jax.tree.map(jnp.shape, x)}.")
+            raise
 
     numeric = [i for i, leaf in enumerate(leaves) if _is_data(leaf)]
     abstract = [i for i in numeric if isinstance(leaves[i], jax.core.Tracer)]
@@ -129,6 +134,7 @@ def _trace(
 
     vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     program, captured = Program.trace(flat, vector, list(values.values()))
+    require_indices_in_range(program.jaxpr)
     precision = max((jnp.finfo(dtype) for dtype in dtypes), key=lambda info: float(info.eps)).dtype
     return Traced(program, layout, precision, len(captured), len(captured) + len(values)), captured
 

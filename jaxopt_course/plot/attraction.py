@@ -8,6 +8,7 @@ import numpy as np
 from jaxopt_course.core.flatten import PyTree
 from jaxopt_course.core.result import Result
 from jaxopt_course.plot.inputs import axes, in_plane
+from jaxopt_course.plot.plane import name_axes
 
 # Only so many colours can be told apart. Higher minima share one.
 MOST_COLOURS = 7
@@ -17,7 +18,7 @@ def basins(result: Result, starts: PyTree, *, ax: Any = None) -> Any:
     """Colour the `starts` of a `multistart` by the minimum that each reached. Return the axes."""
     if not isinstance(result, Result) or result.runs is None or result.minima is None:
         raise ValueError("`result` must be that of multistart.")
-    ends, is_solved = in_plane(result.runs.x)[1], np.asarray(result.runs.success)
+    (layout, ends), is_solved = in_plane(result.runs.x), np.asarray(result.runs.success)
     points = in_plane(np.asarray(starts, float) if isinstance(starts, list) else starts)[1]
     if len(points) != len(ends):
         raise ValueError(f"`starts` has {len(points)} rows, but `result` has {len(ends)} runs.")
@@ -44,7 +45,7 @@ def basins(result: Result, starts: PyTree, *, ax: Any = None) -> Any:
         ax.scatter(
             *points[~is_solved].T, s=size, c="black", marker="x", linewidths=0.7, label=label
         )
-    ax.set(xlabel="x[0]", ylabel="x[1]")
+    name_axes(ax, layout)
     place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "markerscale": (30 / size) ** 0.5}
     ax.legend(title="minimum (starts)", fontsize="small", **place)
     return ax

@@ -35,7 +35,9 @@ def path(
     planar = {label: in_plane(history.x) for label, history in histories(results).items()}
     layout = next(iter(planar.values()))[0]
     if view is None:
-        view = view_around(np.concatenate([points for _, points in planar.values()]))
+        # An answer often lies on the region's edge, so the region needs room to show.
+        margin = 0.15 if bounds is None and eq is None and ineq is None else 0.5
+        view = view_around(np.concatenate([points for _, points in planar.values()]), margin)
     grid, ax = grid_over(view), axes(ax)
     draw_contours(ax, fun, layout, args, grid)
     draw_constraints(ax, layout, args, grid, bounds, eq, ineq)

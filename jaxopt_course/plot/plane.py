@@ -10,7 +10,6 @@ from jaxopt_course.core.flatten import Layout
 from jaxopt_course.plot.inputs import costs, sample
 
 RESOLUTION = 240
-MARGIN = 0.15
 # Each contour encloses this share of the view, so they suit a cost of any scale.
 SHARES = np.linspace(0.05, 0.98, 14) ** 2
 
@@ -21,13 +20,13 @@ def grid_over(view: Any, resolution: int = RESOLUTION) -> np.ndarray:
     return np.stack(np.meshgrid(*(np.linspace(a, b, resolution) for a, b in view)), axis=-1)
 
 
-def view_around(points: np.ndarray) -> np.ndarray:
+def view_around(points: np.ndarray, margin: float) -> np.ndarray:
     points = points[np.isfinite(points).all(axis=1)]
     if not len(points):
         raise ValueError("There is no finite point to draw.")
     low, high = points.min(axis=0), points.max(axis=0)
     size = np.where(high > low, high - low, np.max(high - low) or 1)
-    return np.stack([low - MARGIN * size, high + MARGIN * size], axis=1)
+    return np.stack([low - margin * size, high + margin * size], axis=1)
 
 
 def draw_contours(
@@ -39,7 +38,14 @@ def draw_contours(
         style = {"colors": "0.7", "linewidths": 0.7, "linestyles": "solid"}
         ax.contour(grid[..., 0], grid[..., 1], values, levels, zorder=1, **style)
     (left, bottom), (right, top) = grid[0, 0], grid[-1, -1]
-    ax.set(xlim=(left, right), ylim=(bottom, top), xlabel="x[0]", ylabel="x[1]")
+    ax.set(xlim=(left, right), ylim=(bottom, top))
+    name_axes(ax, layout)
+
+
+def name_axes(ax: Any, layout: Layout) -> None:
+    x = layout.structure.unflatten(layout.shapes)
+    across, up = x if isinstance(x, dict) and len(x) == 2 else ("x[0]", "x[1]")
+    ax.set(xlabel=across, ylabel=up)
 
 
 def draw_constraints(
@@ -54,7 +60,8 @@ def draw_constraints(
         if least.max() > 0:
             ax.contourf(across, up, least, [0, least.max()], colors=["honeydew"], zorder=0)
         _draw_zero(ax, grid, least, colors="darkseagreen")
-        ax.fill([], [], facecolor="honeydew", edgecolor="darkseagreen", label="feasible")
+        label = "feasible" if eq is None else "inequalities hold"
+        ax.fill([], [], facecolor="honeydew", edgecolor="darkseagreen", label=label)
     if eq is not None:
         for values in np.moveaxis(sample(eq, layout, args, grid), -1, 0):
             _draw_zero(ax, grid, values, colors="black", linestyles="dashed")

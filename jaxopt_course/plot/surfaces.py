@@ -10,7 +10,7 @@ from jaxopt_course.api.analysis import classify
 from jaxopt_course.core.flatten import Layout, PyTree
 from jaxopt_course.core.settings import require_between
 from jaxopt_course.plot.inputs import axes, costs
-from jaxopt_course.plot.plane import draw_contours, grid_over
+from jaxopt_course.plot.plane import draw_contours, grid_over, name_axes
 
 
 def surface(
@@ -36,7 +36,7 @@ def surface(
         style = {"color": "0.92", "edgecolor": "0.6", "linewidth": 0.3, "shade": False}
         ax.plot_surface(*np.moveaxis(grid, -1, 0), values[:-2], rcount=20, ccount=20, **style)
         lines = np.dstack([lines, values[-2:]])
-        ax.set(xlabel="x[0]", ylabel="x[1]")
+        name_axes(ax, layout)
         ax.set_zlabel("cost", labelpad=10)
         ax.locator_params(nbins=4)
         # Seen from between the two directions, neither curve is edge on.

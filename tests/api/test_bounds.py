@@ -38,11 +38,32 @@ def test_spellings(read, bounds):
         (None, [-INF] * 4),
         ({"a": 1, "b": None}, [1, 1, -INF, -INF]),
         ({"a": [1, 2], "b": (None, 4)}, [1, 2, -INF, 4]),
-        ([1, 2, 3, 4], [1, 2, 3, 4]),
+        ({"b": [3, 4]}, [-INF, -INF, 3, 4]),
     ],
 )
 def test_a_side_follows_the_structure_of_x(lower, expected):
     assert_array_equal(flatten(jc.Bounds(lower), TREE).lower, expected)
+
+
+@pytest.mark.parametrize("read", [from_pairs, from_sides])
+def test_a_dict_takes_its_bounds_by_name_and_never_by_position(read):
+    layout = Layout.of({"slope": 0, "offset": 0, "more": {"free": 0, "gain": 0}}, "x0")[0]
+    box = flatten(read({"slope": (0, 10), "offset": [None, 1], "more": {"gain": (2, 3)}}), layout)
+    assert jax.tree.map(lambda *pair: pair, *map(layout.unflatten, box)) == {
+        "slope": (0, 10),
+        "offset": (-INF, 1),
+        "more": {"free": (-INF, INF), "gain": (2, 3)},
+    }
+    for by_position in ([1, 2, 3, 4], np.arange(4), {"more": [1, 2]}):
+        with pytest.raises(ValueError, match="cannot go by position"):
+            flatten(jc.Bounds(by_position), layout)
+    with pytest.raises(ValueError, match=r"name \['slop'\]"):
+        flatten(read({"slop": (0, 1)}), layout)
+
+
+def test_a_flat_list_covers_unknowns_that_have_an_order():
+    layout = Layout.of((np.zeros(2), {"only": 0}), "x0")[0]
+    assert_array_equal(flatten(jc.Bounds([1, 2, 3]), layout).lower, [1, 2, 3])
 
 
 def test_bounds_alone_give_the_structure_of_x():
@@ -62,7 +83,9 @@ def test_bounds_alone_give_the_structure_of_x():
         (from_pairs, [(0, 1)] * 3, "do not fit"),
         (from_pairs, [(0, 1), (3, 2)], "unknown 1.*lower ≤ upper"),
         (from_sides, (np.nan, 1), "no room"),
-        (from_sides, {"low": 0}, "cannot be a dict"),
+        (from_sides, {"low": 0}, "not a pair"),
+        (from_pairs, {"a": (0, 1)}, "do not fit"),
+        (from_pairs, "0 to 1", "cannot be a str"),
     ],
 )
 def test_mistakes(read, bounds, words):

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -24,6 +25,9 @@ def squares(x):
         (lambda x: x[0] if x[0] > 0 else -x[0], TypeError, "`if`.*jnp.where"),
         (lambda x: math.exp(x[0]), TypeError, "`math`.*jax.numpy"),
         (lambda x: x[x > 0].sum(), TypeError, "mask.*jnp.where"),
+        (lambda x: x[0] + x[2], IndexError, "index 2 .* length 2"),
+        (jax.jit(lambda x: jnp.outer(x, x)[:, -3].sum()), IndexError, "index -3 .* length 2"),
+        (lambda x: x[0, 1], IndexError, r"unknowns have shape \(2,\)"),
         (3.0, TypeError, "`fun` must be a function"),
     ],
 )
@@ -32,11 +36,39 @@ def test_a_bad_cost(fun, error, words):
         jc.minimize(fun, [1.0, 2.0])
 
 
+def test_indices_that_are_in_range_or_clamped_on_purpose_pass():
+    def cost(x):
+        chosen = x[jnp.where(x[0] < 100, 0, 5)] + x[jax.lax.select(x[0] < 100, 0, 5)]
+        return squares(x - 1) + 0 * (chosen + x[-2] + x.at[7].get(mode="clip"))
+
+    assert jc.classify(cost, [1.0, 1.0]).kind == jc.PointKind.MINIMUM
+
+
+def test_data_that_float32_cannot_resolve_is_refused():
+    def begin(x, y):
+        return jc.start(jc.curve_fit, lambda x, a: a * jnp.mean(x), x, y, [0])
+
+    steps = np.arange(30.0)
+    with jax.enable_x64(False):
+        for x, y, name in [
+            (1.7e9 + steps, steps, "xdata"),
+            (np.stack([1e9 * steps, 1.7e9 + steps]), steps, "xdata"),
+            (steps, 1 + 1e-8 * steps, "ydata"),
+        ]:
+            with pytest.raises(ValueError, match=f"`{name}`.*offset.*jax_enable_x64"):
+                begin(x, y)
+        begin(1.7e9 + 1e5 * steps, 0.3 + 1e-17 * steps)
+    begin(1.7e9 + steps, steps)
+
+
 @pytest.mark.parametrize(
     ("options", "error", "words"),
     [
         ({"method": "bgfs"}, ValueError, "Did you mean 'bfgs'"),
         ({"method": "lm"}, ValueError, "Unknown `method`"),
+        ({"method": "SLSQP"}, ValueError, "use 'interior-point'"),
+        ({"ineq": [squares, squares]}, TypeError, "return a list"),
+        ({"ineq": lambda x, a: x}, TypeError, r"ineq\(x, \*args\)"),
         ({"method": jc.BFGS}, TypeError, r"BFGS\(\)"),
         ({"method": jc.Backtracking()}, TypeError, "`method` must be"),
         ({"method": jc.GaussNewton()}, ValueError, "is for `least_squares`"),

@@ -40,7 +40,8 @@ def test_path_draws_the_valid_steps_and_the_feasible_region_on_the_given_axes():
     rows = np.column_stack([result.history.x["a"], result.history.x["b"]])[: result.nit + 1]
     (steps,) = (line for line in ax.lines if line.get_gid() == "steps")
     assert_array_equal(steps.get_xydata(), rows)
-    assert labels(ax) == ["feasible", "eq = 0", f"mine ({result.nit} steps)"]
+    assert labels(ax) == ["inequalities hold", "eq = 0", f"mine ({result.nit} steps)"]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("a", "b")
     (region,) = (c.get_paths()[0] for c in ax.collections if c.filled)
     assert region.contains_points([(1.4, 0.6), (1.6, 0.6), (1.4, 0.4)]).tolist() == [1, 0, 0]
 
