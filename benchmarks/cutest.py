@@ -118,9 +118,10 @@ class Case:
         )
 
 
-def as_case(problem: Any, best: float) -> Case:
+def as_case(problem: Any, kind: str, best: float) -> Case:
     start, unravel = ravel_pytree(problem.y0)
-    sides = getattr(problem, "bounds", None)
+    # A few unconstrained problems have bounds too, which that list leaves out.
+    sides = None if kind == "unconstrained" else getattr(problem, "bounds", None)
     bounds = sides and scipy.optimize.Bounds(*(np.array(ravel_pytree(s)[0], float) for s in sides))
     constraints = {}
     if hasattr(problem, "constraint"):
@@ -145,7 +146,7 @@ def cases(kind: str, names: Collection[str] = ()) -> Iterator[Case]:
     with open(folder("cutest") / f"{kind}.csv") as listing:
         for row in csv.DictReader(listing):
             if not names or row["name"] in names:
-                yield as_case(problems[row["name"]], float(row["best_known"]))
+                yield as_case(problems[row["name"]], kind, float(row["best_known"]))
 
 
 def perturbed(start: np.ndarray, generator: np.random.Generator) -> np.ndarray:
