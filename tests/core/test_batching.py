@@ -41,15 +41,27 @@ def test_batches_of_extreme_size(size):
     assert_allclose(solve(centres), centres, atol=1e-6)
 
 
+def is_one_kernel(text):
+    entry = text[text.index("ENTRY") :]
+    return "xla_cpu_small_call" in entry and " while(" not in entry
+
+
+@pytest.mark.skipif(not KERNEL_IS_AVAILABLE, reason="This JAX has no single kernel.")
+def test_each_device_of_a_shard_map_gets_the_single_kernel():
+    mesh, rows = jax.sharding.Mesh(jax.devices()[:1], ("starts",)), jax.P("starts")
+    solve = jax.vmap(lambda x0: jc.minimize(jc.problems.rosenbrock, x0).x)
+    spread = jax.shard_map(solve, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
+    starts = np.zeros((64, 2))
+    program = jax.jit(spread).lower(starts).compile()
+    assert is_one_kernel(program.as_text())
+    assert_allclose(program(starts), 1, atol=1e-6)
+
+
 @pytest.mark.skipif(not KERNEL_IS_AVAILABLE, reason="This JAX has no single kernel.")
 def test_a_plain_vmap_gets_the_single_kernel_unless_it_is_switched_off(monkeypatch):
     def compiled(scale):
         solve = jax.vmap(lambda x0: jc.minimize(lambda x: scale * jc.problems.rosenbrock(x), x0).x)
         return jax.jit(solve).lower(np.zeros((64, 2))).compile().as_text()
-
-    def is_one_kernel(text):
-        entry = text[text.index("ENTRY") :]
-        return "xla_cpu_small_call" in entry and " while(" not in entry
 
     assert is_one_kernel(compiled(1.0))
     monkeypatch.setenv("JAXOPT_COURSE_SINGLE_KERNEL", "0")
