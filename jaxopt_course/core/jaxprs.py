@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxopt_course.core.meshes import require_unvarying
+
 # A constant up to this size stays in the program, where XLA can fold it (index arrays, say).
 # Larger ones become arguments, since XLA compiles them slowly.
 LARGEST_EMBEDDED = 256
@@ -25,8 +27,10 @@ class Program:
     @classmethod
     def trace(cls, function: Callable[..., Any], *arguments: Any) -> tuple["Program", list[Any]]:
         """The program, and the tracers and large arrays that `function` closed over."""
+        require_unvarying(jax.tree.leaves(arguments))
         # JAX caches traces by the function's identity, so it is given a new one.
         closed, outputs = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
+        require_unvarying(closed.consts)
         # NumPy arrays are copied, since their owner may change them in place later.
         constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
         embedded = tuple(

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxopt_course.core.batching.chunks import in_chunks
+from jaxopt_course.core.meshes import require_whole_batch
 from jaxopt_course.core.monitor import Monitor, count_piece, piece_size
 from jaxopt_course.core.result import Result
 
@@ -21,6 +22,7 @@ def map_over_devices(
     solve: Callable[[list[Array], Any], Result], starts: list[Array], shared: Any, monitor: Monitor
 ) -> Result:
     """`solve(start, shared)` for each start. The devices meet only once, to share the results."""
+    require_whole_batch(starts)
     total, devices, bar = len(starts[0]), jax.devices(), monitor.bar
     largest = max(CHUNK_ENTRIES * total // sum(leaf.size for leaf in starts), 1)
 

@@ -19,6 +19,7 @@ from jax.extend import core
 
 from jaxopt_course.core.batching.kernel import LARGEST_ARRAY
 from jaxopt_course.core.jaxprs import Program
+from jaxopt_course.core.meshes import is_split
 from jaxopt_course.core.trees import with_row
 
 # XLA adds up more terms than this one at a time, in a pass of their own.
@@ -70,7 +71,7 @@ def _in_equation(equation: Any, rules: Rules) -> Any:
     operands = [v.aval for v in equation.invars]
     rule = rules.get(equation.primitive.name)
     spelling = rule and rule(*operands, **equation.params)
-    if spelling:
+    if spelling and not any(map(is_split, operands)):
         result = equation.outvars[0].aval
         call = jax.jit(lambda *a: spelling(*a).reshape(result.shape).astype(result.dtype))
         (new,) = jax.make_jaxpr(call)(*operands).eqns

@@ -19,6 +19,7 @@ from jaxopt_course.core.batching.chunks import Leaves, in_chunks
 from jaxopt_course.core.batching.kernel import LARGEST_ARRAY, as_one_kernel, fits_one_kernel
 from jaxopt_course.core.batching.rewrite import respelled, with_folded_vectors
 from jaxopt_course.core.jaxprs import Program
+from jaxopt_course.core.meshes import require_whole_batch
 
 # A chunk holds as many solves as keep its largest array near this many entries, within limits.
 CHUNK_ENTRIES = 2**15
@@ -113,6 +114,7 @@ def _schedule(programs: _Programs, mapped: Mapped, leaves: Leaves) -> Any:
         if folded.jaxpr is programs.usual.jaxpr:
             return one(lanes)
         return lax.platform_dependent(lanes, cpu=partial(solve, folded), default=one)
+    require_whole_batch(lanes)
     if small and len(lanes[0]):
         on_cpu = as_one_kernel(partial(lax.map, small))
     else:
