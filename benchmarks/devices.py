@@ -12,7 +12,7 @@ import numpy as np
 import jaxopt_course as jc
 from benchmarks.report import megabytes, print_setting, print_table, race
 
-STARTS, UNKNOWNS = 40_960, 10
+STARTS, UNKNOWNS, ROUNDS = 40_960, 10, 4
 
 
 def measure(devices: int) -> tuple[float, int]:
@@ -36,7 +36,8 @@ def main() -> None:
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:
-        runs = {devices: pool.submit(measure, devices).result() for devices in (1, 2)}
+        rounds = list(pool.map(measure, [1, 2] * ROUNDS))
+    runs = {1: min(rounds[::2]), 2: min(rounds[1::2])}
     rows = [[n, f"{t:.2f}", f"{runs[1][0] / t:.2f}", solved] for n, (t, solved) in runs.items()]
     print_table(["Devices", "Time (s)", "Speed-up", f"Converged of {STARTS:,}"], rows)
     jax.config.update("jax_enable_x64", True)
