@@ -22,15 +22,25 @@ class NewtonProbe(NamedTuple):
     point: Point  # The last one tried.
     fell: Array  # Whether its value is clearly lower.
     flattened: Array  # Whether it is the full step, no higher, and with under half the slope.
+    zeroed: Array  # Whether it fell by a shortcut to zero, and not by Newton's step.
     slope_ratio: Array
     noise: Array  # The largest error seen in a value, over steps too short to matter.
     evaluations: Array
 
 
 def try_newton_step(
-    objective: Objective, point: Point, model: Quadratic, start_value: Array, wanted: Array
+    objective: Objective,
+    point: Point,
+    model: Quadratic,
+    start_value: Array,
+    vanishing: Array,
+    wanted: Array,
 ) -> NewtonProbe:
-    """Try Newton's step, then shorter ones while they promise a decrease that could be seen."""
+    """Try Newton's step, then shorter ones while they promise a decrease that could be seen.
+
+    The shift of a singular Hessian makes that step creep. So there, a shortcut is tried first:
+    the components of x that are `vanishing` are set to zero.
+    """
     step, slope = model.step, -2 * model.promise
     is_slight = jnp.max(jnp.abs(step)) <= objective.eps**0.5 * jnp.max(jnp.abs(point.x))
     allowance = point.noise + jnp.where(is_slight, model.cancellation, 0)
@@ -38,28 +48,34 @@ def try_newton_step(
 
     def attempt(carry: tuple[NewtonProbe, Array, Array]) -> tuple[NewtonProbe, Array, Array]:
         last, size, _ = carry
-        trial = objective.evaluate(objective.project(point.x + size * step))
+        shortcut = size > 1
+        move = jnp.where(shortcut, jnp.where(vanishing, -point.x, 0), size * step)
+        trial = objective.evaluate(objective.project(point.x + move))
         fall, promised = point.value - trial.value, -size * slope
         fell = trial.is_finite & (fall > point.noise) & (fall > promised / 100)
         ratio = jnp.abs(dot(trial.gradient, step) / slope)
         flattened = trial.is_finite & (size == 1) & (ratio < 0.5) & (trial.value <= ceiling)
         # Over so short a step a smooth cost is linear, and what the slopes miss is rounding.
-        is_tiny = jnp.all(jnp.abs(size * step) <= objective.eps**0.75 * jnp.abs(point.x))
+        is_tiny = jnp.all(jnp.abs(move) <= objective.eps**0.75 * jnp.abs(point.x))
         error = jnp.abs(fall) - promised * jnp.maximum(ratio, 1)
         noise = jnp.maximum(last.noise, jnp.where(is_tiny & trial.is_finite, error, 0))
-        probe = NewtonProbe(trial, fell, flattened, ratio, noise, last.evaluations + 1)
-        visible = (promised > point.noise) & jnp.any(trial.x != point.x)
+        probe = NewtonProbe(
+            trial, fell, flattened, fell & shortcut, ratio, noise, last.evaluations + 1
+        )
+        visible = shortcut | ((promised > point.noise) & jnp.any(trial.x != point.x))
         return probe, size / STRIDE, ~fell & ~flattened & visible & (last.evaluations < MAX_PROBES)
 
     no, one = jnp.bool(False), jnp.ones_like(slope)
-    nothing = NewtonProbe(point, no, no, one, point.noise, jnp.int32(0))
-    return lax.while_loop(lambda carry: carry[2], attempt, (nothing, one, wanted))[0]
+    nothing = NewtonProbe(point, no, no, no, one, point.noise, jnp.int32(0))
+    first = jnp.where(model.singular & jnp.any(vanishing), STRIDE, one)
+    return lax.while_loop(lambda carry: carry[2], attempt, (nothing, first, wanted))[0]
 
 
 class Walk(NamedTuple):
     distance: Array  # To the lowest point, in multiples of the direction. Zero if none is lower.
     value: Array
     rose: Array  # Whether the cost was seen to rise on either side.
+    reach: Array  # The longest stride taken.
     evaluations: Array
 
 
@@ -92,6 +108,7 @@ def walk_weakest_direction(
             jnp.where(lower, distance, walk.distance),
             jnp.where(lower, value, walk.value),
             walk.rose | rose,
+            jnp.maximum(walk.reach, jnp.abs(distance)),
             walk.evaluations + 1,
         )
         turn = rose | ~(jnp.abs(distance) < farthest)
@@ -99,6 +116,7 @@ def walk_weakest_direction(
         return walk, jnp.where(turn, -downhill, STRIDE * distance), sides
 
     target = point.value - margin - expected
-    start = Walk(jnp.zeros_like(slope), point.value, jnp.bool(False), jnp.int32(0))
+    zero = jnp.zeros_like(slope)
+    start = Walk(zero, point.value, jnp.bool(False), zero, jnp.int32(0))
     sides = 2 * wanted.astype(jnp.int32)
     return lax.while_loop(lambda carry: carry[2] > 0, stride, (start, downhill, sides))[0]

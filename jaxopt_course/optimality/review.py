@@ -19,8 +19,14 @@ from jaxopt_course.core.objective import ROUNDINGS, Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.trees import select
+from jaxopt_course.linalg.products import dot
 from jaxopt_course.optimality.curvature import Quadratic, quadratic_model
-from jaxopt_course.optimality.probes import NewtonProbe, try_newton_step, walk_weakest_direction
+from jaxopt_course.optimality.probes import (
+    NewtonProbe,
+    Walk,
+    try_newton_step,
+    walk_weakest_direction,
+)
 from jaxopt_course.optimality.scales import NEGLIGIBLE, SETTLED, relative_size, typical_magnitudes
 
 
@@ -48,24 +54,26 @@ def review(
     model = quadratic_model(face, point, typical, needs_step=unmet)
 
     wanted = unmet & jnp.any(model.step != 0)
+    small = objective.eps**0.25 * typical
     if not descends:
-        wanted &= jnp.all(jnp.abs(model.step) <= objective.eps**0.25 * typical)
-    newton = try_newton_step(objective, point, model, seen.start_value, wanted)
+        wanted &= jnp.all(jnp.abs(model.step) <= small)
+    vanishing = (point.x != 0) & (jnp.abs(point.x) <= small)
+    newton = try_newton_step(objective, point, model, seen.start_value, vanishing, wanted)
     # Among rounding errors some step always looks better, so a move must also set a record.
     fell = newton.fell & (newton.point.value < seen.lowest_value)
     moved = fell | (newton.flattened & (model.promise < seen.lowest_promise / 2))
     reached = select(moved, newton.point, point)
 
     settled, at_floor = _rounding_floor(point, model, newton, seen, objective.eps)
+    settled &= ~newton.zeroed
     if tol is None:
         arrived, goes_on = at_floor, moved & ~settled
     else:
         arrived = reached.optimality <= tol
         goes_on = moved & ~arrived & (~settled | (reached.optimality < point.optimality))
 
-    is_blind = _hides_a_valley(objective, point, model)
-
     walk = walk_weakest_direction(objective, reached, model, wanted=~goes_on)
+    is_blind = _hides_a_valley(objective, point, model, walk, settled)
     escapes = walk.distance != 0
     never_varied = (reached.value >= seen.start_value) & (model.curvature == 0)
     never_varied &= model.cancellation == 0
@@ -82,7 +90,7 @@ def review(
         (escapes & descends, Reason.RUNNING),
         (escapes & arrived, Reason.NOT_A_MINIMUM),
         (is_plateau, Reason.PLATEAU),
-        (arrived & (tol is None) & ~settled & is_blind, Reason.ILL_CONDITIONED),
+        (arrived & (tol is None) & is_blind, Reason.ILL_CONDITIONED),
         (arrived & (tol is not None), Reason.TOLERANCE_MET),
         (arrived & model.singular, Reason.SINGULAR_FLOOR),
         (arrived, Reason.ROUNDING_FLOOR),
@@ -98,20 +106,26 @@ def review(
     return Verdict(reached, reason, newton.evaluations + walk.evaluations, seen)
 
 
-def _hides_a_valley(objective: Objective, point: Point, model: Quadratic) -> Array:
+def _hides_a_valley(
+    objective: Objective, point: Point, model: Quadratic, walk: Walk, settled: Array
+) -> Array:
     """Whether the cost may slope along a direction whose curvature is below rounding.
 
     Newton's step then says nothing of how far the cost can fall. Along a true line of minima the
     slope is only the gradient's own rounding, which is about eps·√f in the model's units. A cost
-    that is zero to within rounding, as at the flat minimum of a sum of squares, is let through.
+    that is zero to within the rounding of x is let through. So is one that is nearly zero and soon
+    rises on both sides, as at the flat minimum of a sum of squares.
     """
     eps, size = objective.eps, jnp.abs(point.value)
     rounding = 4 * eps * jnp.sqrt(size + 4 * model.cancellation / objective.size)
-    slopes = model.unexplained > rounding
+    # A settled step vouches for the point, unless it is only the shift that made it short.
+    slopes = (model.unexplained > rounding) & (model.singular | ~settled)
     if not objective.has_residuals:  # A QR of the Jacobian sees much further than the Hessian.
         # If the cost is a small remainder of terms that cancel, rounding swamps the slope too.
-        slopes |= model.singular & (model.cancellation > size)
-    return slopes & (size > eps**0.5 * model.cancellation)
+        slopes |= model.singular & ~settled & (model.cancellation > size)
+    walked = walk.reach * dot(model.stiffness, jnp.abs(model.weakest))
+    is_walled = 4 * walked <= dot(model.stiffness, jnp.abs(point.x))
+    return slopes & (size > jnp.where(is_walled, eps**0.5, eps**0.75) * model.cancellation)
 
 
 def _rounding_floor(

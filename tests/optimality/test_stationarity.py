@@ -73,22 +73,39 @@ def test_standard_problems_converge_promptly(name):
     assert_allclose(result.x, problem.minimizers[0], atol=1e-7)
 
 
+def test_a_singular_minimum_at_zero_is_reached_promptly_from_any_start():
+    for x0 in np.random.default_rng(0).normal(size=(30, 4)):
+        result = jc.minimize(jc.problems.powell_singular, x0)
+        assert result.success and result.nfev < 300
+        assert_allclose(result.x, 0, atol=1e-7)
+
+
 def polynomial_misfit(p, t, y):
-    return p[0] + p[1] * t + p[2] * t * t - y
+    return jnp.sum((p[0] + p[1] * t + p[2] * t * t - y) ** 2)
+
+
+def parabola_data(offset, seed):
+    """Times and values in float32, and the least misfit of a parabola to them."""
+    u = np.arange(35.0)
+    y = np.float32(3 + 0.5 * u + 0.02 * u**2 + np.random.default_rng(seed).normal(0, 0.3, 35))
+    return (np.float32(u + offset), y), np.polyfit(u, y, 2, full=True)[1][0]
 
 
 @pytest.mark.parametrize("offset", [0, 30, 300, 2000, 1e4, 3e4, 1e5])
 @pytest.mark.parametrize("seed", range(3))
 def test_uncentred_data_in_float32_is_solved_or_says_that_it_is_not(offset, seed):
-    u = np.arange(35.0)
-    y = np.float32(3 + 0.5 * u + 0.02 * u**2 + np.random.default_rng(seed).normal(0, 0.3, 35))
-    best = np.polyfit(u, y, 2, full=True)[1][0]
-    data = np.float32(u + offset), y
-    result = jc.minimize(
-        lambda p, *data: jnp.sum(polynomial_misfit(p, *data) ** 2), np.zeros(3, np.float32), data
-    )
+    data, best = parabola_data(offset, seed)
+    result = jc.minimize(polynomial_misfit, np.zeros(3, np.float32), data)
     assert result.success or offset > 30
     assert result.fun < 1.05 * best if result.success else "jax_enable_x64" in result.message
+
+
+@pytest.mark.parametrize("distance", [1e2, 1e5, 1e8])
+def test_a_far_start_does_not_make_a_sloping_valley_look_settled(distance):
+    data, best = parabola_data(300, seed=0)
+    for x0 in np.float32(np.random.default_rng(0).normal(0, distance, (30, 3))):
+        result = jc.minimize(polynomial_misfit, x0, data)
+        assert not result.success or result.fun < 1.05 * best
 
 
 def softmax_loss(p, features, labels):
