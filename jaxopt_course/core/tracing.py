@@ -67,8 +67,7 @@ def trace(
     def key(free: list[int]) -> Hashable:
         fixed = [leaves[i] for i in sorted(set(range(len(leaves))).difference(free))]
         types = tuple((i, jax.typeof(leaves[i])) for i in free)
-        settings = layout, structure, has_aux, adapt, jax.dtypes.canonicalize_dtype(float)
-        return fingerprint((function, fixed)), types, settings
+        return fingerprint((function, fixed)), types, layout, structure, has_aux, adapt, _context()
 
     def call(x: Any, values: dict[int, Any]) -> Any:
         filled = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
@@ -107,6 +106,15 @@ def split_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:
     if not (isinstance(output, tuple | list) and len(output) == 2):
         raise TypeError("With has_aux=True the function must return a pair (value, aux).")
     return output[0], output[1]
+
+
+def _context() -> Hashable:
+    """The settings of JAX that a trace has built in."""
+    return (
+        jax.dtypes.canonicalize_dtype(float),
+        jax.sharding.get_abstract_mesh(),
+        jax.config.jax_default_matmul_precision,
+    )
 
 
 def _is_data(leaf: Any) -> bool:

@@ -52,3 +52,16 @@ def test_a_checked_shard_map_is_refused_with_the_remedy(solve):
     spread = jax.shard_map(solve, mesh=explicit_mesh(), in_specs=rows, out_specs=rows)
     with pytest.raises(ValueError, match=r"A solve inside .* check_vma=False"):
         jax.jit(spread)(split(ROWS))
+
+
+def test_a_cost_traced_inside_a_shard_map_can_be_solved_outside():
+    def cost(x):
+        return jnp.sum((x[1:] - 2) ** 2) + x[0] ** 2
+
+    def solve(rows):
+        return jc.minimize(cost, rows[0]).x
+
+    mesh, rows = jax.sharding.Mesh(jax.devices()[:1], ("starts",)), jax.P("starts")
+    spread = jax.shard_map(solve, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
+    jax.eval_shape(spread, ROWS)
+    assert_allclose(solve(split(ROWS).sum(0)[None]), [0, 2], atol=1e-12)

@@ -3,6 +3,7 @@
 import functools
 import types
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -20,6 +21,15 @@ def traced(fun, args=()):
 
 def value_at_zero(fun, args=()):
     return float(traced(fun, args).value(jnp.zeros(1)))
+
+
+def test_a_changed_matmul_precision_is_seen():
+    def cost(x):
+        return jnp.full(2, x) @ jnp.ones(2)
+
+    assert "HIGHEST" not in str(traced(cost).traced.program.jaxpr)
+    with jax.default_matmul_precision("highest"):
+        assert "HIGHEST" in str(traced(cost).traced.program.jaxpr)
 
 
 def test_a_changed_global_is_seen(monkeypatch):
