@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -11,6 +12,7 @@ if jax.__version_info__ < (0, 11):  # Its older code generator saves a third mor
     os.environ["XLA_FLAGS"] = (
         os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
     )
+gc.set_threshold(100_000)  # Traces are many small objects that live long.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)

@@ -126,12 +126,15 @@ def each(solvers, usually=None):
     return pytest.mark.parametrize("solver", list(map(case, solvers)))
 
 
+def thorough(*values):
+    """A case that runs only with `-m thorough`."""
+    return pytest.param(*values, marks=pytest.mark.thorough)
+
+
 def both_precisions(usually):
     """The other runs only with `-m thorough`."""
     other = np.float32 if usually is np.float64 else np.float64
-    return pytest.mark.parametrize(
-        "dtype", [usually, pytest.param(other, marks=pytest.mark.thorough)]
-    )
+    return pytest.mark.parametrize("dtype", [usually, thorough(other)])
 
 
 def pick(functions, index, x):

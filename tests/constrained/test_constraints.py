@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from tests.harness import status
+from tests.harness import both_precisions, status
 
 INF = np.inf
 
@@ -109,7 +109,7 @@ def parts(x, coefficients, unit):
     return coefficients @ powers.ravel()
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@both_precisions(np.float32)
 def test_hard_constraints(dtype):
     def solve(name, x0, scale=(1, 1, 1, 1), unit=1):
         args = (np.array(scale)[:, None] * coefficients(name)).astype(dtype), dtype(unit)

@@ -11,6 +11,7 @@ import jaxopt_course as jc
 from jaxopt_course.core.batching import kernel
 from jaxopt_course.core.batching.rewrite import respelled
 from jaxopt_course.core.jaxprs import Program
+from tests.harness import both_precisions
 
 TARGET = np.array([0.5, 1.0, 1.5])
 MATRIX = np.array([[2.0, 1, 0], [1, 3, 1], [0, 1, 4]])
@@ -68,7 +69,7 @@ def test_a_plain_vmap_gets_the_single_kernel_unless_it_is_switched_off(monkeypat
     assert "f64[64,2,2]" in compiled(2.0)  # A Hessian for each start: they run in lockstep.
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@both_precisions(np.float32)
 def test_every_allowed_operation_compiles_inside_the_kernel(dtype):
     def everything(x):
         unary = "abs sign floor ceil round square sqrt exp exp2 expm1 log log1p sin cos tan tanh"
@@ -92,7 +93,7 @@ def test_every_allowed_operation_compiles_inside_the_kernel(dtype):
     assert_allclose(fused, jax.jit(jax.vmap(everything))(batch), rtol=100 * np.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@both_precisions(np.float32)
 def test_respelled_sums_products_and_scatters_keep_their_values(dtype):
     indices = np.array([3, 0, 3, 99, -1])  # With a repeat, and one that is out of range.
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from tests.harness import NATIVE, each
+from tests.harness import NATIVE, each, thorough
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ def test_a_users_method_is_batched_and_differentiated_like_any_other():
 
 
 @each(NATIVE, usually=("l-bfgs", "levenberg-marquardt"))
-@pytest.mark.parametrize("size", [2, 200])
+@pytest.mark.parametrize("size", [thorough(2), 200])
 def test_no_method_promotes_a_dtype_or_leaks_a_tracer(solver, size):
     def total(centre):
         return solver.fit(lambda x: x - centre, jnp.zeros(size, jnp.float32)).x.sum()

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 import jaxopt_course as jc
 from benchmarks import nist_data
 from benchmarks.data import why_missing
-from tests.harness import FITTERS, each
+from tests.harness import FITTERS, each, thorough
 
 
 def linear(x, matrix, b):
@@ -15,7 +15,8 @@ def linear(x, matrix, b):
 
 @each(FITTERS, usually=("levenberg-marquardt",))
 @pytest.mark.parametrize(
-    ("rows", "unknowns", "rank"), [(7, 3, 3), (7, 3, 2), (2, 4, 2), (30, 12, 9), (5, 20, 5)]
+    ("rows", "unknowns", "rank"),
+    [(7, 3, 3), (7, 3, 2), thorough(2, 4, 2), thorough(30, 12, 9), (5, 20, 5)],
 )
 def test_linear_fits_of_any_shape_and_rank(solver, rows, unknowns, rank):
     generator = np.random.default_rng(0)

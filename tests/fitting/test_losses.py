@@ -6,7 +6,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from tests.harness import pick
+from tests.harness import pick, thorough
 
 pytestmark = pytest.mark.xdist_group("losses")
 
@@ -23,11 +23,7 @@ def residuals(p, index):
 
 @pytest.mark.parametrize(
     ("name", "loss"),
-    [
-        ("huber", jc.Huber),
-        pytest.param("soft_l1", jc.SoftL1, marks=pytest.mark.thorough),
-        ("cauchy", jc.Cauchy),
-    ],
+    [("huber", jc.Huber), thorough("soft_l1", jc.SoftL1), thorough("cauchy", jc.Cauchy)],
 )
 def test_minima_agree_with_scipy_and_resist_outliers(name, loss):
     for index in np.arange(2):

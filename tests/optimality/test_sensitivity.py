@@ -8,6 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
+from tests.harness import thorough
 
 COSTS = {
     "line of minima": lambda x, t: (x[0] + x[1] - t) ** 2,
@@ -30,7 +31,7 @@ def derivatives(size, tol, index):
 
 
 @pytest.mark.parametrize("name", COSTS)
-@pytest.mark.parametrize(("size", "tol"), [(2, None), (2, 1e-7), (200, 1e-7)])
+@pytest.mark.parametrize(("size", "tol"), [(2, None), thorough(2, 1e-7), (200, 1e-7)])
 @pytest.mark.xdist_group("sensitivity")
 def test_singular_hessians(name, size, tol):
     (dx, dfun), success = derivatives(size, tol, list(COSTS).index(name))

@@ -8,6 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
+from tests.harness import thorough
 
 pytestmark = pytest.mark.xdist_group("stationarity")
 
@@ -65,7 +66,9 @@ def test_a_cost_without_slope_is_reported():
     assert result.status == jc.Status.STALLED and "all around" in result.message
 
 
-@pytest.mark.parametrize("name", ["beale", "helical_valley", "powell_singular", "wood"])
+@pytest.mark.parametrize(
+    "name", ["powell_singular", *map(thorough, ["beale", "helical_valley", "wood"])]
+)
 def test_standard_problems_converge_promptly(name):
     problem = getattr(jc.problems, name)
     result = jc.minimize(problem, problem.start)
@@ -113,7 +116,7 @@ def softmax_loss(p, features, labels):
     return -jnp.mean(jnp.sum(jax.nn.log_softmax(scores) * labels, axis=1))
 
 
-@pytest.mark.parametrize("columns", [5, 40])
+@pytest.mark.parametrize("columns", [thorough(5), 40])
 def test_a_line_of_minima_converges_and_a_sloping_valley_does_not(columns):
     generator = np.random.default_rng(0)
     features = np.float32(generator.normal(size=(600, columns)))

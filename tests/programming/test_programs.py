@@ -11,10 +11,9 @@ from numpy.testing import assert_allclose
 import jaxopt_course as jc
 from jaxopt_course.core.batching.kernel import PRIMITIVES
 from jaxopt_course.core.jaxprs import Program
-from tests.harness import LINPROG, QUADPROG, each, status
+from tests.harness import LINPROG, QUADPROG, both_precisions, each, status, thorough
 
 N, UB, EQ, INF = 6, 7, 3, np.inf
-both_precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 seeds = st.integers(0, 2**32 - 1)
 
 
@@ -62,7 +61,7 @@ def check_multipliers(result, gradient, A_ub, b_ub, A_eq, error):
 
 
 @each(LINPROG)
-@both_precisions
+@both_precisions(np.float64)
 @settings(max_examples=150)
 @given(seed=seeds)
 def test_random_linear_programs_agree_with_highs(solver, dtype, seed):
@@ -77,7 +76,7 @@ def test_random_linear_programs_agree_with_highs(solver, dtype, seed):
 
 
 @each(QUADPROG)
-@both_precisions
+@both_precisions(np.float64)
 @settings(max_examples=150)
 @given(seed=seeds)
 def test_random_quadratic_programs_meet_the_kkt_conditions(solver, dtype, seed):
@@ -151,7 +150,7 @@ def test_derivatives_with_respect_to_every_input():
     assert_allclose(run(inputs)[1], (ahead - behind) / 2e-4, atol=1e-5)
 
 
-@pytest.mark.parametrize("entry", [jc.linprog, jc.quadprog])
+@pytest.mark.parametrize("entry", [thorough(jc.linprog), jc.quadprog])
 def test_a_larger_program_agrees_between_the_methods(entry):
     generator = np.random.default_rng(0)
     A, root = generator.normal(size=(50, 30)), generator.normal(size=(10, 30))

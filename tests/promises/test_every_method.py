@@ -15,6 +15,18 @@ STARTS = np.array([1.0, 1.0, 0.2, 1.5, 0.7])
 A = np.array([2.0, np.nan, 3.0, 0.8, 1.0])
 B = 1.25
 GOOD = ~np.isnan(A)
+# Each shares its frame with a method that is always run, and has tests of its own for its steps.
+SIBLINGS = {
+    *("steepest-descent", "cg", "newton", "gauss-newton", "equality-newton"),
+    *("grid", "annealing", "branch-and-bound", "linprog-interior-point", "quadprog-interior-point"),
+    *(
+        f"scalar-{name}"
+        for name in ("trisection", "secant", "parabolic", "cubic", "gradient-descent")
+    ),
+    *("root-secant", "root-broyden", "root-bisection"),
+    *("linear-steepest-descent", "linear-conjugate-directions"),
+}
+USUALLY = {solver.name for solver in ALL} - SIBLINGS
 
 
 @functools.cache
@@ -40,7 +52,7 @@ def outcome(solver):
     return jax.tree.map(np.asarray, traced(solver).lower().compile()(A, B))
 
 
-@each(ALL)
+@each(ALL, USUALLY)
 def test_a_batch_loses_only_its_bad_problem(solver):
     batch = outcome(solver)[2]
     assert_array_equal(batch.status, np.where(GOOD, jc.Status.CONVERGED, jc.Status.NOT_FINITE))
@@ -48,7 +60,7 @@ def test_a_batch_loses_only_its_bad_problem(solver):
     assert_allclose(batch.x.ravel()[GOOD], 1 / (A * B)[GOOD], rtol=1e-9)
 
 
-@each(ALL)
+@each(ALL, USUALLY)
 def test_derivatives_by_arguments_and_closures_to_second_order(solver):
     (by_a, by_b), (second, _), _ = outcome(solver)
     assert_allclose(by_a[GOOD], -1 / (A**2 * B)[GOOD], rtol=1e-7)
@@ -57,7 +69,7 @@ def test_derivatives_by_arguments_and_closures_to_second_order(solver):
     assert_allclose(by_b, -np.sum(1 / (A * B**2)[GOOD]), rtol=1e-7)
 
 
-@each(ALL)
+@each(ALL, USUALLY)
 def test_history_ends_at_the_answer(solver):
     batch = outcome(solver)[2]
     for i in np.flatnonzero(GOOD):
@@ -68,7 +80,7 @@ def test_history_ends_at_the_answer(solver):
         assert_allclose(step_size[: last + 1], [0, *abs(np.diff(x[: last + 1]))], atol=1e-12)
 
 
-@each(ALL)
+@each(ALL, USUALLY)
 def test_gpu_program_is_a_loop_with_no_host_call(solver):
     text = traced(solver).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text

@@ -22,7 +22,7 @@ class Wave:
     amplitude: complex
 
 
-USUALLY = "bfgs", "newton-cg", "nelder-mead", "levenberg-marquardt", "adam"
+USUALLY = "bfgs", "nelder-mead", "levenberg-marquardt", "adam"
 TRACES = []
 START = {"pair": Pair(np.array([[1], [2]]), 3), "list": [0.5], "wave": Wave(0j)}
 
@@ -91,7 +91,7 @@ def valley_cost(x):
 RECORDED = {"tol": 1e-6, "history": True, "max_steps": 2000}
 
 
-@each([*SAMPLE, ADAM], usually=("bfgs", "adam"))
+@each([*SAMPLE, ADAM], usually=("bfgs",))
 def test_history_has_the_start_and_every_accepted_step(solver):
     result = solver.fit(valley, [-1.0, 2.0], **RECORDED)
     rows = int(result.nit) + 1

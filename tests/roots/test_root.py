@@ -6,7 +6,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from tests.harness import ROOTS, Solver, both_precisions, each, pick, status
+from tests.harness import ROOTS, Solver, both_precisions, each, pick, status, thorough
 
 FUNCTIONS = {
     "dottie": lambda x: jnp.cos(x) - x,
@@ -163,7 +163,7 @@ def diffusion(u, load):
     return 2.5 * u - around[:-2] - 0.9 * around[2:] + u**3 - load
 
 
-@pytest.mark.parametrize("size", [40, 100_000])
+@pytest.mark.parametrize("size", [thorough(40), 100_000])
 def test_large_systems_are_solved_and_differentiated(size):
     def total(scale):
         result = jc.root(diffusion, jnp.zeros(size), (scale * diffusion(truth, 0),))
