@@ -113,7 +113,7 @@ def _context() -> Hashable:
     return (
         jax.dtypes.canonicalize_dtype(float),
         jax.sharding.get_abstract_mesh(),
-        jax.config.jax_default_matmul_precision,
+        jax.config.jax_default_matmul_precision,  # type: ignore[attr-defined, unused-ignore]
     )
 
 
