@@ -25,6 +25,14 @@ P = ParamSpec("P")
 Kind = TypeVar("Kind", bound=Objective)
 
 MOST_STEPS = np.iinfo(np.int32).max
+# Arguments that SciPy has and no entry point here does, with what to write in their place.
+FOREIGN_ARGUMENTS = {
+    **dict.fromkeys(["jac", "hess", "hessp"], "Leave it out: JAX supplies the derivatives"),
+    **dict.fromkeys(["maxiter", "maxfev", "max_nfev"], "Use `max_steps`"),
+    **dict.fromkeys(["gtol", "ftol", "xtol"], "Use `tol`, or leave it out"),
+    "options": "Pass `tol`, `max_steps` and `progress` directly",
+    "constraints": "Pass `minimize` the functions `eq` (= 0) and `ineq` (≥ 0)",
+}
 
 
 class Options(NamedTuple):
@@ -42,6 +50,8 @@ def entry_point(prepare: Callable[P, Task]) -> Callable[P, Result]:
 
     @functools.wraps(prepare)
     def solve(*args: P.args, **kwargs: P.kwargs) -> Result:
+        for name in kwargs.keys() & FOREIGN_ARGUMENTS:
+            raise TypeError(f"There is no argument `{name}`. {FOREIGN_ARGUMENTS[name]}.")
         return prepare(*args, **kwargs).run()
 
     solve.__dict__["prepare"] = prepare

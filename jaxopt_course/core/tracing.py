@@ -75,6 +75,8 @@ def trace(
             return function(x, *jax.tree.unflatten(structure, filled))
         except (IndexError, TypeError, ValueError) as error:
             error.add_note(f"The unknowns have shape {jax.tree.map(jnp.shape, x)}.")
+            if len(args) == 1 and isinstance(args[0], list):
+                error.add_note("A list in `args` is one argument. For several, pass a tuple.")
             raise
 
     numeric = [i for i, leaf in enumerate(leaves) if _is_data(leaf)]

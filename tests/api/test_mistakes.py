@@ -36,6 +36,20 @@ def test_a_bad_cost(fun, error, words):
         jc.minimize(fun, [1.0, 2.0])
 
 
+@pytest.mark.parametrize(
+    ("given", "words"),
+    [
+        ({"jac": jax.grad(squares)}, "`jac`.*JAX supplies"),
+        ({"maxiter": 5}, "`maxiter`.*`max_steps`"),
+        ({"constraints": []}, "`constraints`.*`eq`.*`ineq`"),
+        ({"args": [1.0, 2.0]}, "list in `args`.*tuple"),
+    ],
+)
+def test_a_habit_from_scipy_is_answered_with_the_spelling_here(given, words):
+    with pytest.raises(TypeError, match=f"(?s){words}"):
+        jc.minimize(lambda x, a, b: squares(a * x - b), [1.0, 2.0], **given)
+
+
 def test_indices_that_are_in_range_or_clamped_on_purpose_pass():
     def cost(x):
         chosen = x[jnp.where(x[0] < 100, 0, 5)] + x[jax.lax.select(x[0] < 100, 0, 5)]
