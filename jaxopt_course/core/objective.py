@@ -150,6 +150,10 @@ class Objective:
         """A quick solver for a definite matrix that is like the Hessian, if there is one."""
         return None
 
+    def vouches_for(self, point: Point) -> Array | None:
+        """Whether the point's model rules out a slope that the Hessian is too coarse to show."""
+        return None
+
     def complete(self, result: Result, point: Point) -> Result:
         """The result with any fields that follow from the solution, such as its covariance."""
         return result

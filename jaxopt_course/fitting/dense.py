@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.limits import LARGEST_MATRIX
@@ -33,3 +34,8 @@ class Dense(Jacobian):
     def decrease(self, squares: SumOfSquares, point: Point, step: Array) -> Array:
         change = combine(step * point.model.lengths, point.model.columns)
         return -dot(change, point.model.residuals + change / 2)
+
+    def vouches_for(self, point: Point) -> Array:
+        columns, residuals, lengths = point.model
+        has_full_rank = jnp.sum(jnp.any(columns != 0, axis=0)) >= jnp.sum(lengths > 0)
+        return has_full_rank & (dot(residuals, residuals) / 2 <= point.noise)

@@ -24,8 +24,7 @@ class GaussNewton(LeastSquaresMethod, DescentMethod):
     """
 
     def first_heading(self, objective: Any, start: Point) -> Heading:
-        # So slight a damping changes no direction that J determines, and pins down the others.
-        return Heading(objective.damped_step(start, objective.eps**0.75 * start.model.lengths))
+        return Heading(objective.damped_step(start, objective.least_damping * start.model.lengths))
 
     def heading(self, objective: Objective, point: Point, last: LastStep, memory: None) -> Heading:
         return self.first_heading(objective, point)

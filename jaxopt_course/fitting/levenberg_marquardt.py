@@ -7,15 +7,18 @@ depend on the units of the unknowns (Marquardt).
 That scaling has a known vice: an unknown with little effect is hardly damped, and can be thrown
 onto a plateau where it has none, such as a huge rate in exp(−rate·t). Two guards prevent it. The
 scale follows a shrinking column only slowly (after Moré), and such a throw is rejected.
+
+Damping also hides a valley whose curvature is far below λ: the steps along it are lost in rounding,
+so λ is never released. Where the review finds the Hessian singular, the method restarts undamped.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import State
+from jaxopt_course.core.method import Criterion, State
 from jaxopt_course.core.point import Point, decrease
 from jaxopt_course.core.settings import require_between
 from jaxopt_course.core.trees import select
@@ -51,9 +54,14 @@ class LevenbergMarquardt(LeastSquaresMethod):
         require_between("initial_damping", self.initial_damping, 0)
 
     def init(self, objective: Any, start: Point) -> State:
-        strength = jnp.asarray(self.initial_damping, start.x.dtype)
-        damping = Damping(strength, jnp.full_like(strength, 2), start.model.lengths)
-        return State(start, _trial(objective, start, damping), False, damping)
+        return _start(objective, start, self.initial_damping)
+
+    def restart(self, objective: Any, start: Point, watch: Any) -> State:
+        strength = jnp.where(watch.seen.in_valley, objective.least_damping**2, self.initial_damping)
+        return _start(objective, start, strength)
+
+    def criterion(self, usual: Any) -> Criterion:
+        return replace(usual, is_damped=True)
 
     def step(self, objective: Any, state: State, trial: Point) -> State:
         old, damping = state.point, state.memory
@@ -71,6 +79,12 @@ class LevenbergMarquardt(LeastSquaresMethod):
         tightened = Damping(damping.strength * damping.growth, 2 * damping.growth, damping.scale)
         point, damping = select(accepted, (trial, relaxed), (old, tightened))
         return State(point, _trial(objective, point, damping), accepted, damping)
+
+
+def _start(objective: SumOfSquares, point: Point, strength: Array | float) -> State:
+    strength = jnp.asarray(strength, point.x.dtype)
+    damping = Damping(strength, jnp.full_like(strength, 2), point.model.lengths)
+    return State(point, _trial(objective, point, damping), False, damping)
 
 
 def _evaporates(old: Point, trial: Point) -> Array:

@@ -39,6 +39,10 @@ class Jacobian(ABC):
         """A quick solver for JᵀJ, if there is one."""
         return None
 
+    def vouches_for(self, point: Point) -> Array:
+        """Whether the model shows every direction, and promises no decrease in any."""
+        return jnp.bool(False)
+
 
 @dataclass(frozen=True, eq=False)
 class SumOfSquares(Objective):
@@ -103,11 +107,19 @@ class SumOfSquares(Objective):
         damping = jnp.where(is_held, point.model.lengths / self.eps**0.5, damping)
         return jnp.where(is_held, 0, self.jacobian.step(self, point, damping))
 
+    @property
+    def least_damping(self) -> float:
+        """So slight a damping changes no direction that J determines, and pins down the others."""
+        return self.eps**0.75
+
     def predicted_decrease(self, point: Point, step: Array) -> Array:
         return self.jacobian.decrease(self, point, step)
 
     def preconditioner(self, x: Array) -> Callable[[Array], Array] | None:
         return self.jacobian.preconditioner(self, x)
+
+    def vouches_for(self, point: Point) -> Array:
+        return jnp.bool(False) if point.model is None else self.jacobian.vouches_for(point)
 
 
 class LeastSquaresMethod(Method):

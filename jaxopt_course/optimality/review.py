@@ -19,15 +19,10 @@ from jaxopt_course.core.objective import ROUNDINGS, Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.trees import select
-from jaxopt_course.linalg.products import dot
 from jaxopt_course.optimality.curvature import Quadratic, quadratic_model
-from jaxopt_course.optimality.probes import (
-    NewtonProbe,
-    Walk,
-    try_newton_step,
-    walk_weakest_direction,
-)
+from jaxopt_course.optimality.probes import NewtonProbe, try_newton_step, walk_weakest_direction
 from jaxopt_course.optimality.scales import NEGLIGIBLE, SETTLED, relative_size, typical_magnitudes
+from jaxopt_course.optimality.valleys import hides_a_valley, is_lost_in_rounding
 
 
 class Evidence(NamedTuple):
@@ -38,6 +33,8 @@ class Evidence(NamedTuple):
     obstacle: Array  # Minus infinity or NaN if such a value is in the way, and otherwise zero.
     lowest_value: Array  # At any review.
     lowest_promise: Array  # Of Newton's step, at any review.
+    in_valley: Array | None  # Whether the last review met a singular Hessian, if a method asks.
+    vouched: Array | None  # Whether the point's model of the residuals, if any, vouches for it.
 
 
 def review(
@@ -73,8 +70,18 @@ def review(
         goes_on = moved & ~arrived & (~settled | (reached.optimality < point.optimality))
 
     walk = walk_weakest_direction(objective, reached, model, wanted=~goes_on)
-    is_blind = _hides_a_valley(objective, point, model, walk, settled)
     escapes = walk.distance != 0
+    evaluations = newton.evaluations + walk.evaluations
+    is_blind = tries_undamped = jnp.bool(False)
+    if tol is None:
+        in_doubt = arrived & ~goes_on & (seen.vouched is None or ~seen.vouched)
+        is_lost, probes = is_lost_in_rounding(face, point, model, in_doubt)
+        is_blind = is_lost | hides_a_valley(objective, point, model, walk, settled)
+        evaluations += probes
+    if seen.in_valley is not None:
+        in_valley = model.singular & ~escapes & (reached.optimality > (0 if tol is None else tol))
+        tries_undamped = in_valley & ~seen.in_valley
+        seen = seen._replace(in_valley=in_valley)
     never_varied = (reached.value >= seen.start_value) & (model.curvature == 0)
     never_varied &= model.cancellation == 0
     if face.held is not None:
@@ -85,12 +92,12 @@ def review(
         reached = reached._replace(x=jnp.where(escapes, beyond, reached.x))
 
     reason = first_that_holds(
-        (goes_on & fell & descends, Reason.RUNNING),
+        ((goes_on & fell & descends) | tries_undamped, Reason.RUNNING),
         (goes_on, Reason.UNDER_REVIEW),
         (escapes & descends, Reason.RUNNING),
         (escapes & arrived, Reason.NOT_A_MINIMUM),
         (is_plateau, Reason.PLATEAU),
-        (arrived & (tol is None) & is_blind, Reason.ILL_CONDITIONED),
+        (arrived & is_blind, Reason.ILL_CONDITIONED),
         (arrived & (tol is not None), Reason.TOLERANCE_MET),
         (arrived & model.singular, Reason.SINGULAR_FLOOR),
         (arrived, Reason.ROUNDING_FLOOR),
@@ -103,29 +110,7 @@ def review(
         lowest_value=jnp.minimum(seen.lowest_value, jnp.minimum(point.value, reached.value)),
         lowest_promise=jnp.where(escapes, jnp.inf, jnp.minimum(seen.lowest_promise, model.promise)),
     )
-    return Verdict(reached, reason, newton.evaluations + walk.evaluations, seen)
-
-
-def _hides_a_valley(
-    objective: Objective, point: Point, model: Quadratic, walk: Walk, settled: Array
-) -> Array:
-    """Whether the cost may slope along a direction whose curvature is below rounding.
-
-    Newton's step then says nothing of how far the cost can fall. Along a true line of minima the
-    slope is only the gradient's own rounding, which is about eps·√f in the model's units. A cost
-    that is zero to within the rounding of x is let through. So is one that is nearly zero and soon
-    rises on both sides, as at the flat minimum of a sum of squares.
-    """
-    eps, size = objective.eps, jnp.abs(point.value)
-    rounding = 4 * eps * jnp.sqrt(size + 4 * model.cancellation / objective.size)
-    # A settled step vouches for the point, unless it is only the shift that made it short.
-    slopes = (model.unexplained > rounding) & (model.singular | ~settled)
-    if not objective.has_residuals:  # A QR of the Jacobian sees much further than the Hessian.
-        # If the cost is a small remainder of terms that cancel, rounding swamps the slope too.
-        slopes |= model.singular & ~settled & (model.cancellation > size)
-    walked = walk.reach * dot(model.stiffness, jnp.abs(model.weakest))
-    is_walled = 4 * walked <= dot(model.stiffness, jnp.abs(point.x))
-    return slopes & (size > jnp.where(is_walled, eps**0.5, eps**0.75) * model.cancellation)
+    return Verdict(reached, reason, evaluations, seen)
 
 
 def _rounding_floor(

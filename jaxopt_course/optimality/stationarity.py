@@ -45,10 +45,15 @@ class Stationarity(Criterion):
     """A solution has a vanishing gradient and no direction in which the cost falls."""
 
     descends: bool
+    is_damped: bool = False  # Whether the method wants a second, undamped try at a flat valley.
 
     def init(self, objective: Objective, x0: Array) -> Watch:
         unknown, zero = jnp.full((), jnp.inf, x0.dtype), jnp.int32(0)
-        seen = Evidence(unknown, jnp.abs(x0), jnp.zeros_like(unknown), unknown, unknown)
+        in_valley = jnp.bool(False) if self.is_damped else None
+        vouched = jnp.bool(False) if objective.has_residuals else None
+        seen = Evidence(
+            unknown, jnp.abs(x0), jnp.zeros_like(unknown), unknown, unknown, in_valley, vouched
+        )
         return Watch(seen, jnp.max(jnp.abs(x0)), unknown, zero, zero)
 
     def begin(
@@ -58,6 +63,7 @@ class Stationarity(Criterion):
         seen = seen._replace(
             start_value=jnp.where(seen.start_value == jnp.inf, point.value, seen.start_value),
             extent=jnp.maximum(seen.extent, jnp.abs(point.x)),
+            vouched=objective.vouches_for(point),
         )
         watch = Watch(seen, watch.start_size, point.optimality, jnp.int32(0), jnp.int32(0))
         return watch, first_that_holds(
@@ -92,8 +98,9 @@ class Stationarity(Criterion):
         obstacle = jnp.where(trial.is_finite, jnp.where(unhindered, 0, seen.obstacle), obstacle)
         climbed = not self.descends and point.value > seen.start_value + point.noise
         extent = jnp.where(climbed, seen.extent, jnp.maximum(seen.extent, jnp.abs(point.x)))
+        vouched = objective.vouches_for(point)
         watch = watch._replace(
-            seen=seen._replace(extent=extent, obstacle=obstacle),
+            seen=seen._replace(extent=extent, obstacle=obstacle, vouched=vouched),
             record=jnp.where(level, jnp.minimum(watch.record, point.optimality), point.optimality),
             idle=jnp.where(accepted, jnp.where(idle, watch.idle + 1, 0), watch.idle),
             rejected=jnp.where(accepted, 0, watch.rejected + 1),

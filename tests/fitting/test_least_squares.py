@@ -30,6 +30,32 @@ def test_linear_fits_of_any_shape_and_rank(solver, rows, unknowns, rank):
     assert np.linalg.norm(result.x) < 3 * np.linalg.norm(shortest)
 
 
+def uncentred_fits(solver, offset, degree):
+    """Fits of a polynomial from near and far, each with its cost over the least possible."""
+    generator, u = np.random.default_rng(0), np.arange(7.0)
+    y = 3 + 0.5 * u + 0.2 * u**2 + generator.normal(0, 0.1, 7)
+    least = np.polyfit(u, y, degree, full=True)[1][0] / 2
+    matrix = np.vander(u + offset, 3, increasing=True) * (np.arange(3) <= degree)
+    for distance in np.repeat([1, 1e3, 1e6], 5):
+        result = solver.fit(linear, generator.normal(0, distance, 3), (matrix, y))
+        yield result, result.fun / least
+
+
+@each(FITTERS, usually=("levenberg-marquardt",))
+@pytest.mark.parametrize(("offset", "degree"), [(1.7e9, 1), (1e11, 1), (1e5, 2)])
+def test_uncentred_times_are_fitted_beyond_the_reach_of_the_hessian(solver, offset, degree):
+    for result, excess in uncentred_fits(solver, offset, degree):
+        assert result.success and excess < 1.001, result.message
+
+
+@each(FITTERS, usually=("levenberg-marquardt",))
+@pytest.mark.parametrize("offset", [1e7, 1e8, 1.7e9])
+def test_uncentred_times_beyond_the_reach_of_the_jacobian_are_no_success(solver, offset):
+    for result, excess in uncentred_fits(solver, offset, degree=2):
+        assert not result.success or excess < 1.5
+        assert result.success or "Centre" in result.message
+
+
 @each(FITTERS, usually=("levenberg-marquardt",))
 def test_a_start_where_the_jacobian_vanishes(solver):
     result = solver.fit(lambda x: x[0] * x[1] * jnp.arange(3.0) - jnp.array([1, 2, 4]), [0, 0])

@@ -19,6 +19,8 @@ COSTS = {
     "flat minimum": lambda x, y: x**4 + y**4,
     "unused variable": lambda x, y: (x - 1) ** 2,
     "expanded square": lambda x, y: x * x - 2.2 * x + 1.21 + y * y + x * y - 1.1 * y,
+    "line of zeros": lambda x, y: (0.3 * x - 0.7 * y - 0.1) ** 2,
+    "line of zeros through the origin": lambda x, y: (0.3 * x - 0.7 * y) ** 2,
     "staircase": lambda x, y: jnp.round(1e-3 * x) ** 2,
 }
 
@@ -53,6 +55,14 @@ def test_degenerate_costs_end_at_their_minimum(name, x0, minimum, tol):
 def test_the_message_tells_of_a_direction_that_is_not_pinned_down():
     assert "singular" in solve("unused variable", [5, 2]).message
     assert "singular" not in solve("expanded square", [5, 2]).message
+
+
+@pytest.mark.parametrize("name", ["line of zeros", "line of zeros through the origin"])
+@pytest.mark.parametrize("distance", [1, 1e3, 1e6])
+def test_a_line_of_zeros_converges_far_from_the_origin(name, distance):
+    for x0 in np.random.default_rng(0).normal(0, distance, (10, 2)):
+        result = solve(name, x0)
+        assert result.success and result.fun < 1e-15, result.message
 
 
 def test_a_stall_on_a_kink_is_not_success():
@@ -103,9 +113,10 @@ def test_uncentred_data_in_float32_is_solved_or_says_that_it_is_not(offset, seed
     assert result.fun < 1.05 * best if result.success else "jax_enable_x64" in result.message
 
 
-@pytest.mark.parametrize("distance", [1e2, 1e5, 1e8])
-def test_a_far_start_does_not_make_a_sloping_valley_look_settled(distance):
-    data, best = parabola_data(300, seed=0)
+@pytest.mark.parametrize("offset", [300, 2000, 1e4, 1e5])
+@pytest.mark.parametrize("distance", [10, 1e2, 1e5, 1e8])
+def test_a_far_start_does_not_make_a_sloping_valley_look_settled(distance, offset):
+    data, best = parabola_data(offset, seed=0)
     for x0 in np.float32(np.random.default_rng(0).normal(0, distance, (30, 3))):
         result = jc.minimize(polynomial_misfit, x0, data)
         assert not result.success or result.fun < 1.05 * best
