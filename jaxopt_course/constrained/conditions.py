@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.constrained.polish import Polished, polish
+from jaxopt_course.constrained.polish import polish
 from jaxopt_course.constrained.problem import Constrained, Linearization
 from jaxopt_course.constrained.restoration import restore
 from jaxopt_course.constrained.sensitivity import ActiveSetDerivatives
+from jaxopt_course.constrained.surroundings import survey
 from jaxopt_course.core.method import State, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
 from jaxopt_course.core.trees import select
-from jaxopt_course.linalg.products import dot, positive_or
+from jaxopt_course.linalg.products import dot
 from jaxopt_course.optimality.scales import (
     falls_forever,
     is_bad_start,
@@ -34,8 +35,8 @@ MOST_REVIEWS = 20
 OUTGROWN = 1e3
 # The method is stuck after so many rejections in a row, or steps in a row that are this short.
 MOST_REJECTIONS, MOST_SHORT_STEPS, SHORT = 50, 15, 1e-4
-# The step away from a saddle, as a share of the size of x, and the μ to go on with.
-ESCAPE, MU_AFTER_ESCAPE = 0.05, 1e-5
+# The μ to go on with after a step away from a saddle.
+MU_AFTER_ESCAPE = 1e-5
 
 
 class Watch(NamedTuple):
@@ -125,7 +126,8 @@ class KKTConditions(ActiveSetDerivatives):
         arrived = found.is_solution if tol is None else found.point.optimality <= tol
         is_stationary = arrived | found.is_solution
         is_indefinite = found.factor.shift > eps**0.5
-        beside, falls = _step_aside(objective, found, size)
+        beside, falls, in_valley, is_singular, samples = survey(objective, found, size)
+        in_valley &= is_stationary & (tol is None)
         is_new = found.point.value + found.point.noise < watch.saddle_value - eps**0.5 * jnp.abs(
             found.point.value
         )
@@ -149,6 +151,8 @@ class KKTConditions(ActiveSetDerivatives):
         reason = first_that_holds(
             (escapes & may_go_on, Reason.RUNNING),
             (is_stationary & is_indefinite & ~found.has_loose_rows, Reason.NOT_A_MINIMUM),
+            (in_valley & may_go_on & ~is_singular, Reason.RUNNING),
+            (in_valley, Reason.ILL_CONDITIONED),
             (arrived, Reason.ROUNDING_FLOOR if tol is None else Reason.TOLERANCE_MET),
             (is_stationary, Reason.TOLERANCE_TOO_TIGHT),
             (is_infeasible, Reason.LEAST_VIOLATION),
@@ -166,7 +170,7 @@ class KKTConditions(ActiveSetDerivatives):
             saddle_value=jnp.where(escapes, found.point.value, watch.saddle_value),
             reviews=watch.reviews + 1,
         )
-        return Verdict(reached, reason, evaluations + spent + 3, watch)
+        return Verdict(reached, reason, evaluations + spent + samples + 1, watch)
 
 
 def _size(x: Array, extent: Array) -> Array:
@@ -187,27 +191,3 @@ def _is_within(problem: Constrained, rows: Linearization, size: Array) -> Array:
     values, jacobian = rows
     allowed = problem.eps**0.625 * dot(jnp.abs(jacobian), size)
     return jnp.all(jnp.abs(problem.violations(values)) <= allowed)
-
-
-def _step_aside(problem: Constrained, found: Polished, size: Array) -> tuple[Array, Array]:
-    """The lower of two points along the weakest direction, and whether the Lagrangian falls there.
-
-    That finds an inflection, such as x³ at zero, which the Hessian does not reveal.
-    """
-    point, step = found.point, ESCAPE * size * found.factor.weakest()
-    lagrangian = problem.lagrangian(point.dual)
-
-    def height(sign: Array) -> Array:
-        x = problem.project(point.x + sign * step)
-        is_blocked = jnp.any(
-            problem.is_inequality & (point.dual == 0) & (problem.constraints(x) < 0)
-        )
-        is_blocked |= largest_magnitude((x - point.x) / size) < ESCAPE / 100
-        return jnp.where(is_blocked, jnp.inf, jnp.nan_to_num(lagrangian.value(x), nan=jnp.inf))
-
-    heights = lax.map(height, jnp.array([1, -1], step.dtype))
-    rounding = 4 * point.noise + problem.eps**0.75 * positive_or(
-        dot(jnp.abs(point.gradient), size), 0
-    )
-    beside = point.x + jnp.where(heights[0] <= heights[1], step, -step)
-    return beside, jnp.min(heights) < point.value - rounding

@@ -63,8 +63,11 @@ class Local(NamedTuple):
         """An unknown with a small part is enlarged, or the others would hide its curvature."""
         is_curved = jnp.any(self.hessian != 0, axis=1)
         unit = jnp.where(is_curved, lax.rsqrt(jnp.maximum(self.terms, eps)), 1)
+        return self.factor_in(unit, is_active, eps**0.5, eps)
+
+    def factor_in(self, unit: Array, is_active: Array, first_shift: float, eps: float) -> NullSpace:
         rows = jnp.where(is_active[:, None], self.jacobian * unit[None, :], 0)
-        factor = null_space(self.hessian * jnp.outer(unit, unit), rows, eps**0.5, eps)
+        factor = null_space(self.hessian * jnp.outer(unit, unit), rows, first_shift, eps)
         return factor._replace(scale=factor.scale * unit)
 
 
@@ -74,6 +77,8 @@ class Polished(NamedTuple):
     is_solution: Array  # To rounding.
     factor: NullSpace
     has_loose_rows: Array  # Whether an inequality is active with next to no multiplier.
+    local: Local
+    is_active: Array
 
 
 class _Progress(NamedTuple):
@@ -155,9 +160,9 @@ def _newton(
     error = jnp.maximum(largest_magnitude(slope) / terms, largest_magnitude(gaps))
     error = jnp.maximum(error, jnp.where(factor.shift == 0, largest_magnitude(step), 0))
     is_loose = problem.is_inequality & (values < eps**0.25) & (y < eps**0.25)
-    verdict = Polished(
-        here, error, is_stationary & is_feasible & point.is_finite, factor, jnp.any(is_loose)
-    )
+    is_solution = is_stationary & is_feasible & point.is_finite
+    local = local._replace(multipliers=y)
+    verdict = Polished(here, error, is_solution, factor, jnp.any(is_loose), local, is_active)
 
     y = jnp.where(problem.is_inequality, jnp.maximum(y + change, 0), y + change)
     x = problem.project(point.x + size * step)

@@ -29,7 +29,7 @@ from jaxopt_course.linalg.products import (
 GROWTH = 6
 # In scaling the unknowns, no diagonal entry of H counts as less than this (if any is above one).
 SOFTEST = 1e-2
-INVERSE_ITERATIONS = 40
+INVERSE_ITERATIONS, PURIFYING_ITERATIONS = 40, 3
 
 
 class NullSpace(NamedTuple):
@@ -52,14 +52,25 @@ class NullSpace(NamedTuple):
 
     def weakest(self) -> Array:
         """The direction of least curvature in the null space, with a largest entry of one."""
+        return self._iterate(generic_vector(self.scale), INVERSE_ITERATIONS)
 
+    def softest_descent(self, g: Array) -> Array:
+        """The part of Newton's step along the flattest directions, with a largest entry of one."""
+        return self._iterate(-self.scale * g / self.metric, PURIFYING_ITERATIONS)
+
+    def _iterate(self, v: Array, iterations: int) -> Array:
         def iterate(_: Array, v: Array) -> Array:
             v = self._within(self.metric * v)
             return v / positive_or(largest_magnitude(v), 1)
 
-        v = lax.fori_loop(0, INVERSE_ITERATIONS, iterate, generic_vector(self.scale))
+        v = lax.fori_loop(0, iterations, iterate, v)
         v = self.scale * v / positive_or(largest_magnitude(self.scale * v), 1)
         return jnp.where(jnp.sum(self.basis**2) > len(v) - 0.5, 0, v)
+
+    def is_singular(self, eps: float) -> Array:
+        """Whether some curvature in the null space is negative, or about as small as rounding."""
+        doubtful = 8 * least_shift(len(self.scale), eps)
+        return (self.shift > 0) | (doubtful * jnp.max(self.inverse**2) > 1)
 
     def _within(self, v: Array) -> Array:
         def project(v: Array) -> Array:

@@ -36,16 +36,18 @@ def is_lost_in_rounding(
     objective: Objective, point: Point, model: Quadratic, wanted: Array
 ) -> tuple[Array, Array]:
     """Whether x lies so far along a flat direction that its rounding would hide any slope, and
-    the evaluations that it took to tell.
-
-    Far out, the terms of a cost are huge and cancel, so that any value looks like zero beside
-    them. At the origin nothing cancels. A cost that is really zero is negligible beside the one
-    there too, unless that is zero as well.
-    """
+    the evaluations that it took to tell."""
     eps, size = objective.eps, jnp.abs(point.value)
     share = eps**0.5 if objective.has_residuals else eps**0.25  # A QR hides less than a Hessian.
     doubtful = wanted & model.singular & (point.optimality > 0)
     doubtful &= size < share * model.cancellation
     origin = objective.project(point.x - objective.restrict(point.x))
     there = lax.cond(doubtful, objective.value, lambda _: point.value, origin)
-    return doubtful & (there != 0) & (size > eps * jnp.abs(there)), doubtful.astype(jnp.int32)
+    return doubtful & ~counts_as_zero(point.value, there, eps), doubtful.astype(jnp.int32)
+
+
+def counts_as_zero(value: Array, at_origin: Array, eps: float) -> Array:
+    """Far out, the terms of a cost are huge and cancel, so that any value looks like zero beside
+    them. At the origin nothing cancels. A cost that is really zero is negligible beside the one
+    there too, unless that is zero as well, or not defined."""
+    return (at_origin == 0) | ~(jnp.abs(value) > eps * jnp.abs(at_origin))

@@ -172,3 +172,21 @@ def test_an_inactive_constraint_with_a_huge_value_holds_nothing_back():
     )
     assert result.success and result.multipliers.ineq == 0
     assert_allclose(result.x, 1e-3, rtol=1e-9)
+
+
+def test_a_sloping_valley_along_the_constraints_is_no_success():
+    def misfit(p, matrix, y):
+        return jnp.sum((matrix @ p[:3] + p[3] - y) ** 2)
+
+    def fixed_level(p, matrix, y):
+        return p[3] - 1
+
+    generator, u = np.random.default_rng(0), np.arange(35.0)
+    y = 3 + 0.5 * u + 0.02 * u**2 + generator.normal(0, 0.3, 35)
+    least = np.polyfit(u, y, 2, full=True)[1][0]
+    for offset in [0, 100, 1e5, 1e7, 1.7e9]:
+        data = np.vander(u + offset, 3, increasing=True), y
+        for distance in np.repeat([1e-2, 1, 1e4], 3):
+            result = jc.minimize(misfit, generator.normal(0, distance, 4), data, eq=fixed_level)
+            assert result.fun < 1.05 * least if result.success else "Centre" in result.message
+            assert result.success or offset > 100
