@@ -71,7 +71,7 @@ def survey(problem: Constrained, found: Polished, size: Array) -> Surroundings:
     in_valley = (descent > STEADY * doubt) & (jnp.min(descents) > valley.rounding)
     in_valley &= jnp.isfinite(heights[-1])
     in_valley |= is_slight & jnp.any(valley.along != 0)  # Rounding swamps the slope there.
-    in_valley &= ~(is_slight & counts_as_zero(point.value, costs[2], eps))
+    in_valley &= ~(is_slight & counts_as_zero(point.value, costs[2], valley.cancellation, eps))
     return Surroundings(beside, falls, in_valley, valley.is_singular, len(costs))
 
 

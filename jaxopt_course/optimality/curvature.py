@@ -104,13 +104,15 @@ def _dense(objective: Objective, x: Array, gradient: Array, typical: Array) -> _
     scaled_step = step * factor.scale
     along_step = positive_or(-dot(gradient, step) / dot(scaled_step, scaled_step), 0)
     doubtful = least_shift(x.size, objective.eps) * jnp.where(shifted, 8, 1)
+    # The iteration can miss the flattest direction. The diagonal of the inverse bounds it too.
+    singular = shifted | (doubtful * jnp.max(jnp.sum(factor.inverse**2, axis=0)) >= 1)
     return dict(
         step=step,
         unexplained=jnp.minimum(along_step, doubtful) * jnp.max(jnp.abs(scaled_step)),
         weakest=weakest,
         curvature=curvature,
         indefinite=factor.shift > objective.eps**0.5,
-        singular=shifted | (curvature <= doubtful * jnp.sum((weakest * factor.scale) ** 2)),
+        singular=singular | (curvature <= doubtful * jnp.sum((weakest * factor.scale) ** 2)),
         stiffness=dot(jnp.abs(hessian), jnp.abs(x)),
     )
 

@@ -43,11 +43,18 @@ def is_lost_in_rounding(
     doubtful &= size < share * model.cancellation
     origin = objective.project(point.x - objective.restrict(point.x))
     there = lax.cond(doubtful, objective.value, lambda _: point.value, origin)
-    return doubtful & ~counts_as_zero(point.value, there, eps), doubtful.astype(jnp.int32)
+    is_zero = counts_as_zero(point.value, there, model.cancellation, eps)
+    return doubtful & ~is_zero, doubtful.astype(jnp.int32)
 
 
-def counts_as_zero(value: Array, at_origin: Array, eps: float) -> Array:
+def counts_as_zero(value: Array, at_origin: Array, cancellation: Array, eps: float) -> Array:
     """Far out, the terms of a cost are huge and cancel, so that any value looks like zero beside
     them. At the origin nothing cancels. A cost that is really zero is negligible beside the one
-    there too, unless that is zero as well, or not defined."""
-    return (at_origin == 0) | ~(jnp.abs(value) > eps * jnp.abs(at_origin))
+    there too, unless that is zero as well, or not defined.
+
+    Data with a large mean inflates the cost at the origin. So a cost that the rounding of x does
+    not account for has to be smaller still.
+    """
+    size = jnp.abs(value)
+    share = jnp.where(size <= eps * cancellation, eps, 4 * eps**1.25)
+    return (at_origin == 0) | ~(size > share * jnp.abs(at_origin))

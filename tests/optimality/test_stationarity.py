@@ -122,6 +122,14 @@ def test_a_far_start_does_not_make_a_sloping_valley_look_settled(distance, offse
         assert not result.success or result.fun < 1.05 * best
 
 
+@pytest.mark.parametrize(("offset", "mean"), [(1e4, 0), (2000, 1e3)])
+def test_neither_a_second_flat_direction_nor_a_large_mean_hides_a_valley(offset, mean):
+    (t, y), best = parabola_data(offset, seed=0)
+    for x0 in np.float32(np.random.default_rng(1).normal(0, 100, (400, 3))):
+        result = jc.minimize(polynomial_misfit, x0, (t, y + np.float32(mean)))
+        assert not result.success or result.fun < 1.05 * best
+
+
 def softmax_loss(p, features, labels):
     scores = features @ p["weights"] + p["bias"][None, :]
     return -jnp.mean(jnp.sum(jax.nn.log_softmax(scores) * labels, axis=1))
