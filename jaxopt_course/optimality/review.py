@@ -75,7 +75,7 @@ def review(
     is_blind = tries_undamped = jnp.bool(False)
     if tol is None:
         in_doubt = arrived & ~goes_on & (seen.vouched is None or ~seen.vouched)
-        is_lost, probes = is_lost_in_rounding(face, point, model, in_doubt)
+        is_lost, probes = is_lost_in_rounding(face, reached, model, in_doubt)
         is_blind = is_lost | hides_a_valley(objective, point, model, walk, settled)
         evaluations += probes
     if seen.in_valley is not None:
