@@ -42,6 +42,7 @@ class Quadratic(NamedTuple):
     unexplained: Array  # The gradient that the step may leave, with H scaled to ones.
     stiffness: Array  # |H||x|: how the gradient responds to relative changes in x.
     cancellation: Array  # eps·|x|ᵀ|H||x|: the error in a cost such as an expanded square.
+    in_terms: Array  # The error in a sum of squares, or the like, from each term's argument.
 
 
 _Parts = dict[str, Array]
@@ -65,10 +66,12 @@ def quadratic_model(
         parts["curvature"] = finite_part(parts["curvature"])
         parts["stiffness"] = objective.restrict(parts["stiffness"])
         parts["singular"] &= jnp.any(objective.held == 0)
+    cancellation = objective.eps * dot(parts["stiffness"], jnp.abs(point.x))
     return Quadratic(
         **parts,
         promise=-dot(point.gradient, parts["step"]) / 2,
-        cancellation=objective.eps * dot(parts["stiffness"], jnp.abs(point.x)),
+        cancellation=cancellation,
+        in_terms=jnp.sqrt(objective.eps * jnp.abs(point.value)) * jnp.sqrt(cancellation) / 4,
     )
 
 

@@ -43,7 +43,7 @@ def try_newton_step(
     """
     step, slope = model.step, -2 * model.promise
     is_slight = jnp.max(jnp.abs(step)) <= objective.eps**0.5 * jnp.max(jnp.abs(point.x))
-    allowance = point.noise + jnp.where(is_slight, model.cancellation, 0)
+    allowance = point.noise + jnp.where(is_slight, model.cancellation, model.in_terms)
     ceiling = jnp.minimum(point.value + allowance, start_value)
 
     def attempt(carry: tuple[NewtonProbe, Array, Array]) -> tuple[NewtonProbe, Array, Array]:

@@ -131,10 +131,8 @@ def _rounding_floor(
         | (newton.flattened & leaves_nothing)
         | (is_worthless & jnp.all(jnp.abs(model.step) <= eps**0.75 * seen.extent))
     )
-    # A sum of squares, or of losses like them, also carries the rounding of each term's argument.
-    in_terms = jnp.sqrt(eps * jnp.abs(point.value)) * jnp.sqrt(model.cancellation) / 4
     explained = (
-        (jnp.abs(model.promise) <= newton.noise + in_terms)
+        (jnp.abs(model.promise) <= newton.noise + model.in_terms)
         | jnp.all(jnp.abs(model.step) <= eps**0.5 * jnp.abs(point.x) + blur)
         | gradient_is_noise
     )

@@ -130,6 +130,15 @@ def test_neither_a_second_flat_direction_nor_a_large_mean_hides_a_valley(offset,
         assert not result.success or result.fun < 1.05 * best
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_parabola_against_years_converges_in_float64(seed):
+    data, best = parabola_data(2000, seed)
+    for x0 in np.random.default_rng(0).normal(size=(200, 3)):
+        result = jc.minimize(polynomial_misfit, x0, tuple(map(np.float64, data)))
+        assert result.success, result.message
+        assert_allclose(result.fun, best, rtol=1e-8)
+
+
 def softmax_loss(p, features, labels):
     scores = features @ p["weights"] + p["bias"][None, :]
     return -jnp.mean(jnp.sum(jax.nn.log_softmax(scores) * labels, axis=1))
