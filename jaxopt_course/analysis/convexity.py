@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.flatten import PyTree
 from jaxopt_course.core.objective import ROUNDINGS, Objective
+from jaxopt_course.engine.tracing.flatten import PyTree
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import dot, finite_part, norm, positive_or
 from jaxopt_course.optimality.curvature import is_small

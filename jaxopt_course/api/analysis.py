@@ -3,16 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
 from jaxopt_course.analysis.convexity import Convexity, search
 from jaxopt_course.analysis.stationary_points import Classification, classify_point
 from jaxopt_course.api.bounds import finite_box
 from jaxopt_course.api.call import bind, random_key
-from jaxopt_course.core.flatten import Layout, PyTree
 from jaxopt_course.core.limits import LARGEST_MATRIX
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.settings import require_between
+from jaxopt_course.engine.compiled import compiled
+from jaxopt_course.engine.tracing.flatten import Layout, PyTree
 
 
 def classify(
@@ -73,7 +72,8 @@ def check_convexity(
 
 def _run(function: Callable[..., Any], objective: Objective, *arguments: Any) -> Any:
     """`function(objective, *arguments)`, compiled once for each trace of the cost."""
-    known, template = objective.traced.plans, objective.with_data([])
-    if function not in known:
-        known[function] = jax.jit(lambda data, *rest: function(template.with_data(data), *rest))
-    return known[function](objective.data, *arguments)
+    template = objective.with_data([])
+    run = compiled(
+        (objective.traced, function), lambda data, *rest: function(template.with_data(data), *rest)
+    )
+    return run(objective.data, *arguments)

@@ -9,17 +9,17 @@ import numpy as np
 
 from jaxopt_course.api.bounds import layout_of
 from jaxopt_course.core.bounds import Bounds
-from jaxopt_course.core.flatten import Layout, PyTree
 from jaxopt_course.core.limits import require_history
 from jaxopt_course.core.loop import Limits
 from jaxopt_course.core.method import Criterion, Method
-from jaxopt_course.core.monitor import Callback, Monitor
 from jaxopt_course.core.objective import Objective
-from jaxopt_course.core.progress import Bar
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.settings import require_between, require_choice, require_count
-from jaxopt_course.core.task import Plan, Task
-from jaxopt_course.core.tracing import trace
+from jaxopt_course.engine.monitor import Callback, Monitor
+from jaxopt_course.engine.progress import Bar
+from jaxopt_course.engine.task import Plan, Task
+from jaxopt_course.engine.tracing.flatten import Layout, PyTree
+from jaxopt_course.engine.tracing.traced import trace
 
 P = ParamSpec("P")
 Kind = TypeVar("Kind", bound=Objective)

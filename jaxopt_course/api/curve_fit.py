@@ -11,12 +11,12 @@ import numpy as np
 from jaxopt_course.api import measurements
 from jaxopt_course.api.call import Options, entry_point, require_flag, require_function, task
 from jaxopt_course.api.least_squares import bind_residuals, choose_method
-from jaxopt_course.core.flatten import Layout, PyTree
 from jaxopt_course.core.limits import LARGEST_MATRIX
-from jaxopt_course.core.monitor import Callback
 from jaxopt_course.core.settings import require_choice
-from jaxopt_course.core.task import Task
-from jaxopt_course.core.tracing import split_aux
+from jaxopt_course.engine.monitor import Callback
+from jaxopt_course.engine.task import Task
+from jaxopt_course.engine.tracing.flatten import Layout, PyTree
+from jaxopt_course.engine.tracing.traced import split_aux
 from jaxopt_course.fitting.covariance import Fit
 from jaxopt_course.fitting.dense import Dense
 from jaxopt_course.optimality.stationarity import Stationarity

@@ -15,12 +15,12 @@ from jaxopt_course.api.call import (
     task,
 )
 from jaxopt_course.api.sparsity import choose_jacobian
-from jaxopt_course.core.flatten import Layout, PyTree
 from jaxopt_course.core.method import Method
-from jaxopt_course.core.monitor import Callback
 from jaxopt_course.core.settings import require_choice
-from jaxopt_course.core.task import Task
-from jaxopt_course.core.tracing import split_aux
+from jaxopt_course.engine.monitor import Callback
+from jaxopt_course.engine.task import Task
+from jaxopt_course.engine.tracing.flatten import Layout, PyTree
+from jaxopt_course.engine.tracing.traced import split_aux
 from jaxopt_course.fitting import losses
 from jaxopt_course.fitting.dense import Dense
 from jaxopt_course.fitting.gauss_newton import GaussNewton

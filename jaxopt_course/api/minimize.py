@@ -17,12 +17,12 @@ from jaxopt_course.constrained.equality_newton import EqualityNewton
 from jaxopt_course.constrained.interior_point import InteriorPoint
 from jaxopt_course.constrained.lbfgsb import LBFGSB
 from jaxopt_course.constrained.problem import Constrained
-from jaxopt_course.core.flatten import Layout, PyTree
 from jaxopt_course.core.method import Method
-from jaxopt_course.core.monitor import Callback
 from jaxopt_course.core.objective import Objective
-from jaxopt_course.core.task import Task
-from jaxopt_course.core.tracing import split_aux
+from jaxopt_course.engine.monitor import Callback
+from jaxopt_course.engine.task import Task
+from jaxopt_course.engine.tracing.flatten import Layout, PyTree
+from jaxopt_course.engine.tracing.traced import split_aux
 from jaxopt_course.optimality.stationarity import Stationarity
 from jaxopt_course.unconstrained.bfgs import BFGS
 from jaxopt_course.unconstrained.conjugate_gradient import CG

@@ -8,9 +8,9 @@ import jax
 from jaxopt_course.api.bounds import finite_box
 from jaxopt_course.api.call import Options, bind, choose, entry_point, random_key, task
 from jaxopt_course.core.method import Criterion, Method
-from jaxopt_course.core.monitor import Callback
 from jaxopt_course.core.objective import Objective
-from jaxopt_course.core.task import Task
+from jaxopt_course.engine.monitor import Callback
+from jaxopt_course.engine.task import Task
 from jaxopt_course.nonconvex.annealing import Annealing
 from jaxopt_course.nonconvex.branch_and_bound import BranchAndBound, Certificate
 from jaxopt_course.nonconvex.coverings import Coverings

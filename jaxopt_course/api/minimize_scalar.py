@@ -9,9 +9,9 @@ from jaxopt_course.api.bounds import flatten, from_pairs
 from jaxopt_course.api.call import Options, bind, choose, entry_point, scalar_start, task
 from jaxopt_course.core.bounds import Box
 from jaxopt_course.core.method import Method
-from jaxopt_course.core.monitor import Callback
 from jaxopt_course.core.objective import Objective
-from jaxopt_course.core.task import Task
+from jaxopt_course.engine.monitor import Callback
+from jaxopt_course.engine.task import Task
 from jaxopt_course.optimality.stationarity import Stationarity
 from jaxopt_course.unconstrained.newton import Newton
 from jaxopt_course.univariate.bracket import GOLDEN_SHARE

@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxopt_course.api.bounds import is_known
 from jaxopt_course.api.minimize import minimize
-from jaxopt_course.core.flatten import Layout, PyTree
 from jaxopt_course.core.limits import require_history
-from jaxopt_course.core.monitor import Callback
 from jaxopt_course.core.result import Result
+from jaxopt_course.engine.monitor import Callback
+from jaxopt_course.engine.tracing.flatten import Layout, PyTree
 from jaxopt_course.nonconvex.minima import solve_from_all
 
 

@@ -11,10 +11,10 @@ import numpy as np
 from jaxopt_course.api.bounds import flatten, from_pairs, is_known
 from jaxopt_course.api.call import Options, bind, choose, entry_point, task
 from jaxopt_course.core.bounds import Bounds
-from jaxopt_course.core.flatten import Layout
 from jaxopt_course.core.method import Method
-from jaxopt_course.core.monitor import Callback
-from jaxopt_course.core.task import Task
+from jaxopt_course.engine.monitor import Callback
+from jaxopt_course.engine.task import Task
+from jaxopt_course.engine.tracing.flatten import Layout
 from jaxopt_course.programming.active_set import ActiveSet
 from jaxopt_course.programming.branch_and_bound import BranchAndBound
 from jaxopt_course.programming.certificates import Certificates

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxopt_course.api.bounds import flatten, from_sides, is_known, require_finite
 from jaxopt_course.api.call import Options, bind, choose, entry_point, scalar_start, task
-from jaxopt_course.core.flatten import PyTree
 from jaxopt_course.core.method import Method
-from jaxopt_course.core.monitor import Callback
-from jaxopt_course.core.task import Task
+from jaxopt_course.engine.monitor import Callback
+from jaxopt_course.engine.task import Task
+from jaxopt_course.engine.tracing.flatten import PyTree
 from jaxopt_course.roots.bisection import Bisection
 from jaxopt_course.roots.brent import Brent
 from jaxopt_course.roots.broyden import Broyden

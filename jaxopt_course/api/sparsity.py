@@ -9,15 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_course.api.bounds import is_known
-from jaxopt_course.core.fingerprint import fingerprint
 from jaxopt_course.core.settings import require_choice
+from jaxopt_course.engine.compiled import compiled
+from jaxopt_course.engine.tracing.equality import by_value
+from jaxopt_course.engine.tracing.recent import Recent
 from jaxopt_course.fitting.dense import Dense
 from jaxopt_course.fitting.residuals import Jacobian, SumOfSquares
 from jaxopt_course.fitting.sparse.matrix_free import MatrixFree
 from jaxopt_course.linalg.generic import generic_vector
 
 EXTRA = ("qdldl", "rustworkx")
-PATTERNS_PER_COST = 4
+MOST_PATTERNS = 16
+
+_jacobians: Recent[Jacobian] = Recent(MOST_PATTERNS)
 
 
 def choose_jacobian(squares: SumOfSquares, start: list[Any], sparsity: Any) -> Jacobian:
@@ -36,22 +40,25 @@ def choose_jacobian(squares: SumOfSquares, start: list[Any], sparsity: Any) -> J
     if sparsity in (None, "matrix-free") or not all(map(importlib.util.find_spec, EXTRA)):
         return MatrixFree()
 
-    known = squares.traced.patterns
+    if pattern is not None:
+        return _for_pattern(pattern)
+    # The pattern may depend on anything that is closed over, and on the integer arguments.
+    closed_over = squares.data[: squares.traced.captured_count]
+    indices = [a for a in squares.data if not jnp.issubdtype(jax.typeof(a).dtype, jnp.inexact)]
+    if not is_known(indices):
+        raise TypeError(
+            "sparsity='auto' needs the values of the integer arrays, and they are traced. "
+            "Close over them, or pass a pattern."
+        )
+    key = squares.traced, by_value([*filter(is_known, closed_over), *indices])
+    return _jacobians.get(key, lambda: _for_pattern(_detect(squares, start)))
+
+
+def _for_pattern(pattern: Any) -> Jacobian:
     if pattern is None:
-        indices = [a for a in squares.data if not jnp.issubdtype(jax.typeof(a).dtype, jnp.inexact)]
-        if not is_known(indices):
-            raise TypeError(
-                "sparsity='auto' needs the values of the integer arrays, and they are traced. "
-                "Close over them, or pass a pattern."
-            )
-        key = fingerprint(list(map(np.asarray, indices)))
-    else:
-        key = fingerprint((pattern.indptr, pattern.indices))
-    if key not in known:
-        if len(known) >= PATTERNS_PER_COST:
-            known.pop(next(iter(known)), None)
-        known[key] = _direct(_detect(squares, start) if pattern is None else pattern)
-    return known[key]
+        return MatrixFree()
+    key = pattern.shape, by_value((pattern.indptr, pattern.indices))
+    return _jacobians.get(key, lambda: _direct(pattern))
 
 
 def _direct(pattern: Any) -> Jacobian:
@@ -59,7 +66,7 @@ def _direct(pattern: Any) -> Jacobian:
     from jaxopt_course.fitting.sparse.direct import Direct
     from jaxopt_course.fitting.sparse.pattern import colour
 
-    colours = None if pattern is None or not pattern.nnz else colour(pattern)
+    colours = colour(pattern) if pattern.nnz else None
     if colours is None:
         return MatrixFree()
     pattern.sum_duplicates()
@@ -98,9 +105,10 @@ def _detect(squares: SumOfSquares, start: list[Any]) -> Any:
     def stand_in(value: Any) -> Any:
         return value if is_known(value) else jnp.ones(value.shape, value.dtype)
 
-    @jax.jit
+    template = squares.with_data([])
+
     def reaches(x: jax.Array, data: list[Any], columns: jax.Array) -> jax.Array:
-        probed = squares.with_data(data)
+        probed = template.with_data(data)
         tangent = jnp.where(columns, jnp.nan, 0).astype(x.dtype)
 
         def at(x: jax.Array) -> jax.Array:
@@ -113,5 +121,6 @@ def _detect(squares: SumOfSquares, start: list[Any]) -> Any:
 
     with jax.core.eval_context():
         x, data = squares.layout.flatten(list(map(stand_in, start))), map(stand_in, squares.data)
-        ask = functools.partial(reaches, x, list(map(jnp.asarray, data)))
+        probe = compiled((squares.traced, squares.bounded, _detect), reaches)
+        ask = functools.partial(probe, x, list(map(jnp.asarray, data)))
         return detect(lambda columns: np.asarray(ask(columns)), squares.rows, squares.size)

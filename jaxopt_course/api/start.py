@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import ParamSpec
 
 from jaxopt_course.core.result import Result
-from jaxopt_course.core.stepping import Stepper, begin
+from jaxopt_course.engine.stepping import Stepper, begin
 
 P = ParamSpec("P")
 

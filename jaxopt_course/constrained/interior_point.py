@@ -84,8 +84,8 @@ class InteriorPoint(Method):
     def restart(self, objective: Any, start: Point, watch: Watch) -> State:
         scaling, mu = scaling_at(objective, start, units(objective, start.x)), watch.mu
         slacks = _slacks(objective, scaling, start, mu / 10)
-        centred = jnp.where(mu == FIRST_MU, 1, mu / slacks)
-        now = Barrier(objective, scaling, start, slacks, centred * objective.is_inequality, mu)
+        centred = jnp.where(objective.is_inequality, jnp.where(mu == FIRST_MU, 1, mu / slacks), 0)
+        now = Barrier(objective, scaling, start, slacks, centred, mu)
         now = now.with_fitted_multipliers() if objective.equalities else now
         first = Filter.empty(jnp.maximum(now.merit.theta, 1))
         point, memory = _at_new_point(now, first, jnp.zeros_like(mu))

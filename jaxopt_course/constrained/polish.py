@@ -156,6 +156,8 @@ def _newton(
     is_stationary &= (eps**0.375 * pull <= own) & (largest_magnitude(slope) <= eps**0.5 * own)
     is_feasible = largest_magnitude(gaps) <= eps**0.75
     is_feasible &= largest_magnitude(problem.violations(values)) <= eps**0.75
+    terms_now = 1 + dot(jnp.abs(point.model.jacobian), jnp.abs(point.x))  # In the user's units.
+    is_feasible &= jnp.all(jnp.abs(problem.violations(point.model.values)) <= eps**0.5 * terms_now)
     here = problem.with_multipliers(point, local.scaling.unscale(y))._replace(model=None)
     error = jnp.maximum(largest_magnitude(slope) / terms, largest_magnitude(gaps))
     error = jnp.maximum(error, jnp.where(factor.shift == 0, largest_magnitude(step), 0))

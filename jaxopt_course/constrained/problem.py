@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.flatten import Layout, as_arrays
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.result import Multipliers, Result
+from jaxopt_course.engine.tracing.flatten import Layout, as_arrays
 from jaxopt_course.linalg.products import combine, dot, finite_part
 
 

@@ -1,1 +1,1 @@
-"""What every method shares: the loop, results, tracing, batching and derivatives."""
+"""What the author of a method meets: points, objectives, methods, the loop and the result."""

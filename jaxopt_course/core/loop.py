@@ -12,20 +12,30 @@ time of asking; otherwise it has found a better point, beyond a saddle say, to r
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.method import Criterion, Method, State
-from jaxopt_course.core.monitor import STOP, Monitor
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.result import History
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
 from jaxopt_course.core.trees import select, with_row
+
+STOP = -1  # In place of the number of the next step to show.
+
+
+class Viewer(Protocol):
+    """What shows a running solve to the host."""
+
+    def show(self, objective: Objective, point: Point, nit: Array, due: Array) -> Array:
+        """Show the point if step `due` has been reached. Return the next one due, or `STOP`."""
+
+    def show_last(self, objective: Objective, point: Point, nit: Array, due: Array) -> None: ...
 
 
 class Limits(NamedTuple):
@@ -44,7 +54,7 @@ class Run(NamedTuple):
     nfev: Array
     watch: Any
     history: History | None
-    due: Array | None  # The next step to show to the monitor, if there is one.
+    due: Array | None  # The next step to show to the viewer, if there is one.
 
 
 @dataclass(frozen=True)
@@ -54,7 +64,7 @@ class Loop:
     criterion: Criterion
     limits: Limits
     history_rows: int | None
-    monitor: Monitor = field(default_factory=Monitor)
+    viewer: Viewer | None = None
 
     def solve(self, x0: Array) -> Run:
         def one_round(run: Run) -> Run:
@@ -63,8 +73,8 @@ class Loop:
             return self.conclude(run)
 
         run = lax.while_loop(lambda run: run.reason < 0, one_round, self.prepare(x0))
-        if run.due is not None:
-            self.monitor.show_last(self.objective, run.best, run.nit, run.due)
+        if self.viewer and run.due is not None:
+            self.viewer.show_last(self.objective, run.best, run.nit, run.due)
         return run._replace(due=None)
 
     def advance(self, run: Run, state: State) -> tuple[Run, State]:
@@ -110,7 +120,7 @@ class Loop:
             zero,
             self.criterion.init(self.objective, x0),
             history,
-            zero if self.monitor else None,
+            zero if self.viewer else None,
         )
 
     def restart(self, run: Run) -> tuple[Run, State]:
@@ -147,7 +157,7 @@ class Loop:
         return best, select(retries, run.watch, watch), reason
 
     def trip(self, run: Run, state: State) -> tuple[Run, State]:
-        before = state.point
+        before, rested = state.point, jnp.asarray(self.method.is_resting(state))
         trial = self.method.evaluate(self.objective, state.trial)
         state = self.method.step(self.objective, state, trial)
         state = state._replace(trial=self.objective.project(state.trial))
@@ -156,6 +166,7 @@ class Loop:
         )
         point = state.point._replace(model=None)
         if not self.method.descends:
+            watch, reason = select(rested, (run.watch, jnp.int32(Reason.RUNNING)), (watch, reason))
             improved = point.value <= run.best.value + run.best.noise
             run = run._replace(best=select(improved, point, run.best))
         run = run._replace(
@@ -200,9 +211,9 @@ class Loop:
         return first_that_holds((spent, ending), otherwise=reason)
 
     def _show(self, run: Run, point: Point) -> Run:
-        if run.due is None:
+        if not self.viewer or run.due is None:
             return run
-        due = self.monitor.show(self.objective, point, run.nit, run.due)
+        due = self.viewer.show(self.objective, point, run.nit, run.due)
         stops = (due == STOP) & (run.reason < 0)
         reason = first_that_holds((stops, Reason.BY_CALLBACK), otherwise=run.reason)
         return run._replace(due=due, reason=reason)

@@ -53,6 +53,10 @@ class Method(ABC):
         """Whether the method accepts only steps that lower the cost."""
         return True
 
+    def is_resting(self, state: State) -> Array | bool:
+        """Whether it stays put on purpose, as while it gathers gradients for its next step."""
+        return False
+
     def evaluate(self, objective: Objective, x: Array) -> Point:
         """What the method needs to know at each trial point."""
         return objective.evaluate(x)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.bounds import Box
-from jaxopt_course.core.derivatives import RESTRICTIVE, Modes
-from jaxopt_course.core.flatten import Layout, PyTree
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.result import Result
-from jaxopt_course.core.tracing import Traced
+from jaxopt_course.engine.tracing.flatten import Layout, PyTree
+from jaxopt_course.engine.tracing.modes import RESTRICTIVE, Modes
+from jaxopt_course.engine.tracing.traced import Traced
 
 # A computed cost is taken to be this many roundings away from the true one.
 ROUNDINGS = 8

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_course.core.flatten import PyTree, real_parts
 from jaxopt_course.core.messages import explain
 from jaxopt_course.core.status import Reason, Status
+from jaxopt_course.engine.tracing.flatten import PyTree, real_parts
 
 
 class History(NamedTuple):

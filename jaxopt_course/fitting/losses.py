@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.flatten import PyTree, as_arrays
 from jaxopt_course.core.settings import require_between, require_count
+from jaxopt_course.engine.tracing.flatten import PyTree, as_arrays
 
 Rho = Callable[[Array], Array]
 
@@ -112,7 +112,7 @@ def weigh(output: PyTree, rho: Rho, scale: Array, block: int) -> Weighed:
     def slope(function: Rho) -> Rho:
         return lambda z: jax.jvp(function, (z,), (jnp.ones_like(z),))[1]
 
-    residuals, cost, weights, curvatures = as_arrays(output), jnp.zeros(()), [], []
+    residuals, cost, weights, curvatures = as_arrays(output), jnp.asarray(0.0), [], []
     for leaf in jax.tree.leaves(residuals):
         if leaf.size % block:
             raise ValueError(

@@ -8,11 +8,11 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.derivatives import Modes
-from jaxopt_course.core.flatten import as_vector
 from jaxopt_course.core.method import Method
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.engine.tracing.flatten import as_vector
+from jaxopt_course.engine.tracing.modes import Modes
 from jaxopt_course.fitting.losses import Weighed
 from jaxopt_course.linalg.products import dot
 

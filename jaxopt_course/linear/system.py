@@ -6,9 +6,9 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.flatten import as_vector
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.engine.tracing.flatten import as_vector
 from jaxopt_course.linalg.products import dot, norm
 
 

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.constrained.lbfgsb import LBFGSB
-from jaxopt_course.core.batching.schedule import with_batching
-from jaxopt_course.core.derivatives import Modes
-from jaxopt_course.core.jaxprs import Program
 from jaxopt_course.core.loop import Limits, Loop
 from jaxopt_course.core.method import Method, Verdict
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Status, status_of
+from jaxopt_course.engine.batching.schedule import with_batching
+from jaxopt_course.engine.tracing.jaxprs import Program
+from jaxopt_course.engine.tracing.modes import Modes
 from jaxopt_course.optimality.stationarity import Stationarity
 from jaxopt_course.unconstrained.nelder_mead import NelderMead
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.batching.devices import map_over_devices
 from jaxopt_course.core.loop import Limits
 from jaxopt_course.core.result import Minima, Result
-from jaxopt_course.core.task import Plan
 from jaxopt_course.core.trees import with_row
+from jaxopt_course.engine.batching.devices import map_over_devices
+from jaxopt_course.engine.task import Plan
 from jaxopt_course.linalg.products import finite_part, positive_or
 
 MOST_MINIMA = 1_000

@@ -91,7 +91,8 @@ class Stationarity(Criterion):
         next_step = relative_size(state.trial - point.x, point.x, floor)
         negligible = next_step <= SETTLED * eps
         level = jnp.abs(point.value - before.value) <= before.noise
-        idle = negligible | (level & (point.optimality >= watch.record))
+        stride = next_step if self.descends else relative_size(point.x - before.x, point.x, floor)
+        idle = (stride <= SETTLED * eps) | (level & (point.optimality >= watch.record))
 
         unhindered = accepted & (watch.rejected == 0) & ~level
         obstacle = jnp.where(trial.value == -jnp.inf, trial.value, jnp.nan)

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_course.core.flatten import PyTree
 from jaxopt_course.core.result import Result
+from jaxopt_course.engine.tracing.flatten import PyTree
 from jaxopt_course.plot.inputs import axes, in_plane
 from jaxopt_course.plot.plane import name_axes
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_course.api.curve_fit import model_arguments
-from jaxopt_course.core.flatten import Layout
 from jaxopt_course.core.result import Result
+from jaxopt_course.engine.tracing.flatten import Layout
 from jaxopt_course.plot.inputs import axes
 
 

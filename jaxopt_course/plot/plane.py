@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxopt_course.api.bounds import flatten, from_pairs
-from jaxopt_course.core.flatten import Layout
+from jaxopt_course.engine.tracing.flatten import Layout
 from jaxopt_course.plot.inputs import costs, sample
 
 RESOLUTION = 240

@@ -2,7 +2,8 @@
 
 A node is the program with tighter bounds. Its relaxation's cost is a lower bound on every integer
 point in it, so a node that cannot beat the best point so far is dropped. Each step solves one
-node by the simplex method, from its parent's basis.
+node by the simplex method, from its parent's basis. A node is finished only by its bound: one
+whose solution is whole only within tolerance is split like any other.
 
 The split is on the variable that is expected to raise the cost most on both sides, going by what
 earlier splits on it did (pseudocosts). The search dives into one child, and at a dead end takes the
@@ -19,10 +20,11 @@ from jax import Array, lax
 from jaxopt_course.core.method import Criterion, State
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.trees import select, with_row
+from jaxopt_course.linalg.products import combine, dot
 from jaxopt_course.programming.certificates import Watch, progress
 from jaxopt_course.programming.gap import Gap, Search, cutoff
 from jaxopt_course.programming.program import Program, ProgramMethod
-from jaxopt_course.programming.scaled import Claim
+from jaxopt_course.programming.scaled import Claim, Scaled
 from jaxopt_course.programming.simplex import Walk, linear_costs, pivot
 
 # The share of the room beyond which the search goes depth first.
@@ -78,28 +80,30 @@ class BranchAndBound(ProgramMethod):
         tree = state.memory
         node, walk = tree.node, _solve(tree.walk, tree.node)
         program = walk.program._replace(lower=node.lower, upper=node.upper)
-        x, enough = jnp.clip(walk.claim.x, node.lower, node.upper), objective.eps**0.5
-        is_solved = program.error(x, walk.claim.y) <= enough
-        is_lost = ~is_solved & ~program.proves_infeasible(walk.claim.y)
-        cost = jnp.where(is_solved, program.cost(x), jnp.inf)
+        x, y = program.cleaned(walk.claim.x), walk.claim.y
+        is_solved = program.error(x, y) <= objective.eps**0.5
+        cost = jnp.where(is_solved, program.cost(x) - _oversight(objective, program, x, y), jnp.inf)
         tree = _learn(tree, cost)
 
+        # Whatever is within tolerance of whole numbers is rounded, and then has to hold as it is.
         rounded = jnp.where(objective.is_integer, jnp.round(x * program.x_unit) / program.x_unit, x)
-        offsets = (x - rounded) * program.x_unit
-        is_whole = jnp.max(jnp.abs(offsets)) <= 10 * enough
-        is_whole &= (program.infeasibility(rounded) <= enough) | jnp.all(offsets == 0)
-        improves = is_solved & is_whole & (program.cost(rounded) < tree.search.best)
+        is_close = jnp.max(jnp.abs(x - rounded) * program.x_unit) <= 10 * objective.eps**0.5
+        rounded = program.cleaned(rounded)
+        is_point = is_close & program.meets_rows(rounded)
+        improves = is_point & (program.cost(rounded) < tree.search.best)
         best = jnp.where(improves, program.cost(rounded), tree.search.best)
+        limit = cutoff(objective, program, best)
+        can_split = jnp.any(objective.is_integer & (node.lower < node.upper))
+        bound = jnp.where(is_solved, jnp.maximum(cost, node.parent_cost), node.parent_cost)
+        is_open = (bound < limit) & (is_solved | ~program.proves_infeasible(y))
+        splits = is_open & is_solved & can_split
+        is_lost = is_open & ~splits
         has_ray = is_lost & program.is_ray(walk.claim.ray)
         claim = select(improves | (best == jnp.inf), walk.claim._replace(x=rounded), tree.claim)
-        limit = cutoff(objective, program, best)
 
         near, far = _children(objective, tree, walk, x, cost, limit)
-        splits = ~is_whole & (cost < limit)
         pool, following, lost = _next_node(tree.pool, near, far, splits, limit)
-        lost = jnp.minimum(
-            jnp.minimum(tree.lost, lost), jnp.where(is_lost, node.parent_cost, jnp.inf)
-        )
+        lost = jnp.minimum(jnp.minimum(tree.lost, lost), jnp.where(is_lost, bound, jnp.inf))
         lowest = jnp.minimum(jnp.minimum(jnp.min(pool.parent_cost), following.parent_cost), lost)
         search = Search(best, jnp.where(lowest < limit, lowest, best))
         claim = claim._replace(is_final=has_ray | (following.parent_cost == jnp.inf))
@@ -109,6 +113,21 @@ class BranchAndBound(ProgramMethod):
         return State(
             progress(program, state.point, claim.x, search.gap(program)), state.trial, True, tree
         )
+
+
+def _oversight(objective: Program, program: Scaled, x: Array, y: Array) -> Array:
+    """The duality gap, with integers free to cross their whole range.
+
+    A big M makes that range so long that a reduced cost within the tolerance adds up.
+    """
+    y, rounding = program.signed(y), program.eps**0.75
+    costs, slacks = program.reduced_costs(x, y), program.b - dot(program.A, x)
+    terms = jnp.abs(program.q) + combine(jnp.abs(y), jnp.abs(program.A))
+    room = jnp.where(costs > 0, x - program.lower, program.upper - x)
+    one = jnp.where(objective.is_integer, 1 / program.x_unit, 1)
+    room = jnp.where(objective.is_integer & (room < jnp.inf), room, jnp.minimum(room, one + abs(x)))
+    by_costs = jnp.where(jnp.abs(costs) > rounding * terms, jnp.abs(costs) * room, 0)
+    return jnp.sum(by_costs) + jnp.maximum(dot(y, slacks), 0)
 
 
 def _solve(walk: Walk, node: Node) -> Walk:
@@ -143,15 +162,16 @@ def _children(
 ) -> tuple[Node, Node]:
     """The child to dive into, and the other."""
     program, node, n = walk.program, tree.node, len(x)
-    unit, whole = program.x_unit, jnp.floor(x * program.x_unit)
-    part = jnp.where(objective.is_integer, x * unit - whole, 0)
+    unit, is_open = program.x_unit, objective.is_integer & (node.lower < node.upper)
+    whole = jnp.minimum(jnp.floor(x * unit), node.upper * unit - 1)  # Neither child is empty.
+    part = jnp.where(is_open, x * unit - whole, 0)
     distances = jnp.concatenate([part, 1 - part])
     usual = (jnp.sum(tree.rises) + program.eps) / (jnp.sum(tree.counts) + program.eps)
     expected = distances * jnp.maximum(
         jnp.where(tree.counts > 0, tree.rises / tree.counts, usual), 1e-6 * usual
     )
     fraction = jnp.minimum(part, 1 - part)
-    is_broken = fraction >= jnp.minimum(jnp.max(fraction), 10 * program.eps**0.5)
+    is_broken = is_open & (fraction >= jnp.minimum(jnp.max(fraction), 10 * program.eps**0.5))
     j = jnp.argmax(jnp.where(is_broken, expected[:n] * expected[n:], -1)).astype(jnp.int32)
 
     # An integer cannot move so far from its bound that its reduced cost alone passes the limit.

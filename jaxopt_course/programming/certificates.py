@@ -65,8 +65,9 @@ class Certificates(ActiveSetDerivatives):
 
     def review(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
         program, claim, enough = watch.program, watch.claim, objective.eps**0.5
-        x = jnp.clip(claim.x, program.lower, program.upper)
-        error, is_feasible = program.error(x, claim.y), program.infeasibility(x) <= enough
+        x = program.cleaned(claim.x)
+        violation = program.violation(x)
+        error, is_feasible = jnp.maximum(program.error(x, claim.y), violation), violation <= enough
         has_ray = watch.has_ray | program.is_ray(claim.ray)
         reason = first_that_holds(
             (has_ray & is_feasible, Reason.HAS_RAY),

@@ -22,9 +22,14 @@ class Search(NamedTuple):
         return jnp.where(self.best < jnp.inf, (self.best - self.bound) * program.cost_unit, jnp.inf)
 
 
+def negligible_cost(program: Scaled, cost: Array) -> Array:
+    """A difference from this cost that is no more than rounding, in the user's units too."""
+    return program.eps**0.625 * (jnp.minimum(1 / program.cost_unit, 1) + jnp.abs(cost))
+
+
 def cutoff(objective: Program, program: Scaled, best: Array) -> Array:
     """A node whose bound is this or more holds nothing better than `best`."""
-    q, slight = objective.coefficients.q, program.eps**0.625 * (1 + jnp.abs(best))
+    q, slight = objective.coefficients.q, negligible_cost(program, best)
     is_whole = jnp.all(jnp.where(objective.is_integer, q == jnp.round(q), q == 0))
     # If every cost is a whole number, a better point is better by at least one.
     margin = jnp.maximum(jnp.where(is_whole, 1 / program.cost_unit - 100 * slight, 0), slight)
@@ -55,7 +60,7 @@ class Gap(Certificates):
 
     def review(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
         program, claim, search = watch.program, watch.claim, watch.search
-        is_feasible = (search.best < jnp.inf) & (program.infeasibility(claim.x) <= program.eps**0.5)
+        is_feasible = (search.best < jnp.inf) & program.meets_rows(claim.x)
         has_ray, gap = watch.has_ray | program.is_ray(claim.ray), search.gap(program)
         reason = first_that_holds(
             (has_ray & is_feasible, Reason.HAS_RAY),

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -27,6 +28,7 @@ class Coefficients(NamedTuple):
     b_ub: Any
 
 
+@jax.jit
 def cost_and_constraints(x: Array, given: Coefficients) -> tuple[Array, Any, Any]:
     cost = dot(given.q, x) if given.P is None else dot(given.q + dot(given.P, x) / 2, x)
     room = jnp.where(given.b_ub == jnp.inf, 1, given.b_ub - dot(given.A_ub, x))

@@ -58,11 +58,24 @@ class Scaled(NamedTuple):
     def reduced_costs(self, x: Array, y: Array) -> Array:
         return self.curve(x) + self.q + combine(y, self.A)
 
-    def infeasibility(self, x: Array) -> Array:
+    def infeasibility(self, x: Array, floor: Array | float = 1) -> Array:
         """The largest violation of a row, relative to its terms. x must be within its bounds."""
         excess = dot(self.A, x) - self.b
-        terms = 1 + jnp.abs(self.b) + dot(jnp.abs(self.A), jnp.abs(x))
+        terms = floor + jnp.abs(self.b) + dot(jnp.abs(self.A), jnp.abs(x))
         return largest_magnitude(self.signed(excess) / terms)
+
+    def violation(self, x: Array) -> Array:
+        """The same in the user's own units, where a scaled one may be huge."""
+        return self.infeasibility(x, jnp.minimum(self.y_unit / self.cost_unit, 1))
+
+    def meets_rows(self, x: Array) -> Array:
+        return self.violation(x) <= self.eps**0.5
+
+    def cleaned(self, x: Array) -> Array:
+        """x within its bounds, and without any rounding errors at zero that would break a row."""
+        x = jnp.clip(x, self.lower, self.upper)
+        zeroed = jnp.clip(jnp.where(jnp.abs(x) < self.eps**0.5, 0, x), self.lower, self.upper)
+        return jnp.where(~self.meets_rows(x) & self.meets_rows(zeroed), zeroed, x)
 
     def error(self, x: Array, y: Array) -> Array:
         """The largest relative error in feasibility, dual feasibility and the duality gap."""
@@ -122,11 +135,20 @@ def scale(program: Program) -> Scaled:
         lower = jnp.where(program.is_integer, jnp.ceil(lower), lower)
         upper = jnp.where(program.is_integer, jnp.floor(upper), upper)
 
-    rows, columns = _balance(jnp.abs(A))
+    columns = jnp.ones(program.size, A.dtype)
+    if program.integers and not all(program.integers):
+        columns = _absorb_big_m(jnp.abs(A), program.is_integer)
+    rows, columns = _balance(jnp.abs(A), columns)
     lengths = [rows * b, lower / columns, upper / columns]
     if given.P is not None:
         lengths.append(given.q / diagonal(given.P) / columns)
     size = _typical(jnp.concatenate(lengths), 1)
+    if program.integers:
+        # A big M makes an integer's range look long. That must not shrink the real unknowns.
+        is_real = ~program.is_integer
+        counts = jnp.any((A != 0) & is_real[None, :], axis=1), is_real, is_real
+        own = jnp.where(jnp.concatenate(counts), jnp.concatenate(lengths), 0)
+        size = jnp.minimum(size, _typical(own, size))
     rows, columns = rows / size, columns * size
     P = None if given.P is None else (given.P + given.P.T) / 2 * jnp.outer(columns, columns)
     costs = columns * given.q
@@ -145,7 +167,17 @@ def scale(program: Program) -> Scaled:
     )
 
 
-def _balance(sizes: Array) -> tuple[Array, Array]:
+def _absorb_big_m(sizes: Array, is_integer: Any) -> Array:
+    """Column factors that keep an integer's entries within reach of the others in its rows.
+
+    Beside a big M, as in y ≤ M·z, the entry for y would otherwise be lost in the tolerances.
+    """
+    of_reals = jnp.max(jnp.where(is_integer[None, :], 0, sizes), axis=1, keepdims=True)
+    excess = jnp.max(jnp.where(of_reals > 0, sizes / of_reals, 0), axis=0)
+    return 1 / jnp.maximum(excess * float(jnp.finfo(sizes.dtype).eps) ** (1 / 3), 1)
+
+
+def _balance(sizes: Array, columns: Array) -> tuple[Array, Array]:
     """Factors that bring each row's and column's root-mean-square entry near one."""
     present = (sizes > 0).astype(sizes.dtype)
 
@@ -157,7 +189,7 @@ def _balance(sizes: Array) -> tuple[Array, Array]:
     def one_round(_: Array, columns: Array) -> Array:
         return factors(sizes * factors(sizes * columns[None, :], 1)[:, None], 0)
 
-    columns = _power_of_two(lax.fori_loop(0, BALANCING_ROUNDS, one_round, jnp.ones_like(sizes[0])))
+    columns = _power_of_two(lax.fori_loop(0, BALANCING_ROUNDS, one_round, columns))
     return _power_of_two(factors(sizes * columns[None, :], 1)), columns
 
 
@@ -169,7 +201,7 @@ def _typical(values: Array, fallback: Array | float) -> Array:
     sizes = jnp.abs(finite_part(values))
     anchor = sizes[jnp.argmin(jnp.abs(jnp.log(sizes)))]
     counts = (sizes > anchor / SPAN) & (sizes < anchor * SPAN)
-    mean = jnp.sum(jnp.log(jnp.where(counts, sizes, 1))) / jnp.sum(counts)
+    mean = jnp.sum(jnp.log(jnp.where(counts, sizes, 1))) / jnp.sum(counts, dtype=sizes.dtype)
     return _power_of_two(positive_or(jnp.exp(mean), fallback))
 
 

@@ -9,12 +9,12 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.derivatives import Modes
-from jaxopt_course.core.flatten import Layout, as_vector
 from jaxopt_course.core.method import Method
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.result import Result
+from jaxopt_course.engine.tracing.flatten import Layout, as_vector
+from jaxopt_course.engine.tracing.modes import Modes
 from jaxopt_course.linalg.products import norm
 
 

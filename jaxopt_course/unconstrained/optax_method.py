@@ -1,7 +1,7 @@
 """Any optax optimiser as a method, with this library's stopping rules and `Result`."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,18 @@ from jax import Array, lax
 from jaxopt_course.core.method import Method, State
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+
+# Words in an error that show what an optimiser needs, and the reason that it cannot have that.
+NEEDS = {
+    "fast": "`lookahead` wants a pair of fast and slow parameters, and a solve has one point",
+    "obj_fn": "`sophia` wants the cost as `obj_fn`, to sample its Hessian at random",
+    "sam.": "`sam` steps uphill on purpose, so it does not converge to a minimum of the cost",
+}
+
+
+class Memory(NamedTuple):
+    state: Any  # The optimiser's own.
+    is_resting: Array  # Whether its last update was exactly zero.
 
 
 @dataclass(frozen=True)
@@ -25,6 +37,9 @@ class OptaxMethod(Method):
     def descends(self) -> bool:
         return False
 
+    def is_resting(self, state: State) -> Array:
+        return state.memory.is_resting
+
     def init(self, objective: Objective, start: Point) -> State:
         memory = self.optimiser.init(objective.unflatten(start.x))
         trial, memory = self._propose(objective, start, memory)
@@ -32,7 +47,7 @@ class OptaxMethod(Method):
 
     def step(self, objective: Objective, state: State, trial: Point) -> State:
         def accept() -> State:
-            following, memory = self._propose(objective, trial, state.memory)
+            following, memory = self._propose(objective, trial, state.memory.state)
             memory = jax.tree.map(_with_type_of, memory, state.memory)
             return State(trial, following, True, memory)
 
@@ -41,22 +56,31 @@ class OptaxMethod(Method):
 
         return lax.cond(trial.is_finite, accept, shorten)
 
-    def _propose(self, objective: Objective, point: Point, memory: Any) -> tuple[Array, Any]:
+    def _propose(self, objective: Objective, point: Point, memory: Any) -> tuple[Array, Memory]:
         import optax  # Here, because it is slow to import and most solves do not need it.
 
         def flatten(tree: Any) -> Array:
             return objective.layout.flatten(jax.tree.leaves(tree))
 
         gradient = objective.unflatten(point.gradient)
-        updates, memory = optax.with_extra_args_support(self.optimiser).update(
-            gradient,
-            memory,
-            objective.unflatten(point.x),
-            value=point.value,
-            grad=gradient,
-            value_fn=lambda tree: objective.value(flatten(tree)),
-        )
-        return point.x + flatten(updates), memory
+        try:
+            updates, memory = optax.with_extra_args_support(self.optimiser).update(
+                gradient,
+                memory,
+                objective.unflatten(point.x),
+                value=point.value,
+                grad=gradient,
+                value_fn=lambda tree: objective.value(flatten(tree)),
+            )
+        except (AttributeError, TypeError, ValueError) as error:
+            reason = next((text for word, text in NEEDS.items() if word in str(error)), error)
+            raise TypeError(
+                f"This optax optimiser cannot be the `method`: {str(reason).rstrip('.')}. Its "
+                "`update` is given the gradient, the parameters, `value`, `grad` and `value_fn`. "
+                "Use the optimiser that it wraps, or another such as optax.adam."
+            ) from error
+        update = flatten(updates)
+        return point.x + update, Memory(memory, jnp.all(update == 0))
 
 
 def _with_type_of(new: Any, old: Array) -> Array:

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from tests.harness import NATIVE, each, thorough
+from tests.harness import ALL, NATIVE, each, thorough
 
 
 @dataclass(frozen=True)
@@ -44,3 +44,11 @@ def test_no_method_promotes_a_dtype_or_leaks_a_tracer(solver, size):
     with jax.numpy_dtype_promotion("strict"), jax.checking_leaks():
         gradient = jax.eval_shape(jax.grad(total), jnp.float32(1))
     assert gradient.dtype == jnp.float32
+
+
+@each(ALL, usually=("adam", "interior-point", "linprog-simplex", "quadprog-interior-point"))
+def test_strict_promotion_applies_to_the_users_function_alone(solver):
+    with jax.numpy_dtype_promotion("strict"):
+        jax.eval_shape(jax.grad(lambda b: solver.reciprocal(1.0, 2.0, b).x.sum()), 1.0)
+        with pytest.raises(ValueError, match="strict"):
+            jc.minimize(lambda x: x + jnp.float32(1), jnp.float64(1))

@@ -53,3 +53,29 @@ def test_the_enclosure_of_a_point_is_tight():
     (low, high), (values,) = enclosure(x, x), values_of(x[None, :])
     is_defined = np.isfinite(values)
     assert is_defined.sum() > 100 and np.all((high - low)[is_defined] < 1e-12)
+
+
+def nan_and_wrapping(x):
+    a, b, c = 30 * x
+    undefined = jnp.stack([jnp.sqrt(a), jnp.log(b) + c, a**b, jnp.arcsin(c), a / b, MATRIX[0] @ x])
+    undefined = jnp.append(undefined, jnp.sum(undefined[:2]) + np.array([np.nan, 1], x.dtype))
+    small = (30 * x).astype(jnp.int32).astype(jnp.int8)
+    parts = [jnp.nan_to_num(undefined, nan=-5), jnp.where(undefined >= 0, 1, 2), undefined**0]
+    parts += [jnp.isfinite(undefined), undefined.astype(jnp.int32), jnp.fmax(undefined, -3)]
+    parts += [small, small * small, small + jnp.int8(100), -small.astype(jnp.uint8), abs(small)]
+    return jnp.concatenate([part.astype(x.dtype) for part in parts])
+
+
+def test_enclosures_know_of_nan_and_of_integers_that_wrap():
+    generator = np.random.default_rng(0)
+    low = generator.normal(size=(400, 3)) * 10 ** generator.uniform(-2, 1, (400, 1))
+    high = low + 10 ** generator.uniform(-4, 1, (400, 3))
+    low[0] = high[0] = 0.011, 0.021, 0.031  # A point where nothing wraps, and only the data is NaN.
+    points = low + generator.uniform(size=(30, 400, 3)) * (high - low)
+
+    def run(low, high, points):
+        return enclose(nan_and_wrapping, Interval(low, high))[0], jax.vmap(nan_and_wrapping)(points)
+
+    bounds, values = jax.device_get(jax.jit(jax.vmap(run, (0, 0, 1)))(low, high, points))
+    assert np.all((bounds.low[:, None] <= values) & (values <= bounds.high[:, None]))
+    assert np.sum(bounds.high[0] - bounds.low[0] > 1e-9) <= 6  # One for each use of the NaN.

@@ -1,5 +1,7 @@
 """Programs are padded to one shape, with empty rows and fixed unknowns, so they compile once."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -9,8 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from jaxopt_course.core.batching.kernel import PRIMITIVES
-from jaxopt_course.core.jaxprs import Program
+from jaxopt_course.engine.batching.kernel import PRIMITIVES
+from jaxopt_course.engine.tracing.jaxprs import Program
 from tests.harness import LINPROG, QUADPROG, both_precisions, each, status, thorough
 
 N, UB, EQ, INF = 6, 7, 3, np.inf
@@ -211,3 +213,26 @@ def test_a_small_program_uses_only_what_the_single_kernel_allows(solver):
         *costs, np.ones((20, 10)), np.ones(20), method=solver.method
     )
     assert Program.trace(plan.loop(data, limits).solve, x0)[0].primitives <= PRIMITIVES
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_big_m_does_not_pass_off_a_rounded_point(dtype):
+    """Open at most two of three depots, each of which may ship only if it is open."""
+    ships, demands = np.kron(np.eye(3), np.ones(3)), np.tile(np.eye(3), 3)
+    bounds, solved = [(0, 1)] * 3 + [(0, None)] * 9, []
+    for seed, big in itertools.product(range(8), (1e3, 1e6, 1e8, 1e10)):
+        generator = np.random.default_rng(seed)
+        rents, (*prices, need) = generator.uniform(-20, 100, 3), generator.uniform(1, 10, (4, 3))
+        choices = [list(s) for k in (1, 2) for s in itertools.combinations(range(3), k)]
+        least = min(rents[s].sum() + np.array(prices)[s].min(0) @ need for s in choices)
+        rows = np.block([[-big * np.eye(3), ships], [np.ones(3), np.zeros(9)]])
+        data = np.append(rents, prices), rows, [0, 0, 0, 2], np.c_[np.zeros((3, 3)), demands], need
+        result = jc.linprog(*map(dtype, data), bounds, integrality=[1] * 3 + [0] * 9)
+        assert result.lower_bound <= least + 1e-3 and result.violation < 1e-3
+        assert not result.success or abs(result.fun - least) < 1e-3
+        solved.append(result.success)
+    assert np.mean(solved) > 0.9
+    for big in 10.0 ** np.arange(2, 11):
+        data = [100, 2], [[-big, 1]], [0], [[0, 1]], [3]
+        result = jc.linprog(*map(dtype, data), [(0, 1), (0, None)], integrality=[1, 0])
+        assert result.success and result.x.tolist() == [1, 3]

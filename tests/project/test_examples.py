@@ -20,6 +20,7 @@ EXPECTED = {
     "inverse_kinematics": (3, 2e-3),
     "learning": (3, 2e-3),
     "linear_algebra": (6, 2e-6),
+    "ode_fitting": (5, 2e-3),
     "one_dimension": (9, 2e-7),
     "planning": (4, 2e-4),
     "slam": (1, 2e-4),

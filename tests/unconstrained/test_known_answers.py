@@ -110,3 +110,23 @@ def test_optax_sees_the_users_pytree():
     start = {"a": 1.0, "b": 1.0}
     result = jc.minimize(lambda x: x["a"] ** 2 + x["b"] ** 2, start, method=rates, max_steps=1)
     assert result.x == {"a": 0.5, "b": 0}
+
+
+@pytest.mark.parametrize(("rate", "period"), [(0.02, 4), (0.3, 300)])
+def test_an_optimiser_may_rest_between_updates(rate, period):
+    optimiser = optax.MultiSteps(optax.sgd(rate), period)
+    result = jc.minimize(lambda x: (x - 1) ** 2, 0.0, method=optimiser, tol=1e-3)
+    assert result.success and abs(result.x - 1) < 5e-4
+
+
+@pytest.mark.parametrize(
+    ("name", "optimiser"),
+    [
+        ("lookahead", optax.lookahead(optax.sgd(0.1), 3, 0.5)),
+        ("sophia", optax.contrib.sophia(0.1)),
+        ("sam", optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01))),
+    ],
+)
+def test_an_optimiser_that_cannot_be_run_is_refused_with_the_reason(name, optimiser):
+    with pytest.raises(TypeError, match=f"cannot be the `method`: `{name}`"):
+        jc.minimize(jnp.square, 1.0, method=optimiser)

@@ -8,9 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from jaxopt_course.core.jaxprs import Program
+from jaxopt_course.engine.tracing.jaxprs import Program, constants_of
 from jaxopt_course.nonconvex.intervals import rules
 from jaxopt_course.nonconvex.intervals.arithmetic import Interval
+from jaxopt_course.nonconvex.intervals.undefined import with_nan
+
+# An interval, and where the value may be NaN instead. Or an array that does not depend on x.
+Value = tuple[Any, Array | None]
 
 CALLS = frozenset(
     {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
@@ -24,33 +28,39 @@ def enclose(function: Callable[[Array], Array], box: Interval) -> tuple[Interval
     """
     program, captured = Program.trace(function, box.low)
     breaks: list[Any] = [False]
-    (output,) = _run(program.jaxpr, program.constants(captured), [box], breaks)
-    if not isinstance(output, Interval):
-        output = Interval(*[jnp.asarray(output)] * 2)
-    return output, ~jnp.any(jnp.stack(breaks))
+    constants = list(map(_known, program.constants(captured)))
+    ((output, _),) = _run(program.jaxpr, constants, [(box, jnp.zeros_like(box.low, bool))], breaks)
+    return rules.as_interval(output), ~jnp.any(jnp.stack(breaks))
 
 
-def _run(jaxpr: Any, constants: list[Any], arguments: list[Any], breaks: list[Any]) -> list[Any]:
+def _known(array: Any) -> Value:
+    return array, None
+
+
+def _run(jaxpr: Any, constants: list[Value], arguments: list[Value], breaks: list[Any]) -> Any:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
-    def read(variable: Any) -> Any:
-        is_literal = isinstance(variable, core.Literal)
-        return jnp.asarray(variable.val, variable.aval.dtype) if is_literal else values[variable]
+    def read(variable: Any) -> Value:
+        if isinstance(variable, core.Literal):
+            return _known(jnp.asarray(variable.val, variable.aval.dtype))
+        return values[variable]
 
     for equation in _needed(jaxpr):
-        operands = list(map(read, equation.invars))
+        inputs = list(map(read, equation.invars))
+        operands = [operand for operand, _ in inputs]
         if equation.primitive.name in CALLS:
             inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-            outputs = _run(
-                getattr(inner, "jaxpr", inner), getattr(inner, "consts", []), operands, breaks
-            )
+            own = list(map(_known, constants_of(inner)))
+            outputs = _run(getattr(inner, "jaxpr", inner), own, inputs, breaks)
         elif any(isinstance(operand, Interval) for operand in operands):
-            with jax.numpy_rank_promotion("allow"):
-                outputs = rules.apply(equation, operands)
-                breaks.append(rules.may_break(equation, operands, outputs))
+            masks = [jnp.isnan(operand) if mask is None else mask for operand, mask in inputs]
+            with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+                ends, masks = with_nan(equation, operands, masks, rules.apply(equation, operands))
+                breaks.append(rules.may_break(equation, operands, ends))
+            outputs = zip(ends, masks, strict=True)
         else:
-            outputs = equation.primitive.bind(*operands, **equation.params)
-            outputs = outputs if equation.primitive.multiple_results else [outputs]
+            arrays = equation.primitive.bind(*operands, **equation.params)
+            outputs = map(_known, arrays if equation.primitive.multiple_results else [arrays])
         values.update(zip(equation.outvars, outputs, strict=True))
     return list(map(read, jaxpr.outvars))
 

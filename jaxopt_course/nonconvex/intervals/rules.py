@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -77,7 +78,23 @@ def _convert(a: Interval, dtype: Any) -> Interval:
     if dtype == jnp.bool:
         return _not(_equal(a, Interval(*[jnp.zeros_like(a.low)] * 2)))
     converted = Interval(a.low.astype(dtype), a.high.astype(dtype))
-    return converted if a.low.dtype in (dtype, jnp.bool) else ia.outward(*converted)
+    if a.low.dtype in (dtype, jnp.bool):
+        return converted
+    if jnp.issubdtype(dtype, jnp.integer):
+        return _unless_wrapped(converted, _convert(a, _widest_float()))
+    return ia.outward(*converted)
+
+
+def _unless_wrapped(whole: Interval, exact: Interval) -> Interval:
+    """An integer whose exact value may not fit its dtype can come out as any."""
+    limits = jnp.iinfo(whole.low.dtype)
+    fits = (exact.low > float(limits.min - 1)) & (exact.high < float(limits.max + 1))
+    least, most = (jnp.asarray(end, limits.dtype) for end in (limits.min, limits.max))
+    return Interval(jnp.where(fits, whole.low, least), jnp.where(fits, whole.high, most))
+
+
+def _widest_float() -> Any:
+    return jax.dtypes.canonicalize_dtype(float)
 
 
 SIMPLE: dict[str, Callable[..., Interval]] = {
@@ -107,17 +124,38 @@ SIMPLE: dict[str, Callable[..., Interval]] = {
 
 def apply(equation: Any, operands: list[Any]) -> list[Interval]:
     """The outputs of an equation. An operand that does not depend on x is a plain array."""
-    name, params = equation.primitive.name, equation.params
+    name, dtype = equation.primitive.name, equation.outvars[0].aval.dtype
+    if any(isinstance(index, Interval) for index in operands[INDICES.get(name, slice(0))]):
+        raise NotImplementedError(f"{name} with an index that depends on x")
+    if name == "scatter" and equation.params["update_jaxpr"] is not None:
+        raise NotImplementedError(".at[].apply")
+    parts = list(map(as_interval, operands))
+    if jnp.issubdtype(dtype, jnp.integer):
+        if name in ("div", "and", "or", "not", "reduce_and", "reduce_or", "pow", "scatter-add"):
+            raise NotImplementedError(f"{name} of integers")
+        if name not in EXACT and name not in ("select_n", "convert_element_type"):
+            wide = _widest_float()
+            (exact,) = _apply(equation, [_convert(part, wide) for part in parts], wide)
+            whole = Interval(jnp.ceil(exact.low).astype(dtype), jnp.floor(exact.high).astype(dtype))
+            return [_unless_wrapped(whole, exact)]
+    return _apply(equation, parts, dtype)
+
+
+def as_interval(value: Any) -> Interval:
+    if isinstance(value, Interval):
+        return value
+    value = jnp.asarray(value)
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        return Interval(value, value)
+    return Interval(*(jnp.where(jnp.isnan(value), end, value) for end in (-jnp.inf, jnp.inf)))
+
+
+def _apply(equation: Any, parts: list[Interval], dtype: Any) -> list[Interval]:
+    name, params, a = equation.primitive.name, equation.params, parts[0]
 
     def bind(*arguments: Any) -> Any:
         return equation.primitive.bind(*arguments, **params)
 
-    if any(isinstance(index, Interval) for index in operands[INDICES.get(name, slice(0))]):
-        raise NotImplementedError(f"{name} with an index that depends on x")
-    parts = [v if isinstance(v, Interval) else Interval(*[jnp.asarray(v)] * 2) for v in operands]
-    a = parts[0]
-    if name in ("div", "and", "or", "not") and jnp.issubdtype(a.low.dtype, jnp.integer):
-        raise NotImplementedError(f"{name} of integers")
     if name in EXACT:
         low, high = (bind(*ends) for ends in zip(*parts, strict=True))
         return (
@@ -128,7 +166,7 @@ def apply(equation: Any, operands: list[Any]) -> list[Interval]:
     if name in SIMPLE:
         return [SIMPLE[name](*parts)]
     if name == "scatter-add":
-        return [ia.summed(lambda u, v: bind(u, operands[1], v), parts[2].low.size, a, parts[2])]
+        return [ia.summed(lambda u, v: bind(u, parts[1].low, v), parts[2].low.size, a, parts[2])]
     if name in SUMS:
         return [
             ia.summed(
@@ -150,7 +188,6 @@ def apply(equation: Any, operands: list[Any]) -> list[Interval]:
             dimension_numbers=params["dimension_numbers"],
             precision=lax.Precision.HIGHEST,
         )
-        dtype = equation.outvars[0].aval.dtype
         return [ia.bilinear(product, terms, *(_convert(part, dtype) for part in parts))]
     if name == "integer_pow":
         return [ia.integer_power(a, params["y"])]

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_course.core.fingerprint import Identity
-from jaxopt_course.core.flatten import PyTree
+from jaxopt_course.core.loop import STOP
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
-from jaxopt_course.core.progress import Bar
+from jaxopt_course.engine.progress import Bar
+from jaxopt_course.engine.tracing.equality import Identity
+from jaxopt_course.engine.tracing.flatten import PyTree
 
-STOP = -1  # In place of the number of the next step to show.
 # A batch with a progress bar runs in about this many pieces.
 PIECES = 20
 
@@ -49,7 +49,6 @@ class Monitor:
         return self.callback if is_method else Identity(self.callback), self.bar is not None
 
     def show(self, objective: Objective, point: Point, nit: Array, due: Array) -> Array:
-        """Call the host if step `due` has been reached. Return the next one due, or `STOP`."""
         # JAX refuses an `io_callback` inside a derivative rule. The loop goes on only with the
         # answer of this one, so it is neither dropped nor reordered.
         seen = self._seen(objective, point, nit, True, False)

@@ -4,23 +4,26 @@ A scatter (the gradient of `x[indices]`) and a product of two matrices (which a 
 any `A @ x`) are calls to XLA's runtime, so they would keep a loop out of the single kernel. On
 small arrays both can be written as loops. A long sum or maximum does not use the vector units
 unless it is folded in halves. The values are the same, up to the order of a sum.
+
+A rule names every parameter that it understands. It is not applied to an equation that sets any
+other, such as one from a later JAX.
 """
 
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jaxopt_course.core.batching.kernel import LARGEST_ARRAY
-from jaxopt_course.core.jaxprs import Program
-from jaxopt_course.core.meshes import is_split
 from jaxopt_course.core.trees import with_row
+from jaxopt_course.engine.batching.kernel import DTYPES, LARGEST_ARRAY
+from jaxopt_course.engine.tracing.jaxprs import Program, as_equation
+from jaxopt_course.engine.tracing.meshes import is_split
 
 # XLA adds up more terms than this one at a time, in a pass of their own.
 LONGEST_SUM = 32
@@ -41,11 +44,17 @@ def respelled(program: Program) -> Program:
 def with_folded_vectors(program: Program) -> Program:
     """For any program. Only the sums, maxima and products of plain vectors change."""
 
-    def rule(name: str, first: Any, *rest: Any, **params: Any) -> Spelling:
-        applies = first.size in WORTH_FOLDING and all(a.ndim == 1 for a in (first, *rest))
-        return _RULES[name](first, *rest, **params) if applies else None
+    def for_vectors(rule: Callable[..., Spelling]) -> Callable[..., Spelling]:
+        @wraps(rule)
+        def narrowed(*operands: Any, **params: Any) -> Spelling:
+            applies = all(a.ndim == 1 and a.size in WORTH_FOLDING for a in operands)
+            return rule(*operands, **params) if applies else None
 
-    rules = {name: partial(rule, name) for name in ("reduce_sum", "reduce_max", "dot_general")}
+        return narrowed
+
+    rules = {
+        name: for_vectors(_RULES[name]) for name in ("reduce_sum", "reduce_max", "dot_general")
+    }
     return replace(program, jaxpr=_in_value(program.jaxpr, rules))
 
 
@@ -68,17 +77,26 @@ def _same(new: Any, old: Any) -> bool:
 
 
 def _in_equation(equation: Any, rules: Rules) -> Any:
-    operands = [v.aval for v in equation.invars]
-    rule = rules.get(equation.primitive.name)
-    spelling = rule and rule(*operands, **equation.params)
-    if spelling and not any(map(is_split, operands)):
-        result = equation.outvars[0].aval
-        call = jax.jit(lambda *a: spelling(*a).reshape(result.shape).astype(result.dtype))
-        (new,) = jax.make_jaxpr(call)(*operands).eqns
-        return new.replace(invars=equation.invars, outvars=equation.outvars)
+    if spelling := _spelling(equation, rules.get(equation.primitive.name)):
+        shape = equation.outvars[0].aval.shape
+        return as_equation(
+            lambda *a: spelling(*a).reshape(shape), equation.invars, equation.outvars
+        )
     params = {name: _in_value(value, rules) for name, value in equation.params.items()}
     is_unchanged = _same(params.values(), equation.params.values())
     return equation if is_unchanged else equation.replace(params=params)
+
+
+def _spelling(equation: Any, rule: Callable[..., Spelling] | None) -> Spelling:
+    if rule is None:
+        return None
+    operands = [v.aval for v in equation.invars]
+    params = {name: value for name, value in equation.params.items() if value is not None}
+    is_understood = params.keys() <= inspect.signature(rule).parameters.keys()
+    is_plain = equation.outvars[0].aval.dtype == operands[0].dtype in DTYPES
+    if not is_understood or not is_plain or any(map(is_split, operands)):
+        return None
+    return rule(*operands, **params)
 
 
 def _grouped(array: Array, first: Any, last: Any) -> Array:
@@ -97,14 +115,19 @@ def _folded(terms: Array, merge: Any = jnp.add, folds: int = MOST_FOLDS) -> Arra
     return merge(total, terms[..., -1]) if is_odd else total
 
 
-def _reduction(merge: Any, terms: Any, axes: tuple[int, ...], **_: Any) -> Spelling:
+def _reduction(merge: Any, terms: Any, axes: tuple[int, ...]) -> Spelling:
     count = math.prod(terms.shape[i] for i in axes)
     if count <= LONGEST_SUM or terms.dtype.kind != "f":
         return None
     return lambda terms: _folded(_grouped(terms, (), axes), merge)
 
 
-def _product(a: Any, b: Any, dimension_numbers: Any, **_: Any) -> Spelling:
+def _product(
+    a: Any, b: Any, dimension_numbers: Any, precision: Any = (), preferred_element_type: Any = None
+) -> Spelling:
+    """The preferred type is the result's. A CPU gives every `Precision` all the digits."""
+    if not isinstance(precision, tuple):  # It names an algorithm.
+        return None
     (a_summed, b_summed), (a_shared, b_shared) = dimension_numbers
     is_for_xla = min(a.ndim, b.ndim) <= 1 and not (a.shape == b.shape and a.size > LONGEST_SUM)
     if is_for_xla or a.dtype != b.dtype or a.dtype.kind != "f":
@@ -123,12 +146,20 @@ def _product(a: Any, b: Any, dimension_numbers: Any, **_: Any) -> Spelling:
 
 
 def _scatter(
-    merge: Callable[[Array, Array], Array],
+    combiner: str | None,
     *operands: Any,
     dimension_numbers: Any,
     mode: Any,
-    **_: Any,
+    update_jaxpr: Any = None,
+    update_consts: tuple = (),
+    indices_are_sorted: bool = False,
+    unique_indices: bool = False,
 ) -> Spelling:
+    """The last two parameters are only hints. `.at[].apply` sets a combiner of its own."""
+    operations = update_jaxpr and [equation.primitive.name for equation in update_jaxpr.eqns]
+    if operations != (combiner and [combiner]) or update_consts or mode not in _MODES:
+        return None
+
     def scatter(array: Array, indices: Array, updates: Array) -> Array:
         targets = _targets(array.shape, indices, updates.shape, dimension_numbers, mode)
 
@@ -137,7 +168,7 @@ def _scatter(
             old = lax.dynamic_index_in_dim(
                 flat, target, keepdims=False, allow_negative_indices=False
             )
-            return with_row(flat, target, merge(old, value)), None
+            return with_row(flat, target, old + value if combiner else value), None
 
         padded = jnp.pad(array.ravel(), (0, 1))
         return lax.scan(apply, padded, (targets.ravel(), updates.ravel()))[0][:-1]
@@ -156,10 +187,11 @@ def _targets(shape: Any, indices: Array, updates_shape: Any, numbers: Any, mode:
     return lax.gather(positions, indices, gather, sizes, mode=mode, fill_value=positions.size)
 
 
+_MODES = [lax.GatherScatterMode[name] for name in ("CLIP", "FILL_OR_DROP", "PROMISE_IN_BOUNDS")]
 _RULES: Rules = {
     "reduce_sum": partial(_reduction, jnp.add),
     "reduce_max": partial(_reduction, jnp.maximum),
     "dot_general": _product,
-    "scatter": partial(_scatter, lambda old, new: new),
-    "scatter-add": partial(_scatter, jnp.add),
+    "scatter": partial(_scatter, None),
+    "scatter-add": partial(_scatter, "add"),
 }

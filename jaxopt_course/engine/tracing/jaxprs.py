@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxopt_course.core.meshes import require_unvarying
+from jaxopt_course.engine.tracing.meshes import require_unvarying
 
 # A constant up to this size stays in the program, where XLA can fold it (index arrays, say).
 # Larger ones become arguments, since XLA compiles them slowly.
@@ -31,8 +31,7 @@ class Program:
         # JAX caches traces by the function's identity, so it is given a new one.
         closed, outputs = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
         require_unvarying(closed.consts)
-        # NumPy arrays are copied, since their owner may change them in place later.
-        constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+        constants = list(map(own_copy, closed.consts))
         embedded = tuple(
             None if isinstance(c, jax.core.Tracer) or c.size > LARGEST_EMBEDDED else c
             for c in constants
@@ -76,3 +75,26 @@ def equations(jaxpr: Any) -> Iterator[Any]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def own_copy(array: Any) -> Any:
+    """A NumPy array is copied, since its owner may change it in place later."""
+    return array if isinstance(array, jax.Array) else np.array(array)
+
+
+def constants_of(jaxpr: Any) -> Sequence[Any]:
+    """JAX 0.10 has open and closed programs, where later versions have one kind."""
+    return getattr(jaxpr, "consts", ())
+
+
+def with_parts(like: Any, inputs: list[Any], outputs: list[Any], body: list[Any]) -> Any:
+    """A program with no constants, which is reported in errors as `like` is."""
+    effects = set().union(*(equation.effects for equation in body))
+    return core.Jaxpr([], inputs, outputs, body, effects, like.debug_info.with_unknown_names())
+
+
+def as_equation(function: Callable[..., Any], inputs: Sequence[Any], outputs: list[Any]) -> Any:
+    """One equation that calls the function on a program's variables. `inputs` holds pytrees."""
+    types = jax.tree.map(lambda atom: atom.aval, tuple(inputs))
+    (equation,) = jax.make_jaxpr(jax.jit(lambda *arguments: function(*arguments)))(*types).eqns
+    return equation.replace(invars=jax.tree.leaves(inputs), outvars=outputs)

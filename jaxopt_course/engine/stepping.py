@@ -9,7 +9,7 @@ from jax import Array
 from jaxopt_course.core.loop import Limits, Run
 from jaxopt_course.core.method import State
 from jaxopt_course.core.result import Result
-from jaxopt_course.core.task import Plan, Task
+from jaxopt_course.engine.task import Plan, Task
 
 
 @jax.tree_util.register_dataclass

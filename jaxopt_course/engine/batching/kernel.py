@@ -4,10 +4,10 @@ XLA's CPU runtime dispatches each operation of a loop body separately, which on 
 costs ten times the arithmetic. From JAX 0.12.1 it compiles small loops whole, unasked. JAX 0.10.2
 does so for a call with an undocumented attribute, but then fails to compile if the call holds an
 operation that needs the runtime, such as a scatter or a LAPACK routine. No one can catch that
-failure inside the user's own `jit`. So the attribute is used only on that version, and only on
-programs made entirely of operations that are known to work.
+failure inside the user's own `jit`. So the attribute is used only on that version, only for a
+batch, and only on programs made entirely of operations that are known to work.
 
-Set the environment variable JAXOPT_COURSE_SINGLE_KERNEL=0 to turn all of this off.
+Set the environment variable JAXOPT_COURSE_SINGLE_KERNEL=0 to turn off this and all rewriting.
 """
 
 import os
@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxopt_course.core.jaxprs import Program, equations
+from jaxopt_course.engine.tracing.jaxprs import Program, equations
 
 NEEDS_ATTRIBUTE = {(0, 10, 2)}
 FIRST_AUTOMATIC = (0, 12, 1)
@@ -46,9 +46,11 @@ PRIMITIVES = frozenset(
 DTYPES = frozenset(map(np.dtype, ["bool", "int32", "int64", "uint32", "float32", "float64"]))
 
 
+def is_switched_off() -> bool:
+    return os.environ.get("JAXOPT_COURSE_SINGLE_KERNEL") == "0"
+
+
 def fits_one_kernel(program: Program) -> bool:
-    if os.environ.get("JAXOPT_COURSE_SINGLE_KERNEL") == "0":
-        return False
     version = jax.__version_info__
     # With several devices, XLA may put communication inside the loop, except under `shard_map`.
     is_alone = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
@@ -93,6 +95,8 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             return program(values[: len(captured)], values[len(captured) :]), glimpse
 
         call, lifted = Program.trace(jax.jit(run), operands)
+        # XLA also aborts if it can see that an operand is a constant, and a loop starts from it.
+        lifted, operands = lax.optimization_barrier((lifted, operands))
         with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
             outputs = call(lifted, operands)
         return lax.optimization_barrier(outputs)[0]

@@ -10,11 +10,17 @@ from typing import Any
 
 from jax import Array, lax
 
-from jaxopt_course.core.batching.chunks import Leaves, in_chunks
-from jaxopt_course.core.batching.schedule import Mapped, Schedule, best_schedule, filled, scheduled
-from jaxopt_course.core.jaxprs import Program
 from jaxopt_course.core.loop import Run
-from jaxopt_course.core.monitor import Monitor, count_piece, piece_size
+from jaxopt_course.engine.batching.chunks import Leaves, in_chunks
+from jaxopt_course.engine.batching.schedule import (
+    Mapped,
+    Schedule,
+    best_schedule,
+    filled,
+    scheduled,
+)
+from jaxopt_course.engine.monitor import Monitor, count_piece, piece_size
+from jaxopt_course.engine.tracing.jaxprs import Program
 
 
 def watched_schedule(alone: Program, without_bar: Program, monitor: Monitor) -> Schedule:

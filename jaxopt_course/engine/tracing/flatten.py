@@ -102,6 +102,11 @@ class Layout:
     def size(self) -> int:
         return sum(self.sizes)
 
+    @property
+    def placeholder(self) -> PyTree:
+        """The pytree, with shapes and dtypes as leaves."""
+        return self.structure.unflatten(map(jax.ShapeDtypeStruct, self.shapes, self.dtypes))
+
     def flatten(self, leaves: list[Any]) -> Array:
         parts = real_parts(leaves)
         return jnp.concatenate([lax.convert_element_type(p, self.dtype) for p in parts])

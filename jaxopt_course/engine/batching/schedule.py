@@ -6,20 +6,25 @@ another inside a single kernel, and others in lockstep chunks that fit its cache
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxopt_course.core.batching.chunks import Leaves, in_chunks
-from jaxopt_course.core.batching.kernel import LARGEST_ARRAY, as_one_kernel, fits_one_kernel
-from jaxopt_course.core.batching.rewrite import respelled, with_folded_vectors
-from jaxopt_course.core.jaxprs import Program
-from jaxopt_course.core.meshes import require_whole_batch
+from jaxopt_course.engine.batching.chunks import Leaves, in_chunks
+from jaxopt_course.engine.batching.kernel import (
+    LARGEST_ARRAY,
+    as_one_kernel,
+    fits_one_kernel,
+    is_switched_off,
+)
+from jaxopt_course.engine.batching.rewrite import respelled, with_folded_vectors
+from jaxopt_course.engine.tracing.jaxprs import Program
+from jaxopt_course.engine.tracing.meshes import require_whole_batch
 
 # A chunk holds as many solves as keep its largest array near this many entries, within limits.
 CHUNK_ENTRIES = 2**15
@@ -32,9 +37,23 @@ Mapped = Sequence[bool]
 Schedule = Callable[[Mapped, Leaves], Any]
 
 
-class _Programs(NamedTuple):
-    usual: Program
-    small: Program | None  # The same, respelled for a single kernel, if it fits one.
+class _Spellings:
+    """A program, and its other spellings, each made only if a schedule asks for it."""
+
+    def __init__(self, program: Program) -> None:
+        self.usual, self._may_rewrite = program, not is_switched_off()
+
+    @cached_property
+    def folded(self) -> Program:
+        return with_folded_vectors(self.usual) if self._may_rewrite else self.usual
+
+    @cached_property
+    def small(self) -> Program | None:
+        """Respelled for a single kernel, if it fits one."""
+        if not self._may_rewrite or self.usual.largest_array > LARGEST_ARRAY:
+            return None
+        small = respelled(self.usual)
+        return small if fits_one_kernel(small) else None
 
 
 def with_batching(program: Program, schedule: Schedule | None = None) -> Callable[..., Any]:
@@ -53,20 +72,13 @@ def scheduled(schedule: Schedule, leaves: Leaves) -> Any:
 
 
 def best_schedule(program: Program) -> Schedule:
-    return partial(_schedule, _Programs(program, _for_one_kernel(program)))
+    return partial(_schedule, _Spellings(program))
 
 
 def filled(mapped: Mapped, leaves: Leaves, lane: Leaves) -> Leaves:
     """The leaves, with one solve's own in place of the mapped ones."""
     own = iter(lane)
     return [next(own) if m else leaf for leaf, m in zip(leaves, mapped, strict=True)]
-
-
-def _for_one_kernel(program: Program) -> Program | None:
-    if program.largest_array > LARGEST_ARRAY:
-        return None
-    small = respelled(program)
-    return small if fits_one_kernel(small) else None
 
 
 def _batchable(schedule: Schedule, mapped: Mapped) -> Any:
@@ -100,23 +112,18 @@ def _merge(leaf: Array, is_outer: bool, is_inner: bool, outer: int, inner: int) 
     return jnp.broadcast_to(leaf, (outer, inner, *shape)).reshape(outer * inner, *shape)
 
 
-def _schedule(programs: _Programs, mapped: Mapped, leaves: Leaves) -> Any:
+def _schedule(programs: _Spellings, mapped: Mapped, leaves: Leaves) -> Any:
     def solve(program: Program, lane: Leaves) -> Any:
         return program.on(filled(mapped, leaves, lane))
 
-    one = partial(solve, programs.usual)
-    small = programs.small and partial(solve, programs.small)
-    lanes = list(compress(leaves, mapped))
+    one, lanes = partial(solve, programs.usual), list(compress(leaves, mapped))
     if not lanes:
-        if small:
-            return lax.platform_dependent(lanes, cpu=as_one_kernel(small), default=one)
-        folded = with_folded_vectors(programs.usual)
-        if folded.jaxpr is programs.usual.jaxpr:
+        if programs.folded.jaxpr is programs.usual.jaxpr:
             return one(lanes)
-        return lax.platform_dependent(lanes, cpu=partial(solve, folded), default=one)
+        return lax.platform_dependent(lanes, cpu=partial(solve, programs.folded), default=one)
     require_whole_batch(lanes)
-    if small and len(lanes[0]):
-        on_cpu = as_one_kernel(partial(lax.map, small))
+    if len(lanes[0]) and programs.small:
+        on_cpu = as_one_kernel(partial(lax.map, partial(solve, programs.small)))
     else:
         on_cpu = partial(in_chunks, one, _chunk_size(programs.usual))
     return lax.platform_dependent(lanes, cpu=on_cpu, default=jax.vmap(one))

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxopt_course.core.batching.chunks import in_chunks
-from jaxopt_course.core.meshes import require_whole_batch
-from jaxopt_course.core.monitor import Monitor, count_piece, piece_size
 from jaxopt_course.core.result import Result
+from jaxopt_course.engine.batching.chunks import in_chunks
+from jaxopt_course.engine.monitor import Monitor, count_piece, piece_size
+from jaxopt_course.engine.tracing.meshes import require_whole_batch
 
 # A device works on at most this many numbers of the starts at a time.
 CHUNK_ENTRIES = 2**18

@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxopt_course as jc
-from jaxopt_course.core.monitor import Monitor
-from jaxopt_course.core.progress import Bar
+from jaxopt_course.engine.monitor import Monitor
+from jaxopt_course.engine.progress import Bar
 from tests.harness import ALL, each, status
 
 pytestmark = pytest.mark.xdist_group("monitor")

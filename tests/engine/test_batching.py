@@ -8,9 +8,9 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from jaxopt_course.core.batching import kernel
-from jaxopt_course.core.batching.rewrite import respelled
-from jaxopt_course.core.jaxprs import Program
+from jaxopt_course.engine.batching import kernel
+from jaxopt_course.engine.batching.rewrite import respelled, with_folded_vectors
+from jaxopt_course.engine.tracing.jaxprs import Program
 from tests.harness import both_precisions
 
 TARGET = np.array([0.5, 1.0, 1.5])
@@ -60,13 +60,13 @@ def test_each_device_of_a_shard_map_gets_the_single_kernel():
 
 @pytest.mark.skipif(not KERNEL_IS_AVAILABLE, reason="This JAX has no single kernel.")
 def test_a_plain_vmap_gets_the_single_kernel_unless_it_is_switched_off(monkeypatch):
-    def compiled(scale):
-        solve = jax.vmap(lambda x0: jc.minimize(lambda x: scale * jc.problems.rosenbrock(x), x0).x)
+    def compiled():
+        solve = jax.vmap(lambda x0: jc.minimize(jc.problems.rosenbrock, x0).x)
         return jax.jit(solve).lower(np.zeros((64, 2))).compile().as_text()
 
-    assert is_one_kernel(compiled(1.0))
+    assert is_one_kernel(compiled())
     monkeypatch.setenv("JAXOPT_COURSE_SINGLE_KERNEL", "0")
-    assert "f64[64,2,2]" in compiled(2.0)  # A Hessian for each start: they run in lockstep.
+    assert "f64[64,2,2]" in compiled()  # A Hessian for each start: they run in lockstep.
 
 
 @both_precisions(np.float32)
@@ -135,3 +135,25 @@ def test_an_argument_that_the_cost_ignores_inside_a_loop_and_a_branch():
         return jax.lax.while_loop(lambda x: x[0] < 2, step, x)
 
     assert_allclose(jax.jit(program)(jnp.ones(2), jnp.ones(2, "uint32")), 3)
+
+
+@pytest.mark.parametrize("rewrite", [respelled, with_folded_vectors])
+def test_an_equation_with_a_parameter_that_its_rule_does_not_know_is_left_alone(rewrite):
+    def operations(d, half):
+        wide = jnp.dot(half, half, preferred_element_type=jnp.float32)
+        return d.at[0].apply(jnp.exp), wide
+
+    arguments = jnp.array([1.0, 2.0]), jnp.full(300, 300, jnp.float16)
+    program, captured = Program.trace(operations, *arguments)
+    applied, wide = rewrite(program)(captured, *arguments)
+    assert_allclose([*applied, wide], [np.e, 2, 2.7e7], rtol=1e-6)
+
+
+def test_the_switch_turns_off_the_rewriting_of_a_single_solve(monkeypatch):
+    def text():
+        solve = jax.jit(lambda x0: jc.minimize(lambda x: jnp.sum(jnp.cosh(x)), x0).x)
+        return str(solve.trace(np.ones(300)).jaxpr)
+
+    assert "f64[75]" in text()  # A sum of 300, folded twice.
+    monkeypatch.setenv("JAXOPT_COURSE_SINGLE_KERNEL", "0")
+    assert "f64[75]" not in text()

@@ -22,6 +22,7 @@ from jaxopt_course.core.loop import Run
 from jaxopt_course.core.method import Criterion
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.status import Status, status_of
+from jaxopt_course.engine.compiled import with_usual_promotion
 
 Outcome = tuple[Run, dict[str, Any]]
 
@@ -34,6 +35,7 @@ def with_implicit_derivatives(
     """Give `solve(x0, data, settings)` the user's other outputs, and a derivative rule."""
 
     @jax.custom_jvp
+    @with_usual_promotion
     def solution(x0: Array, data: list[Any], settings: Any) -> Outcome:
         run = solve(x0, data, settings)
         return run, bind(data).report(run.best.x)
@@ -61,7 +63,7 @@ def with_implicit_derivatives(
         best = still.best._replace(x=dx[:n], value=dvalue, dual=dual)
         return outcome, (still._replace(best=best), dreport)
 
-    solution.defjvp(rule, symbolic_zeros=True)
+    solution.defjvp(with_usual_promotion(rule), symbolic_zeros=True)
     return solution
 
 

@@ -1,31 +1,30 @@
 """A checked call, and the compiled program that turns it into a `Result`."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field, replace
-from types import MethodType
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.batching.schedule import with_batching
-from jaxopt_course.core.batching.watched import watched_schedule
-from jaxopt_course.core.fingerprint import fingerprint, holds_tracer
-from jaxopt_course.core.implicit import with_implicit_derivatives
-from jaxopt_course.core.jaxprs import Program
 from jaxopt_course.core.loop import Limits, Loop, Run
 from jaxopt_course.core.method import Criterion, Method
-from jaxopt_course.core.monitor import Monitor
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Status, status_of
+from jaxopt_course.engine.batching.kernel import is_switched_off
+from jaxopt_course.engine.batching.schedule import with_batching
+from jaxopt_course.engine.batching.watched import watched_schedule
+from jaxopt_course.engine.compiled import MOST_COMPILED, compiled
+from jaxopt_course.engine.implicit import with_implicit_derivatives
+from jaxopt_course.engine.method_key import method_key
+from jaxopt_course.engine.monitor import Monitor
+from jaxopt_course.engine.tracing.jaxprs import Program
+from jaxopt_course.engine.tracing.recent import Recent
 
-# How many compiled solves one cost keeps, for its different methods and options.
-PLANS_PER_COST = 32
 
-
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Plan:
     """The part of a call that shapes the compiled program."""
 
@@ -34,7 +33,7 @@ class Plan:
     criterion: Criterion
     history_rows: int | None
     monitor: Monitor
-    _jitted: dict[Hashable, Callable[..., Any]] = field(default_factory=dict)
+    is_shared: bool = False  # Whether later calls can find it.
 
     @classmethod
     def of(
@@ -46,25 +45,25 @@ class Plan:
         monitor: Monitor,
     ) -> "Plan":
         """The plan that an earlier call compiled, or else a new one."""
-        known = objective.traced.plans
-        key = fingerprint(method), history_rows, objective.key, monitor.key
-        plan = known.get(key)
-        if plan is None:
-            plan = cls(objective.with_data([]), method, criterion, history_rows, monitor)
-            if not holds_tracer(key):
-                if len(known) >= PLANS_PER_COST:
-                    known.pop(next(iter(known)), None)
-                known[key] = plan
+        new = cls(objective.with_data([]), method, criterion, history_rows, monitor)
+        settings = method_key(method, objective, criterion)
+        if settings is None:
+            return new
+        problem = objective.traced, type(objective), objective.key
+        key: Hashable = problem, settings, criterion, history_rows, monitor.key, is_switched_off()
+        plan = _plans.get(key, lambda: new)
+        plan.method, plan.is_shared = (
+            method,
+            True,
+        )  # The earlier object may have been changed since.
         return plan
 
     def jitted(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """`function(plan, ...)`, compiled. JAX's own cache would keep every plan alive."""
-        if function not in self._jitted:
-            self._jitted[function] = jax.jit(MethodType(function, self))
-        return self._jitted[function]
+        """`function(plan, ...)`, compiled."""
+        return compiled((self, function) if self.is_shared else None, partial(function, self))
 
     def without_bar(self) -> "Plan":
-        return replace(self, monitor=Monitor(self.monitor.callback), _jitted={})
+        return replace(self, monitor=Monitor(self.monitor.callback))
 
     def loop(self, data: list[Any], limits: Limits) -> Loop:
         objective = self.template.with_data(data)
@@ -110,6 +109,9 @@ class Plan:
             **self.criterion.fields(run.watch),
         )
         return self.template.with_data(data).complete(result, run.best)
+
+
+_plans: Recent[Plan] = Recent(MOST_COMPILED)
 
 
 class Task(NamedTuple):

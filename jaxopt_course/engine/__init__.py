@@ -1,0 +1,1 @@
+"""What no author of a method meets: tracing, compiling, batching and differentiating a solve."""

@@ -1,0 +1,44 @@
+"""Telling whether a method would compile to the same program as an earlier one."""
+
+import dataclasses
+from collections.abc import Hashable
+from numbers import Number
+from typing import Any
+
+import jax
+
+from jaxopt_course.core.method import Criterion, Method
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.engine.compiled import with_usual_promotion
+from jaxopt_course.engine.tracing.equality import by_value, is_record
+from jaxopt_course.engine.tracing.signature import signature
+
+
+def method_key(method: Method, objective: Objective, criterion: Criterion) -> Hashable | None:
+    """None if it holds a traced value, such as a batched learning rate, which no cache may keep.
+
+    The library's own methods are told apart by their settings. An optax optimiser or a user's
+    method can read anything, as a cost can, so its first step is traced.
+    """
+    if (settings := _settings(method)) is not None:
+        return settings
+
+    def first_step(x: jax.Array, data: list[Any]) -> Any:
+        bound = objective.with_data(data)
+        watch = criterion.init(bound, x)
+        start = method.evaluate(bound, method.starting_point(bound, x, watch))
+        return method.step(bound, method.restart(bound, start, watch), start)
+
+    x = jax.ShapeDtypeStruct((objective.size,), objective.layout.dtype)
+    found = signature(jax.make_jaxpr(with_usual_promotion(first_step))(x, objective.data))
+    is_traced = any(isinstance(array, jax.core.Tracer) for array in found.arrays)
+    return None if is_traced else (found.whole, method.descends)
+
+
+def _settings(value: Any) -> Hashable | None:
+    if isinstance(value, Number | str | None):
+        return by_value(value)
+    if not is_record(value, "jaxopt_course"):
+        return None
+    fields = [_settings(getattr(value, field.name)) for field in dataclasses.fields(value)]
+    return None if None in fields else (type(value), *fields)
