@@ -2,20 +2,24 @@
 
     python -m benchmarks.cutest [unconstrained | bounded | constrained]
         [--solvers newton scipy:trust-exact ...] [--problems HS71 ...] [--perturb SEED]
-        [--unoptimised]
+        [--unoptimised] [--seconds 120] [--log FILE]
 
 A problem is solved if x is feasible to 1e-6 and f ≤ best + 1e-6·max(1, |best|), or 1e-5 with
 constraints, so another local minimum is a miss. A success is false if x is not feasible, or if a
-tight local solve from there lowers f by more than 1e-4·max(1, |f|).
+tight local solve from there lowers f by more than 1e-4·max(1, |f|). A solve that takes more than
+--seconds, compiling included, is a miss. A run with the same --log goes on where the last stopped.
 """
 
 import argparse
 import csv
 import functools
 import sys
+import time
+import types
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -28,6 +32,7 @@ import jaxopt_course as jc
 from benchmarks import peers
 from benchmarks.data import folder, why_missing
 from benchmarks.report import for_scipy, print_setting, print_table
+from benchmarks.resumable import outcomes
 
 SOLVERS = {
     "unconstrained": [
@@ -137,16 +142,19 @@ def as_case(problem: Any, kind: str, best: float) -> Case:
     return Case(problem.name, fun, np.array(start, float), best, bounds, constraints)
 
 
-def cases(kind: str, names: Collection[str] = ()) -> Iterator[Case]:
-    import sif2jax  # Here, because it takes over a minute.
-
-    problems = {
-        problem.name: problem for problem in getattr(sif2jax, f"{kind}_minimisation_problems")
-    }
+def best_known(kind: str) -> dict[str, float]:
     with open(folder("cutest") / f"{kind}.csv") as listing:
-        for row in csv.DictReader(listing):
-            if not names or row["name"] in names:
-                yield as_case(problems[row["name"]], kind, float(row["best_known"]))
+        return {row["name"]: float(row["best_known"]) for row in csv.DictReader(listing)}
+
+
+def import_sif2jax() -> Any:
+    """It would spend minutes building one large problem that no list here has."""
+    skipped = types.ModuleType("sif2jax.cutest._constrained_minimisation.cleuven7")
+    skipped.CLEUVEN7 = type("CLEUVEN7", (), {"name": "CLEUVEN7"})
+    sys.modules.setdefault(skipped.__name__, skipped)
+    import sif2jax
+
+    return sif2jax
 
 
 def perturbed(start: np.ndarray, generator: np.random.Generator) -> np.ndarray:
@@ -154,41 +162,64 @@ def perturbed(start: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     return start + 0.1 * np.where(start == 0, 0.1, start) * generator.normal(size=start.shape)
 
 
+def judge(options: argparse.Namespace) -> Callable[[str, str], dict[str, Any]]:
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", options.unoptimised)
+    listed = getattr(import_sif2jax(), f"{options.kind}_minimisation_problems")
+    problems, best = {problem.name: problem for problem in listed}, best_known(options.kind)
+
+    @functools.lru_cache(1)
+    def case_of(name: str) -> Case:
+        jax.clear_caches()
+        case = as_case(problems[name], options.kind, best[name])
+        if options.perturb is not None:
+            generator = np.random.default_rng([options.perturb, *name.encode()])
+            case.start = perturbed(case.start, generator)
+        return case
+
+    def outcome(name: str, solver: str) -> dict[str, Any]:
+        case, began = case_of(name), time.perf_counter()
+        x, success = jax.device_get(case.solve(solver))
+        seconds, solved = time.perf_counter() - began, bool(case.is_solved(x))
+        is_false = bool(success and not solved and case.can_be_lowered(x))
+        return {"solved": solved, "success": bool(success), "false": is_false, "seconds": seconds}
+
+    return outcome
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kind", nargs="?", default="unconstrained", choices=SOLVERS)
     parser.add_argument("--solvers", nargs="+")
-    parser.add_argument("--problems", nargs="+", default=())
+    parser.add_argument("--problems", nargs="+")
     parser.add_argument("--perturb", type=int, metavar="SEED", help="move the starts at random")
     parser.add_argument("--unoptimised", action="store_true", help="compile several times faster")
+    parser.add_argument("--seconds", type=float, default=120)
+    parser.add_argument("--log", type=Path)
     options = parser.parse_args()
-    options.solvers = options.solvers or SOLVERS[options.kind]
     if reason := why_missing("cutest"):
         return print(reason)
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_disable_most_optimizations", options.unoptimised)
     print_setting("scipy", "optax", "optimistix", "sif2jax")
 
-    missed: dict[str, list[str]] = {solver: [] for solver in options.solvers}
-    false: dict[str, list[str]] = {solver: [] for solver in options.solvers}
-    generator, total = np.random.default_rng(options.perturb), 0
-    for case in cases(options.kind, options.problems):
-        total += 1
-        print(case.name, end=" ", file=sys.stderr, flush=True)
-        if options.perturb is not None:
-            case.start = perturbed(case.start, generator)
-        for solver in options.solvers:
-            x, success = case.solve(solver)
-            if not case.is_solved(x):
-                missed[solver].append(case.name)
-                if success and case.can_be_lowered(x):
-                    false[solver].append(case.name)
-        jax.clear_caches()
-    rows = [(s, total - len(missed[s]), len(false[s])) for s in options.solvers]
-    print_table(["Solver", f"Solved of {total}", "False successes"], rows)
-    for solver in options.solvers:
-        names = (name + "*" * (name in false[solver]) for name in missed[solver])
-        print(f"{solver} missed (* is a false success):", *names)
+    solvers = options.solvers or SOLVERS[options.kind]
+    names = options.problems or list(best_known(options.kind))
+    jobs = [(name, solver) for name in names for solver in solvers]
+    found = outcomes(functools.partial(judge, options), jobs, options.seconds, options.log)
+
+    def having(solver: str, **wanted: bool) -> list[str]:
+        late = {"solved": False, "success": False, "false": False}
+        return [n for n in names if wanted.items() <= (found[n, solver] or late).items()]
+
+    kinds = {"solved": True}, {"solved": True, "success": False}, {"false": True}
+    rows = [(s, *(len(having(s, **kind)) for kind in kinds)) for s in solvers]
+    header = ["Solver", f"Solved of {len(names)}", "Of those, not reported", "False successes"]
+    print_table(header, rows)
+    for solver in solvers:
+        false = having(solver, false=True)
+        missed = (name + "*" * (name in false) for name in having(solver, solved=False))
+        print(f"{solver} missed (* is a false success):", *missed)
+        print(f"{solver} did not report:", *having(solver, solved=True, success=False))
 
 
 if __name__ == "__main__":

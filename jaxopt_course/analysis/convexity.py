@@ -16,7 +16,6 @@ from jaxopt_course.core.objective import ROUNDINGS, Objective
 from jaxopt_course.engine.tracing.flatten import PyTree
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import dot, finite_part, norm, positive_or
-from jaxopt_course.optimality.curvature import is_small
 
 RANDOM_SEGMENTS = 8192
 GUIDED_CENTRES = 128
@@ -93,7 +92,7 @@ def search(objective: Objective, key: Array) -> Convexity:
         return jax.vmap(objective.value)(jnp.concatenate([line, beside]))
 
     ends = _random_segments(random_key, lower)
-    if is_small(objective) and (objective.first_order.forward or objective.first_order.reverse):
+    if objective.is_small and (objective.first_order.forward or objective.first_order.reverse):
         centres = jax.random.uniform(guided_key, (GUIDED_CENTRES, lower.size), lower.dtype)
         guided = lax.map(lambda c: _guided_segments(objective, place(c), c), centres)
         ends = jnp.concatenate([ends, guided.reshape(-1, 2, lower.size)])

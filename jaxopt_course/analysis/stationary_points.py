@@ -14,8 +14,8 @@ from jax import Array
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import largest_magnitude
 from jaxopt_course.core.status import first_that_holds
+from jaxopt_course.core.tolerances import ABOVE_ROUNDING, HALF_DIGITS, STABLE
 from jaxopt_course.linalg.products import combine, dot, finite_part, norm, positive_or
-from jaxopt_course.optimality.sensitivity import ABOVE_ROUNDING, STABLE
 
 # A point is stationary if Newton's step is below this share of its size, or 4·√eps if that is
 # more. The size is taken to lie between the two limits.
@@ -81,7 +81,7 @@ def classify_point(objective: Objective, x: Array, tol: Array | None) -> Classif
     step = combine(distances, directions)
     if tol is None:
         size = jnp.clip(jnp.max(jnp.abs(x)), SMALLEST_SIZE, LARGEST_SIZE)
-        is_stationary = largest_magnitude(step) <= max(CLOSE, 4 * eps**0.5) * size
+        is_stationary = largest_magnitude(step) <= max(CLOSE, 4 * HALF_DIGITS(eps)) * size
         is_stationary |= dot(jnp.abs(slopes), jnp.abs(distances)) <= 4 * point.noise
     else:
         is_stationary = point.optimality <= tol

@@ -16,10 +16,12 @@ from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.settings import require_between, require_choice, require_count
 from jaxopt_course.engine.monitor import Callback, Monitor
+from jaxopt_course.engine.plan import Plan
 from jaxopt_course.engine.progress import Bar
-from jaxopt_course.engine.task import Plan, Task
+from jaxopt_course.engine.task import Task
 from jaxopt_course.engine.tracing.flatten import Layout, PyTree
 from jaxopt_course.engine.tracing.traced import trace
+from jaxopt_course.verdict.choice import criterion_for
 
 P = ParamSpec("P")
 Kind = TypeVar("Kind", bound=Objective)
@@ -131,7 +133,7 @@ def task(
     if rows:
         require_history(rows, objective.size)
     monitor = Monitor(callback, Bar() if progress else None)
-    plan = Plan.of(objective, method, method.criterion(criterion), rows, monitor)
+    plan = Plan.of(objective, method, criterion_for(method, criterion), rows, monitor)
     return Task(plan, start, objective.data, Limits(tol, max_steps))
 
 

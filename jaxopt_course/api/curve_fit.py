@@ -19,7 +19,7 @@ from jaxopt_course.engine.tracing.flatten import Layout, PyTree
 from jaxopt_course.engine.tracing.traced import split_aux
 from jaxopt_course.fitting.covariance import Fit
 from jaxopt_course.fitting.dense import Dense
-from jaxopt_course.optimality.stationarity import Stationarity
+from jaxopt_course.verdict.minimum.stop import Stationarity
 
 
 @entry_point

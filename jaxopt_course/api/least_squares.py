@@ -26,7 +26,7 @@ from jaxopt_course.fitting.dense import Dense
 from jaxopt_course.fitting.gauss_newton import GaussNewton
 from jaxopt_course.fitting.levenberg_marquardt import LevenbergMarquardt
 from jaxopt_course.fitting.residuals import SumOfSquares
-from jaxopt_course.optimality.stationarity import Stationarity
+from jaxopt_course.verdict.minimum.stop import Stationarity
 
 Kind = TypeVar("Kind", bound=SumOfSquares)
 

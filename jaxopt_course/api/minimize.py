@@ -23,7 +23,6 @@ from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
 from jaxopt_course.engine.tracing.flatten import Layout, PyTree
 from jaxopt_course.engine.tracing.traced import split_aux
-from jaxopt_course.optimality.stationarity import Stationarity
 from jaxopt_course.unconstrained.bfgs import BFGS
 from jaxopt_course.unconstrained.conjugate_gradient import CG
 from jaxopt_course.unconstrained.lbfgs import LBFGS
@@ -32,6 +31,7 @@ from jaxopt_course.unconstrained.newton import Newton
 from jaxopt_course.unconstrained.newton_cg import NewtonCG
 from jaxopt_course.unconstrained.optax_method import OptaxMethod
 from jaxopt_course.unconstrained.steepest_descent import SteepestDescent
+from jaxopt_course.verdict.minimum.stop import Stationarity
 
 METHODS: dict[str, Callable[[], Method]] = {
     "steepest-descent": SteepestDescent,

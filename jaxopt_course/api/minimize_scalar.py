@@ -12,7 +12,6 @@ from jaxopt_course.core.method import Method
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
-from jaxopt_course.optimality.stationarity import Stationarity
 from jaxopt_course.unconstrained.newton import Newton
 from jaxopt_course.univariate.bracket import GOLDEN_SHARE
 from jaxopt_course.univariate.brent import Brent
@@ -22,6 +21,7 @@ from jaxopt_course.univariate.gradient_descent import GradientDescent
 from jaxopt_course.univariate.parabolic import Parabolic
 from jaxopt_course.univariate.secant import Secant
 from jaxopt_course.univariate.trisection import Trisection
+from jaxopt_course.verdict.minimum.stop import Stationarity
 
 METHODS: dict[str, Callable[[], Method]] = {
     "gradient-descent": GradientDescent,

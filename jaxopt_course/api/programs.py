@@ -17,10 +17,10 @@ from jaxopt_course.engine.task import Task
 from jaxopt_course.engine.tracing.flatten import Layout
 from jaxopt_course.programming.active_set import ActiveSet
 from jaxopt_course.programming.branch_and_bound import BranchAndBound
-from jaxopt_course.programming.certificates import Certificates
 from jaxopt_course.programming.interior_point import PredictorCorrector
 from jaxopt_course.programming.program import Coefficients, Program, cost_and_constraints
 from jaxopt_course.programming.simplex import Simplex
+from jaxopt_course.verdict.program import Certificates
 
 LINEAR_METHODS: dict[str, Callable[[], Method]] = {
     "simplex": Simplex,

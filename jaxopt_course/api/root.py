@@ -18,7 +18,7 @@ from jaxopt_course.roots.equations import Equations
 from jaxopt_course.roots.interval import IntervalMethod
 from jaxopt_course.roots.newton import NewtonRaphson
 from jaxopt_course.roots.secant import Secant
-from jaxopt_course.roots.vanishing import Vanishing
+from jaxopt_course.verdict.root import Vanishing
 
 METHODS: dict[str, Callable[[], Method]] = {
     "newton": NewtonRaphson,

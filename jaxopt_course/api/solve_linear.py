@@ -18,7 +18,7 @@ from jaxopt_course.linear.conjugate_directions import ConjugateDirections
 from jaxopt_course.linear.conjugate_gradients import ConjugateGradients
 from jaxopt_course.linear.steepest_descent import SteepestDescent
 from jaxopt_course.linear.system import LinearSystem
-from jaxopt_course.linear.true_residual import TrueResidual
+from jaxopt_course.verdict.linear_system import TrueResidual
 
 METHODS: dict[str, Callable[[], Method]] = {
     "steepest-descent": SteepestDescent,

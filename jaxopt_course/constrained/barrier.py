@@ -17,6 +17,7 @@ from jaxopt_course.constrained.filter import Merit
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.constrained.scaling import Scaling
 from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.linalg.null_space import NullSpace, null_space, orthonormalise
 from jaxopt_course.linalg.products import combine, diagonal_matrix, dot, times
 
@@ -80,7 +81,7 @@ class Barrier(NamedTuple):
         lack the constraints' curvature, and a start beside the solution would be thrown away."""
         count, jacobian = self.problem.equalities, self.scaling.constraints(self.point).jacobian
         slope = self.scaling.gradient(self.point) - combine(self.multipliers, jacobian)
-        basis, recipe = orthonormalise(jacobian[:count], self.problem.eps**0.5)
+        basis, recipe = orthonormalise(jacobian[:count], HALF_DIGITS(self.problem.eps))
         fitted = combine(dot(basis, slope), recipe)
         fitted = jnp.where(largest_magnitude(fitted) <= LARGEST_GUESS, fitted, 0)
         return self._replace(multipliers=jnp.concatenate([fitted, self.multipliers[count:]]))
@@ -107,7 +108,7 @@ class Barrier(NamedTuple):
 
     def longest(self, values: Array, change: Array) -> Array:
         """The largest share of a step, up to all of it, that keeps these values well above zero."""
-        keep = jnp.clip(1 - self.mu, 0.99, 1 - self.problem.eps**0.5)
+        keep = jnp.clip(1 - self.mu, 0.99, 1 - HALF_DIGITS(self.problem.eps))
         return keep / jnp.maximum(
             jnp.max(self.only_inequalities(-change / values), initial=0), keep
         )

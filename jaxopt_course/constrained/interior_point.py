@@ -15,15 +15,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.constrained.barrier import Barrier, Step
-from jaxopt_course.constrained.conditions import FIRST_MU, KKTConditions, Watch
 from jaxopt_course.constrained.filter import Filter
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.constrained.scaling import Scaling, scaling_at, units
-from jaxopt_course.core.method import Criterion, Method, State
+from jaxopt_course.core.method import Method, State
 from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.tolerances import VANISHED
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.null_space import NullSpace
 from jaxopt_course.linalg.products import dot
+from jaxopt_course.verdict.constrained.conditions import FIRST_MU, KKTConditions, Watch
 
 LARGEST_SIZE, LARGEST_JACOBIAN = 3_000, 3 * 10**7
 # A barrier problem is solved once its error is this many times μ. Then μ falls by the factor, or
@@ -70,9 +71,6 @@ class InteriorPoint(Method):
                 f"limits are {LARGEST_SIZE:,} unknowns and {LARGEST_JACOBIAN:,} entries in the "
                 "Jacobian. With bounds alone use method='l-bfgs-b', and otherwise a sparse solver."
             )
-
-    def criterion(self, usual: Criterion) -> Criterion:
-        return KKTConditions()
 
     def starting_point(self, objective: Any, x: Array, watch: Watch) -> Array:
         """Strictly inside the bounds, and further so while μ is large."""
@@ -153,7 +151,7 @@ def _at_new_point(now: Barrier, kept: Filter, next_shift: Array) -> tuple[Point,
     now = now._replace(point=point, mu=mu)
     factor = now.factor(jnp.where(next_shift > 0, next_shift, FIRST_SHIFT))
     next_shift = jnp.where(
-        factor.shift > 0, jnp.maximum(factor.shift / 3, problem.eps**2), next_shift
+        factor.shift > 0, jnp.maximum(factor.shift / 3, VANISHED(problem.eps)), next_shift
     )
     zero = jnp.zeros_like(mu)
     search = Search(zero, zero, jnp.int32(0), now.gaps, zero)

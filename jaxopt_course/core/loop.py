@@ -3,28 +3,31 @@
     until there is a verdict:
         start the method from the best point
         while it is running: evaluate its trial point, let it step, count, record
-        review the point where it stopped
+        while the point is under review: review it
 
-Each trip of the inner loop evaluates exactly one point, whether that is a new iterate or one
-more try of a line search, so no solve in a batch waits for another's line search. The review is
+Each trip of the inner loop evaluates exactly one point, whether that is the start, a new iterate or
+one more try of a line search, so no solve in a batch waits for another's line search. The review is
 too costly for every trip, so it sits outside. It nearly always ends the solve at the first
 time of asking; otherwise it has found a better point, beyond a saddle say, to restart from.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.method import Criterion, Method, State
+from jaxopt_course.core.method import Criterion, Method, SelfStarting, State, Verdict
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.result import History
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
+from jaxopt_course.core.tolerances import NEARBY
 from jaxopt_course.core.trees import select, with_row
+from jaxopt_course.engine.tracing.jaxprs import Program
 
 STOP = -1  # In place of the number of the next step to show.
 
@@ -68,120 +71,150 @@ class Loop:
 
     def solve(self, x0: Array) -> Run:
         def one_round(run: Run) -> Run:
-            run, state = self.restart(run)
-            run, _ = self._trips(run, state, lambda _: True)
-            return self.conclude(run)
+            return self.review(self._trips(*self._restart(run))[0])
 
         run = lax.while_loop(lambda run: run.reason < 0, one_round, self.prepare(x0))
         if self.viewer and run.due is not None:
             self.viewer.show_last(self.objective, run.best, run.nit, run.due)
         return run._replace(due=None)
 
+    def attempt(self, run: Run) -> Run:
+        """Solve with the certificate alone. A point that it declines stays under review."""
+
+        def one_round(run: Run) -> Run:
+            run, _ = self._trips(*self._restart(run))
+            verdict = self.criterion.certify(self.objective, run.watch, run.best, self.limits.tol)
+            settles = (run.reason == Reason.UNDER_REVIEW) & (verdict.reason != Reason.UNDER_REVIEW)
+            return select(settles, self._apply(run, verdict), run)
+
+        def goes_on(run: Run) -> Array:
+            return (run.reason < 0) & (run.reason != Reason.UNDER_REVIEW)
+
+        return lax.while_loop(goes_on, one_round, run)
+
+    def review(self, run: Run) -> Run:
+        def once(run: Run) -> Run:
+            verdict = self.criterion.review(self.objective, run.watch, run.best, self.limits.tol)
+            run = self._apply(run, verdict)
+            return self._show(run, run.best, run.reason == Reason.UNDER_REVIEW)
+
+        return lax.while_loop(lambda run: run.reason == Reason.UNDER_REVIEW, once, run)
+
+    def begin(self, run: Run) -> tuple[Run, State]:
+        """Start the method, and evaluate its start and no more."""
+        run, state = self._restart(run)
+        return self._trips(run, state, lambda latest: latest.nfev == run.nfev)
+
     def advance(self, run: Run, state: State) -> tuple[Run, State]:
         """Run to the next accepted step or to the verdict, whichever comes first."""
 
         def proceed(both: tuple[Run, State]) -> tuple[Run, State]:
             latest, state = self._trips(*both, lambda latest: latest.nit == run.nit)
-            is_reviewed = latest.reason < Reason.RUNNING
-            latest = self.conclude(latest)
-            goes_on = is_reviewed & (latest.reason < 0)
-            return lax.cond(goes_on, self.restart, lambda latest: (latest, state), latest)
+            restarts = latest.reason < Reason.RUNNING
+            latest = self.review(latest)
+            restarts &= latest.reason < 0
+            return lax.cond(restarts, self.begin, lambda latest: (latest, state), latest)
 
         return lax.while_loop(
             lambda both: (both[0].reason < 0) & (both[0].nit == run.nit), proceed, (run, state)
         )
 
-    def _trips(self, run: Run, state: State, goes_on: Callable[[Run], Any]) -> tuple[Run, State]:
-        # A descending method's best point is its iterate, so the loop need not carry a copy.
-        carried: Any = None if self.method.descends else run.best
-        run, state = lax.while_loop(
-            lambda both: (both[0].reason == Reason.RUNNING) & goes_on(both[0]),
-            lambda both: self.trip(*both),
-            (run._replace(best=carried), state),
-        )
-        return run._replace(best=run.best or state.point._replace(model=None)), state
-
     def prepare(self, x0: Array) -> Run:
         """A run at x0, with nothing evaluated yet."""
         x0 = self.objective.project(x0)
-        shapes = jax.eval_shape(lambda x: self.method.evaluate(self.objective, x), x0)
-        blank = jax.tree.map(jnp.zeros_like, shapes._replace(model=None))
         history = None
         if self.history_rows is not None:
             column = jnp.full(self.history_rows, jnp.nan, x0.dtype)
             path = jnp.full((self.history_rows, x0.size), jnp.nan, x0.dtype)
             history = History(path, column, column, column)
-        zero = jnp.int32(0)
-        running = jnp.int32(Reason.RUNNING)
-        return Run(
-            blank._replace(x=x0),
-            running,
-            zero,
-            zero,
-            self.criterion.init(self.objective, x0),
-            history,
-            zero if self.viewer else None,
-        )
+        zero, watch = jnp.int32(0), self.criterion.init(self.objective, x0)
+        best, due = self._blank(x0)._replace(model=None), zero if self.viewer else None
+        return Run(best, jnp.int32(Reason.RUNNING), zero, zero, watch, history, due)
 
-    def restart(self, run: Run) -> tuple[Run, State]:
-        x = self.method.starting_point(
-            self.objective, self.objective.project(run.best.x), run.watch
+    @cached_property
+    def _evaluation(self) -> tuple[Program, list[Any]]:
+        """It is traced once, for its shapes and for every use."""
+        x = jax.ShapeDtypeStruct((self.objective.size,), self.objective.layout.dtype)
+        return Program.trace(partial(self.method.evaluate, self.objective), x)
+
+    def _evaluate(self, x: Array) -> Point:
+        program, captured = self._evaluation
+        return program(captured, x)
+
+    def _blank(self, x: Array) -> Point:
+        zeros = jax.tree.map(jnp.zeros_like, self._evaluation[0].outputs)
+        return zeros._replace(x=x, value=jnp.full_like(zeros.value, jnp.inf))
+
+    def _restart(self, run: Run) -> tuple[Run, State]:
+        objective, method = self.objective, self.method
+        x = jnp.where(run.reason == Reason.RUNNING_INSIDE, self._inside(run.best.x), run.best.x)
+        x = method.starting_point(objective, objective.project(x), run.watch)
+        if isinstance(method, SelfStarting):
+            state = method.unstarted(objective, self._blank(x), run.watch, run.reason)
+            state = state._replace(trial=x, accepted=jnp.bool(False))
+            return run._replace(reason=jnp.int32(Reason.RUNNING)), state
+        state = method.restart(objective, self._evaluate(x), run.watch)
+        state = state._replace(trial=objective.project(state.trial), accepted=jnp.bool(False))
+        run = run._replace(best=state.point._replace(model=None))
+        return self._count(run, state, *self._judge_start(run, state)), state
+
+    def _trips(
+        self, run: Run, state: State, goes_on: Callable[[Run], Any] = lambda _: True
+    ) -> tuple[Run, State]:
+        # A descending method's best point is its iterate, so the loop need not carry a copy.
+        carried: Any = None if self.method.descends else run.best
+        run, state = lax.while_loop(
+            lambda both: (both[0].reason == Reason.RUNNING) & goes_on(both[0]),
+            lambda both: self._trip(*both),
+            (run._replace(best=carried), state),
         )
-        start = self.method.evaluate(self.objective, x)
-        state = self.method.restart(self.objective, start, run.watch)
-        state = state._replace(trial=self.objective.project(state.trial), accepted=jnp.bool(False))
+        return run._replace(best=run.best or state.point._replace(model=None)), state
+
+    def _trip(self, run: Run, state: State) -> tuple[Run, State]:
+        objective, method, before = self.objective, self.method, state.point
+        has_rested, trial = jnp.asarray(method.is_resting(state)), self._evaluate(state.trial)
+        state = method.step(objective, state, trial)
+        state = state._replace(
+            trial=objective.project(state.trial), accepted=jnp.asarray(state.accepted)
+        )
+        seen = self.criterion.observe(objective, run.watch, before, trial, state, self.limits.tol)
+        if isinstance(method, SelfStarting):
+            state = state._replace(accepted=state.accepted & ~before.is_blank)
+            seen = select(before.is_blank, self._judge_start(run, state), seen)
+        if not method.descends:
+            seen = select(has_rested, (run.watch, jnp.int32(Reason.RUNNING)), seen)
+            improves = before.is_blank | (state.point.value <= run.best.value + run.best.noise)
+            run = run._replace(best=select(improves, state.point._replace(model=None), run.best))
+        return self._count(run, state, *seen), state
+
+    def _judge_start(self, run: Run, state: State) -> tuple[Any, Array]:
         watch, reason = self.criterion.begin(self.objective, run.watch, state, self.limits.tol)
-        reason = jnp.where(run.reason == Reason.UNDER_REVIEW, run.reason, reason)
-        if self.objective.bounded:
-            point, watch, reason = self._start_in_box(run, state.point, watch, reason)
-            state = state._replace(point=point)
-        best = state.point._replace(model=None)
-        run = run._replace(best=best, nfev=run.nfev + 1, watch=watch)
-        return self._show(self._record(run, best, self._within_budget(run, reason)), best), state
+        if not self.objective.bounded:
+            return watch, reason
+        x = state.point.x
+        retries = (reason == Reason.BAD_START) & (run.nfev == 0) & jnp.any(self._inside(x) != x)
+        return select(retries, run.watch, watch), first_that_holds(
+            (self.objective.box.is_empty, Reason.EMPTY_BOX),
+            (retries, Reason.RUNNING_INSIDE),
+            otherwise=reason,
+        )
 
-    def _start_in_box(
-        self, run: Run, best: Point, watch: Any, reason: Array
-    ) -> tuple[Point, Any, Array]:
+    def _inside(self, x: Array) -> Array:
         """A cost is often undefined on its bounds, as √x is at zero, and fine just inside."""
-        box = self.objective.box
-        inside = box.inside(
-            best.x, self.objective.eps**0.25 * jnp.where(best.x == 0, 1, jnp.abs(best.x))
-        )
-        is_on_bound = (best.x == box.lower) | (best.x == box.upper)
-        inside = jnp.where(is_on_bound, inside, best.x)
-        retries = (reason == Reason.BAD_START) & (run.nfev == 0) & jnp.any(inside != best.x)
-        reason = first_that_holds(
-            (box.is_empty, Reason.EMPTY_BOX), (retries, Reason.STARTS_AGAIN), otherwise=reason
-        )
-        best = best._replace(x=jnp.where(retries, inside, best.x))
-        return best, select(retries, run.watch, watch), reason
+        if not self.objective.bounded:
+            return x
+        box, margin = self.objective.box, NEARBY(self.objective.eps)
+        inside = box.inside(x, margin * jnp.where(x == 0, 1, jnp.abs(x)))
+        return jnp.where((x == box.lower) | (x == box.upper), inside, x)
 
-    def trip(self, run: Run, state: State) -> tuple[Run, State]:
-        before, rested = state.point, jnp.asarray(self.method.is_resting(state))
-        trial = self.method.evaluate(self.objective, state.trial)
-        state = self.method.step(self.objective, state, trial)
-        state = state._replace(trial=self.objective.project(state.trial))
-        watch, reason = self.criterion.observe(
-            self.objective, run.watch, before, trial, state, self.limits.tol
-        )
-        point = state.point._replace(model=None)
-        if not self.method.descends:
-            watch, reason = select(rested, (run.watch, jnp.int32(Reason.RUNNING)), (watch, reason))
-            improved = point.value <= run.best.value + run.best.noise
-            run = run._replace(best=select(improved, point, run.best))
-        run = run._replace(
-            nit=run.nit + jnp.asarray(state.accepted, jnp.int32),
-            nfev=run.nfev + 1,
-            watch=watch,
-        )
-        state = state._replace(accepted=jnp.asarray(state.accepted))
-        return self._show(self._record(run, point, self._within_budget(run, reason)), point), state
+    def _count(self, run: Run, state: State, watch: Any, reason: Array) -> Run:
+        """The run after one more evaluation."""
+        nit = run.nit + jnp.asarray(state.accepted, jnp.int32)
+        run = run._replace(nit=nit, nfev=run.nfev + 1, watch=watch)
+        run = self._record(run, state.point, self._within_budget(run, reason))
+        return self._show(run, state.point)
 
-    def conclude(self, run: Run) -> Run:
-        return lax.cond(run.reason == Reason.UNDER_REVIEW, self._review, lambda run: run, run)
-
-    def _review(self, run: Run) -> Run:
-        verdict = self.criterion.review(self.objective, run.watch, run.best, self.limits.tol)
+    def _apply(self, run: Run, verdict: Verdict) -> Run:
         goes_on = verdict.reason < 0
         # A last correction of the final digits amends the last step, if there was one.
         moves = jnp.any(verdict.point.x != run.best.x)
@@ -210,10 +243,10 @@ class Loop:
         ending = Reason.UNDER_REVIEW if wants_review else Reason.OUT_OF_STEPS
         return first_that_holds((spent, ending), otherwise=reason)
 
-    def _show(self, run: Run, point: Point) -> Run:
+    def _show(self, run: Run, point: Point, wanted: Array | bool = True) -> Run:
         if not self.viewer or run.due is None:
             return run
-        due = self.viewer.show(self.objective, point, run.nit, run.due)
+        due = self.viewer.show(self.objective, point, jnp.where(wanted, run.nit, -1), run.due)
         stops = (due == STOP) & (run.reason < 0)
         reason = first_that_holds((stops, Reason.BY_CALLBACK), otherwise=run.reason)
         return run._replace(due=due, reason=reason)

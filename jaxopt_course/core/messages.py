@@ -37,13 +37,18 @@ _TEXT = {
         "The cost stays at {fun:.6g} all around this point, so there is no telling whether it "
         "is a minimum. Start where the cost varies, and check that it depends smoothly on x."
     ),
+    Reason.NO_EFFECT: (
+        "Stalled on a plateau at cost {fun:.6g}, where {unknowns} no longer has any effect. Start "
+        "nearer, or give it bounds that keep it where the cost depends on it."
+    ),
     Reason.DIVERGED: (
         "The iterates ran away uphill, and `x` is the best of them (cost {fun:.6g}). Use a smaller "
         "step size or a line search."
     ),
     Reason.ILL_CONDITIONED: (
-        "Stalled at cost {fun:.6g} in a valley too narrow for {dtype} to follow. "
-        "Centre and scale the data or the unknowns."
+        "Stalled at cost {fun:.6g} in a valley too narrow for {dtype} to follow, where "
+        "{unknowns} can change with next to no effect. Centre and scale the data or the unknowns, "
+        "or start nearer."
     ),
     Reason.BAD_START: (
         "The start, or the cost ({fun:.6g}) or a derivative there, is not finite. Check the data "
@@ -157,7 +162,7 @@ _PRECISION_MAY_MATTER = {
 }
 
 
-def explain(reason: Reason, dtype: str, **numbers: float) -> str:
+def explain(reason: Reason, dtype: str, unknowns: str, **numbers: float) -> str:
     """Why a solve stopped, with its `fun`, `optimality`, `tol` and `nit`, and what to try."""
-    text = _TEXT.get(reason, _STILL_RUNNING).format(dtype=dtype, **numbers)
+    text = _TEXT.get(reason, _STILL_RUNNING).format(dtype=dtype, unknowns=unknowns, **numbers)
     return text + _USE_64_BITS if dtype == "float32" and reason in _PRECISION_MAY_MATTER else text

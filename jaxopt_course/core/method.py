@@ -69,6 +69,22 @@ class Method(ABC):
         return usual
 
 
+class SelfStarting(Method):
+    """A method that takes its start as its first trial, so that its step is compiled only once."""
+
+    @abstractmethod
+    def unstarted(self, objective: Objective, blank: Point, watch: Any, cause: Array) -> State:
+        """A state whose point is blank. `step` must accept the trial that follows it.
+
+        `cause` is the `Reason` for which the method is to run.
+        """
+
+    def init(self, objective: Objective, start: Point) -> State:
+        blank = start._replace(value=jnp.full_like(start.value, jnp.inf))
+        state = self.unstarted(objective, blank, None, jnp.int32(Reason.RUNNING))
+        return self.step(objective, state, start)._replace(accepted=False)
+
+
 class Verdict(NamedTuple):
     """The outcome of a review. A negative `reason` continues the solve from `point`."""
 
@@ -105,6 +121,14 @@ class Criterion(ABC):
         tol: Array | None,
     ) -> tuple[Any, Array]:
         """The watch and a `Reason`, after one trial. It runs on every trip: keep it cheap."""
+
+    def has_certificate(self, objective: Objective) -> bool:
+        return False
+
+    def certify(self, objective: Objective, watch: Any, point: Point, tol: Array | None) -> Verdict:
+        """The short part of `review` that settles the common case. Otherwise the point stays
+        `UNDER_REVIEW`. A direct call compiles the rest only then."""
+        return self.review(objective, watch, point, tol)
 
     def review(self, objective: Objective, watch: Any, point: Point, tol: Array | None) -> Verdict:
         """Judge a point that is `UNDER_REVIEW`. This runs once in most solves."""

@@ -11,12 +11,15 @@ from jax import Array, lax
 from jaxopt_course.core.bounds import Box
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.result import Result
+from jaxopt_course.core.tolerances import ROUNDINGS
 from jaxopt_course.engine.tracing.flatten import Layout, PyTree
 from jaxopt_course.engine.tracing.modes import RESTRICTIVE, Modes
 from jaxopt_course.engine.tracing.traced import Traced
 
-# A computed cost is taken to be this many roundings away from the true one.
-ROUNDINGS = 8
+# A verdict forms the Hessian for up to this many unknowns, if no array on the way has more entries
+# than the second limit. Otherwise only products with it are used.
+LARGEST_DENSE = 128
+LARGEST_INTERMEDIATE = 2**26
 # A cost with a larger array than this is quicker to differentiate one direction at a time.
 LARGEST_BATCHED = 2**18
 
@@ -66,6 +69,11 @@ class Objective:
         return float(jnp.finfo(self.traced.precision).eps)
 
     @property
+    def is_small(self) -> bool:
+        intermediate = self.size * self.traced.program.largest_array
+        return self.size <= LARGEST_DENSE and intermediate <= LARGEST_INTERMEDIATE
+
+    @property
     def key(self) -> Hashable:
         """What shapes the compiled solve, apart from the trace."""
         return self.bounded
@@ -90,6 +98,10 @@ class Objective:
     def project(self, x: Array) -> Array:
         """The nearest point within the bounds."""
         return jnp.clip(x, *self.box) if self.bounded else x
+
+    def is_free(self, x: Array, gradient: Array) -> Array:
+        """Whether each unknown is clear of its bounds, or at least does not press on one."""
+        return self.box.pressed(x, gradient) == 0 if self.bounded else jnp.ones(x.shape, bool)
 
     def at_solution(self, x: Array) -> Self:
         """The problem that x solves without bounds: those that it presses on are built in."""
@@ -138,9 +150,13 @@ class Objective:
 
     def hessian(self, x: Array) -> Array:
         """The matrix of second derivatives: `jax.hessian`, in the modes that the cost allows."""
-        if self.traced.program.largest_array > LARGEST_BATCHED:
-            return lax.map(self.hessian_operator(x), jnp.eye(x.size, dtype=x.dtype))
-        return self.second_order.transposed_jacobian(self.gradient, x)[1]
+        return self.gradient_and_hessian(x)[1]
+
+    def gradient_and_hessian(self, x: Array) -> tuple[Array, Array]:
+        if self.traced.program.largest_array <= LARGEST_BATCHED:
+            return self.second_order.transposed_jacobian(self.gradient, x)
+        gradient, product = self.second_order.linearize(self.gradient, x)
+        return gradient, lax.map(product, jnp.eye(x.size, dtype=x.dtype))
 
     def hessian_operator(self, x: Array) -> Callable[[Array], Array]:
         """The map from v to the Hessian times v, in memory linear in the size."""
@@ -150,7 +166,7 @@ class Objective:
         """A quick solver for a definite matrix that is like the Hessian, if there is one."""
         return None
 
-    def vouches_for(self, point: Point) -> Array | None:
+    def model_is_level(self, point: Point) -> Array | None:
         """Whether the point's model rules out a slope that the Hessian is too coarse to show."""
         return None
 
@@ -168,7 +184,7 @@ class Objective:
     def point(self, x: Array, value: Array, gradient: Array, noise: Array) -> Point:
         """A point whose gradient is projected: it has zeros where x presses on a bound."""
         if self.bounded:
-            gradient = jnp.where(self.box.pressed(x, gradient) == 0, gradient, 0)
+            gradient = jnp.where(self.is_free(x, gradient), gradient, 0)
         return Point(x, value, gradient, largest_magnitude(gradient), noise)
 
     def evaluate_value(self, x: Array) -> Point:

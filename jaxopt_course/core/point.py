@@ -22,6 +22,11 @@ class Point(NamedTuple):
         return self.x if self.dual is None else jnp.concatenate([self.x, self.dual])
 
     @property
+    def is_blank(self) -> Array:
+        """Whether it only stands in for a start that has not been evaluated yet."""
+        return self.value == jnp.inf
+
+    @property
     def is_finite(self) -> Array:
         return jnp.isfinite(self.value) & jnp.isfinite(self.optimality)
 

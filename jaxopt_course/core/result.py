@@ -12,6 +12,8 @@ from jaxopt_course.core.messages import explain
 from jaxopt_course.core.status import Reason, Status
 from jaxopt_course.engine.tracing.flatten import PyTree, real_parts
 
+MOST_NAMED = 4
+
 
 class History(NamedTuple):
     """One row for the start and one for each accepted step. Rows past `nit` are NaN.
@@ -94,6 +96,7 @@ class Result:
     minima: Minima | None = None
     _reason: Array
     _tol: Array
+    _without_effect: Array | None = None  # For each real unknown.
     _precision: str = field(metadata={"static": True})
     _names: tuple[str, ...] = field(default=(), metadata={"static": True})
 
@@ -109,6 +112,7 @@ class Result:
         text = explain(
             Reason(int(self._reason)),
             self._precision,
+            self._named(self._without_effect),
             fun=float(self.fun),
             optimality=float(self.optimality),
             tol=float(self._tol),
@@ -116,6 +120,15 @@ class Result:
         )
         lost = [name for name, _, error in self._parameters() if error == np.inf]
         return text + f" The data do not determine {', '.join(lost)}." * bool(lost)
+
+    def _named(self, chosen: Array | None) -> str:
+        """The first few of the chosen unknowns, for a message."""
+        places = [] if chosen is None else np.flatnonzero(chosen).tolist()
+        names = [self._names[i] if self._names else _label(self.x, i) for i in places[:MOST_NAMED]]
+        return (
+            " or ".join(dict.fromkeys(names)) + " (among others)" * (len(places) > MOST_NAMED)
+            or "x"
+        )
 
     def _parameters(self) -> list[tuple[str, float, float]]:
         if not self._names:
@@ -176,6 +189,17 @@ class Result:
         if solved.size:
             rows["fun"] = f"{solved.min():.10g} to {solved.max():.10g} where converged"
         return rows
+
+
+def _label(x: PyTree, place: int) -> str:
+    """The name of a real unknown, as in x['rates'][2]."""
+    for path, leaf in jax.tree.leaves_with_path(x):
+        count = leaf.size * (2 if np.iscomplexobj(leaf) else 1)
+        if place < count:
+            index = list(map(int, np.unravel_index(place % leaf.size, leaf.shape)))
+            return f"x{jax.tree_util.keystr(path)}{index or ''}"
+        place -= count
+    return "x"
 
 
 def _is_concrete(leaf: Any) -> bool:

@@ -29,7 +29,8 @@ class Reason(IntEnum):
 
     RUNNING = -1
     UNDER_REVIEW = -2  # The method is done, and its point awaits the criterion's verdict.
-    STARTS_AGAIN = -3
+    RUNNING_INSIDE = -3  # The method starts again, a little inside the bounds.
+    RUNNING_UNDAMPED = -4  # It starts again, with no damping if it has any.
 
     TOLERANCE_MET = Status.CONVERGED * _BLOCK
     ROUNDING_FLOOR = TOLERANCE_MET + 1
@@ -54,6 +55,7 @@ class Reason(IntEnum):
     UNCERTIFIED = NO_PROGRESS + 11
     NODES_LOST = NO_PROGRESS + 12
     GAP_REMAINS = NO_PROGRESS + 13
+    NO_EFFECT = NO_PROGRESS + 14
 
     BAD_START = Status.NOT_FINITE * _BLOCK
     EDGE_OF_DOMAIN = BAD_START + 1

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 from jaxopt_course.engine.tracing.recent import Recent
 
@@ -15,11 +16,32 @@ MOST_COMPILED = 64
 _compiled: Recent[Any] = Recent(MOST_COMPILED, on_drop=lambda jitted: jitted.clear_cache())
 
 
-def compiled(key: Hashable, function: Callable[..., Any]) -> Any:
-    """`function` under `jit`, or the one given earlier with this key, unless that is None."""
-    if key is None:
-        return jax.jit(with_usual_promotion(function))
-    return _compiled.get(key, lambda: jax.jit(with_usual_promotion(function)))
+def compiled(key: Hashable, function: Callable[..., Any], quickly: bool = False) -> Any:
+    """`function` under `jit`, or the one given earlier with this key, unless that is None.
+
+    `quickly` trades the speed of the code for the time to compile it. It is for direct calls only.
+    """
+
+    def make() -> Any:
+        return jax.jit(with_usual_promotion(function), compiler_options=_options(quickly))
+
+    return make() if key is None else _compiled.get((key, quickly), make)
+
+
+def is_direct_call() -> bool:
+    """Whether no `jit`, `vmap` or derivative is being traced."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state == get_opaque_trace_state()
+
+
+def _options(quickly: bool) -> dict[str, Any] | None:
+    if not quickly or jax.default_backend() != "cpu":
+        return None
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+    if jax.__version_info__ == (0, 10, 2):  # Its older code generator takes half as long.
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
 
 
 def with_usual_promotion(function: Callable[..., T]) -> Callable[..., T]:

@@ -9,7 +9,8 @@ from jax import Array
 from jaxopt_course.core.loop import Limits, Run
 from jaxopt_course.core.method import State
 from jaxopt_course.core.result import Result
-from jaxopt_course.engine.task import Plan, Task
+from jaxopt_course.engine.plan import Plan
+from jaxopt_course.engine.task import Task
 
 
 @jax.tree_util.register_dataclass
@@ -31,7 +32,7 @@ class Stepper:
     @property
     def result(self) -> Result:
         """The result so far. Its status is `MAX_STEPS` until the solve is done."""
-        return self._plan.jitted(_result)(self._run, self._data, self._limits)
+        return self._plan.jitted(Plan.result_of)(self._run, self._data, self._limits)
 
     def step(self) -> "Stepper":
         """The solve after one more accepted step, or at its end. Once done, it stays as it is."""
@@ -46,14 +47,10 @@ def begin(task: Task) -> Stepper:
 
 def _begin(plan: Plan, leaves: list[Any], data: list[Any], limits: Limits) -> tuple[Run, State]:
     loop = plan.loop(data, limits)
-    return loop.restart(loop.prepare(plan.template.layout.flatten(leaves)))
+    return loop.begin(loop.prepare(plan.template.layout.flatten(leaves)))
 
 
 def _advance(
     plan: Plan, run: Run, state: State, data: list[Any], limits: Limits
 ) -> tuple[Run, State]:
     return plan.loop(data, limits).advance(run, state)
-
-
-def _result(plan: Plan, run: Run, data: list[Any], limits: Limits) -> Result:
-    return plan.result(run, plan.template.with_data(data).report(run.best.x), data, limits)

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.objective import ROUNDINGS
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.result import Result
+from jaxopt_course.core.tolerances import ROUNDINGS
 from jaxopt_course.fitting.residuals import SumOfSquares
 from jaxopt_course.linalg.products import dot, norm, positive_or, times
 from jaxopt_course.linalg.qr import compress_orthogonally

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.limits import LARGEST_MATRIX
-from jaxopt_course.core.objective import ROUNDINGS
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.tolerances import ROUNDINGS
 from jaxopt_course.fitting.residuals import Jacobian, SumOfSquares
 from jaxopt_course.linalg.products import combine, dot, positive_or
 from jaxopt_course.linalg.qr import Factor, compress, damped_least_squares
@@ -35,7 +35,7 @@ class Dense(Jacobian):
         change = combine(step * point.model.lengths, point.model.columns)
         return -dot(change, point.model.residuals + change / 2)
 
-    def vouches_for(self, point: Point) -> Array:
+    def model_is_level(self, point: Point) -> Array:
         columns, residuals, lengths = point.model
         has_full_rank = jnp.sum(jnp.any(columns != 0, axis=0)) >= jnp.sum(lengths > 0)
         return has_full_rank & (dot(residuals, residuals) / 2 <= point.noise)

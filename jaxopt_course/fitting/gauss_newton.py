@@ -7,7 +7,6 @@ quadratically when the residuals vanish at the solution, and linearly when they 
 from dataclasses import dataclass
 from typing import Any
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.fitting.residuals import LeastSquaresMethod
 from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep
@@ -23,8 +22,5 @@ class GaussNewton(LeastSquaresMethod, DescentMethod):
         line_search: How to choose the step size. The full step is tried first.
     """
 
-    def first_heading(self, objective: Any, start: Point) -> Heading:
-        return Heading(objective.damped_step(start, objective.least_damping * start.model.lengths))
-
-    def heading(self, objective: Objective, point: Point, last: LastStep, memory: None) -> Heading:
-        return self.first_heading(objective, point)
+    def heading(self, objective: Any, point: Point, last: LastStep, memory: None) -> Heading:
+        return Heading(objective.damped_step(point, objective.least_damping * point.model.lengths))

@@ -9,18 +9,20 @@ onto a plateau where it has none, such as a huge rate in exp(−rate·t). Two gu
 scale follows a shrinking column only slowly (after Moré), and such a throw is rejected.
 
 Damping also hides a valley whose curvature is far below λ: the steps along it are lost in rounding,
-so λ is never released. Where the review finds the Hessian singular, the method restarts undamped.
+so λ is never released. Where the rescue finds the Hessian singular, the method restarts undamped.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import Criterion, State
+from jaxopt_course.core.method import State
 from jaxopt_course.core.point import Point, decrease
 from jaxopt_course.core.settings import require_between
+from jaxopt_course.core.status import Reason
+from jaxopt_course.core.tolerances import VANISHED
 from jaxopt_course.core.trees import select
 from jaxopt_course.fitting.residuals import LeastSquaresMethod, SumOfSquares
 
@@ -53,38 +55,29 @@ class LevenbergMarquardt(LeastSquaresMethod):
     def __post_init__(self) -> None:
         require_between("initial_damping", self.initial_damping, 0)
 
-    def init(self, objective: Any, start: Point) -> State:
-        return _start(objective, start, self.initial_damping)
-
-    def restart(self, objective: Any, start: Point, watch: Any) -> State:
-        strength = jnp.where(watch.seen.in_valley, objective.least_damping**2, self.initial_damping)
-        return _start(objective, start, strength)
-
-    def criterion(self, usual: Any) -> Criterion:
-        return replace(usual, is_damped=True)
+    def unstarted(self, objective: Any, blank: Point, watch: Any, cause: Array) -> State:
+        is_undamped = cause == Reason.RUNNING_UNDAMPED
+        strength = jnp.where(is_undamped, objective.least_damping**2, self.initial_damping)
+        strength = strength.astype(blank.x.dtype)
+        return State(blank, blank.x, False, Damping(strength, strength, blank.model.lengths))
 
     def step(self, objective: Any, state: State, trial: Point) -> State:
         old, damping = state.point, state.memory
         gain_ratio = decrease(old, trial) / jnp.abs(
             objective.predicted_decrease(old, trial.x - old.x)
         )
-        accepted = (gain_ratio > ACCEPTABLE) & ~_evaporates(old, trial)
+        accepted = old.is_blank | ((gain_ratio > ACCEPTABLE) & ~_evaporates(old, trial))
 
         release = jnp.maximum(FASTEST_RELEASE, 1 - (2 * gain_ratio - 1) ** 3)
+        release = jnp.where(old.is_blank, 1, release)
         relaxed = Damping(
-            jnp.maximum(damping.strength * release, objective.eps**2),
+            jnp.maximum(damping.strength * release, VANISHED(objective.eps)),
             jnp.full_like(release, 2),
             jnp.maximum(MEMORY * damping.scale, trial.model.lengths),
         )
         tightened = Damping(damping.strength * damping.growth, 2 * damping.growth, damping.scale)
         point, damping = select(accepted, (trial, relaxed), (old, tightened))
         return State(point, _trial(objective, point, damping), accepted, damping)
-
-
-def _start(objective: SumOfSquares, point: Point, strength: Array | float) -> State:
-    strength = jnp.asarray(strength, point.x.dtype)
-    damping = Damping(strength, jnp.full_like(strength, 2), point.model.lengths)
-    return State(point, _trial(objective, point, damping), False, damping)
 
 
 def _evaporates(old: Point, trial: Point) -> Array:

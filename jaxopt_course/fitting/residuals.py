@@ -8,9 +8,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import Method
+from jaxopt_course.core.method import SelfStarting
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT
 from jaxopt_course.engine.tracing.flatten import as_vector
 from jaxopt_course.engine.tracing.modes import Modes
 from jaxopt_course.fitting.losses import Weighed
@@ -39,7 +40,7 @@ class Jacobian(ABC):
         """A quick solver for JᵀJ, if there is one."""
         return None
 
-    def vouches_for(self, point: Point) -> Array:
+    def model_is_level(self, point: Point) -> Array:
         """Whether the model shows every direction, and promises no decrease in any."""
         return jnp.bool(False)
 
@@ -104,13 +105,13 @@ class SumOfSquares(Objective):
         if not self.bounded:
             return self.jacobian.step(self, point, damping)
         is_held = self.box.holds(point.x, point.gradient)
-        damping = jnp.where(is_held, point.model.lengths / self.eps**0.5, damping)
+        damping = jnp.where(is_held, point.model.lengths / HALF_DIGITS(self.eps), damping)
         return jnp.where(is_held, 0, self.jacobian.step(self, point, damping))
 
     @property
     def least_damping(self) -> float:
         """So slight a damping changes no direction that J determines, and pins down the others."""
-        return self.eps**0.75
+        return TIGHT(self.eps)
 
     def predicted_decrease(self, point: Point, step: Array) -> Array:
         return self.jacobian.decrease(self, point, step)
@@ -118,11 +119,11 @@ class SumOfSquares(Objective):
     def preconditioner(self, x: Array) -> Callable[[Array], Array] | None:
         return self.jacobian.preconditioner(self, x)
 
-    def vouches_for(self, point: Point) -> Array:
-        return jnp.bool(False) if point.model is None else self.jacobian.vouches_for(point)
+    def model_is_level(self, point: Point) -> Array:
+        return jnp.bool(False) if point.model is None else self.jacobian.model_is_level(point)
 
 
-class LeastSquaresMethod(Method):
+class LeastSquaresMethod(SelfStarting):
     """A method whose points carry a linear model of the residuals."""
 
     entry_point: ClassVar[str] = "least_squares"

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_course.core.tolerances import TIGHT
 from jaxopt_course.linalg.products import norm, positive_or
 from jaxopt_course.linalg.qr import LARGEST_PLAIN, damped_least_squares
 
@@ -18,7 +19,7 @@ def safe_inverse(columns: Array, eps: float) -> Array:
     n = len(columns)
     if n == 1:
         return jnp.where(columns == 0, 0, 1 / columns)
-    lengths, cutoff = positive_or(norm(columns), 1), eps**0.75
+    lengths, cutoff = positive_or(norm(columns), 1), TIGHT(eps)
     scaled, largest = columns / lengths[:, None], jnp.max(lengths)
 
     def damped(columns: Array, damping: float) -> Array:
@@ -27,7 +28,7 @@ def safe_inverse(columns: Array, eps: float) -> Array:
 
     def pseudoinverse() -> Array:
         if n <= LARGEST_PLAIN:
-            return damped(columns / largest, eps**0.375) / largest
+            return damped(columns / largest, TIGHT(eps) ** 0.5) / largest
         return jnp.linalg.pinv(columns.T, cutoff)
 
     direct = damped(scaled, 4 * eps) if n <= LARGEST_PLAIN else jnp.linalg.inv(scaled.T)

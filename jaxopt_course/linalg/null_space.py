@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.point import largest_magnitude
+from jaxopt_course.core.tolerances import HOPELESS, TIGHT
 from jaxopt_course.core.trees import with_row
 from jaxopt_course.linalg.cholesky import inverse_factor, least_shift
 from jaxopt_course.linalg.generic import generic_vector
@@ -86,7 +87,7 @@ def null_space(hessian: Array, rows: Array, first_shift: Array | float, eps: flo
         stiffness + SOFTEST * jnp.minimum(positive_or(largest_magnitude(hessian), 1), 1)
     )
     hessian = hessian * jnp.outer(scale, scale)
-    basis, recipe = orthonormalise(rows * scale[None, :], 4 * eps**0.75)
+    basis, recipe = orthonormalise(rows * scale[None, :], 4 * TIGHT(eps))
     across = times(basis.T, basis)
     along = jnp.eye(len(scale), dtype=scale.dtype) - across
     reduced = times(times(along, hessian), along) + across
@@ -95,7 +96,7 @@ def null_space(hessian: Array, rows: Array, first_shift: Array | float, eps: flo
     def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         shift = carry[1]
         inverse, pivot = inverse_factor(reduced + shift * metric)
-        fails = ~(pivot > least_shift(len(scale), eps) / 2) & (shift < eps**-3)
+        fails = ~(pivot > least_shift(len(scale), eps) / 2) & (shift < HOPELESS(eps))
         return fails, jnp.where(fails, jnp.maximum(GROWTH * shift, first_shift), shift), inverse
 
     start: tuple[Array, ...] = jnp.bool(True), jnp.zeros((), scale.dtype), along

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxopt_course.core.tolerances import LOOSE
 from jaxopt_course.linalg.cholesky import half_solve
 from jaxopt_course.linalg.products import diagonal, dot, positive_or
 
@@ -53,7 +54,7 @@ def _through_gram(columns: Array, b: Array) -> tuple[Factor, Array]:
     lengths, limits = jnp.sqrt(diagonal(gram)), jnp.finfo(b.dtype)
     right = dot(columns, b) / lengths
     upper, z, pivot = half_solve(gram / jnp.outer(lengths, lengths), right)
-    is_accurate = (pivot > limits.eps ** (1 / 3)) & jnp.all(lengths > limits.tiny**0.25)
+    is_accurate = (pivot > LOOSE(limits.eps)) & jnp.all(lengths > limits.tiny**0.25)
     return Factor(upper.T, z, lengths), is_accurate
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.method import Method, State
+from jaxopt_course.core.method import SelfStarting, State
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.trees import select
@@ -37,7 +37,7 @@ class _Ray(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DescentMethod(Method):
+class DescentMethod(SelfStarting):
     """A method that supplies directions, and leaves the step sizes to a line search."""
 
     line_search: LineSearch = StrongWolfe()  # noqa: RUF009 (it is immutable)
@@ -51,10 +51,7 @@ class DescentMethod(Method):
 
     @abstractmethod
     def heading(self, objective: Objective, point: Point, last: LastStep, memory: Any) -> Heading:
-        """The direction from a newly accepted point."""
-
-    def first_heading(self, objective: Objective, start: Point) -> Heading:
-        return downhill(start)
+        """The direction from a newly accepted point. At the start, `last.start` is blank."""
 
     def first_memory(self, objective: Objective, start: Point) -> Any:
         return None
@@ -68,9 +65,10 @@ class DescentMethod(Method):
     def descends(self) -> bool:
         return self.line_search.descends
 
-    def init(self, objective: Objective, start: Point) -> State:
-        ray = self._aim(objective, start, self.first_heading(objective, start))
-        return State(start, _trial(start, ray), False, (ray, self.first_memory(objective, start)))
+    def unstarted(self, objective: Objective, blank: Point, watch: Any, cause: Array) -> State:
+        zero = jnp.zeros_like(blank.value)
+        ray = _Ray(jnp.zeros_like(blank.x), zero, zero, self.line_search.init(_origin(blank, zero)))
+        return State(blank, blank.x, False, (ray, self.first_memory(objective, blank)))
 
     def step(self, objective: Objective, state: State, trial: Point) -> State:
         old, (ray, memory) = state.point, state.memory
@@ -81,10 +79,10 @@ class DescentMethod(Method):
         slope = dot(trial.gradient, along)
         sample = Sample(ray.search.size, jnp.where(trial.is_finite, trial.value, jnp.inf), slope)
         seen = _origin(old, first_slope), ray.search, sample, old.noise
-        accepted = self.line_search.accepts(*seen)
+        accepted = old.is_blank | self.line_search.accepts(*seen)
 
         point = select(accepted, trial, old)
-        memory = self.remember(memory, old, trial, accepted)
+        memory = self.remember(memory, old, trial, accepted & ~old.is_blank)
         last = LastStep(old, ray.direction)
         ray = lax.cond(
             accepted,
@@ -109,9 +107,11 @@ def downhill(point: Point) -> Heading:
 
     The step is in proportion to the components of x that it moves, or to one at the origin.
     """
-    steepness = positive_or(norm(point.gradient), 1)
-    length = positive_or(dot(jnp.abs(point.gradient) / steepness, jnp.abs(point.x)), 1)
-    return Heading(-point.gradient, FIRST_LENGTH * length / steepness)
+    unit = positive_or(point.optimality, 1)  # It keeps the squares in range.
+    slopes = jnp.abs(point.gradient) / unit
+    square = positive_or(dot(slopes, slopes), 1)
+    length = positive_or(dot(slopes, jnp.abs(point.x)), jnp.sqrt(square))
+    return Heading(-point.gradient, FIRST_LENGTH * length / square / unit)
 
 
 def inverse_curvature(step: Array, gradient_change: Array) -> Array:

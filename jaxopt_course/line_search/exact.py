@@ -6,6 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.line_search.bracketing import BracketingSearch
 from jaxopt_course.line_search.search import Sample, rise
 
@@ -24,5 +25,5 @@ class Exact(BracketingSearch):
         return rise(start, trial, noise) <= 0
 
     def is_flat(self, start: Sample, trial: Sample) -> Array:
-        tolerance = float(jnp.finfo(trial.slope.dtype).eps) ** 0.5
+        tolerance = HALF_DIGITS(jnp.finfo(trial.slope.dtype).eps)
         return jnp.abs(trial.slope) <= tolerance * jnp.abs(start.slope)

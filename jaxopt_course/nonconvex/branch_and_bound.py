@@ -17,6 +17,7 @@ from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.settings import require_between, require_count
 from jaxopt_course.core.status import Reason, first_that_holds
+from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.core.trees import select
 from jaxopt_course.nonconvex.enclosure import Bounded, by_intervals, by_lipschitz, centre
 from jaxopt_course.nonconvex.local import polish, values_at
@@ -188,7 +189,7 @@ class Certificate(Exploration):
         pool, point = state.memory, state.point
         if tol is None:
             size = jnp.abs(point.value) + jnp.minimum(pool.rise, 1)
-            tol = jnp.nan_to_num(objective.eps**0.5 * size + 4 * pool.blur, posinf=0)
+            tol = jnp.nan_to_num(HALF_DIGITS(objective.eps) * size + 4 * pool.blur, posinf=0)
         done = (
             (point.optimality <= tol)
             | (pool.idle > PATIENCE)

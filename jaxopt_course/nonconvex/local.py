@@ -15,8 +15,9 @@ from jaxopt_course.core.status import Status, status_of
 from jaxopt_course.engine.batching.schedule import with_batching
 from jaxopt_course.engine.tracing.jaxprs import Program
 from jaxopt_course.engine.tracing.modes import Modes
-from jaxopt_course.optimality.stationarity import Stationarity
 from jaxopt_course.unconstrained.nelder_mead import NelderMead
+from jaxopt_course.verdict.choice import criterion_for
+from jaxopt_course.verdict.minimum.stop import Stationarity
 
 
 def local_method(objective: Objective) -> Method:
@@ -25,7 +26,7 @@ def local_method(objective: Objective) -> Method:
 
 def solve_locally(objective: Objective, method: Method, x: Array, limits: Limits) -> Verdict:
     """It is batched like any solve, and its point has no gradient."""
-    criterion = method.criterion(Stationarity(method.descends))
+    criterion = criterion_for(method, Stationarity(method.descends))
 
     def solve(x: Array) -> Verdict:
         run = Loop(objective, method, criterion, limits, None).solve(x)

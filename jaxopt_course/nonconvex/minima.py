@@ -9,9 +9,10 @@ from jax import Array, lax
 
 from jaxopt_course.core.loop import Limits
 from jaxopt_course.core.result import Minima, Result
+from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.core.trees import with_row
 from jaxopt_course.engine.batching.devices import map_over_devices
-from jaxopt_course.engine.task import Plan
+from jaxopt_course.engine.plan import Plan
 from jaxopt_course.linalg.products import finite_part, positive_or
 
 MOST_MINIMA = 1_000
@@ -50,7 +51,7 @@ def _group(x: Array, values: Array, spread: Array, eps: float) -> tuple[Array, A
         size = jnp.abs(x[leader])
         radius = (
             SAME * jnp.minimum(jnp.maximum(size, 1), positive_or(spread, jnp.inf))
-            + 4 * eps**0.5 * size
+            + 4 * HALF_DIGITS(eps) * size
         )
         joins = (values < jnp.inf) & jnp.all(
             jnp.abs(x - x[leader][None, :]) <= radius[None, :], axis=1

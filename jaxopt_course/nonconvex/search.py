@@ -18,7 +18,7 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
 from jaxopt_course.core.trees import select
 from jaxopt_course.nonconvex.local import polish
-from jaxopt_course.optimality.sensitivity import has_no_kink, inverse_hessian
+from jaxopt_course.verdict.minimum.sensitivity import has_no_kink, inverse_hessian
 
 
 class Round(NamedTuple):

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.point import largest_magnitude
+from jaxopt_course.core.tolerances import COARSE, HALF_DIGITS, TIGHT
 from jaxopt_course.linalg.cholesky import shifted_cholesky
 from jaxopt_course.linalg.products import combine, diagonal, dot, positive_or, times
 from jaxopt_course.programming.basis import Basis
@@ -39,7 +40,7 @@ def _descend(walk: Walk) -> Walk:
         largest_magnitude(y), largest_magnitude(dot(jnp.abs(program.P), jnp.abs(basis.values[:n])))
     )
     gains = basis.gains(reduced)
-    is_useful = gains > basis.tolerance * (1 + basis.eps**0.125 * terms)
+    is_useful = gains > basis.tolerance * (1 + COARSE(basis.eps) * terms)
 
     is_free = ~basis.is_basic & (basis.lower < basis.values) & (basis.values < basis.upper)
     scores = jnp.where(is_useful, jnp.where(walk.uses_bland, 1, gains), 0)
@@ -57,7 +58,7 @@ def _descend(walk: Walk) -> Walk:
     rounding = (
         8 * basis.eps * dot(dot(jnp.abs(program.P), jnp.abs(direction[:n])), jnp.abs(direction[:n]))
     )
-    is_curved = curvature > rounding + basis.eps**1.5 * jnp.max(jnp.abs(program.P))
+    is_curved = curvature > rounding + TIGHT(basis.eps) ** 2 * jnp.max(jnp.abs(program.P))
     to_minimum = jnp.where(is_curved, -dot(reduced, change) / curvature, jnp.inf)
     block = basis.ratio_test(direction, walk.uses_bland)
     size = jnp.minimum(block.size, to_minimum)
@@ -86,6 +87,6 @@ def _newton_step(basis: Basis, P: Array, reduced: Array, is_free: Array) -> Arra
     hessian = jnp.where(
         jnp.eye(n, dtype=bool) & (index[:n] >= jnp.sum(is_free))[:, None], 1, hessian
     )
-    floor = basis.eps**0.5 * jnp.max(jnp.abs(P)) * jnp.sum(directions**2, axis=1)
+    floor = HALF_DIGITS(basis.eps) * jnp.max(jnp.abs(P)) * jnp.sum(directions**2, axis=1)
     scale = jnp.sqrt(positive_or(diagonal(hessian) + floor, 1))
     return -combine(shifted_cholesky(hessian, scale, basis.eps).solve(dot(places, reduced)), places)

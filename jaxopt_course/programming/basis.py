@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.point import largest_magnitude
+from jaxopt_course.core.tolerances import COARSE, ITERATED, WORKING
 from jaxopt_course.core.trees import with_row
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import combine, dot
@@ -65,7 +66,7 @@ class Basis(NamedTuple):
     @property
     def tolerance(self) -> float:
         """For a bound and for a reduced cost: 1e-10 in float64, and 4e-5 in float32."""
-        return self.eps**0.64
+        return WORKING(self.eps)
 
     @property
     def is_small(self) -> bool:
@@ -118,7 +119,7 @@ class Basis(NamedTuple):
         """
         speed, violations = jnp.abs(direction), self.violations()
         moves = speed > self.tolerance * jnp.maximum(
-            self.eps**0.125 * largest_magnitude(direction), 1
+            COARSE(self.eps) * largest_magnitude(direction), 1
         )
         moves &= violations * direction <= 0
         bound = jnp.where(
@@ -157,7 +158,7 @@ class Basis(NamedTuple):
         """The basis with its values computed afresh, and its inverse too if that has drifted."""
         probe = generic_vector(self.b)
         returned = dot(self.inverse, combine(self.spread(probe), self.columns))
-        is_accurate = largest_magnitude(returned - probe) <= self.eps**0.8
+        is_accurate = largest_magnitude(returned - probe) <= ITERATED(self.eps)
         inverse = lax.cond(is_accurate, lambda: self.inverse, self._invert)
         values = self.values
         for _ in range(2):

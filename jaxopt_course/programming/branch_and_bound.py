@@ -17,14 +17,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.method import Criterion, State
+from jaxopt_course.core.method import State
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, TIGHT
 from jaxopt_course.core.trees import select, with_row
 from jaxopt_course.linalg.products import combine, dot
-from jaxopt_course.programming.certificates import Watch, progress
-from jaxopt_course.programming.gap import Gap, Search, cutoff
+from jaxopt_course.programming.gap import Search, cutoff
 from jaxopt_course.programming.program import Program, ProgramMethod
-from jaxopt_course.programming.scaled import Claim, Scaled
+from jaxopt_course.programming.scaled import Claim, Scaled, progress
 from jaxopt_course.programming.simplex import Walk, linear_costs, pivot
 
 # The share of the room beyond which the search goes depth first.
@@ -59,10 +59,7 @@ class BranchAndBound(ProgramMethod):
     room: int
     default_max_steps: ClassVar[int] = 200_000
 
-    def criterion(self, usual: Criterion) -> Criterion:
-        return Gap()
-
-    def restart(self, objective: Any, start: Point, watch: Watch) -> State:
+    def restart(self, objective: Any, start: Point, watch: Any) -> State:
         walk = Walk.start(watch.program.without_cost(watch.has_ray))
         program, basis, endless, zero = walk.program, walk.basis, walk.slope, jnp.int32(0)
         root = Node(
@@ -81,13 +78,13 @@ class BranchAndBound(ProgramMethod):
         node, walk = tree.node, _solve(tree.walk, tree.node)
         program = walk.program._replace(lower=node.lower, upper=node.upper)
         x, y = program.cleaned(walk.claim.x), walk.claim.y
-        is_solved = program.error(x, y) <= objective.eps**0.5
+        is_solved = program.error(x, y) <= HALF_DIGITS(objective.eps)
         cost = jnp.where(is_solved, program.cost(x) - _oversight(objective, program, x, y), jnp.inf)
         tree = _learn(tree, cost)
 
         # Whatever is within tolerance of whole numbers is rounded, and then has to hold as it is.
         rounded = jnp.where(objective.is_integer, jnp.round(x * program.x_unit) / program.x_unit, x)
-        is_close = jnp.max(jnp.abs(x - rounded) * program.x_unit) <= 10 * objective.eps**0.5
+        is_close = jnp.max(jnp.abs(x - rounded) * program.x_unit) <= 10 * HALF_DIGITS(objective.eps)
         rounded = program.cleaned(rounded)
         is_point = is_close & program.meets_rows(rounded)
         improves = is_point & (program.cost(rounded) < tree.search.best)
@@ -120,7 +117,7 @@ def _oversight(objective: Program, program: Scaled, x: Array, y: Array) -> Array
 
     A big M makes that range so long that a reduced cost within the tolerance adds up.
     """
-    y, rounding = program.signed(y), program.eps**0.75
+    y, rounding = program.signed(y), TIGHT(program.eps)
     costs, slacks = program.reduced_costs(x, y), program.b - dot(program.A, x)
     terms = jnp.abs(program.q) + combine(jnp.abs(y), jnp.abs(program.A))
     room = jnp.where(costs > 0, x - program.lower, program.upper - x)
@@ -171,13 +168,15 @@ def _children(
         jnp.where(tree.counts > 0, tree.rises / tree.counts, usual), 1e-6 * usual
     )
     fraction = jnp.minimum(part, 1 - part)
-    is_broken = is_open & (fraction >= jnp.minimum(jnp.max(fraction), 10 * program.eps**0.5))
+    is_broken = is_open & (
+        fraction >= jnp.minimum(jnp.max(fraction), 10 * HALF_DIGITS(program.eps))
+    )
     j = jnp.argmax(jnp.where(is_broken, expected[:n] * expected[n:], -1)).astype(jnp.int32)
 
     # An integer cannot move so far from its bound that its reduced cost alone passes the limit.
     costs = program.reduced_costs(x, walk.claim.y)
-    reach = jnp.floor((limit - cost) / jnp.abs(costs) * unit + program.eps**0.25) / unit
-    can_tighten = objective.is_integer & (jnp.abs(costs) > program.eps**0.25) & (reach >= 0)
+    reach = jnp.floor((limit - cost) / jnp.abs(costs) * unit + NEARBY(program.eps)) / unit
+    can_tighten = objective.is_integer & (jnp.abs(costs) > NEARBY(program.eps)) & (reach >= 0)
     upper = jnp.where(
         can_tighten & (costs > 0) & (x == node.lower),
         jnp.minimum(node.upper, x + reach),

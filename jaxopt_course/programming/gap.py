@@ -1,15 +1,11 @@
-"""The verdict on an integer program: its best point is optimal once no open node can beat it."""
+"""The gap between the best integer point and the bound on all others."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import State, Verdict
-from jaxopt_course.core.point import Point
-from jaxopt_course.core.status import Reason, first_that_holds
-from jaxopt_course.programming.certificates import Certificates, Watch, answer
+from jaxopt_course.core.tolerances import WORKING
 from jaxopt_course.programming.program import Program
 from jaxopt_course.programming.scaled import Scaled
 
@@ -24,7 +20,7 @@ class Search(NamedTuple):
 
 def negligible_cost(program: Scaled, cost: Array) -> Array:
     """A difference from this cost that is no more than rounding, in the user's units too."""
-    return program.eps**0.625 * (jnp.minimum(1 / program.cost_unit, 1) + jnp.abs(cost))
+    return WORKING(program.eps) * (jnp.minimum(1 / program.cost_unit, 1) + jnp.abs(cost))
 
 
 def cutoff(objective: Program, program: Scaled, best: Array) -> Array:
@@ -34,44 +30,3 @@ def cutoff(objective: Program, program: Scaled, best: Array) -> Array:
     # If every cost is a whole number, a better point is better by at least one.
     margin = jnp.maximum(jnp.where(is_whole, 1 / program.cost_unit - 100 * slight, 0), slight)
     return jnp.where(best < jnp.inf, best - margin, jnp.inf)
-
-
-@dataclass(frozen=True)
-class Gap(Certificates):
-    """`tol` and `optimality` refer to `fun − lower_bound`."""
-
-    def init(self, objective: Any, x0: Array) -> Watch:
-        endless = jnp.full((), jnp.inf, x0.dtype)
-        return super().init(objective, x0)._replace(search=Search(endless, -endless))
-
-    def observe(
-        self,
-        objective: Any,
-        watch: Watch,
-        before: Point,
-        trial: Point,
-        state: State,
-        tol: Array | None,
-    ) -> tuple[Watch, Array]:
-        tree = state.memory
-        done = tree.claim.is_final | (state.point.optimality <= (0 if tol is None else tol))
-        reason = first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
-        return watch._replace(claim=tree.claim, search=tree.search), reason
-
-    def review(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
-        program, claim, search = watch.program, watch.claim, watch.search
-        is_feasible = (search.best < jnp.inf) & program.meets_rows(claim.x)
-        has_ray, gap = watch.has_ray | program.is_ray(claim.ray), search.gap(program)
-        reason = first_that_holds(
-            (has_ray & is_feasible, Reason.HAS_RAY),
-            (has_ray & ~watch.has_ray, Reason.RUNNING),
-            (is_feasible & (gap <= (0 if tol is None else tol)), Reason.PROVED_OPTIMAL),
-            (search.bound == jnp.inf, Reason.NO_INTEGER_POINT),
-            otherwise=Reason.NODES_LOST,
-        )
-        point = answer(objective, program, claim.x, claim.y)._replace(optimality=gap)
-        return Verdict(point, reason, jnp.int32(0), watch._replace(has_ray=has_ray))
-
-    def fields(self, watch: Watch) -> dict[str, Any]:
-        bound = watch.search.bound * watch.program.cost_unit
-        return {"lower_bound": jnp.where(watch.has_ray & (bound < jnp.inf), -jnp.inf, bound)}

@@ -18,12 +18,12 @@ from jax import Array
 
 from jaxopt_course.core.method import State
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.tolerances import HALF_DIGITS, ITERATED
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import dot, finite_part
-from jaxopt_course.programming.certificates import Watch, progress
 from jaxopt_course.programming.newton_system import factor, rows_times, weighted_rows
 from jaxopt_course.programming.program import ProgramMethod
-from jaxopt_course.programming.scaled import Claim, Scaled
+from jaxopt_course.programming.scaled import Claim, Scaled, progress
 
 # A step goes this share of the way to the boundary.
 TO_BOUNDARY = 0.99
@@ -68,7 +68,7 @@ class Path(NamedTuple):
 class PredictorCorrector(ProgramMethod):
     default_max_steps: ClassVar[int] = 300
 
-    def restart(self, objective: Any, start: Point, watch: Watch) -> State:
+    def restart(self, objective: Any, start: Point, watch: Any) -> State:
         program = watch.program.without_cost(watch.has_ray)
         rows, x, one = Rows.of(program), jnp.zeros_like(program.q), jnp.ones_like(start.value)
         # Every product s·z is one, and a distant bound starts with the slack that it has.
@@ -89,8 +89,8 @@ class PredictorCorrector(ProgramMethod):
         is_proof = (new.kappa > new.tau) & (program.proves_infeasible(y) | program.is_ray(new.x))
         idle = jnp.where(error < path.error / 2, 0, path.idle + 1)
         least = jnp.minimum(error, path.error)
-        is_final = is_proof | (least <= eps**0.8) | ~jnp.isfinite(error)
-        is_final |= idle >= jnp.where(least <= eps**0.5, PATIENCE_AT_END, PATIENCE)
+        is_final = is_proof | (least <= ITERATED(eps)) | ~jnp.isfinite(error)
+        is_final |= idle >= jnp.where(least <= HALF_DIGITS(eps), PATIENCE_AT_END, PATIENCE)
         claim = select(is_proof | (error < path.error), Claim(x, y, new.x, is_final), path.claim)
         path = Path(
             program,

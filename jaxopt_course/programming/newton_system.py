@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
+from jaxopt_course.core.tolerances import COARSE, WORKING
 from jaxopt_course.linalg.cholesky import LARGEST_PLAIN, shifted_cholesky
 from jaxopt_course.linalg.products import combine, diagonal, diagonal_matrix, dot, times
 from jaxopt_course.programming.scaled import Scaled
@@ -35,7 +36,7 @@ def factor(program: Scaled, weights: Array, exists: Array) -> Solver:
     """A solver for the system. A row that does not exist gets z = 0."""
     (m, n), eps = program.A.shape, program.eps
     is_small = n <= LARGEST_PLAIN
-    slight = eps**0.6 if is_small else eps**0.875
+    slight = WORKING(eps) if is_small else eps / COARSE(eps)
     stiffness = jnp.where(exists, 1 / (weights + slight), 0)
     hessian = diagonal_matrix(stiffness[m : m + n] + stiffness[m + n :] + slight)
     hessian += 0 if program.P is None else program.P

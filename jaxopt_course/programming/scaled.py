@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.point import largest_magnitude
+from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.tolerances import HALF_DIGITS, LOOSE, NEARBY
 from jaxopt_course.linalg.products import combine, diagonal, dot, finite_part, positive_or
 from jaxopt_course.programming.program import Program
 
@@ -69,12 +70,14 @@ class Scaled(NamedTuple):
         return self.infeasibility(x, jnp.minimum(self.y_unit / self.cost_unit, 1))
 
     def meets_rows(self, x: Array) -> Array:
-        return self.violation(x) <= self.eps**0.5
+        return self.violation(x) <= HALF_DIGITS(self.eps)
 
     def cleaned(self, x: Array) -> Array:
         """x within its bounds, and without any rounding errors at zero that would break a row."""
         x = jnp.clip(x, self.lower, self.upper)
-        zeroed = jnp.clip(jnp.where(jnp.abs(x) < self.eps**0.5, 0, x), self.lower, self.upper)
+        zeroed = jnp.clip(
+            jnp.where(jnp.abs(x) < HALF_DIGITS(self.eps), 0, x), self.lower, self.upper
+        )
         return jnp.where(~self.meets_rows(x) & self.meets_rows(zeroed), zeroed, x)
 
     def error(self, x: Array, y: Array) -> Array:
@@ -90,7 +93,7 @@ class Scaled(NamedTuple):
         gap = dot(jnp.abs(costs), jnp.minimum(distance, 1 + jnp.abs(x))) + dot(
             jnp.abs(y), jnp.abs(slack)
         )
-        size = 1 + jnp.abs(self.cost(x)) + self.eps**0.25 * dot(terms, jnp.abs(x))
+        size = 1 + jnp.abs(self.cost(x)) + NEARBY(self.eps) * dot(terms, jnp.abs(x))
         dual_error = largest_magnitude(jnp.where(is_error, costs / terms, 0))
         return jnp.maximum(jnp.maximum(self.infeasibility(x), dual_error), gap / size)
 
@@ -109,7 +112,7 @@ class Scaled(NamedTuple):
             )
         )
         leak = largest_magnitude(jnp.where(jnp.isfinite(corner), 0, slopes))
-        return least > rounding + leak / self.eps**0.5
+        return least > rounding + leak / HALF_DIGITS(self.eps)
 
     def is_ray(self, ray: Array) -> Array:
         """Whether the cost falls linearly along a direction that no constraint blocks."""
@@ -120,7 +123,13 @@ class Scaled(NamedTuple):
             self.curve(ray),
         )
         fall = -dot(self.q, ray) - 8 * self.eps * dot(jnp.abs(self.q), jnp.abs(ray))
-        return fall * self.eps**0.5 > largest_magnitude(jnp.concatenate(parts))
+        return fall * HALF_DIGITS(self.eps) > largest_magnitude(jnp.concatenate(parts))
+
+
+def progress(program: Scaled, point: Point, x: Array, optimality: Array) -> Point:
+    """A method's iterate, for the history."""
+    value = program.cost_unit * program.cost(x)
+    return point._replace(x=program.x_unit * x, value=value, optimality=optimality)
 
 
 def scale(program: Program) -> Scaled:
@@ -174,7 +183,7 @@ def _absorb_big_m(sizes: Array, is_integer: Any) -> Array:
     """
     of_reals = jnp.max(jnp.where(is_integer[None, :], 0, sizes), axis=1, keepdims=True)
     excess = jnp.max(jnp.where(of_reals > 0, sizes / of_reals, 0), axis=0)
-    return 1 / jnp.maximum(excess * float(jnp.finfo(sizes.dtype).eps) ** (1 / 3), 1)
+    return 1 / jnp.maximum(excess * LOOSE(jnp.finfo(sizes.dtype).eps), 1)
 
 
 def _balance(sizes: Array, columns: Array) -> tuple[Array, Array]:

@@ -15,12 +15,12 @@ from jax import Array, lax
 from jaxopt_course.core.method import State
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.settings import require_count
+from jaxopt_course.core.tolerances import COARSE
 from jaxopt_course.core.trees import with_row
 from jaxopt_course.linalg.products import dot
 from jaxopt_course.programming.basis import Basis
-from jaxopt_course.programming.certificates import Watch, progress
 from jaxopt_course.programming.program import ProgramMethod
-from jaxopt_course.programming.scaled import Claim, Scaled
+from jaxopt_course.programming.scaled import Claim, Scaled, progress
 
 # Moves between one refresh of the basis and the next.
 REFRESH = 50
@@ -73,7 +73,7 @@ def pivot(walk: Walk, costs: Array) -> Walk:
     basis, violations = walk.basis, walk.basis.violations()
     y, reduced = basis.price(jnp.where(jnp.any(violations != 0), violations, costs))
     gains = basis.gains(reduced)
-    is_useful = gains > basis.tolerance * (1 + basis.eps**0.125 * largest_magnitude(y))
+    is_useful = gains > basis.tolerance * (1 + COARSE(basis.eps) * largest_magnitude(y))
     scores = jnp.where(is_useful, jnp.where(walk.uses_bland, 1, gains**2 / walk.weights), 0)
     entering = jnp.argmax(scores).astype(jnp.int32)
 
@@ -120,7 +120,7 @@ class Simplex(ProgramMethod):
         if self.max_open_nodes is not None:
             require_count("max_open_nodes", self.max_open_nodes, 1)
 
-    def restart(self, objective: Any, start: Point, watch: Watch) -> State:
+    def restart(self, objective: Any, start: Point, watch: Any) -> State:
         walk = Walk.start(watch.program.without_cost(watch.has_ray))
         return State(progress(walk.program, start, walk.claim.x, walk.slope), start.x, False, walk)
 

@@ -15,8 +15,8 @@ from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.generic import generic_vector
+from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.linalg.products import norm
-from jaxopt_course.optimality.scales import typical_magnitudes
 from jaxopt_course.roots.equations import RootMethod
 
 # Lengths are in multiples of the size of x. A step longer than this must halve the residual.

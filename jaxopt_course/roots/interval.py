@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import Criterion, State
+from jaxopt_course.core.method import State
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.trees import select
 from jaxopt_course.roots.equations import RootMethod
-from jaxopt_course.roots.vanishing import SignChange
 
 
 class Interval(NamedTuple):
@@ -40,9 +39,6 @@ class IntervalMethod(RootMethod):
                 f"The method {type(self).__name__.lower()!r} needs one real unknown and "
                 "bounds=(low, high) with a change of sign. Otherwise use method='newton'."
             )
-
-    def criterion(self, usual: Criterion) -> Criterion:
-        return SignChange()
 
     def init(self, objective: Objective, start: Point) -> State:
         lower, upper = objective.box

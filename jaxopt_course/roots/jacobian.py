@@ -6,14 +6,14 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_course.core.objective import LARGEST_INTERMEDIATE
 from jaxopt_course.core.point import largest_magnitude
+from jaxopt_course.core.tolerances import HALF_DIGITS, LOOSE, STABLE, TIGHT
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.gmres import gmres
 from jaxopt_course.linalg.inverse import safe_inverse
+from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.linalg.products import combine, dot, finite_part, norm, positive_or
-from jaxopt_course.optimality.curvature import LARGEST_INTERMEDIATE
-from jaxopt_course.optimality.scales import typical_magnitudes
-from jaxopt_course.optimality.sensitivity import STABLE
 from jaxopt_course.roots.equations import Equations
 
 Operator = Callable[[Array], Array]
@@ -49,8 +49,8 @@ def inverse_jacobian(equations: Equations, x: Array) -> Operator:
         return frozen.first_order.linearize(frozen.output, x)[1]
 
     def iterate(apply: Operator, b: Array) -> Array:
-        solution = gmres(apply, b, eps**0.75, CYCLES_FOR_DERIVATIVE)
-        return jnp.where(norm(apply(solution) - b) <= eps ** (1 / 3) * norm(b), solution, jnp.nan)
+        solution = gmres(apply, b, TIGHT(eps), CYCLES_FOR_DERIVATIVE)
+        return jnp.where(norm(apply(solution) - b) <= LOOSE(eps) * norm(b), solution, jnp.nan)
 
     if is_small(equations):
         inverse = invert(frozen, at)[0]
@@ -61,9 +61,9 @@ def inverse_jacobian(equations: Equations, x: Array) -> Operator:
         solvers = iterate, iterate
 
     solve = partial(solvers[0], product_at(at))
-    size = jnp.maximum(typical_magnitudes(at), eps**0.5 * jnp.max(jnp.abs(at)))
+    size = jnp.maximum(typical_magnitudes(at), HALF_DIGITS(eps) * jnp.max(jnp.abs(at)))
     probe = generic_vector(at) * size
-    nearby = frozen.project(at - solve(frozen.output(at)) + eps**0.5 * probe)
+    nearby = frozen.project(at - solve(frozen.output(at)) + HALF_DIGITS(eps) * probe)
     regular = largest_magnitude((solve(product_at(nearby)(probe)) - probe) / size) <= STABLE
 
     def checked(solver: Callable[..., Array], apply: Operator, b: Array) -> Array:

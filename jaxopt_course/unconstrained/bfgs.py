@@ -36,8 +36,7 @@ class BFGS(DescentMethod):
         require_dense("bfgs", objective.size, instead="l-bfgs")
 
     def first_memory(self, objective: Objective, start: Point) -> Estimate:
-        identity = jnp.eye(start.x.size, dtype=start.x.dtype)
-        return Estimate(downhill(start).size * identity, jnp.bool(True))
+        return Estimate(jnp.eye(start.x.size, dtype=start.x.dtype), jnp.bool(True))
 
     def remember(self, memory: Estimate, old: Point, new: Point, accepted: Array) -> Estimate:
         s, y = new.x - old.x, new.gradient - old.gradient
@@ -51,7 +50,9 @@ class BFGS(DescentMethod):
         w = s / curvature
         v = jnp.where(rescales, 1, (1 + expected / curvature) / 2) * s - scale * by
         updated = scale * memory.inverse_hessian + jnp.outer(v, w) + jnp.outer(w, v)
-        return select(accepted & (curvature > 0), Estimate(updated, jnp.bool(False)), memory)
+        guess = jnp.where(old.is_blank, downhill(new).size, 1) * memory.inverse_hessian
+        kept = memory._replace(inverse_hessian=guess)
+        return select(accepted & (curvature > 0), Estimate(updated, jnp.bool(False)), kept)
 
     def heading(
         self, objective: Objective, point: Point, last: LastStep, memory: Estimate

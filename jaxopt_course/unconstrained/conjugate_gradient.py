@@ -13,8 +13,9 @@ from jax import Array
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.settings import require_choice
+from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import dot, norm, positive_or
-from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep
+from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep, downhill
 from jaxopt_course.line_search.search import LineSearch
 from jaxopt_course.line_search.wolfe import StrongWolfe
 
@@ -86,4 +87,4 @@ class CG(DescentMethod):
         step = point.x - last.start.x
         longest = MAX_GROWTH * norm(step) / norm(direction)
         size = jnp.minimum(positive_or(dot(g_old, step) / dot(g, direction), longest), longest)
-        return Heading(unit * direction, size / unit)
+        return select(last.start.is_blank, downhill(point), Heading(unit * direction, size / unit))

@@ -16,13 +16,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.limits import require_dense
-from jaxopt_course.core.method import Criterion, Method, State
+from jaxopt_course.core.method import Method, State
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import first_that_holds
 from jaxopt_course.core.trees import select, with_row
-from jaxopt_course.optimality.collapse import Collapse, Watch
-from jaxopt_course.optimality.scales import typical_magnitudes
+from jaxopt_course.linalg.magnitudes import typical_magnitudes
 
 # The edges of a fresh simplex, as a share of the size of x.
 EDGE = 0.1
@@ -79,9 +78,6 @@ class NelderMead(Method):
             if shape != (n + 1, n):
                 raise ValueError(f"`initial_simplex` must have shape {n + 1, n}, not {shape}.")
 
-    def criterion(self, usual: Criterion) -> Criterion:
-        return Collapse()
-
     def evaluate(self, objective: Objective, x: Array) -> Point:
         return objective.evaluate_value(x)
 
@@ -92,7 +88,7 @@ class NelderMead(Method):
             simplex = simplex._replace(vertices=vertices, unfilled=jnp.int32(0))
         return _state(start, simplex, False)
 
-    def restart(self, objective: Objective, start: Point, watch: Watch) -> State:
+    def restart(self, objective: Objective, start: Point, watch: Any) -> State:
         # Each fresh simplex points the other way from the last.
         size = typical_magnitudes(watch.extent) * jnp.where(watch.collapses % 2 == 1, -1, 1)
         again = _state(start, _fresh(objective, start, size), False)

@@ -14,12 +14,13 @@ import jax.numpy as jnp
 from jaxopt_course.core.limits import require_dense
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.tolerances import HALF_DIGITS
+from jaxopt_course.linalg.cholesky import factor_hessian
+from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.linalg.products import diagonal, diagonal_matrix, dot, finite_part, positive_or
 from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep
 from jaxopt_course.line_search.fixed import FixedStep
 from jaxopt_course.line_search.wolfe import StrongWolfe
-from jaxopt_course.optimality.curvature import factor_hessian
-from jaxopt_course.optimality.scales import typical_magnitudes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,28 +48,25 @@ class Newton(DescentMethod):
     def check(self, objective: Objective) -> None:
         require_dense("newton", objective.size, instead="newton-cg")
 
-    def first_heading(self, objective: Objective, start: Point) -> Heading:
-        hessian, gradient = finite_part(objective.hessian(start.x)), start.gradient
+    def heading(self, objective: Objective, point: Point, last: LastStep, memory: None) -> Heading:
+        hessian, gradient = finite_part(objective.hessian(point.x)), point.gradient
         if objective.bounded:
             # An unknown that its own Newton step would carry past a bound goes to that bound.
             stiffness = positive_or(jnp.abs(diagonal(hessian)), 0)
             own_size = jnp.where(stiffness > 0, 1 / stiffness, 0)
-            is_free, to_bound = objective.box.split(start.x, gradient, own_size)
+            is_free, to_bound = objective.box.split(point.x, gradient, own_size)
             is_free |= (to_bound == 0) & (gradient != 0)
             alone = diagonal_matrix(positive_or(stiffness, 1))
             hessian = jnp.where(jnp.outer(is_free, is_free), hessian, alone)
             gradient = jnp.where(
-                is_free, gradient, -stiffness * to_bound * (1 + objective.eps**0.5)
+                is_free, gradient, -stiffness * to_bound * (1 + HALF_DIGITS(objective.eps))
             )
         if not self.damped:
             return Heading(-dot(jnp.linalg.pinv(hessian, hermitian=True), gradient))
 
-        typical = typical_magnitudes(start.x)
+        typical = typical_magnitudes(point.x)
         factor = factor_hessian(hessian, gradient, typical, objective.eps)
         direction = -factor.solve(gradient)
         # A shifted model says little about how far to go, so start at no more than the size of x.
         cautious = jnp.minimum(1, jnp.max(typical) / jnp.max(jnp.abs(direction)))
         return Heading(direction, jnp.where(factor.shift > 0, cautious, 1))
-
-    def heading(self, objective: Objective, point: Point, last: LastStep, memory: None) -> Heading:
-        return self.first_heading(objective, point)

@@ -7,14 +7,15 @@ follows it to the boundary, which is how the method gets away from saddles (Stei
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import Method, State
+from jaxopt_course.core.method import SelfStarting, State
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point, decrease
+from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.conjugate_gradients import conjugate_gradients
 from jaxopt_course.linalg.products import dot, finite_part, norm, positive_or
@@ -34,25 +35,26 @@ class Region(NamedTuple):
 
 
 @dataclass(frozen=True)
-class NewtonCG(Method):
+class NewtonCG(SelfStarting):
     """Minimise ∇fᵀp + ½pᵀHp roughly, subject to ‖p‖ ≤ radius, without forming H."""
 
     default_max_steps: ClassVar[int] = 5_000
 
-    def init(self, objective: Objective, start: Point) -> State:
-        radius = positive_or(norm(start.x), 1)
-        return _propose(objective, start, False, radius, start.optimality)
+    def unstarted(self, objective: Objective, blank: Point, watch: Any, cause: Array) -> State:
+        radius = positive_or(norm(blank.x), 1)
+        return State(blank, blank.x, False, Region(radius, radius, radius))
 
     def step(self, objective: Objective, state: State, trial: Point) -> State:
         old, region = state.point, state.memory
         gain_ratio = decrease(old, trial) / jnp.abs(region.predicted_decrease)
-        accepted = gain_ratio > ACCEPTABLE
+        accepted = old.is_blank | (gain_ratio > ACCEPTABLE)
 
         length = positive_or(norm(trial.x - old.x), region.radius)
         radius = jnp.where(gain_ratio > FAIR, region.radius, SHRINK * length)
         radius = jnp.where(gain_ratio > GOOD, jnp.maximum(radius, GROW * length), radius)
-        point = select(accepted, trial, old)
-        return _propose(objective, point, accepted, radius, region.first_optimality)
+        started = radius, region.first_optimality
+        radius, first = select(old.is_blank, (region.radius, trial.optimality), started)
+        return _propose(objective, select(accepted, trial, old), accepted, radius, first)
 
 
 def _propose(
@@ -60,7 +62,7 @@ def _propose(
 ) -> State:
     hessian = objective.hessian_operator(point.x)
     # Tightening the inner solve as the gradient falls makes convergence superlinear.
-    rtol = jnp.clip(jnp.sqrt(point.optimality / first), objective.eps**0.5, LOOSEST)
+    rtol = jnp.clip(jnp.sqrt(point.optimality / first), HALF_DIGITS(objective.eps), LOOSEST)
     products = min(4 * objective.size + 8, MOST_PRODUCTS)
     inner = conjugate_gradients(
         lambda v: finite_part(hessian(v)), -point.gradient, rtol, products, radius

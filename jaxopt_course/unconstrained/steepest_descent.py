@@ -9,8 +9,15 @@ from typing import ClassVar
 
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import norm, positive_or
-from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep, inverse_curvature
+from jaxopt_course.line_search.descent import (
+    DescentMethod,
+    Heading,
+    LastStep,
+    downhill,
+    inverse_curvature,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,4 +36,5 @@ class SteepestDescent(DescentMethod):
     def heading(self, objective: Objective, point: Point, last: LastStep, memory: None) -> Heading:
         step = point.x - last.start.x
         size = inverse_curvature(step, point.gradient - last.start.gradient)
-        return Heading(-point.gradient, positive_or(size, 2 * norm(step) / norm(point.gradient)))
+        size = positive_or(size, 2 * norm(step) / norm(point.gradient))
+        return select(last.start.is_blank, downhill(point), Heading(-point.gradient, size))

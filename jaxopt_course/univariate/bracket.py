@@ -11,12 +11,12 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import Criterion, Method, State
+from jaxopt_course.core.method import Method, State
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.tolerances import NEARBY
 from jaxopt_course.core.trees import select
-from jaxopt_course.optimality.narrowing import Narrowing
-from jaxopt_course.optimality.scales import typical_magnitudes
+from jaxopt_course.linalg.magnitudes import typical_magnitudes
 
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 GOLDEN_SHARE = 2 - GOLDEN_RATIO
@@ -86,9 +86,6 @@ class BracketMethod(Method):
         """The bracket after a trial that the method chose."""
         return bracket.narrowed(trial), memory
 
-    def criterion(self, usual: Criterion) -> Criterion:
-        return Narrowing()
-
     def evaluate(self, objective: Objective, x: Array) -> Point:
         return objective.evaluate_value(x)
 
@@ -140,7 +137,7 @@ class BracketMethod(Method):
         bracket, eps = search.bracket, objective.eps
         low, best, high = bracket
         # Steps of this share of the bracket close it quickly, yet stay well clear of rounding.
-        shortest = jnp.maximum(eps**0.25 * bracket.width, 2 * eps * jnp.abs(best.x))
+        shortest = jnp.maximum(NEARBY(eps) * bracket.width, 2 * eps * jnp.abs(best.x))
         inside, memory = self.choose(bracket, search.memory, jnp.maximum(shortest, search.stride))
 
         is_narrow = bracket.width <= TRY_BOUND * search.first_width

@@ -9,8 +9,9 @@ from jax import Array
 
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.trees import select
 from jaxopt_course.line_search.backtracking import Backtracking
-from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep
+from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep, downhill
 from jaxopt_course.line_search.search import LineSearch
 
 # Where the prediction does not lead downhill, the last step is lengthened by this factor.
@@ -28,8 +29,7 @@ class SlopeMethod(DescentMethod):
 
     def heading(self, objective: Objective, point: Point, last: LastStep, memory: None) -> Heading:
         step = self.predict(point, last.start)
-        downhill = -jnp.sign(point.gradient)
-        is_sound = jnp.isfinite(step) & (step * downhill > 0)
-        return Heading(
-            jnp.where(is_sound, step, GROWTH * jnp.abs(point.x - last.start.x) * downhill)
-        )
+        sign = -jnp.sign(point.gradient)
+        is_sound = jnp.isfinite(step) & (step * sign > 0)
+        step = jnp.where(is_sound, step, GROWTH * jnp.abs(point.x - last.start.x) * sign)
+        return select(last.start.is_blank, downhill(point), Heading(step))

@@ -61,7 +61,7 @@ def fits_one_kernel(program: Program) -> bool:
     return (
         program.primitives <= PRIMITIVES
         and program.largest_array <= LARGEST_ARRAY
-        and sum(1 for _ in equations(program.jaxpr)) <= MOST_OPERATIONS
+        and program.length <= MOST_OPERATIONS
         and all(value.dtype in DTYPES for value in values)
         and not any(map(_calls_a_library, equations(program.jaxpr)))
     )

@@ -67,6 +67,13 @@ def with_batching(program: Program, schedule: Schedule | None = None) -> Callabl
     return run
 
 
+def run_alone(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, for a single solve that no `vmap` will meet."""
+    program, captured = Program.trace(function, *arguments)
+    leaves = [*program.constants(captured), *jax.tree.leaves(arguments)]
+    return best_schedule(program)([False] * len(leaves), leaves)
+
+
 def scheduled(schedule: Schedule, leaves: Leaves) -> Any:
     return _batchable(schedule, (False,) * len(leaves))(*map(jnp.asarray, leaves))
 

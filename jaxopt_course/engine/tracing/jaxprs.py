@@ -14,6 +14,8 @@ from jaxopt_course.engine.tracing.meshes import require_unvarying
 # A constant up to this size stays in the program, where XLA can fold it (index arrays, say).
 # Larger ones become arguments, since XLA compiles them slowly.
 LARGEST_EMBEDDED = 256
+# A guess at the trips of a `while_loop`.
+USUAL_TRIPS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,11 @@ class Program:
         return frozenset(equation.primitive.name for equation in equations(self.jaxpr))
 
     @cached_property
+    def length(self) -> int:
+        """The number of its operations."""
+        return sum(1 for _ in equations(self.jaxpr))
+
+    @cached_property
     def largest_array(self) -> int:
         """The number of elements in the largest value that the program computes."""
         sizes = (getattr(v.aval, "size", 1) for e in equations(self.jaxpr) for v in e.outvars)
@@ -65,8 +72,18 @@ class Program:
 
     @cached_property
     def work(self) -> int:
-        """A rough cost: the number of elements that it reads, with a loop's body counted once."""
-        return sum(getattr(v.aval, "size", 1) for e in equations(self.jaxpr) for v in e.invars)
+        """A rough cost: the number of elements that it reads."""
+        return _total_work(self.jaxpr)
+
+
+def _total_work(jaxpr: Any) -> int:
+    def work(equation: Any) -> int:
+        inner = sum(map(_total_work, core.jaxprs_in_params(equation.params)))
+        name = equation.primitive.name
+        trips = equation.params["length"] if name == "scan" else USUAL_TRIPS ** (name == "while")
+        return trips * inner or sum(getattr(v.aval, "size", 1) for v in equation.invars)
+
+    return sum(map(work, jaxpr.eqns))
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxopt_course.core.tolerances import LOOSE
 from jaxopt_course.engine.tracing.jaxprs import Program
 
 # A program without these primitives has both modes, and is spared the trial traces.
@@ -104,5 +105,5 @@ def _central_difference(function: VectorFunction, x: Array, v: Array) -> Array:
     unit = v / jnp.where(length > 0, length, 1)
     size = jnp.max(jnp.abs(x * unit))
     # The cube root of eps balances the truncation error against rounding.
-    step = float(jnp.finfo(x.dtype).eps) ** (1 / 3) * jnp.maximum(size, 1e-3)
+    step = LOOSE(jnp.finfo(x.dtype).eps) * jnp.maximum(size, 1e-3)
     return (function(x + step * unit) - function(x - step * unit)) * (length / (2 * step))

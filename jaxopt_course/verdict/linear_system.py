@@ -17,6 +17,7 @@ from jaxopt_course.core.method import Criterion, State, Verdict
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, first_that_holds
+from jaxopt_course.core.tolerances import HALF_DIGITS, HOPELESS, LOOSE, WORKING
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import dot, norm, positive_or
 from jaxopt_course.linear.conjugate_gradients import ConjugateGradients
@@ -50,7 +51,7 @@ class TrueResidual(Criterion):
         target = 2 * eps * size if tol is None else jnp.maximum(tol, eps * residual)
         # A restart has to aim clearly lower, or it would hand the same point back.
         target = jnp.where(watch.first > 0, jnp.minimum(target, residual / 4), target)
-        floor = jnp.where(watch.first > 0, 0, eps**0.625 * size)
+        floor = jnp.where(watch.first > 0, 0, WORKING(eps) * size)
         is_finite, is_symmetric = _inspect(objective)
         return Watch(target, floor, residual, residual, jnp.bool(False)), first_that_holds(
             (~is_finite | ~jnp.isfinite(residual), Reason.BAD_SYSTEM),
@@ -71,7 +72,7 @@ class TrueResidual(Criterion):
         residual, progress = state.point.optimality, state.memory
         bounced = (watch.lowest < watch.floor) & (residual > BOUNCE * watch.lowest)
         # Only without positive curvature can the residual grow so much.
-        is_blocked = progress.is_blocked | ~(progress.residual.square < objective.eps**-3)
+        is_blocked = progress.is_blocked | ~(progress.residual.square < HOPELESS(objective.eps))
         done = ~(residual > watch.target) | bounced | is_blocked | progress.is_spent
         watch = watch._replace(lowest=jnp.minimum(watch.lowest, residual), is_blocked=is_blocked)
         return watch, first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
@@ -83,7 +84,7 @@ class TrueResidual(Criterion):
         residual, eps, size = point.optimality, objective.eps, norm(objective.b)
         terms = size + norm(objective.output(x * generic_vector(x)))
         # A huge x makes any residual look like rounding, so it must also be small beside b.
-        at_floor = residual <= jnp.minimum(ROUNDINGS * eps * terms, eps ** (1 / 3) * size)
+        at_floor = residual <= jnp.minimum(ROUNDINGS * eps * terms, LOOSE(eps) * size)
         reason = first_that_holds(
             (~jnp.isfinite(residual), Reason.BAD_SYSTEM),
             (at_floor & (tol is None), Reason.ROUNDING_FLOOR),
@@ -115,4 +116,4 @@ def _inspect(system: LinearSystem) -> tuple[Array, Array]:
     au, av = system.output(u), system.output(v)
     size = norm(au) + norm(av)
     is_finite = jnp.isfinite(size) & jnp.all(jnp.isfinite(system.precondition(u)))
-    return is_finite, jnp.abs(dot(v, au) - dot(u, av)) <= system.eps**0.5 * size
+    return is_finite, jnp.abs(dot(v, au) - dot(u, av)) <= HALF_DIGITS(system.eps) * size

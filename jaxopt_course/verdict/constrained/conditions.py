@@ -11,21 +11,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.constrained.polish import polish
 from jaxopt_course.constrained.problem import Constrained, Linearization
-from jaxopt_course.constrained.restoration import restore
-from jaxopt_course.constrained.sensitivity import ActiveSetDerivatives
-from jaxopt_course.constrained.surroundings import survey
 from jaxopt_course.core.method import State, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
+from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT, WORKING
 from jaxopt_course.core.trees import select
+from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.linalg.products import dot
-from jaxopt_course.optimality.scales import (
-    falls_forever,
-    is_bad_start,
-    typical_magnitudes,
-)
+from jaxopt_course.verdict.constrained.polish import polish
+from jaxopt_course.verdict.constrained.restoration import restore
+from jaxopt_course.verdict.constrained.sensitivity import ActiveSetDerivatives
+from jaxopt_course.verdict.constrained.surroundings import survey
+from jaxopt_course.verdict.runaway import falls_forever, is_bad_start
 
 FIRST_MU = 0.1
 # The scaled error at which the method first hands over, and its factor after each vain review.
@@ -62,7 +60,7 @@ class KKTConditions(ActiveSetDerivatives):
         unknown, zero = jnp.full((), jnp.inf, x0.dtype), jnp.int32(0)
         return Watch(
             mu=jnp.full_like(unknown, FIRST_MU),
-            target=jnp.full_like(unknown, max(FIRST_TARGET, objective.eps**0.5)),
+            target=jnp.full_like(unknown, max(FIRST_TARGET, HALF_DIGITS(objective.eps))),
             rows=jnp.ones(objective.is_equality.size, x0.dtype),
             is_close=jnp.bool(False),
             start_value=unknown,
@@ -101,7 +99,7 @@ class KKTConditions(ActiveSetDerivatives):
         point, memory, accepted = state.point, state.memory, jnp.asarray(state.accepted)
         size = _size(point.x, watch.extent)
         is_short = (memory.size < SHORT) | (
-            largest_magnitude((point.x - before.x) / size) < objective.eps**0.75
+            largest_magnitude((point.x - before.x) / size) < TIGHT(objective.eps)
         )
         watch = watch._replace(
             mu=memory.mu,
@@ -125,12 +123,12 @@ class KKTConditions(ActiveSetDerivatives):
         found, evaluations = polish(objective, point, size)
         arrived = found.is_solution if tol is None else found.point.optimality <= tol
         is_stationary = arrived | found.is_solution
-        is_indefinite = found.factor.shift > eps**0.5
+        is_indefinite = found.factor.shift > HALF_DIGITS(eps)
         beside, falls, in_valley, is_singular, samples = survey(objective, found, size)
         in_valley &= is_stationary & (tol is None)
-        is_new = found.point.value + found.point.noise < watch.saddle_value - eps**0.5 * jnp.abs(
-            found.point.value
-        )
+        is_new = found.point.value + found.point.noise < watch.saddle_value - HALF_DIGITS(
+            eps
+        ) * jnp.abs(found.point.value)
         escapes = is_stationary & (is_indefinite | falls) & is_new
 
         # Where the cost is not needed it is not compiled, which matters for a long one.
@@ -189,5 +187,5 @@ def _is_feasible(problem: Constrained, x: Array, size: Array) -> Array:
 
 def _is_within(problem: Constrained, rows: Linearization, size: Array) -> Array:
     values, jacobian = rows
-    allowed = problem.eps**0.625 * dot(jnp.abs(jacobian), size)
+    allowed = WORKING(problem.eps) * dot(jnp.abs(jacobian), size)
     return jnp.all(jnp.abs(problem.violations(values)) <= allowed)

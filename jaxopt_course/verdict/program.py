@@ -12,14 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.constrained.sensitivity import ActiveSetDerivatives
 from jaxopt_course.core.method import State, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, first_that_holds
+from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT
 from jaxopt_course.linalg.cholesky import inverse_factor, least_shift
 from jaxopt_course.linalg.products import diagonal, diagonal_matrix, dot, positive_or
 from jaxopt_course.programming.program import Program
 from jaxopt_course.programming.scaled import Claim, Scaled, scale
+from jaxopt_course.verdict.constrained.sensitivity import ActiveSetDerivatives
 
 
 class Watch(NamedTuple):
@@ -64,7 +65,7 @@ class Certificates(ActiveSetDerivatives):
         return watch._replace(claim=claim), reason
 
     def review(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
-        program, claim, enough = watch.program, watch.claim, objective.eps**0.5
+        program, claim, enough = watch.program, watch.claim, HALF_DIGITS(objective.eps)
         x = program.cleaned(claim.x)
         violation = program.violation(x)
         error, is_feasible = jnp.maximum(program.error(x, claim.y), violation), violation <= enough
@@ -91,18 +92,12 @@ def answer(objective: Program, program: Scaled, x: Array, y: Array) -> Point:
     costs = program.reduced_costs(x, y)
     y = jnp.where(program.is_equality | (y > program.b - dot(program.A, x) + objective.eps), y, 0)
     is_fixed = (program.lower == program.upper) | objective.is_integer
-    lower = jnp.where(is_fixed | (costs > x - program.lower + program.eps**0.75), costs, 0)
-    upper = jnp.where(~is_fixed & (-costs > program.upper - x + program.eps**0.75), -costs, 0)
+    lower = jnp.where(is_fixed | (costs > x - program.lower + TIGHT(program.eps)), costs, 0)
+    upper = jnp.where(~is_fixed & (-costs > program.upper - x + TIGHT(program.eps)), -costs, 0)
     rows = (program.y_unit * jnp.where(program.is_equality, -y, y))[: objective.given]
     unit = program.cost_unit / program.x_unit
     point = objective.evaluate_value(objective.project(program.x_unit * x))
     return point._replace(dual=jnp.concatenate([rows, unit * lower, unit * upper]))
-
-
-def progress(program: Scaled, point: Point, x: Array, optimality: Array) -> Point:
-    """A method's iterate, for the history."""
-    value = program.cost_unit * program.cost(x)
-    return point._replace(x=program.x_unit * x, value=value, optimality=optimality)
 
 
 def _is_convex(P: Array, eps: float) -> Array:

@@ -9,8 +9,8 @@ from jaxopt_course.constrained.problem import Constrained, given_rows
 from jaxopt_course.core.loop import Limits, Loop, Run
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.linalg.products import dot
-from jaxopt_course.optimality.stationarity import Stationarity
 from jaxopt_course.unconstrained.newton import Newton
+from jaxopt_course.verdict.minimum.stop import Stationarity
 
 MOST_STEPS = 200
 

@@ -15,8 +15,10 @@ from jaxopt_course.core.method import Criterion, State, Verdict
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, first_that_holds
-from jaxopt_course.optimality.scales import NEGLIGIBLE, falls_forever, typical_magnitudes
-from jaxopt_course.optimality.sensitivity import has_no_kink, inverse_hessian
+from jaxopt_course.core.tolerances import HALF_DIGITS, NEGLIGIBLE
+from jaxopt_course.linalg.magnitudes import typical_magnitudes
+from jaxopt_course.verdict.minimum.sensitivity import has_no_kink, inverse_hessian
+from jaxopt_course.verdict.runaway import falls_forever
 
 # The test for a pole looks this many bracket widths away.
 DISTANCES = (2, 8, 32, 128)
@@ -120,7 +122,7 @@ def _look_around(objective: Objective, point: Point, start_size: Array) -> tuple
     values = lax.map(lambda x: objective.value(objective.project(x[None])), places).reshape(2, -1)
     rises = jnp.diff(values[:, :-1], axis=1)
     # The rise to a far point shows what would be mere rounding.
-    rounding = point.noise + objective.eps**0.5 * jnp.nan_to_num(
+    rounding = point.noise + HALF_DIGITS(objective.eps) * jnp.nan_to_num(
         jnp.abs(values[:, -1] - point.value)
     )
     is_steep = rises[:, 0] > jnp.maximum(POLE_RATIO * rises[:, -1], rounding)

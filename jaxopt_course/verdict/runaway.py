@@ -1,33 +1,14 @@
-"""What counts as small or large, in terms that do not depend on the units of x or f."""
+"""Tests that every kind of problem shares: a bad start, and iterates that run away."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.point import Point, largest_magnitude
-from jaxopt_course.linalg.products import positive_or
+from jaxopt_course.core.point import Point
 
-# A step of this many roundings of x is no step.
-NEGLIGIBLE = 4
-# An error of this many is all that can be expected of a step that solves a linear system.
-SETTLED = 64
 # A cost is unbounded once it is negative and x, or the cost, has grown by such a factor.
 # Both leave room below float32's largest number, 3e38.
 RUNAWAY_X = 1e20
 RUNAWAY_VALUE = 1e30
-
-
-def relative_size(step: Array, x: Array, floor: Array) -> Array:
-    """The largest relative change that a step makes to a component of x.
-
-    A component that tends to zero has no digits to settle, so it is measured against a floor.
-    """
-    scale = jnp.maximum(jnp.abs(x), floor)
-    return largest_magnitude(jnp.where(step == 0, 0, step / scale))
-
-
-def typical_magnitudes(x: Array) -> Array:
-    """|x|, with the largest component, or failing that one, in place of each zero."""
-    return positive_or(jnp.abs(x), positive_or(jnp.max(jnp.abs(x)), 1))
 
 
 def is_bad_start(point: Point) -> Array:

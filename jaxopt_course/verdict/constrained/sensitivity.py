@@ -10,14 +10,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.constrained.polish import Local
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.method import Criterion
 from jaxopt_course.core.point import largest_magnitude
+from jaxopt_course.core.tolerances import HALF_DIGITS, LOOSE, NEARBY, STABLE
 from jaxopt_course.linalg.generic import generic_vector
+from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.linalg.products import combine, dot
-from jaxopt_course.optimality.scales import typical_magnitudes
-from jaxopt_course.optimality.sensitivity import STABLE
+from jaxopt_course.verdict.constrained.polish import Local
 
 
 def _parts(problem: Constrained, unknowns: Array) -> tuple[Array, Array, Array]:
@@ -51,13 +51,13 @@ def _solver(problem: Constrained, unknowns: Array) -> Callable[[Array], Array]:
         return jnp.concatenate([top, jnp.where(is_active, -dot(rows, v[:n]), v[n:])])
 
     frozen, point = problem.frozen(), lax.stop_gradient(point)
-    size = jnp.maximum(typical_magnitudes(point.x), eps**0.25 * largest_magnitude(point.x))
+    size = jnp.maximum(typical_magnitudes(point.x), NEARBY(eps) * largest_magnitude(point.x))
     local = Local.at(frozen, point, size)
     factor, scaling = local.factor(is_active, eps), local.scaling
 
     # A curvature that only reflects the error in x does not survive a slight move.
     weak = factor.solve(generic_vector(x), jnp.zeros_like(local.values))[0]
-    nearby = frozen.project(point.x + eps**0.5 * size * generic_vector(x, 1))
+    nearby = frozen.project(point.x + HALF_DIGITS(eps) * size * generic_vector(x, 1))
     change = scaling.hessian(frozen.curvature(point._replace(x=nearby))) - local.hessian
     drift = factor.solve(dot(change, weak), jnp.zeros_like(local.values))[0]
     is_regular = (factor.shift == 0) & (
@@ -69,7 +69,7 @@ def _solver(problem: Constrained, unknowns: Array) -> Callable[[Array], Array]:
         dx, dy = factor.solve(-scaling.cost * size * b[:n], gaps)
         # Dependent rows can be pulled apart, and then no solution moves with them.
         missed = jnp.where(is_active, dot(local.jacobian, dx) + gaps, 0)
-        is_met = largest_magnitude(missed) <= eps ** (1 / 3) * (
+        is_met = largest_magnitude(missed) <= LOOSE(eps) * (
             largest_magnitude(gaps) + largest_magnitude(dx)
         )
         answer = jnp.concatenate([size * dx, jnp.where(is_active, scaling.unscale(dy), b[n:])])

@@ -17,17 +17,12 @@ from jaxopt_course.core.method import Criterion, State, Verdict
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, first_that_holds
+from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, SETTLED
 from jaxopt_course.linalg.generic import generic_vector
+from jaxopt_course.linalg.magnitudes import relative_size, typical_magnitudes
 from jaxopt_course.linalg.products import finite_part
-from jaxopt_course.optimality.scales import (
-    NEGLIGIBLE,
-    SETTLED,
-    has_run_away,
-    is_bad_start,
-    relative_size,
-    typical_magnitudes,
-)
 from jaxopt_course.roots.jacobian import inverse_jacobian
+from jaxopt_course.verdict.runaway import has_run_away, is_bad_start
 
 SAMPLES_PER_LINE = 8
 # A residual may be this many times its measured rounding error.
@@ -103,8 +98,8 @@ class Vanishing(Criterion):
     ) -> Verdict:
         is_root, is_flat = _examine(objective, point.x, watch.extent)
         # Steps toward a root shrink with the residual. Along an asymptote they do not.
-        faded = is_flat & (watch.least < objective.eps**0.5 * watch.first)
-        faded &= watch.stride > objective.eps**0.25 / 4
+        faded = is_flat & (watch.least < HALF_DIGITS(objective.eps) * watch.first)
+        faded &= watch.stride > NEARBY(objective.eps) / 4
         faded &= jnp.max(jnp.abs(point.x)) > watch.start_size
         ran_away = has_run_away(point.x, watch.start_size)
         reason = first_that_holds(
@@ -185,7 +180,7 @@ def _examine(objective: Objective, x: Array, extent: Array) -> tuple[Array, Arra
     # A component near zero is measured against its earlier size. That is capped, because a far
     # start would otherwise make every residual look small.
     size = jnp.maximum(jnp.abs(x), jnp.minimum(typical_magnitudes(extent), 1))
-    spacing = objective.eps**0.5 / 2
+    spacing = HALF_DIGITS(objective.eps) / 2
     first = generic_vector(x)
     second = first * -jnp.abs(generic_vector(x, 1)) if x.size == 1 else generic_vector(x, 1)
     near = spacing * jnp.arange(1, SAMPLES_PER_LINE + 1, dtype=x.dtype)
@@ -204,6 +199,6 @@ def _examine(objective: Objective, x: Array, extent: Array) -> tuple[Array, Arra
     of_x = objective.eps * jnp.max(jnp.abs(finite_part(slopes)), axis=0)
     is_rounding = jnp.abs(residuals) <= MARGIN * (of_f + of_x)
     # A function that oscillates between the samples looks like rounding too, but does not grow.
-    is_small = jnp.max(jnp.abs(residuals)) <= objective.eps**0.25 * jnp.max(far)
+    is_small = jnp.max(jnp.abs(residuals)) <= NEARBY(objective.eps) * jnp.max(far)
     is_flat = jnp.all(outward == 0)
     return jnp.all(is_rounding) & is_small, is_flat

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.constrained.polish import Polished
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.point import largest_magnitude
+from jaxopt_course.core.tolerances import NEARBY, SETTLED, TIGHT
 from jaxopt_course.linalg.cholesky import least_shift
 from jaxopt_course.linalg.products import combine, diagonal, dot, positive_or
-from jaxopt_course.optimality.scales import SETTLED
-from jaxopt_course.optimality.valleys import counts_as_zero
+from jaxopt_course.verdict.constrained.polish import Polished
+from jaxopt_course.verdict.minimum.findings import counts_as_zero
 
 # The step away from a saddle, as a share of the size of x.
 ESCAPE = 0.05
@@ -56,14 +56,14 @@ def survey(problem: Constrained, found: Polished, size: Array) -> Surroundings:
         height = jnp.where(is_blocked, jnp.inf, jnp.nan_to_num(height, nan=jnp.inf))
         return problem.value(x), height, dot(gradient, valley.along)
 
-    step, stride = ESCAPE * size * found.factor.weakest(), eps**0.25
+    step, stride = ESCAPE * size * found.factor.weakest(), NEARBY(eps)
     is_slight = valley.is_singular & (jnp.abs(point.value) < valley.cancellation)
     to_origin = jnp.where(is_slight, -point.x, 0)
     strides = [k * stride * valley.along for k in SAMPLES]
     costs, heights, slopes = lax.map(sample, jnp.stack([step, -step, to_origin, *strides]))
     beside = point.x + jnp.where(heights[0] <= heights[1], step, -step)
     terms = positive_or(dot(jnp.abs(point.gradient), size), 0)
-    falls = jnp.min(heights[:2]) < point.value - 4 * point.noise - eps**0.75 * terms
+    falls = jnp.min(heights[:2]) < point.value - 4 * point.noise - TIGHT(eps) * terms
 
     descents, by_heights = -slopes[3:], (heights[3] - heights[-1]) / (2 * stride)
     descent = jnp.mean(descents)

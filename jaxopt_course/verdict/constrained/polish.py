@@ -15,11 +15,11 @@ from jax import Array, lax
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.constrained.scaling import Scaling
 from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, SETTLED, TIGHT
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.null_space import NullSpace, null_space
 from jaxopt_course.linalg.products import combine, dot, finite_part, positive_or
-from jaxopt_course.optimality.scales import NEGLIGIBLE, SETTLED
 
 MOST_STEPS = 80
 # It gives up after this many steps in a row that do not lower the error by a tenth.
@@ -63,7 +63,7 @@ class Local(NamedTuple):
         """An unknown with a small part is enlarged, or the others would hide its curvature."""
         is_curved = jnp.any(self.hessian != 0, axis=1)
         unit = jnp.where(is_curved, lax.rsqrt(jnp.maximum(self.terms, eps)), 1)
-        return self.factor_in(unit, is_active, eps**0.5, eps)
+        return self.factor_in(unit, is_active, HALF_DIGITS(eps), eps)
 
     def factor_in(self, unit: Array, is_active: Array, first_shift: float, eps: float) -> NullSpace:
         rows = jnp.where(is_active[:, None], self.jacobian * unit[None, :], 0)
@@ -143,25 +143,29 @@ def _newton(
     step, change = factor.solve(slope, gaps)
 
     # Either the slope is rounding, or Newton's step is, or the decrease that it promises is.
-    is_level = largest_magnitude(slope) <= SETTLED * eps * jnp.minimum(terms, eps**-0.25)
-    is_small = largest_magnitude(step) <= eps**0.5
+    is_level = largest_magnitude(slope) <= SETTLED * eps * jnp.minimum(terms, 1 / NEARBY(eps))
+    is_small = largest_magnitude(step) <= HALF_DIGITS(eps)
     is_small |= jnp.abs(dot(slope, step)) <= local.scaling.cost * point.noise
-    is_small &= jnp.all(jnp.abs(slope) <= eps**0.5 * (local.terms + pulls) + SETTLED * eps)
+    is_small &= jnp.all(jnp.abs(slope) <= HALF_DIGITS(eps) * (local.terms + pulls) + SETTLED * eps)
     is_stationary = is_level | is_small
     # Where no multipliers exist, huge ones cancel each other and make any slope look like rounding.
     bend = problem.hessian_operator(point.x)(size * generic_vector(size))
     own = largest_magnitude(local.gradient) + local.scaling.cost * largest_magnitude(
         size * finite_part(bend)
     )
-    is_stationary &= (eps**0.375 * pull <= own) & (largest_magnitude(slope) <= eps**0.5 * own)
-    is_feasible = largest_magnitude(gaps) <= eps**0.75
-    is_feasible &= largest_magnitude(problem.violations(values)) <= eps**0.75
+    is_stationary &= (TIGHT(eps) ** 0.5 * pull <= own) & (
+        largest_magnitude(slope) <= HALF_DIGITS(eps) * own
+    )
+    is_feasible = largest_magnitude(gaps) <= TIGHT(eps)
+    is_feasible &= largest_magnitude(problem.violations(values)) <= TIGHT(eps)
     terms_now = 1 + dot(jnp.abs(point.model.jacobian), jnp.abs(point.x))  # In the user's units.
-    is_feasible &= jnp.all(jnp.abs(problem.violations(point.model.values)) <= eps**0.5 * terms_now)
+    is_feasible &= jnp.all(
+        jnp.abs(problem.violations(point.model.values)) <= HALF_DIGITS(eps) * terms_now
+    )
     here = problem.with_multipliers(point, local.scaling.unscale(y))._replace(model=None)
     error = jnp.maximum(largest_magnitude(slope) / terms, largest_magnitude(gaps))
     error = jnp.maximum(error, jnp.where(factor.shift == 0, largest_magnitude(step), 0))
-    is_loose = problem.is_inequality & (values < eps**0.25) & (y < eps**0.25)
+    is_loose = problem.is_inequality & (values < NEARBY(eps)) & (y < NEARBY(eps))
     is_solution = is_stationary & is_feasible & point.is_finite
     local = local._replace(multipliers=y)
     verdict = Polished(here, error, is_solution, factor, jnp.any(is_loose), local, is_active)

@@ -16,14 +16,10 @@ from jaxopt_course.core.method import Criterion, State, Verdict
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, first_that_holds
-from jaxopt_course.optimality.scales import (
-    NEGLIGIBLE,
-    falls_forever,
-    is_bad_start,
-    relative_size,
-    typical_magnitudes,
-)
-from jaxopt_course.optimality.sensitivity import has_no_kink, inverse_hessian
+from jaxopt_course.core.tolerances import HALF_DIGITS, NEGLIGIBLE
+from jaxopt_course.linalg.magnitudes import relative_size, typical_magnitudes
+from jaxopt_course.verdict.minimum.sensitivity import has_no_kink, inverse_hessian
+from jaxopt_course.verdict.runaway import falls_forever, is_bad_start
 
 # Two collapses this many roundings apart are in the same place.
 SAME_PLACE = 64
@@ -75,7 +71,7 @@ class Collapse(Criterion):
         point, is_first = state.point, watch.collapses == 0
         watch = watch._replace(
             start_value=jnp.where(is_first, point.value, watch.start_value),
-            floor=jnp.where(is_first, watch.floor, watch.floor * objective.eps**0.5),
+            floor=jnp.where(is_first, watch.floor, watch.floor * HALF_DIGITS(objective.eps)),
             origin=point.x,
             origin_value=point.value,
             fruitless=jnp.int32(0),
@@ -126,7 +122,9 @@ class Collapse(Criterion):
     ) -> Verdict:
         eps, travelled = objective.eps, point.x - watch.origin
         same = watch.origin_value - point.value <= point.noise
-        same |= relative_size(travelled, point.x, watch.floor / eps**0.5) <= SAME_PLACE * eps
+        same |= (
+            relative_size(travelled, point.x, watch.floor / HALF_DIGITS(eps)) <= SAME_PLACE * eps
+        )
         if tol is not None:
             same |= jnp.max(jnp.abs(travelled)) <= tol
         hemmed_in = watch.since_obstacle < RECENT * (objective.size + 1)

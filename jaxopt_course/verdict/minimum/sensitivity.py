@@ -14,16 +14,14 @@ from jax import Array, lax
 
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.tolerances import ABOVE_ROUNDING, ITERATED, LOOSE, STABLE
+from jaxopt_course.linalg.cholesky import factor_hessian
 from jaxopt_course.linalg.conjugate_gradients import conjugate_gradients
 from jaxopt_course.linalg.generic import generic_vector
+from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.linalg.products import dot, finite_part
-from jaxopt_course.optimality.curvature import factor_hessian, is_small, preconditioner
-from jaxopt_course.optimality.scales import typical_magnitudes
+from jaxopt_course.verdict.minimum.curvature import preconditioner
 
-# The most that the weakest curvature may change, as a share of itself.
-STABLE = 0.25
-# The weakest curvature must be this many roundings of the diagonal.
-ABOVE_ROUNDING = 16
 # Conjugate gradients needs n steps in exact arithmetic, and some multiple of that in practice.
 STEPS_PER_UNKNOWN = 10
 MOST_STEPS = 20_000
@@ -35,7 +33,7 @@ def inverse_hessian(objective: Objective, x: Array) -> Operator:
     """The map from b to H⁻¹b, differentiable in b, x and the objective's data."""
     frozen, at = objective.frozen(), lax.stop_gradient(x)
     gradient = frozen.gradient(at)
-    if is_small(objective):
+    if objective.is_small:
         hessian = objective.hessian(x)
         solve, probe, sound = _direct(lax.stop_gradient(hessian), gradient, at, objective.eps)
         apply: Operator = partial(dot, hessian)
@@ -58,7 +56,7 @@ def has_no_kink(objective: Objective, point: Point) -> Array:
 
     Across a kink the slope changes as much over a short distance as over four times that.
     """
-    reach = jnp.maximum(objective.eps ** (1 / 3) * jnp.abs(point.x), 2 * point.optimality)
+    reach = jnp.maximum(LOOSE(objective.eps) * jnp.abs(point.x), 2 * point.optimality)
     step = objective.restrict(generic_vector(point.x) * reach)
 
     def slope(multiple: Array) -> Array:
@@ -91,7 +89,7 @@ def _iterative(objective: Objective, x: Array) -> tuple[Operator, Array, Operato
     probe = generic_vector(x)
 
     def solve(b: Array) -> Array:
-        solution = conjugate_gradients(apply, b, objective.eps**0.8, steps, None, precondition)
+        solution = conjugate_gradients(apply, b, ITERATED(objective.eps), steps, None, precondition)
         return jnp.where(solution.converged, solution.x, jnp.nan)
 
     def sound(weak: Array) -> Array:

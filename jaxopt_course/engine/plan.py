@@ -1,0 +1,117 @@
+"""The program that turns a checked call into a `Result`, under any transform."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxopt_course.core.loop import Limits, Loop, Run
+from jaxopt_course.core.method import Criterion, Method
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.result import Result
+from jaxopt_course.core.status import Status, status_of
+from jaxopt_course.engine.batching.kernel import is_switched_off
+from jaxopt_course.engine.batching.schedule import with_batching
+from jaxopt_course.engine.batching.watched import watched_schedule
+from jaxopt_course.engine.compiled import MOST_COMPILED, compiled
+from jaxopt_course.engine.implicit import with_implicit_derivatives
+from jaxopt_course.engine.method_key import method_key
+from jaxopt_course.engine.monitor import Monitor
+from jaxopt_course.engine.tracing.jaxprs import Program
+from jaxopt_course.engine.tracing.recent import Recent
+
+
+@dataclass(eq=False)
+class Plan:
+    """The part of a call that shapes the compiled program."""
+
+    template: Objective  # It holds no data.
+    method: Method
+    criterion: Criterion
+    history_rows: int | None
+    monitor: Monitor
+    is_shared: bool = False  # Whether later calls can find it.
+
+    @classmethod
+    def of(
+        cls,
+        objective: Objective,
+        method: Method,
+        criterion: Criterion,
+        history_rows: int | None,
+        monitor: Monitor,
+    ) -> "Plan":
+        """The plan that an earlier call compiled, or else a new one."""
+        new = cls(objective.with_data([]), method, criterion, history_rows, monitor)
+        settings = method_key(method, objective, criterion)
+        if settings is None:
+            return new
+        problem = objective.traced, type(objective), objective.key
+        key: Hashable = problem, settings, criterion, history_rows, monitor.key, is_switched_off()
+        plan = _plans.get(key, lambda: new)
+        plan.method, plan.is_shared = (
+            method,
+            True,
+        )  # The earlier object may have been changed since.
+        return plan
+
+    def jitted(self, function: Callable[..., Any], quickly: bool = False) -> Callable[..., Any]:
+        """`function(plan, ...)`, compiled."""
+        key = (self, function) if self.is_shared else None
+        return compiled(key, partial(function, self), quickly)
+
+    def without_bar(self) -> "Plan":
+        return replace(self, monitor=Monitor(self.monitor.callback))
+
+    def loop(self, data: list[Any], limits: Limits) -> Loop:
+        objective = self.template.with_data(data)
+        if limits.tol is not None:
+            limits = limits._replace(tol=jnp.asarray(limits.tol, objective.layout.dtype))
+        return Loop(objective, self.method, self.criterion, limits, self.history_rows, self.monitor)
+
+    def solve(self, leaves: list[Any], data: list[Any], limits: Limits) -> Result:
+        x0 = self.template.layout.flatten(leaves)
+
+        def trace(plan: Plan) -> tuple[Program, list[Any]]:
+            # This lifts out any traced setting, such as a batched learning rate.
+            return Program.trace(lambda x0, *rest: plan.loop(*rest).solve(x0), x0, data, limits)
+
+        (program, captured), schedule = trace(self), None
+        if self.monitor:
+            quiet = program if self.monitor.bar is None else trace(self.without_bar())[0]
+            schedule = watched_schedule(program, quiet, self.monitor)
+        batched = with_batching(program, schedule)
+        solution = with_implicit_derivatives(
+            lambda x0, data, settings: batched(settings[0], x0, data, settings[1]),
+            self.template.with_data,
+            self.criterion,
+        )
+        return self.result(*solution(x0, data, (captured, limits)), data, limits)
+
+    def result_of(self, run: Run, data: list[Any], limits: Limits) -> Result:
+        return self.result(run, self.template.with_data(data).report(run.best.x), data, limits)
+
+    def result(self, run: Run, report: dict[str, Any], data: list[Any], limits: Limits) -> Result:
+        unflatten = self.template.unflatten
+        status = status_of(run.reason)
+        result = Result(
+            x=unflatten(run.best.x),
+            fun=run.best.value,
+            success=status == Status.CONVERGED,
+            status=status,
+            nit=run.nit,
+            nfev=run.nfev,
+            optimality=run.best.optimality,
+            history=run.history and run.history._replace(x=unflatten(run.history.x)),
+            _reason=run.reason,
+            _tol=jnp.asarray(0 if limits.tol is None else limits.tol, run.best.x.dtype),
+            _precision=self.template.traced.precision.name,
+            **report,
+            **self.criterion.fields(run.watch),
+        )
+        return self.template.with_data(data).complete(result, run.best)
+
+
+_plans: Recent[Plan] = Recent(MOST_COMPILED)

@@ -1,0 +1,54 @@
+"""The verdict on an integer program: its best point is optimal once no open node can beat it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_course.core.method import State, Verdict
+from jaxopt_course.core.point import Point
+from jaxopt_course.core.status import Reason, first_that_holds
+from jaxopt_course.programming.gap import Search
+from jaxopt_course.verdict.program import Certificates, Watch, answer
+
+
+@dataclass(frozen=True)
+class Gap(Certificates):
+    """`tol` and `optimality` refer to `fun − lower_bound`."""
+
+    def init(self, objective: Any, x0: Array) -> Watch:
+        endless = jnp.full((), jnp.inf, x0.dtype)
+        return super().init(objective, x0)._replace(search=Search(endless, -endless))
+
+    def observe(
+        self,
+        objective: Any,
+        watch: Watch,
+        before: Point,
+        trial: Point,
+        state: State,
+        tol: Array | None,
+    ) -> tuple[Watch, Array]:
+        tree = state.memory
+        done = tree.claim.is_final | (state.point.optimality <= (0 if tol is None else tol))
+        reason = first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
+        return watch._replace(claim=tree.claim, search=tree.search), reason
+
+    def review(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        program, claim, search = watch.program, watch.claim, watch.search
+        is_feasible = (search.best < jnp.inf) & program.meets_rows(claim.x)
+        has_ray, gap = watch.has_ray | program.is_ray(claim.ray), search.gap(program)
+        reason = first_that_holds(
+            (has_ray & is_feasible, Reason.HAS_RAY),
+            (has_ray & ~watch.has_ray, Reason.RUNNING),
+            (is_feasible & (gap <= (0 if tol is None else tol)), Reason.PROVED_OPTIMAL),
+            (search.bound == jnp.inf, Reason.NO_INTEGER_POINT),
+            otherwise=Reason.NODES_LOST,
+        )
+        point = answer(objective, program, claim.x, claim.y)._replace(optimality=gap)
+        return Verdict(point, reason, jnp.int32(0), watch._replace(has_ray=has_ray))
+
+    def fields(self, watch: Watch) -> dict[str, Any]:
+        bound = watch.search.bound * watch.program.cost_unit
+        return {"lower_bound": jnp.where(watch.has_ray & (bound < jnp.inf), -jnp.inf, bound)}

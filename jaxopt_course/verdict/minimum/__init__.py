@@ -1,0 +1,1 @@
+"""The verdict on a minimum that was found with gradients: stop, certify, rescue."""

@@ -1,0 +1,148 @@
+"""Stage 1: when a method that uses gradients stops.
+
+Short steps and a steady cost show that a method has run out of progress, not that it has
+arrived. So these cheap tests, made on every trip, never declare success. They hand the point to
+the certificate, and that hands what it cannot settle to the rescue.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.core.method import Criterion, State, Verdict
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point
+from jaxopt_course.core.status import Reason, first_that_holds
+from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED
+from jaxopt_course.linalg.magnitudes import relative_size
+from jaxopt_course.verdict.minimum.certificate import certify, polish
+from jaxopt_course.verdict.minimum.curvature import exact_model, quick_model
+from jaxopt_course.verdict.minimum.rescue import rescue
+from jaxopt_course.verdict.minimum.sensitivity import inverse_hessian
+from jaxopt_course.verdict.minimum.watch import Watch
+from jaxopt_course.verdict.runaway import falls_forever, has_run_away, is_bad_start
+
+# Idle steps in a row before a review. Momentum and warm-up schedules idle for longer.
+PATIENCE = 8
+PATIENCE_WITHOUT_DESCENT = 100
+MAX_REJECTIONS = 100
+
+
+@dataclass(frozen=True)
+class Stationarity(Criterion):
+    """A solution has a vanishing gradient and no direction in which the cost falls."""
+
+    descends: bool
+
+    def init(self, objective: Objective, x0: Array) -> Watch:
+        return Watch.at(x0, objective.has_residuals)
+
+    def begin(
+        self, objective: Objective, watch: Watch, state: State, tol: Array | None
+    ) -> tuple[Watch, Array]:
+        point, is_restart = state.point, watch.start_value != jnp.inf
+        watch = watch._replace(
+            start_value=jnp.where(is_restart, watch.start_value, point.value),
+            extent=jnp.maximum(watch.extent, jnp.abs(point.x)),
+            model_is_level=objective.model_is_level(point),
+            record=point.optimality,
+            idle=jnp.int32(0),
+            rejected=jnp.int32(0),
+        )
+        return watch, first_that_holds(
+            (is_bad_start(point) & is_restart, Reason.EDGE_OF_DOMAIN),
+            (is_bad_start(point), Reason.BAD_START),
+            (falls_forever(point, watch.start_size, watch.start_value), Reason.FALLS_FOREVER),
+            (meets(point, tol), Reason.UNDER_REVIEW),
+            otherwise=Reason.RUNNING,
+        )
+
+    def observe(
+        self,
+        objective: Objective,
+        watch: Watch,
+        before: Point,
+        trial: Point,
+        state: State,
+        tol: Array | None,
+    ) -> tuple[Watch, Array]:
+        point, accepted, eps = state.point, jnp.asarray(state.accepted), objective.eps
+        # While the cost keeps halving, a component that tends to zero is followed much further.
+        has_halved = 2 * jnp.abs(point.value) < jnp.abs(before.value)
+        floor = jnp.where(has_halved | ~accepted, eps * watch.extent, watch.extent)
+        next_step = relative_size(state.trial - point.x, point.x, floor)
+        is_level = jnp.abs(point.value - before.value) <= before.noise
+        is_idle = is_level & (point.optimality >= watch.record)
+
+        if self.descends:
+            has_climbed, is_still = jnp.bool(False), next_step <= SETTLED * eps
+            if tol is None:  # With half the digits right, one Newton step supplies the rest.
+                is_still |= accepted & is_level & (next_step <= HALF_DIGITS(eps))
+        else:  # A momentum that turns round also makes a short step, but not a tiny gradient.
+            has_climbed = point.value > watch.start_value + point.noise
+            is_still = point.optimality < HALF_DIGITS(eps) * before.optimality
+            is_still &= next_step <= SETTLED * eps
+            is_idle |= relative_size(point.x - before.x, point.x, floor) <= SETTLED * eps
+
+        is_clear = accepted & (watch.rejected == 0) & ~is_level
+        watch = watch._replace(
+            extent=jnp.maximum(watch.extent, jnp.where(has_climbed, 0, jnp.abs(point.x))),
+            obstacle=_obstacle(trial, jnp.where(is_clear, 0, watch.obstacle)),
+            model_is_level=objective.model_is_level(point),
+            record=jnp.minimum(point.optimality, jnp.where(is_level, watch.record, jnp.inf)),
+            idle=jnp.where(accepted, jnp.where(is_idle, watch.idle + 1, 0), watch.idle),
+            rejected=jnp.where(accepted, 0, watch.rejected + 1),
+        )
+        patience = PATIENCE if self.descends else PATIENCE_WITHOUT_DESCENT
+        is_stuck = (watch.idle >= patience) | (watch.rejected >= MAX_REJECTIONS)
+        stops = meets(point, tol) | is_still | is_stuck
+        return watch, first_that_holds(
+            (falls_forever(point, watch.start_size, watch.start_value), Reason.FALLS_FOREVER),
+            (has_climbed & (stops | has_run_away(point.x, watch.start_size)), Reason.DIVERGED),
+            (stops, Reason.UNDER_REVIEW),
+            otherwise=Reason.RUNNING,
+        )
+
+    def has_certificate(self, objective: Objective) -> bool:
+        return objective.is_small
+
+    def certify(
+        self, objective: Objective, watch: Watch, point: Point, tol: Array | None
+    ) -> Verdict:
+        model = quick_model(objective, point, watch.extent)
+        polished = polish(objective, watch, point, model, tol, self.descends)
+        return certify(watch, point, model, polished, tol)
+
+    def review(
+        self, objective: Objective, watch: Watch, point: Point, tol: Array | None
+    ) -> Verdict:
+        model = exact_model(objective, point, watch.extent, ~meets(point, tol))
+        polished = polish(objective, watch, point, model, tol, self.descends)
+        verdict = certify(watch, point, model, polished, tol)
+        return lax.cond(
+            verdict.reason >= 0,
+            lambda: verdict,
+            lambda: rescue(objective, watch, point, model, polished, tol, self.descends),
+        )
+
+    def reviews_when_spent(self, tol: Array | None) -> bool:
+        """A method that can climb may reach the rounding floor and bounce off it for ever."""
+        return not self.descends and tol is None
+
+    def fields(self, watch: Watch) -> dict[str, Any]:
+        return {"_without_effect": watch.without_effect}
+
+    def inverse_jacobian(self, objective: Objective, x: Array) -> Callable[[Array], Array]:
+        return inverse_hessian(objective, x)
+
+
+def meets(point: Point, tol: Array | None) -> Array:
+    return point.optimality <= (0 if tol is None else tol)
+
+
+def _obstacle(trial: Point, earlier: Array) -> Array:
+    kind = jnp.where(trial.value == -jnp.inf, trial.value, jnp.nan)
+    return jnp.where(trial.is_finite, earlier, kind)

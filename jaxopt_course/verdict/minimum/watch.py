@@ -1,0 +1,43 @@
+"""What the three stages remember of a solve."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Watch(NamedTuple):
+    start: Array
+    start_size: Array
+    start_value: Array
+    extent: Array  # The largest magnitude that each component of x has had.
+    obstacle: Array  # Minus infinity or NaN if such a value is in the way, and otherwise zero.
+    model_is_level: Array | None  # For a fit: whether its Jacobian rules out a slope.
+
+    record: Array  # The lowest optimality since the cost last changed.
+    idle: Array  # Accepted steps in a row that achieved nothing.
+    rejected: Array  # Rejected trials in a row.
+
+    lowest_value: Array  # At any rescue.
+    lowest_promise: Array  # Of Newton's step, at any rescue.
+    was_singular: Array  # At the last one.
+    without_effect: Array  # The unknowns to name in the message.
+
+    @classmethod
+    def at(cls, x0: Array, has_residuals: bool) -> "Watch":
+        unknown, zero, no = jnp.full((), jnp.inf, x0.dtype), jnp.int32(0), jnp.bool(False)
+        return cls(
+            start=x0,
+            start_size=jnp.max(jnp.abs(x0)),
+            start_value=unknown,
+            extent=jnp.abs(x0),
+            obstacle=jnp.zeros_like(unknown),
+            model_is_level=no if has_residuals else None,
+            record=unknown,
+            idle=zero,
+            rejected=zero,
+            lowest_value=unknown,
+            lowest_promise=unknown,
+            was_singular=no,
+            without_effect=jnp.zeros(x0.shape, bool),
+        )
