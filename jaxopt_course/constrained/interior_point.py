@@ -18,15 +18,15 @@ from jaxopt_course.constrained.barrier import Barrier, Step
 from jaxopt_course.constrained.filter import Filter
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.constrained.scaling import Scaling, scaling_at, units
-from jaxopt_course.core.method import Method, State
+from jaxopt_course.core.method import SelfStarting, State
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.tolerances import VANISHED
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.null_space import NullSpace
 from jaxopt_course.linalg.products import dot
-from jaxopt_course.verdict.constrained.conditions import FIRST_MU, KKTConditions, Watch
 
 LARGEST_SIZE, LARGEST_JACOBIAN = 3_000, 3 * 10**7
+FIRST_MU = 0.1
 # A barrier problem is solved once its error is this many times μ. Then μ falls by the factor, or
 # to the power 1.5 if that is lower.
 SOLVED, MU_FACTOR = 10, 0.2
@@ -59,7 +59,7 @@ class Memory(NamedTuple):
 
 
 @dataclass(frozen=True)
-class InteriorPoint(Method):
+class InteriorPoint(SelfStarting):
     takes_bounds: ClassVar[bool] = True
     default_max_steps: ClassVar[int] = 3_000
 
@@ -72,22 +72,27 @@ class InteriorPoint(Method):
                 "Jacobian. With bounds alone use method='l-bfgs-b', and otherwise a sparse solver."
             )
 
-    def starting_point(self, objective: Any, x: Array, watch: Watch) -> Array:
+    def starting_point(self, objective: Any, x: Array, watch: Any) -> Array:
         """Strictly inside the bounds, and further so while μ is large."""
         return objective.box.inside(x, watch.mu / 10 * units(objective, x))
 
-    def init(self, objective: Any, start: Point) -> State:
-        return self.restart(objective, start, KKTConditions().init(objective, start.x))
-
-    def restart(self, objective: Any, start: Point, watch: Watch) -> State:
-        scaling, mu = scaling_at(objective, start, units(objective, start.x)), watch.mu
-        slacks = _slacks(objective, scaling, start, mu / 10)
-        centred = jnp.where(objective.is_inequality, jnp.where(mu == FIRST_MU, 1, mu / slacks), 0)
-        now = Barrier(objective, scaling, start, slacks, centred, mu)
-        now = now.with_fitted_multipliers() if objective.equalities else now
-        first = Filter.empty(jnp.maximum(now.merit.theta, 1))
-        point, memory = _at_new_point(now, first, jnp.zeros_like(mu))
-        return _propose(objective, point, memory, False)
+    def unstarted(self, objective: Any, blank: Point, watch: Any, cause: Array) -> State:
+        """Only μ matters yet. A restart goes on with the one that the criterion has kept."""
+        x, rows, zero = blank.x, jnp.ones_like(blank.dual), jnp.zeros_like(blank.value)
+        memory = Memory(
+            scaling=Scaling(x, zero, rows),
+            slacks=rows,
+            multipliers=rows,
+            mu=zero + (FIRST_MU if watch is None else watch.mu),
+            filter=Filter.empty(zero),
+            factor=NullSpace.blank(x, objective.equalities),
+            next_shift=zero,
+            search=Search(zero, zero, jnp.int32(0), rows, zero),
+            step=Step(x, rows, rows, zero),
+            size=zero,
+            error=zero,
+        )
+        return State(blank, x, False, memory)
 
     def step(self, objective: Any, state: State, trial: Point) -> State:
         memory, step, search = state.memory, state.memory.step, state.memory.search
@@ -98,7 +103,7 @@ class InteriorPoint(Method):
             old.point.noise + objective.eps * dot(jnp.abs(old.point.gradient), jnp.abs(trial.x))
         )
         accepted, kept = memory.filter.judge(old.merit, new.merit, search.size, search.slope, noise)
-        accepted &= trial.is_finite
+        accepted = state.point.is_blank | (accepted & trial.is_finite)
 
         def accept() -> tuple[Point, Memory]:
             dual_size = old.longest(old.multipliers, step.multipliers)
@@ -106,7 +111,13 @@ class InteriorPoint(Method):
             moved, centre = old.multipliers + sizes * step.multipliers, old.mu / slacks
             bounded = jnp.clip(moved, centre / DRIFT, centre * DRIFT)
             multipliers = jnp.where(objective.is_inequality, bounded, moved)
-            return _at_new_point(new._replace(multipliers=multipliers), kept, memory.next_shift)
+            scaling, room, forces, pairs = lax.cond(
+                state.point.is_blank,
+                lambda: _at_start(objective, trial, old.mu),
+                lambda: (old.scaling, slacks, multipliers, kept),
+            )
+            now = Barrier(objective, scaling, trial, room, forces, old.mu)
+            return _at_new_point(now, pairs, memory)
 
         def reject() -> tuple[Point, Memory]:
             theta, count = new.merit.theta, search.corrections
@@ -139,7 +150,18 @@ def _slacks(problem: Constrained, scaling: Scaling, point: Point, least: Array) 
     return jnp.where(problem.is_inequality, slacks, 1)
 
 
-def _at_new_point(now: Barrier, kept: Filter, next_shift: Array) -> tuple[Point, Memory]:
+def _at_start(
+    problem: Constrained, start: Point, mu: Array
+) -> tuple[Scaling, Array, Array, Filter]:
+    scaling = scaling_at(problem, start, units(problem, start.x))
+    slacks = _slacks(problem, scaling, start, mu / 10)
+    centred = jnp.where(problem.is_inequality, jnp.where(mu == FIRST_MU, 1, mu / slacks), 0)
+    now = Barrier(problem, scaling, start, slacks, centred, mu)
+    now = now.with_fitted_multipliers() if problem.equalities else now
+    return scaling, slacks, now.multipliers, Filter.empty(jnp.maximum(now.merit.theta, 1))
+
+
+def _at_new_point(now: Barrier, kept: Filter, last: Memory) -> tuple[Point, Memory]:
     problem = now.problem
     point = problem.with_multipliers(now.point, now.scaling.unscale(now.multipliers))
     mu = lax.while_loop(
@@ -149,25 +171,18 @@ def _at_new_point(now: Barrier, kept: Filter, next_shift: Array) -> tuple[Point,
     )
     kept = select(mu < now.mu, Filter.empty(kept.unit), kept)
     now = now._replace(point=point, mu=mu)
-    factor = now.factor(jnp.where(next_shift > 0, next_shift, FIRST_SHIFT))
-    next_shift = jnp.where(
-        factor.shift > 0, jnp.maximum(factor.shift / 3, VANISHED(problem.eps)), next_shift
-    )
-    zero = jnp.zeros_like(mu)
-    search = Search(zero, zero, jnp.int32(0), now.gaps, zero)
-    step = Step(point.x, now.slacks, now.slacks, zero)  # `_propose` fills this in.
-    return point, Memory(
-        now.scaling,
-        now.slacks,
-        now.multipliers,
-        mu,
-        kept,
-        factor,
-        next_shift,
-        search,
-        step,
-        zero,
-        now.error(0),
+    factor = now.factor(jnp.where(last.next_shift > 0, last.next_shift, FIRST_SHIFT))
+    lower_shift, zero = jnp.maximum(factor.shift / 3, VANISHED(problem.eps)), jnp.zeros_like(mu)
+    return point, last._replace(
+        scaling=now.scaling,
+        slacks=now.slacks,
+        multipliers=now.multipliers,
+        mu=mu,
+        filter=kept,
+        factor=factor,
+        next_shift=jnp.where(factor.shift > 0, lower_shift, last.next_shift),
+        search=Search(zero, zero, jnp.int32(0), now.gaps, zero),
+        error=now.error(0),
     )
 
 

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.result import Multipliers, Result
+from jaxopt_course.core.tolerances import WORKING
 from jaxopt_course.engine.tracing.flatten import Layout, as_arrays
 from jaxopt_course.linalg.products import combine, dot, finite_part
 
@@ -104,6 +105,11 @@ class Constrained(Objective):
 
     def violations(self, values: Array) -> Array:
         return jnp.where(self.is_equality, values, jnp.minimum(values, 0))
+
+    def is_feasible(self, rows: Linearization, size: Array) -> Array:
+        """To the accuracy that a method works to, for unknowns of this size."""
+        allowed = WORKING(self.eps) * dot(jnp.abs(rows.jacobian), size)
+        return jnp.all(jnp.abs(self.violations(rows.values)) <= allowed)
 
     def evaluate(self, x: Array) -> Point:
         """The point with no multipliers, and with the constraints as its model."""

@@ -103,6 +103,8 @@ class Loop:
     def begin(self, run: Run) -> tuple[Run, State]:
         """Start the method, and evaluate its start and no more."""
         run, state = self._restart(run)
+        if not isinstance(self.method, SelfStarting):
+            return run, state
         return self._trips(run, state, lambda latest: latest.nfev == run.nfev)
 
     def advance(self, run: Run, state: State) -> tuple[Run, State]:

@@ -122,9 +122,6 @@ class Criterion(ABC):
     ) -> tuple[Any, Array]:
         """The watch and a `Reason`, after one trial. It runs on every trip: keep it cheap."""
 
-    def has_certificate(self, objective: Objective) -> bool:
-        return False
-
     def certify(self, objective: Objective, watch: Any, point: Point, tol: Array | None) -> Verdict:
         """The short part of `review` that settles the common case. Otherwise the point stays
         `UNDER_REVIEW`. A direct call compiles the rest only then."""

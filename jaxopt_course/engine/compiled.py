@@ -16,16 +16,17 @@ MOST_COMPILED = 64
 _compiled: Recent[Any] = Recent(MOST_COMPILED, on_drop=lambda jitted: jitted.clear_cache())
 
 
-def compiled(key: Hashable, function: Callable[..., Any], quickly: bool = False) -> Any:
+def compiled(key: Hashable, function: Callable[..., Any], effort: int | None = None) -> Any:
     """`function` under `jit`, or the one given earlier with this key, unless that is None.
 
-    `quickly` trades the speed of the code for the time to compile it. It is for direct calls only.
+    An `effort` of 0 or 1 trades the speed of the code for the time to compile it. JAX allows that
+    only in a direct call.
     """
 
     def make() -> Any:
-        return jax.jit(with_usual_promotion(function), compiler_options=_options(quickly))
+        return jax.jit(with_usual_promotion(function), compiler_options=_options(effort))
 
-    return make() if key is None else _compiled.get((key, quickly), make)
+    return make() if key is None else _compiled.get((key, effort), make)
 
 
 def is_direct_call() -> bool:
@@ -35,10 +36,13 @@ def is_direct_call() -> bool:
         return state == get_opaque_trace_state()
 
 
-def _options(quickly: bool) -> dict[str, Any] | None:
-    if not quickly or jax.default_backend() != "cpu":
+def _options(effort: int | None) -> dict[str, Any] | None:
+    if effort is None or jax.default_backend() != "cpu":
         return None
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+    options: dict[str, Any] = {
+        "xla_backend_optimization_level": effort,
+        "xla_disable_hlo_passes": "while-loop-invariant-code-motion",  # The slowest pass.
+    }
     if jax.__version_info__ == (0, 10, 2):  # Its older code generator takes half as long.
         options["xla_cpu_use_fusion_emitters"] = False
     return options

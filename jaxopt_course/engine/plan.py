@@ -51,16 +51,14 @@ class Plan:
         problem = objective.traced, type(objective), objective.key
         key: Hashable = problem, settings, criterion, history_rows, monitor.key, is_switched_off()
         plan = _plans.get(key, lambda: new)
-        plan.method, plan.is_shared = (
-            method,
-            True,
-        )  # The earlier object may have been changed since.
+        plan.method = method  # The earlier object may have been changed since.
+        plan.is_shared = True
         return plan
 
-    def jitted(self, function: Callable[..., Any], quickly: bool = False) -> Callable[..., Any]:
+    def jitted(self, function: Callable[..., Any], effort: int | None = None) -> Callable[..., Any]:
         """`function(plan, ...)`, compiled."""
         key = (self, function) if self.is_shared else None
-        return compiled(key, partial(function, self), quickly)
+        return compiled(key, partial(function, self), effort)
 
     def without_bar(self) -> "Plan":
         return replace(self, monitor=Monitor(self.monitor.callback))

@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxopt_course.core.loop import Limits, Loop, Run
+from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason
 from jaxopt_course.engine.batching.schedule import run_alone
 from jaxopt_course.engine.compiled import is_direct_call
 from jaxopt_course.engine.plan import Plan
 
-# A solve of up to so many unknowns, whose cost reads up to so many numbers, takes far longer to
-# compile than to run, even in unoptimised code.
-MOST_UNKNOWNS_IF_LIGHT, MOST_WORK_IF_LIGHT = 16, 100_000
+# The most unknowns, and numbers read by the cost, for each level of effort in compiling. At 0 the
+# code is a few times slower, which beside the call's own overhead does not show. At 1 it is hardly
+# slower. A larger solve gets the compiler's usual settings.
+EFFORTS = {0: (16, 3_000), 1: (128, 200_000)}
 
 
 class Task(NamedTuple):
@@ -26,19 +28,23 @@ class Task(NamedTuple):
 
     def run(self) -> Result:
         plan, start, *rest = self
-        if plan.monitor or not (plan.criterion.has_certificate(plan.template) and is_direct_call()):
+        if plan.monitor or not is_direct_call():
             return plan.jitted(Plan.solve)(start, *rest)
 
-        is_light = plan.template.size <= MOST_UNKNOWNS_IF_LIGHT
-        is_light &= plan.template.traced.program.work <= MOST_WORK_IF_LIGHT
-        run, result = plan.jitted(_first_attempt, is_light)(start, *rest)
+        effort = _effort(plan.template)
+        run, result = plan.jitted(_first_attempt, effort)(start, *rest)
         if (reason := int(run.reason)) >= 0:
             return result
         while reason < 0:
             stage = _review if reason == Reason.UNDER_REVIEW else _attempt
-            run = plan.jitted(stage, is_light)(run, *rest)
+            run = plan.jitted(stage, effort)(run, *rest)
             reason = int(run.reason)
-        return plan.jitted(Plan.result_of, is_light)(run, *rest)
+        return plan.jitted(Plan.result_of, effort)(run, *rest)
+
+
+def _effort(objective: Objective) -> int | None:
+    size, work = objective.size, objective.traced.program.work
+    return next((k for k, most in EFFORTS.items() if size <= most[0] and work <= most[1]), None)
 
 
 def _first_attempt(

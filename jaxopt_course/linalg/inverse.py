@@ -20,18 +20,24 @@ def safe_inverse(columns: Array, eps: float) -> Array:
     if n == 1:
         return jnp.where(columns == 0, 0, 1 / columns)
     lengths, cutoff = positive_or(norm(columns), 1), TIGHT(eps)
-    scaled, largest = columns / lengths[:, None], jnp.max(lengths)
 
-    def damped(columns: Array, damping: float) -> Array:
-        solve = partial(damped_least_squares, columns, damping=jnp.full(n, damping, columns.dtype))
-        return jax.vmap(solve, out_axes=1)(jnp.eye(n, dtype=columns.dtype))
+    def is_regular(inverse: Array) -> Array:
+        """The trace of A⁻¹A counts the directions that the damping has spared."""
+        trace = jnp.sum(inverse * columns / lengths[:, None])
+        return (trace > n - 0.01) & (jnp.max(norm(inverse)) < 1 / (8 * eps))
 
-    def pseudoinverse() -> Array:
-        if n <= LARGEST_PLAIN:
-            return damped(columns / largest, TIGHT(eps) ** 0.5) / largest
-        return jnp.linalg.pinv(columns.T, cutoff)
+    if n > LARGEST_PLAIN:
+        direct = jnp.linalg.inv(columns.T / lengths[None, :])
+        pseudoinverse = partial(jnp.linalg.pinv, columns.T, cutoff)
+        return lax.cond(is_regular(direct), lambda: direct / lengths[:, None], pseudoinverse)
 
-    direct = damped(scaled, 4 * eps) if n <= LARGEST_PLAIN else jnp.linalg.inv(scaled.T)
-    # The trace of A⁻¹A counts the directions that the damping has spared.
-    is_regular = (jnp.sum(direct * scaled) > n - 0.01) & (jnp.max(norm(direct)) < 1 / (8 * eps))
-    return lax.cond(is_regular, lambda: direct / lengths[:, None], pseudoinverse)
+    # A singular matrix gets a second attempt, with one scale for all columns and more damping.
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        is_first = carry[1]
+        scale = jnp.where(is_first, lengths, jnp.max(lengths))[:, None]
+        damping = jnp.full(n, jnp.where(is_first, 4 * eps, cutoff**0.5), columns.dtype)
+        solve = partial(damped_least_squares, columns / scale, damping=damping)
+        inverse = jax.vmap(solve, out_axes=1)(jnp.eye(n, dtype=columns.dtype))
+        return is_first & ~is_regular(inverse), jnp.bool(False), inverse / scale
+
+    return lax.while_loop(lambda carry: carry[0], attempt, (True, True, columns))[2]

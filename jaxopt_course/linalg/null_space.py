@@ -44,6 +44,13 @@ class NullSpace(NamedTuple):
     shift: Array
     metric: Array  # The diagonal that the shift multiplies.
 
+    @classmethod
+    def blank(cls, x: Array, rows: int) -> "NullSpace":
+        """Of the right shapes, for a loop to start from."""
+        square, rank = jnp.zeros((x.size, x.size), x.dtype), min(rows, x.size)
+        recipe = jnp.zeros((rank, rows), x.dtype)
+        return cls(square[0], square, square[:rank], recipe, square, square[0, 0], square[0])
+
     def solve(self, g: Array, c: Array) -> tuple[Array, Array]:
         """The step p and the multipliers y, with Hp + g = Aᵀy."""
         g = self.scale * g
@@ -54,6 +61,10 @@ class NullSpace(NamedTuple):
     def weakest(self) -> Array:
         """The direction of least curvature in the null space, with a largest entry of one."""
         return self._iterate(generic_vector(self.scale), INVERSE_ITERATIONS)
+
+    def weak(self) -> Array:
+        """The same after one iteration: a mixture of all directions, led by the weak ones."""
+        return self._iterate(generic_vector(self.scale), 1)
 
     def softest_descent(self, g: Array) -> Array:
         """The part of Newton's step along the flattest directions, with a largest entry of one."""

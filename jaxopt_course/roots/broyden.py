@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxopt_course.core.limits import require_dense
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import combine, dot, norm
 from jaxopt_course.roots.damped import DampedMethod, Model
 from jaxopt_course.roots.equations import Equations
@@ -32,27 +33,26 @@ class Broyden(DampedMethod):
     def check(self, objective: Objective) -> None:
         require_dense("broyden", objective.size, instead="newton")
 
-    def first_model(self, objective: Equations, start: Point) -> tuple[Model, Array]:
-        inverse, weights = invert(objective, start.x)
-        yes = jnp.bool(True)
-        return Model(-dot(inverse, start.model), yes, Estimate(inverse, yes)), weights
+    def first_memory(self, x: Array) -> Estimate:
+        return Estimate(jnp.zeros((x.size, x.size), x.dtype), jnp.bool(False))
 
     def next_model(
         self, objective: Equations, model: Model, old: Point, trial: Point, accepted: Array
     ) -> Model:
-        no = jnp.bool(False)
+        no, yes = jnp.bool(False), jnp.bool(True)
 
         def update() -> Model:
             b, s, y = model.memory.inverse, trial.x - old.x, trial.model - old.model
             row = combine(s / norm(s), b)
             b = b + jnp.outer(s - dot(b, y), row / dot(row, y))
-            return Model(-dot(b, trial.model), no, Estimate(b, no))
+            return Model(-dot(b, trial.model), no, model.weights, Estimate(b, no))
+
+        def compute() -> Model:
+            point = select(accepted, trial, old)
+            inverse, weights = invert(objective, point.x)
+            return Model(-dot(inverse, point.model), yes, weights, Estimate(inverse, yes))
 
         def recover() -> Model:
-            return lax.cond(
-                model.memory.is_exact,
-                lambda: model._replace(is_new=no),
-                lambda: self.first_model(objective, old)[0],
-            )
+            return lax.cond(model.memory.is_exact, lambda: model._replace(is_new=no), compute)
 
-        return lax.cond(accepted, update, recover)
+        return lax.cond(accepted & ~old.is_blank, update, recover)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import State
+from jaxopt_course.core.method import SelfStarting, State
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.trees import select
@@ -32,31 +32,31 @@ class Model(NamedTuple):
 
     step: Array  # To the root.
     is_new: Array  # Whether it owes nothing to a model that has just failed.
+    weights: Array  # They give the equations a like response to changes in x.
     memory: Any = None
 
 
 class _Search(NamedTuple):
     model: Model
-    weights: Array
+    weights: Array  # The first model's.
     typical: Array  # The magnitudes of x at the start.
     sign: Array  # Blind steps go one way and then the other.
 
 
-class DampedMethod(RootMethod):
-    @abstractmethod
-    def first_model(self, objective: Any, start: Point) -> tuple[Model, Array]:
-        """The model at the start, and the weights."""
-
+class DampedMethod(RootMethod, SelfStarting):
     @abstractmethod
     def next_model(
         self, objective: Any, model: Model, old: Point, trial: Point, accepted: Array
     ) -> Model:
-        """The model at `trial` if that was accepted, and otherwise at `old`."""
+        """The model at `trial` if that was accepted, or else at `old`, which is blank at first."""
 
-    def init(self, objective: Objective, start: Point) -> State:
-        model, weights = self.first_model(objective, start)
-        search = _Search(model, weights, typical_magnitudes(start.x), jnp.ones_like(start.value))
-        return State(start, start.x + self._step(search, start.x, jnp.inf), False, search)
+    def first_memory(self, x: Array) -> Any:
+        return None
+
+    def unstarted(self, objective: Objective, blank: Point, watch: Any, cause: Array) -> State:
+        x, ones = blank.x, jnp.ones_like(blank.x)
+        model = Model(jnp.zeros_like(x), jnp.bool(False), ones, self.first_memory(x))
+        return State(blank, x, False, _Search(model, ones, typical_magnitudes(x), -ones[0]))
 
     def step(self, objective: Objective, state: State, trial: Point) -> State:
         old, search = state.point, state.memory
@@ -65,12 +65,12 @@ class DampedMethod(RootMethod):
         if self.descends:
             remaining = norm(search.weights * trial.model) / norm(search.weights * old.model)
             accepted &= remaining < jnp.where(length > 1.01 * LONG, 0.5, 1)
+        accepted |= old.is_blank
 
         model = self.next_model(objective, search.model, old, trial, accepted)
-        point, search = (
-            select(accepted, trial, old),
-            search._replace(model=model, sign=-search.sign),
-        )
+        weights = jnp.where(old.is_blank, model.weights, search.weights)
+        search = search._replace(model=model, weights=weights, sign=-search.sign)
+        point = select(accepted, trial, old)
         failed = jnp.where(accepted | model.is_new, jnp.inf, length)
         return State(point, point.x + self._step(search, point.x, failed), accepted, search)
 

@@ -6,7 +6,6 @@ Jacobian is never formed: GMRES solves for the step from products with it (Newto
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.limits import require_dense
@@ -42,17 +41,15 @@ class NewtonRaphson(DampedMethod):
         if self.matrix_free is False:
             require_dense("NewtonRaphson(matrix_free=False)", objective.size, instead="newton")
 
-    def first_model(self, objective: Equations, start: Point) -> tuple[Model, Array]:
-        if is_small(objective) if self.matrix_free is None else not self.matrix_free:
-            inverse, weights = invert(objective, start.x)
-            step = -dot(inverse, start.model)
-        else:
-            product = objective.first_order.linearize(objective.output, start.x)[1]
-            step = gmres(lambda v: finite_part(product(v)), -start.model, FORCING, CYCLES)
-            weights = jnp.ones_like(start.value)
-        return Model(step, jnp.bool(False)), weights
-
     def next_model(
         self, objective: Equations, model: Model, old: Point, trial: Point, accepted: Array
     ) -> Model:
-        return lax.cond(accepted, lambda: self.first_model(objective, trial)[0], lambda: model)
+        def tangent() -> Model:
+            if is_small(objective) if self.matrix_free is None else not self.matrix_free:
+                inverse, weights = invert(objective, trial.x)
+                return model._replace(step=-dot(inverse, trial.model), weights=weights)
+            product = objective.first_order.linearize(objective.output, trial.x)[1]
+            step = gmres(lambda v: finite_part(product(v)), -trial.model, FORCING, CYCLES)
+            return model._replace(step=step)
+
+        return lax.cond(accepted, tangent, lambda: model)

@@ -21,14 +21,11 @@ class Secant(DampedMethod):
         if objective.size != 1:
             raise ValueError("The method 'secant' takes one real unknown. Use method='broyden'.")
 
-    def first_model(self, objective: Objective, start: Point) -> tuple[Model, Array]:
-        """One point gives no line, so the first step is a blind one."""
-        return Model(jnp.zeros_like(start.x), jnp.bool(False)), jnp.ones_like(start.value)
-
     def next_model(
         self, objective: Objective, model: Model, old: Point, trial: Point, accepted: Array
     ) -> Model:
         residual = jnp.where(accepted, trial.model, old.model)
         step = -residual / (trial.model - old.model) * (trial.x - old.x)
-        is_first_line = trial.is_finite & (model.step[0] == 0) & jnp.isfinite(step[0])
-        return Model(jnp.where(trial.is_finite, step, model.step), is_first_line)
+        has_line = trial.is_finite & ~old.is_blank  # Without one, the first step is blind.
+        is_first_line = has_line & (model.step[0] == 0) & jnp.isfinite(step[0])
+        return model._replace(step=jnp.where(has_line, step, model.step), is_new=is_first_line)

@@ -19,7 +19,7 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, SETTLED
 from jaxopt_course.linalg.generic import generic_vector
-from jaxopt_course.linalg.magnitudes import relative_size, typical_magnitudes
+from jaxopt_course.linalg.magnitudes import relative_size, typical_magnitudes, working_size
 from jaxopt_course.linalg.products import finite_part
 from jaxopt_course.roots.jacobian import inverse_jacobian
 from jaxopt_course.verdict.runaway import has_run_away, is_bad_start
@@ -177,9 +177,7 @@ class SignChange(Vanishing):
 
 def _examine(objective: Objective, x: Array, extent: Array) -> tuple[Array, Array]:
     """Whether F is zero to rounding, and whether it is exactly zero further out."""
-    # A component near zero is measured against its earlier size. That is capped, because a far
-    # start would otherwise make every residual look small.
-    size = jnp.maximum(jnp.abs(x), jnp.minimum(typical_magnitudes(extent), 1))
+    size = working_size(x, extent)
     spacing = HALF_DIGITS(objective.eps) / 2
     first = generic_vector(x)
     second = first * -jnp.abs(generic_vector(x, 1)) if x.size == 1 else generic_vector(x, 1)

@@ -152,8 +152,8 @@ def test_an_equation_with_a_parameter_that_its_rule_does_not_know_is_left_alone(
 def test_the_switch_turns_off_the_rewriting_of_a_single_solve(monkeypatch):
     def text():
         solve = jax.jit(lambda x0: jc.minimize(lambda x: jnp.sum(jnp.cosh(x)), x0).x)
-        return str(solve.trace(np.ones(300)).jaxpr)
+        return str(solve.lower(np.ones(300)).as_text())
 
-    assert "f64[75]" in text()  # A sum of 300, folded twice.
+    assert "<75xf64>" in text()  # A sum of 300, folded twice.
     monkeypatch.setenv("JAXOPT_COURSE_SINGLE_KERNEL", "0")
-    assert "f64[75]" not in text()
+    assert "<75xf64>" not in text()

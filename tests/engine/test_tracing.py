@@ -210,18 +210,20 @@ def test_a_changed_optimiser_is_seen_and_a_new_copy_compiles_nothing():
 
 
 def test_a_compiled_solve_is_freed_when_it_is_dropped():
+    def count_after_dropping_all():
+        for steps in range(compiled.MOST_COMPILED):
+            other = jc.root.prepare(jnp.sin, 1.0, history=True, max_steps=steps).plan
+            other.jitted(type(other).solve)
+        gc.collect()
+        return len(client.live_executables())
+
     solve = jc.root.prepare(lambda x: jnp.cbrt(x) - 1, bounds=(0, 3), method="bisection")
-    client = jax.devices()[0].client
-    before = len(client.live_executables())
+    client, plan = jax.devices()[0].client, weakref.ref(solve.plan)
+    before = count_after_dropping_all()
     solve.run()
     assert len(client.live_executables()) > before
-    plan = weakref.ref(solve.plan)
     del solve
-    for steps in range(compiled.MOST_COMPILED):
-        other = jc.root.prepare(jnp.sin, 1.0, history=True, max_steps=steps).plan
-        other.jitted(type(other).solve)
-    gc.collect()
-    assert plan() is None and len(client.live_executables()) <= before
+    assert count_after_dropping_all() <= before and plan() is None
 
 
 def test_an_adaptive_integrator_is_fitted():

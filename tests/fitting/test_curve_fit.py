@@ -15,11 +15,9 @@ T = np.arange(1, 13)
 Y = 5 * np.exp(-0.3 * T) + 1 + GENERATOR.normal(0, 0.05, T.size)
 SIGMA = GENERATOR.uniform(0.03, 0.1, T.size)
 COVARIANCE = np.outer(SIGMA, SIGMA) * 0.6 ** np.abs(T[:, None] - T)
-TRACES = []
 
 
 def decay(t, size, rate, floor):
-    TRACES.append(1)
     return size * jnp.exp(-rate * t) + floor
 
 
@@ -44,12 +42,12 @@ def test_values_and_covariance_agree_with_scipy(options):
     assert_allclose(fit.reduced_chi_square, np.sum(fit.residuals**2) / 9)
 
 
-def test_lists_and_columns_share_one_trace_and_print_as_a_table():
+def test_lists_and_columns_share_one_program_and_print_as_a_table():
     first = jc.curve_fit(decay, T, Y, [1, 1, 0])
-    traces = len(TRACES)
+    plan = jc.curve_fit.prepare(decay, T, Y, [1, 1, 0]).plan
     for t, y in [([1, 2.0, *T[2:]], list(Y)), (pd.Series(T, dtype="Int64"), pd.Series(Y))]:
         assert_array_equal(jc.curve_fit(decay, t, y, [1, 1, 0]).x, first.x)
-    assert len(TRACES) == traces
+        assert jc.curve_fit.prepare(decay, t, y, [1, 1, 0]).plan is plan
     words = repr(first).split()
     assert_allclose(
         np.float64(words[words.index("rate") + 1 :][:2]), [first.x[1], first.stderr[1]], 1e-3

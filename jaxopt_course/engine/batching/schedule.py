@@ -22,6 +22,7 @@ from jaxopt_course.engine.batching.kernel import (
     fits_one_kernel,
     is_switched_off,
 )
+from jaxopt_course.engine.batching.platforms import by_platform
 from jaxopt_course.engine.batching.rewrite import respelled, with_folded_vectors
 from jaxopt_course.engine.tracing.jaxprs import Program
 from jaxopt_course.engine.tracing.meshes import require_whole_batch
@@ -120,20 +121,26 @@ def _merge(leaf: Array, is_outer: bool, is_inner: bool, outer: int, inner: int) 
 
 
 def _schedule(programs: _Spellings, mapped: Mapped, leaves: Leaves) -> Any:
-    def solve(program: Program, lane: Leaves) -> Any:
-        return program.on(filled(mapped, leaves, lane))
+    def each(program: Program, over: Callable[..., Any], leaves: Leaves) -> Any:
+        lanes = list(compress(leaves, mapped))
+        return over(lambda lane: program.on(filled(mapped, leaves, lane)), lanes)
 
-    one, lanes = partial(solve, programs.usual), list(compress(leaves, mapped))
+    usual, lanes = programs.usual, list(compress(leaves, mapped))
     if not lanes:
-        if programs.folded.jaxpr is programs.usual.jaxpr:
-            return one(lanes)
-        return lax.platform_dependent(lanes, cpu=partial(solve, programs.folded), default=one)
-    require_whole_batch(lanes)
-    if len(lanes[0]) and programs.small:
-        on_cpu = as_one_kernel(partial(lax.map, partial(solve, programs.small)))
+        if programs.folded.jaxpr is usual.jaxpr:
+            return usual.on(leaves)
+        on_cpu, elsewhere = programs.folded.on, usual.on
     else:
-        on_cpu = partial(in_chunks, one, _chunk_size(programs.usual))
-    return lax.platform_dependent(lanes, cpu=on_cpu, default=jax.vmap(one))
+        require_whole_batch(lanes)
+        elsewhere = partial(each, usual, lambda solve, lanes: jax.vmap(solve)(lanes))
+        if len(lanes[0]) and programs.small:
+            on_cpu = as_one_kernel(partial(each, programs.small, lax.map))
+        else:
+            size = _chunk_size(usual)
+            on_cpu = partial(each, usual, lambda solve, lanes: in_chunks(solve, size, lanes))
+    if usual.jaxpr.effects:
+        return lax.platform_dependent(leaves, cpu=on_cpu, default=elsewhere)
+    return by_platform(on_cpu, elsewhere, leaves)
 
 
 def _chunk_size(program: Program) -> int:

@@ -63,8 +63,13 @@ class Traced:
     checks: set[str] = field(default_factory=set)  # Slow ones that it has passed.
 
     def __call__(self, x: Array, data: list[Any]) -> Any:
-        array, fields = self._adapted(x, data)
+        array, fields = self._call(x, data[: self.data_count])
         return array.astype(self.layout.dtype), fields
+
+    @cached_property
+    def _call(self) -> Callable[..., Any]:
+        """Under `jit`, JAX works out each kind of derivative once, however often it is used."""
+        return jax.jit(self._adapted)
 
     def _adapted(self, x: Array, data: list[Any]) -> Any:
         lifted, (layout, has_aux, adapt) = self.lifted, self.reading

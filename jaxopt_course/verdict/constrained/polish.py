@@ -4,18 +4,20 @@ An interior point never quite reaches its active constraints. So these are guess
 method is run with them as equalities. One that gets a negative multiplier is released, and one
 that gets violated joins them. That ends on the constraints to rounding, with multipliers of
 exactly zero for the rest, so the KKT conditions can be checked with no tolerance to tune.
+
+A last trip starts a little way off, along the constraints. If Newton's step leads back, the point
+is no inflection and lies in no valley, and that is the certificate.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.constrained.scaling import Scaling
 from jaxopt_course.core.point import Point, largest_magnitude
-from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, SETTLED, TIGHT
+from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, SETTLED, STABLE, TIGHT
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.null_space import NullSpace, null_space
@@ -80,43 +82,50 @@ class Polished(NamedTuple):
     local: Local
     is_active: Array
 
+    @classmethod
+    def blank(cls, point: Point) -> "Polished":
+        x, y, zero, no = point.x, point.dual, jnp.zeros_like(point.value), jnp.bool(False)
+        local = Local(Scaling(x, zero, y), x, jnp.outer(x, x), y, jnp.outer(y, x), y)
+        return cls(point, zero + jnp.inf, no, NullSpace.blank(x, y.size), no, local, y > 0)
+
 
 class _Progress(NamedTuple):
     best: Polished
     x: Array
     dual: Array
     steps: Array
-    idle: Array
+    idle: Array  # Steps in a row that did not help. At PATIENCE, the trip is the check.
+    is_confirmed: Array
 
 
-def polish(problem: Constrained, point: Point, size: Array) -> tuple[Polished, Array]:
-    """The best point found, and the number of evaluations."""
+def polish(problem: Constrained, point: Point, size: Array) -> tuple[Polished, Array, Array]:
+    """The best point found, whether it has the certificate, and the number of evaluations."""
+    eps = problem.eps
 
     def advance(progress: _Progress) -> _Progress:
         at = problem.evaluate(progress.x)._replace(dual=progress.dual)
         now, x, dual = _newton(problem, at, size, progress.steps == 0)
-        best = progress.best
+        best, is_check = progress.best, progress.idle == PATIENCE
+        away, missed = (largest_magnitude((end - best.point.x) / size) for end in (at.x, x))
+        returns = (missed <= STABLE * away + HALF_DIGITS(eps)) & (now.factor.shift == 0)
+        is_confirmed = is_check & returns & (best.factor.shift == 0) & ~best.has_loose_rows
+
         is_better = jnp.where(
             now.is_solution == best.is_solution, now.error < best.error, now.is_solution
         )
         idle = jnp.where(now.error < 0.9 * best.error, 0, progress.idle + 1)
-        is_done = now.is_solution & ((now.error <= problem.eps) | (idle > 0))
-        is_lost = ~(largest_magnitude((x - at.x) / size) <= LONGEST)
-        idle = jnp.where(is_done | is_lost, PATIENCE, idle)
-        return _Progress(select(is_better, now, best), x, dual, progress.steps + 1, idle)
+        ends = now.is_solution & ((now.error <= eps) | (idle > 0))
+        ends |= ~(largest_magnitude((x - at.x) / size) <= LONGEST) | (progress.steps >= MOST_STEPS)
+        idle = jnp.where(is_check, PATIENCE + 1, jnp.where(ends, PATIENCE, idle))
+        best = select(is_better & ~is_check, now, best)
+        aside = problem.project(best.point.x + NEARBY(eps) * size * best.factor.weak())
+        x, dual = select(idle == PATIENCE, (aside, best.point.dual), (x, dual))
+        return _Progress(best, x, dual, progress.steps + 1, idle, is_confirmed)
 
-    def blank(shape: jax.ShapeDtypeStruct) -> Array:
-        return jnp.zeros(shape.shape, shape.dtype)
-
-    shapes = jax.eval_shape(
-        lambda x: _newton(problem, problem.evaluate(x), size, jnp.bool(True))[0], point.x
-    )
-    nothing = jax.tree.map(blank, shapes)._replace(
-        point=point, error=jnp.full_like(point.value, jnp.inf)
-    )
-    start = _Progress(nothing, point.x, point.dual, jnp.int32(0), jnp.int32(0))
-    end = lax.while_loop(lambda p: (p.idle < PATIENCE) & (p.steps < MOST_STEPS), advance, start)
-    return end.best, end.steps
+    zero = jnp.int32(0)
+    start = _Progress(Polished.blank(point), point.x, point.dual, zero, zero, jnp.bool(False))
+    end = lax.while_loop(lambda progress: progress.idle <= PATIENCE, advance, start)
+    return end.best, end.is_confirmed & end.best.is_solution, end.steps
 
 
 def _newton(

@@ -30,7 +30,7 @@ class Violation(Objective):
         return dot(violations, violations) / 2
 
 
-def restore(problem: Constrained, x: Array, weights: Array, wanted: Array) -> Run:
+def restore(problem: Constrained, x: Array, weights: Array) -> Run:
     """If this converges with a violation left, no feasible point is near."""
     violation = Violation(
         problem.traced,
@@ -40,5 +40,5 @@ def restore(problem: Constrained, x: Array, weights: Array, wanted: Array) -> Ru
         problem.equalities,
         weights[: problem.given],
     )
-    limits = Limits(None, jnp.where(wanted, MOST_STEPS, 0))
+    limits = Limits(None, MOST_STEPS)
     return Loop(violation, Newton(), Stationarity(True), limits, None).solve(x)

@@ -151,6 +151,20 @@ def has_lost_its_effect(site: Site, outward: Array, inward: Array) -> Array:
     return is_level & jnp.any(jnp.abs(inward - value) > SETTLED * margin) & ~is_zero
 
 
+def has_collapsed(site: Site) -> Array:
+    """An unknown has shrunk to next to nothing, still matters, and is not pinned down.
+
+    It only offsets another that has run away, as a does in a·exp(b·t) when b is far too high. That
+    valley is too curved for any step to follow.
+    """
+    point, model = site.point, site.model
+    size = jnp.abs(point.x)
+    is_tiny = (size < HALF_DIGITS(model.eps) * site.watch.extent) & ~site.is_idle
+    is_loose = (jnp.abs(model.step) > LARGEST_EXCUSED * size) | site.weakest.is_singular
+    is_level = (jnp.abs(site.promise) <= point.noise) & (jnp.abs(point.value) > site.cancellation)
+    return is_level & jnp.any(is_tiny & is_loose & is_in_valley(site) & model.is_free & (size > 0))
+
+
 def is_sloping_valley(
     site: Site, is_settled: Array, walk: Line, values: dict[str, Array], objective: Objective
 ) -> Array:

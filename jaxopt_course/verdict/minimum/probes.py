@@ -57,7 +57,7 @@ def sample(
             with_row(values, row * MOST_SAMPLES + k, value),
         )
 
-    untaken = jnp.full(len(lines) * MOST_SAMPLES, jnp.nan, dtype)
+    untaken = jnp.broadcast_to(point.value * jnp.nan, len(lines) * MOST_SAMPLES)
     start: tuple[Array, ...] = next_line(-1), index[0], point.value, untaken
     values = lax.while_loop(lambda carry: carry[0] < len(lines), take, start)[3]
     rows = values.reshape(len(lines), MOST_SAMPLES)

@@ -63,7 +63,7 @@ def rescue(
     has_no_effect = test.has_lost_its_effect(site, values["outward"], values["inward"])
     is_plateau = test.is_plateau(site, values["ahead"], values["back"])
     slopes = test.is_sloping_valley(site, is_settled, lines["ahead"], values, objective)
-    slopes |= test.is_lost_in_rounding(site, values["origin"][0])
+    slopes |= test.is_lost_in_rounding(site, values["origin"][0]) | test.has_collapsed(site)
     # Damping hides a valley whose curvature is far below it, so a fit gets one try without.
     is_singular = site.weakest.is_singular & ~escapes & (reached.optimality > 0)
     undamps = objective.has_residuals & is_singular & ~watch.was_singular
@@ -101,6 +101,7 @@ def _lower_point(
 ) -> tuple[Array, Array]:
     """Whether any of these lines leads clearly lower, and the move along the last that does."""
     found, move = jnp.bool(False), jnp.zeros_like(site.point.x)
+    noise = jnp.minimum(noise, jnp.abs(site.point.value) / 2)  # It was measured further out.
     for name in names:
         lowest, candidate = lowest_on(lines[name], values[name])
         level = site.below_newton if name in ("newton", "zero") else site.below_walk

@@ -106,12 +106,11 @@ class Stationarity(Criterion):
             otherwise=Reason.RUNNING,
         )
 
-    def has_certificate(self, objective: Objective) -> bool:
-        return objective.is_small
-
     def certify(
         self, objective: Objective, watch: Watch, point: Point, tol: Array | None
     ) -> Verdict:
+        if not objective.is_small:
+            return Verdict(point, jnp.int32(Reason.UNDER_REVIEW), jnp.int32(0), watch)
         model = quick_model(objective, point, watch.extent)
         polished = polish(objective, watch, point, model, tol, self.descends)
         return certify(watch, point, model, polished, tol)

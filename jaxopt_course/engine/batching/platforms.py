@@ -1,0 +1,49 @@
+"""One function for a CPU and another for other devices, of which only the first is always traced.
+
+`lax.platform_dependent` traces every branch. Batching a whole solve in lockstep takes as long as
+tracing it twice, which a CPU would wait for in vain.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+
+from jaxopt_course.engine.compiled import with_usual_promotion
+
+
+def by_platform(on_cpu: Callable[[Any], Any], elsewhere: Callable[[Any], Any], inputs: Any) -> Any:
+    """Both must be pure functions of the inputs alone, with results of the same types."""
+    leaves, structure = jax.tree.flatten(inputs)
+    results = []
+
+    def first() -> Any:
+        results.append(on_cpu(inputs))
+        return results[0]
+
+    def flat(*leaves: Any) -> list[Any]:
+        return jax.tree.leaves(with_usual_promotion(elsewhere)(structure.unflatten(leaves)))
+
+    def second() -> Any:
+        if not results:
+            return elsewhere(inputs)
+        outputs, shape = jax.tree.flatten(results[0])
+        types = tuple(map(jax.typeof, outputs))
+        return shape.unflatten(_deferred.bind(*leaves, function=flat, types=types))
+
+    return lax.platform_dependent(cpu=first, default=second)
+
+
+def _lower(context: Any, *operands: Any, function: Any, types: Any) -> Any:
+    return mlir.lower_fun(function, multiple_results=True)(context, *operands)
+
+
+# A call whose function is traced only if it is lowered.
+_deferred = Primitive("deferred_call")
+_deferred.multiple_results = True
+_deferred.def_impl(lambda *operands, function, types: function(*operands))
+_deferred.def_abstract_eval(lambda *operands, function, types: types)
+mlir.register_lowering(_deferred, _lower)

@@ -1,0 +1,94 @@
+"""Costs with more noise than a few roundings, and unknowns that lose their effect."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from jax.experimental.ode import odeint
+from numpy.testing import assert_allclose
+
+import jaxopt_course as jc
+from tests.harness import thorough
+
+TIMES = np.linspace(0, 5, 64)
+
+
+def decay_data(seed):
+    return 3 * np.exp(-0.7 * TIMES) + 0.5 + np.random.default_rng(seed).normal(0, 0.02, 64)
+
+
+def gaussian_process(p, y):
+    kernel = jnp.exp(p[0] - np.subtract.outer(TIMES, TIMES) ** 2 / jnp.exp(p[1]))
+    lower = jnp.linalg.cholesky(kernel + jnp.exp(p[2]) * np.eye(64))
+    whitened = jax.scipy.linalg.solve_triangular(lower, y, lower=True)
+    return whitened @ whitened / 2 + jnp.sum(jnp.log(jnp.diag(lower)))
+
+
+@pytest.mark.parametrize("way", [lambda f: f, thorough(jax.jit)], ids=["direct", "jit"])
+@pytest.mark.parametrize("method", ["bfgs", thorough("l-bfgs"), thorough("newton")])
+def test_a_likelihood_by_cholesky_converges_on_every_data_set(method, way):
+    solve = way(lambda y: jc.minimize(gaussian_process, [0, 0, -3], (y,), method=method))
+    both = jax.jit(jax.value_and_grad(gaussian_process))
+    for y in map(decay_data, range(40)):
+        result = solve(y)
+        assert result.success, result.message
+        better = scipy.optimize.minimize(both, result.x, (y,), jac=True, method="L-BFGS-B")
+        assert result.fun < better.fun + 1e-8
+
+
+def with_a_float32_part(p, y):
+    model = p[0] * jnp.exp((-p[1] * TIMES).astype(np.float32)) + p[2]
+    return jnp.sum((model - y) ** 2)
+
+
+def with_an_adaptive_integrator(p, y):
+    model = odeint(lambda z, _, rate: -rate * z, p[0], TIMES, p[1], rtol=1e-6, atol=1e-6)
+    return jnp.sum((model + p[2] - y) ** 2)
+
+
+def with_a_large_offset(p, y):
+    return jnp.sum((p[0] * jnp.exp(-p[1] * TIMES) + p[2] - y) ** 2 + 1e6) - 64e6
+
+
+@pytest.mark.parametrize(
+    "cost", [with_a_float32_part, with_a_large_offset, thorough(with_an_adaptive_integrator)]
+)
+def test_a_noisy_cost_converges_as_far_as_its_noise_allows(cost):
+    solve = jax.jit(lambda y: jc.minimize(cost, np.ones(3), (y,)))
+    for y in map(decay_data, range(10)):
+        best = scipy.optimize.curve_fit(lambda t, a, b, c: a * np.exp(-b * t) + c, TIMES, y)[0]
+        result = solve(y)
+        assert result.success, result.message
+        assert_allclose(result.x, best, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("reach", "rate"), [(275, 1), (275, 0.5), (150, 2), (100, 1)])
+def test_a_fit_on_a_plateau_is_solved_or_names_what_was_lost(reach, rate):
+    x = np.linspace(50, reach, 10)
+    for seed in range(5):
+        y = 600 * np.exp(-0.02 * x) + np.random.default_rng(seed).normal(size=x.size)
+        fit = jc.curve_fit(lambda x, height, rate: height * jnp.exp(rate * x), x, y, [1, rate])
+        if fit.success:
+            assert_allclose(fit.x, [600, -0.02], rtol=0.05)
+        else:
+            assert "height" in fit.message or fit.status != jc.Status.STALLED
+
+
+def test_an_unknown_that_has_lost_its_effect_is_not_a_success():
+    def cost(p):
+        return jnp.sum((p["size"] * jnp.exp(-p["rate"] * (1 + TIMES)) + p["level"] - y) ** 2)
+
+    y = decay_data(0)
+    result = jc.minimize(cost, {"size": 1.0, "rate": 200.0, "level": 0.0})
+    assert result.fun < 0.1 if result.success else "rate" in result.message
+
+
+def test_a_direct_call_ends_as_it_does_under_jit():
+    def solve(x0):
+        return jc.minimize(lambda x: x[0] * x[1] + jnp.sum(x**4) / 4, x0)
+
+    for x0 in np.zeros(2), np.array([1.0, -2.0]):  # The first is a saddle, and needs the rescue.
+        direct, traced = solve(x0), jax.jit(solve)(x0)
+        assert direct.success and direct.message == traced.message
+        assert_allclose([direct.x, traced.x], [np.sign(direct.x)] * 2, rtol=1e-14)
