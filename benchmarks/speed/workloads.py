@@ -16,9 +16,6 @@ ASKED = 1e-6  # The gradient that solvers are asked for.
 SOLVED = 1e-5  # The gradient that counts as solved.
 MAX_STEPS = 5_000
 
-TIMES = np.linspace(-4, 4, 64)
-PEAK_START = np.array([2.0, 0.0, 1.0, 0.5])
-
 
 @dataclass(frozen=True)
 class Workload:
@@ -45,19 +42,66 @@ def rosenbrock(unknowns: int, count: int) -> Workload:
     return Workload(jnp.asarray(starts), lambda x0: x0, lambda x, _: jc.problems.rosenbrock(x))
 
 
-def peaks(count: int) -> Workload:
-    def model(p: Array) -> Array:
-        return p[0] * jnp.exp(-((TIMES - p[1]) ** 2) / (2 * p[2] ** 2)) + p[3]
+def fits(
+    model: Callable[[Array], Array], low: list, high: list, start: list, count: int
+) -> Workload:
+    """Noisy data from parameters between `low` and `high`."""
+    generator = np.random.default_rng(0)
+    data = jax.vmap(model)(generator.uniform(low, high, (count, len(low))))
+    data += generator.normal(0, 0.05, data.shape)
 
     def residuals(p: Array, y: Array) -> Array:
         return model(p) - y
 
-    generator = np.random.default_rng(0)
-    truth = generator.uniform([1, -1, 0.5, 0], [5, 1, 1.5, 1], (count, 4))
-    data = jax.vmap(model)(truth) + generator.normal(0, 0.05, (count, len(TIMES)))
-    return Workload(
-        data, lambda _: PEAK_START, lambda p, y: jnp.sum(residuals(p, y) ** 2) / 2, residuals
-    )
+    def cost(p: Array, y: Array) -> Array:
+        return jnp.sum(residuals(p, y) ** 2) / 2
+
+    return Workload(data, lambda _: np.array(start, float), cost, residuals)
+
+
+def peak(t: np.ndarray, height: Array, centre: Array, width: Array) -> Array:
+    return height * jnp.exp(-((t - centre) ** 2) / (2 * width**2))
+
+
+def peaks(count: int, points: int = 64) -> Workload:
+    t = np.linspace(-4, 4, points)
+    sides = [1, -1, 0.5, 0], [5, 1, 1.5, 1]
+    return fits(lambda p: peak(t, *p[:3]) + p[3], *sides, [2, 0, 1, 0.5], count)
+
+
+def damped_sine(count: int) -> Workload:
+    t = np.linspace(0, 5, 100)
+
+    def model(p: Array) -> Array:
+        return p[0] * jnp.exp(-p[1] * t) * jnp.cos(p[2] * t + p[3]) + p[4]
+
+    sides = [1, 0.2, 2.7, -0.5, 0], [3, 0.6, 3.3, 0.5, 1]
+    return fits(model, *sides, [2, 0.4, 3, 0, 0.5], count)
+
+
+def power_law(count: int) -> Workload:
+    t = np.linspace(0.5, 10, 64)
+    return fits(lambda p: p[0] * t ** p[1] + p[2], [1, 0.5, 0], [3, 1.5, 1], [2, 1, 0.5], count)
+
+
+def edge(count: int) -> Workload:
+    t = np.linspace(-4, 4, 64)
+
+    def model(p: Array) -> Array:
+        return p[0] * jax.scipy.special.erf((t - p[1]) / p[2]) + p[3]
+
+    return fits(model, [1, -1, 0.5, 0], [5, 1, 1.5, 1], [2, 0, 1, 0.5], count)
+
+
+def four_peaks(count: int) -> Workload:
+    """12 parameters and 200 points."""
+    t, middle = np.linspace(-8, 8, 200), np.ravel([[3, c, 0.8] for c in (-6, -2, 2, 6)])
+    spread = np.tile([1, 0.5, 0.2], 4)
+
+    def model(p: Array) -> Array:
+        return sum(peak(t, *p[i : i + 3]) for i in range(0, 12, 3))
+
+    return fits(model, middle - spread, middle + spread, middle, count)
 
 
 def unpacked(count: int) -> Workload:
@@ -105,4 +149,9 @@ WORKLOADS: dict[str, Callable[[int], Workload]] = {
     "unpacked": unpacked,
     "indexed": indexed,
     "affine": affine,
+    "damped-sine": damped_sine,
+    "power-law": power_law,
+    "edge": edge,
+    "four-peaks": four_peaks,
+    "peaks-1000": lambda count: peaks(count, 1000),
 }

@@ -61,6 +61,10 @@ class Method(ABC):
         """What the method needs to know at each trial point."""
         return objective.evaluate(x)
 
+    def work_per_trip(self, objective: Objective) -> int:
+        """Roughly how many numbers it reads. A light solve is compiled with less effort."""
+        return objective.traced.program.work
+
     def check(self, objective: Objective) -> None:  # noqa: B027
         """Raise if the method cannot take this problem."""
 

@@ -3,13 +3,13 @@
 Each comment gives the value in float64 and in float32, and the reason for it.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, SupportsFloat
 
 
 class PowerOfEps(NamedTuple):
     exponent: float
 
-    def __call__(self, eps: float) -> float:
+    def __call__(self, eps: SupportsFloat) -> float:
         return float(eps) ** self.exponent
 
 

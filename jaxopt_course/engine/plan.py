@@ -1,6 +1,6 @@
 """The program that turns a checked call into a `Result`, under any transform."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -49,7 +49,7 @@ class Plan:
         if settings is None:
             return new
         problem = objective.traced, type(objective), objective.key
-        key: Hashable = problem, settings, criterion, history_rows, monitor.key, is_switched_off()
+        key: Any = problem, settings, criterion, history_rows, monitor.key, is_switched_off()
         plan = _plans.get(key, lambda: new)
         plan.method = method  # The earlier object may have been changed since.
         plan.is_shared = True

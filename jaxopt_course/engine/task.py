@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxopt_course.core.loop import Limits, Loop, Run
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason
 from jaxopt_course.engine.batching.schedule import run_alone
 from jaxopt_course.engine.compiled import is_direct_call
 from jaxopt_course.engine.plan import Plan
 
-# The most unknowns, and numbers read by the cost, for each level of effort in compiling. At 0 the
+# The most unknowns, and numbers read on a trip, for each level of effort in compiling. At 0 the
 # code is a few times slower, which beside the call's own overhead does not show. At 1 it is hardly
 # slower. A larger solve gets the compiler's usual settings.
 EFFORTS = {0: (16, 3_000), 1: (128, 200_000)}
@@ -31,7 +30,7 @@ class Task(NamedTuple):
         if plan.monitor or not is_direct_call():
             return plan.jitted(Plan.solve)(start, *rest)
 
-        effort = _effort(plan.template)
+        effort = _effort(plan.template.size, plan.method.work_per_trip(plan.template))
         run, result = plan.jitted(_first_attempt, effort)(start, *rest)
         if (reason := int(run.reason)) >= 0:
             return result
@@ -42,8 +41,7 @@ class Task(NamedTuple):
         return plan.jitted(Plan.result_of, effort)(run, *rest)
 
 
-def _effort(objective: Objective) -> int | None:
-    size, work = objective.size, objective.traced.program.work
+def _effort(size: int, work: int) -> int | None:
     return next((k for k, most in EFFORTS.items() if size <= most[0] and work <= most[1]), None)
 
 

@@ -40,4 +40,5 @@ def safe_inverse(columns: Array, eps: float) -> Array:
         inverse = jax.vmap(solve, out_axes=1)(jnp.eye(n, dtype=columns.dtype))
         return is_first & ~is_regular(inverse), jnp.bool(False), inverse / scale
 
-    return lax.while_loop(lambda carry: carry[0], attempt, (True, True, columns))[2]
+    yes = jnp.bool(True)
+    return lax.while_loop(lambda carry: carry[0], attempt, (yes, yes, columns))[2]

@@ -20,6 +20,8 @@ from jaxopt_course.core.trees import select
 from jaxopt_course.nonconvex.local import polish
 from jaxopt_course.verdict.minimum.sensitivity import has_no_kink, inverse_hessian
 
+POINTS_PER_TRIP = 1_000  # Roughly.
+
 
 class Round(NamedTuple):
     points: Array
@@ -36,6 +38,9 @@ class Progress(NamedTuple):
 
 class GlobalMethod(Method):
     entry_point: ClassVar[str] = "minimize_global"
+
+    def work_per_trip(self, objective: Objective) -> int:
+        return POINTS_PER_TRIP * objective.traced.program.work
 
     def evaluate(self, objective: Objective, x: Array) -> Point:
         point = objective.evaluate_value(x)

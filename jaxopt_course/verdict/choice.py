@@ -13,7 +13,7 @@ from jaxopt_course.verdict.root import SignChange
 from jaxopt_course.verdict.simplex import Collapse
 
 # These methods cannot be judged by their entry point's usual criterion.
-SPECIAL: dict[type[Method], Criterion] = {
+SPECIAL: dict[type, Criterion] = {
     NelderMead: Collapse(),
     BracketMethod: Narrowing(),
     IntervalMethod: SignChange(),

@@ -25,14 +25,16 @@ def by_platform(on_cpu: Callable[[Any], Any], elsewhere: Callable[[Any], Any], i
         return results[0]
 
     def flat(*leaves: Any) -> list[Any]:
-        return jax.tree.leaves(with_usual_promotion(elsewhere)(structure.unflatten(leaves)))
+        return jax.tree.leaves(
+            with_usual_promotion(elsewhere)(jax.tree.unflatten(structure, leaves))
+        )
 
     def second() -> Any:
         if not results:
             return elsewhere(inputs)
         outputs, shape = jax.tree.flatten(results[0])
         types = tuple(map(jax.typeof, outputs))
-        return shape.unflatten(_deferred.bind(*leaves, function=flat, types=types))
+        return jax.tree.unflatten(shape, _deferred.bind(*leaves, function=flat, types=types))
 
     return lax.platform_dependent(cpu=first, default=second)
 

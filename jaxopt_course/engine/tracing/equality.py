@@ -60,7 +60,7 @@ class Behaviour:
         return isinstance(other, Behaviour) and _alike(self.function, other.function, 0)
 
 
-def by_value(value: Any) -> Hashable:
+def by_value(value: Any) -> Any:
     """Unlike `==`, it tells 1 from 1.0 and 0.0 from −0.0, and takes NaN as equal to itself."""
     if isinstance(value, _EXACT):
         return type(value), value

@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.extend import core
 
 from jaxopt_course.engine.tracing.control_flow import bodies, rebuilt
@@ -29,12 +30,13 @@ class Lifted(NamedTuple):
 
 def lift(jaxpr: Any, lifts_numbers: bool) -> Lifted:
     opened = getattr(jaxpr, "jaxpr", jaxpr)
-    arrays, numbers = list(opened.constvars), []
+    arrays = list(opened.constvars)
+    numbers: list[Any] = []
 
     def read(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or not (atom.aval.shape or lifts_numbers):
+        if not isinstance(atom, core.Literal) or not (np.ndim(atom.val) or lifts_numbers):
             return atom
-        (arrays if atom.aval.shape else numbers).append(variable := core.Var(atom.aval))
+        (arrays if np.ndim(atom.val) else numbers).append(variable := core.Var(atom.aval))
         return variable
 
     equations = []
@@ -57,5 +59,5 @@ def lift(jaxpr: Any, lifts_numbers: bool) -> Lifted:
 
 
 def _with_values(equation: Any, inner: list[Lifted], values: list[Any], operands: Any) -> Any:
-    filled = [partial(body, *own) for body, own in zip(inner, values, strict=True)]
+    filled = [partial(body.__call__, *own) for body, own in zip(inner, values, strict=True)]
     return rebuilt(equation, filled, operands)

@@ -57,7 +57,7 @@ def signature(jaxpr: Any, within: tuple[Hashable, ...] = ()) -> Signature:
     def read(atom: Any) -> Hashable:
         if not isinstance(atom, core.Literal):
             return places[atom]
-        if atom.aval.shape:
+        if np.ndim(atom.val):
             arrays.append(atom.val)
         else:
             numbers.append(atom)
@@ -133,7 +133,7 @@ def _with_rule(parent: Any, equation: Any, within: tuple[Hashable, ...]) -> tupl
     except jax.errors.UnexpectedTracerError:
         raise
     except Exception as error:  # A rule may refuse. Only a solve that needs it has to fail.
-        return (primal, type(error)), []
+        return (primal, type(error).__name__), []
     found = signature(rule, (*within, primal))
     return (primal, found.whole), found.arrays
 

@@ -1,7 +1,7 @@
 """Running a traced function on intervals. What does not depend on x is computed as usual."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ def _run(jaxpr: Any, constants: list[Value], arguments: list[Value], breaks: lis
 
     def read(variable: Any) -> Value:
         if isinstance(variable, core.Literal):
-            return _known(jnp.asarray(variable.val, variable.aval.dtype))
+            return _known(jnp.asarray(variable.val, cast(Any, variable.aval).dtype))
         return values[variable]
 
     for equation in _needed(jaxpr):

@@ -157,12 +157,11 @@ def has_collapsed(site: Site) -> Array:
     It only offsets another that has run away, as a does in a·exp(b·t) when b is far too high. That
     valley is too curved for any step to follow.
     """
-    point, model = site.point, site.model
-    size = jnp.abs(point.x)
-    is_tiny = (size < HALF_DIGITS(model.eps) * site.watch.extent) & ~site.is_idle
-    is_loose = (jnp.abs(model.step) > LARGEST_EXCUSED * size) | site.weakest.is_singular
-    is_level = (jnp.abs(site.promise) <= point.noise) & (jnp.abs(point.value) > site.cancellation)
-    return is_level & jnp.any(is_tiny & is_loose & is_in_valley(site) & model.is_free & (size > 0))
+    (x, value, *_), model, weakest, watch = site
+    is_tiny = (jnp.abs(x) < HALF_DIGITS(model.eps) * watch.extent) & (x != 0) & ~site.is_idle
+    to_double = jnp.abs(weakest.curvature) * (x / weakest.direction) ** 2  # Along the valley.
+    is_loose = (to_double < HALF_DIGITS(model.eps) * jnp.abs(value)) | weakest.is_singular
+    return jnp.any(is_tiny & is_loose & is_in_valley(site)) & (jnp.abs(value) > site.cancellation)
 
 
 def is_sloping_valley(

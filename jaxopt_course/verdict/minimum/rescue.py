@@ -19,7 +19,7 @@ from jaxopt_course.verdict.minimum import findings as test
 from jaxopt_course.verdict.minimum.certificate import Polished
 from jaxopt_course.verdict.minimum.curvature import Quadratic
 from jaxopt_course.verdict.minimum.findings import NOISE_SAMPLES, Site
-from jaxopt_course.verdict.minimum.probes import Line, lowest_on, sample
+from jaxopt_course.verdict.minimum.probes import Line, sample
 from jaxopt_course.verdict.minimum.watch import Watch
 
 # The factor between one probe's length and the next.
@@ -44,7 +44,7 @@ def rescue(
     has_moved = polished.has_moved & (site.promise < watch.lowest_promise / 2)
     reached = select(has_moved, polished.point, point)
     is_settled = test.is_settled(site) | (has_moved & test.has_all_digits(site, polished))
-    needs_step = tol is None or point.optimality > tol
+    needs_step = jnp.asarray(tol is None or point.optimality > tol)
     meets_tol = tol is not None and reached.optimality <= tol
     gains = tol is not None and reached.optimality < point.optimality
     is_converging = has_moved & (~is_settled | gains) & jnp.logical_not(meets_tol)
@@ -54,12 +54,13 @@ def rescue(
         "newton": _newton(site, descends & needs_step & ~is_settled),
         **_surroundings(objective, site, ~is_converging, needs_step & ~is_settled),
     }
-    values, evaluations = sample(objective, point, lines)
+    values, evaluations, gain, move, best_line = sample(objective, point, lines)
     noise = test.measured_noise(values["noise"])
     is_stationary = ~test.is_pole(site) & (is_settled | test.is_lost_in_noise(site, noise))
     arrived = is_stationary if tol is None else meets_tol
-    downhill, shortcut = _lower_point(site, lines, values, noise, ("newton", "zero"))
-    escapes, escape = _lower_point(site, lines, values, noise, ("inward", "back", "ahead"))
+    # The noise was measured further out, where a cost that tends to zero is far larger.
+    is_lower = gain > jnp.minimum(noise, jnp.abs(point.value) / 2)
+    escapes = is_lower & (best_line > list(lines).index("newton"))
     has_no_effect = test.has_lost_its_effect(site, values["outward"], values["inward"])
     is_plateau = test.is_plateau(site, values["ahead"], values["back"])
     slopes = test.is_sloping_valley(site, is_settled, lines["ahead"], values, objective)
@@ -70,7 +71,7 @@ def rescue(
 
     reason = first_that_holds(
         (undamps & jnp.logical_not(meets_tol), Reason.RUNNING_UNDAMPED),
-        (downhill | (escapes & descends), Reason.RUNNING),
+        (is_lower & descends, Reason.RUNNING),
         (is_converging, Reason.UNDER_REVIEW),
         (arrived & escapes, Reason.NOT_A_MINIMUM),
         (is_plateau, Reason.PLATEAU),
@@ -85,8 +86,9 @@ def rescue(
         otherwise=Reason.NO_PROGRESS,
     )
     if descends:  # The restart evaluates the rest of this point.
-        x = objective.project(point.x + jnp.where(downhill, shortcut, escape))
-        reached = reached._replace(x=jnp.where(downhill | escapes, x, reached.x))
+        reached = reached._replace(
+            x=jnp.where(is_lower, objective.project(point.x + move), reached.x)
+        )
     watch = watch._replace(
         lowest_value=jnp.minimum(watch.lowest_value, jnp.minimum(point.value, reached.value)),
         lowest_promise=jnp.where(escapes, jnp.inf, jnp.minimum(watch.lowest_promise, site.promise)),
@@ -96,26 +98,12 @@ def rescue(
     return Verdict(reached, reason, polished.evaluations + evaluations, watch)
 
 
-def _lower_point(
-    site: Site, lines: dict[str, Line], values: dict[str, Array], noise: Array, names: tuple
-) -> tuple[Array, Array]:
-    """Whether any of these lines leads clearly lower, and the move along the last that does."""
-    found, move = jnp.bool(False), jnp.zeros_like(site.point.x)
-    noise = jnp.minimum(noise, jnp.abs(site.point.value) / 2)  # It was measured further out.
-    for name in names:
-        lowest, candidate = lowest_on(lines[name], values[name])
-        level = site.below_newton if name in ("newton", "zero") else site.below_walk
-        is_lower = lowest < level - noise
-        found, move = found | is_lower, jnp.where(is_lower, candidate, move)
-    return found, move
-
-
 def _toward_zero(site: Site, wanted: Array) -> Line:
     """A singular Hessian's shift makes Newton's step creep, as toward the minimum of x⁴."""
     x, model = site.point.x, site.model
     is_vanishing = (x != 0) & (jnp.abs(x) <= NEARBY(model.eps) * model.typical)
     wanted &= site.weakest.is_singular & jnp.any(is_vanishing)
-    return Line(jnp.where(is_vanishing, -x, 0), count=wanted)
+    return Line(jnp.where(is_vanishing, -x, 0), samples=wanted, level=site.below_newton)
 
 
 def _newton(site: Site, wanted: Array) -> Line:
@@ -123,7 +111,7 @@ def _newton(site: Site, wanted: Array) -> Line:
     point, step, eps = site.point, site.model.step, site.model.eps
     moves = relative_size(step, point.x, eps * site.watch.extent) / eps
     visible = _strides(jnp.fmin(2 * site.promise / point.noise, moves))
-    return Line(step, wanted * visible, ratio=1 / STRIDE, stops_below=site.below_newton)
+    return Line(step, wanted * visible, ratio=1 / STRIDE, level=site.below_newton)
 
 
 def _surroundings(
@@ -140,7 +128,9 @@ def _surroundings(
     farthest = jnp.maximum(FARTHEST, jnp.where(weakest.is_indefinite, STRIDE * telling, 0))
     ahead = jnp.where(dot(site.point.gradient, weakest.direction) > 0, -first, first)
     count = wanted * _strides(farthest / first)
-    walk = Line(weakest.direction, count, ahead, STRIDE, stops_at_rise=site.margin)
+    walk = Line(
+        weakest.direction, count, ahead, STRIDE, level=site.below_walk, stops_at_rise=site.margin
+    )
 
     size = working_size(x, watch.extent)
     spacing = max(NOISE_SPACING, HALF_DIGITS(model.eps) / 8)
@@ -155,7 +145,7 @@ def _surroundings(
         ),
         "origin": Line(jnp.where(model.is_free, -x, 0), wanted & test.is_swamped(site)),
         "outward": Line(-jnp.sign(inward) * model.typical, is_idle),
-        "inward": Line(inward, is_idle * 8, first=1 / 8, spacing=1 / 8),
+        "inward": Line(inward, is_idle * 8, first=1 / 8, spacing=1 / 8, level=site.below_walk),
     }
 
 
