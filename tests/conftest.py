@@ -8,10 +8,14 @@ os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 # Compiling is nearly all of the suite's time, and this saves a quarter of it.
 jax.config.update("jax_disable_most_optimizations", True)
+flags = [
+    os.environ.get("XLA_FLAGS", ""),
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion",
+    "--xla_cpu_parallel_codegen_split_count=1",  # The other core has its own worker.
+]
 if jax.__version_info__ < (0, 11):  # Its older code generator saves a third more.
-    os.environ["XLA_FLAGS"] = (
-        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-    )
+    flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(flags)
 gc.set_threshold(100_000)  # Traces are many small objects that live long.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

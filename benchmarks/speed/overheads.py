@@ -29,11 +29,17 @@ def import_time(rounds: int) -> float:
 
 
 def measure(quick: bool) -> None:
-    def solve(x0: Array) -> jc.Result:
-        return jc.minimize(jc.problems.rosenbrock, x0)
+    def cost(x: Array) -> Array:
+        return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
-    start, jitted = jnp.array([-1.2, 1.0]), jax.jit(solve)
-    calls = race({"jitted": lambda: jitted(start).x, "plain": lambda: solve(start).x}, rounds=300)
-    rows = [[f"A {name} call on Rosenbrock", f"{1e6 * t:.0f} µs"] for name, (t, _) in calls.items()]
+    start, jitted_cost = jnp.array([-1.2, 1.0]), jax.jit(cost)
+    jitted = jax.jit(lambda x0: jc.minimize(cost, x0))
+    calls = {
+        "A solve of Rosenbrock under jit": lambda: jitted(start).x,
+        "A direct call on a jitted cost": lambda: jc.minimize(jitted_cost, start).x,
+        "A direct call on a plain cost": lambda: jc.minimize(cost, start).x,
+        "Tracing that cost alone": lambda: bool(jax.make_jaxpr(lambda x: cost(x))(start)),
+    }
+    rows = [[name, f"{1e6 * t:.0f} µs"] for name, (t, _) in race(calls, rounds=300).items()]
     imported = ["The import, after JAX's", f"{import_time(2 if quick else 5):.2f} s"]
     print_table(["Overhead", "Time"], [*rows, imported])

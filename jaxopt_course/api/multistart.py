@@ -32,7 +32,7 @@ def multistart(
     callback: Callback | None = None,
     progress: bool = False,
 ) -> Result:
-    """Run `minimize` from each start, on every device, and return the best converged `Result`.
+    """Run `minimize` from each start, on all cores and devices. Return the best converged `Result`.
 
     It also has `runs`, the batch of all the results, and `minima`, the distinct minima.
 
@@ -65,7 +65,7 @@ def multistart(
     )
     if plan.history_rows:
         require_history(plan.history_rows, plan.template.size, len(leaves[0]))
-    result = plan.jitted(solve_from_all)(leaves, data, limits)
+    result = solve_from_all(plan, leaves, data, limits)
     if not is_known(result.minima):
         return result
     found = np.count_nonzero(result.minima.count)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxopt_course.core.tolerances import LOOSE
+from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.cholesky import half_solve
 from jaxopt_course.linalg.products import diagonal, dot, positive_or
 
@@ -29,11 +30,10 @@ class Factor(NamedTuple):
 
 def compress(columns: Array, b: Array, cutoff: float) -> Factor:
     """As `compress_orthogonally`, but through AᵀA where that is quicker and loses few digits."""
-    n = len(columns)
-    if len(b) < n or (n > LARGEST_PLAIN and len(b) < TALL):
+    if len(b) < len(columns):
         return compress_orthogonally(columns, b, cutoff)
     quick, is_accurate = _through_gram(columns, b)
-    return lax.cond(is_accurate, lambda: quick, lambda: compress_orthogonally(columns, b, cutoff))
+    return rarely(~is_accurate, lambda: compress_orthogonally(columns, b, cutoff), quick)
 
 
 def compress_orthogonally(columns: Array, b: Array, cutoff: float) -> Factor:
@@ -47,7 +47,7 @@ def compress_orthogonally(columns: Array, b: Array, cutoff: float) -> Factor:
 
 def _through_gram(columns: Array, b: Array) -> tuple[Factor, Array]:
     """AᵀA takes far fewer passes over A, and is accurate enough if it is well conditioned."""
-    if len(b) < TALL:
+    if len(b) < TALL and len(columns) <= LARGEST_PLAIN:
         gram = jnp.stack([dot(columns, column) for column in columns])
     else:
         gram = jnp.matmul(columns, columns.T, precision=lax.Precision.HIGHEST)
@@ -69,7 +69,7 @@ def _triangulate(columns: Array, b: Array, cutoff: float) -> tuple[Array, Array]
         return right * jnp.where(kept, singular, 0)[None, :], jnp.where(kept, dot(left, z), 0)
 
     full_rank = jnp.min(jnp.abs(jnp.diagonal(factor))) > cutoff**0.5
-    return lax.cond(full_rank, lambda: (factor, z), truncate)
+    return rarely(~full_rank, truncate, (factor, z))
 
 
 def damped_least_squares(columns: Array, b: Array, damping: Array) -> Array:

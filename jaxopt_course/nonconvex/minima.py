@@ -12,6 +12,7 @@ from jaxopt_course.core.result import Minima, Result
 from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.core.trees import with_row
 from jaxopt_course.engine.batching.devices import map_over_devices
+from jaxopt_course.engine.batching.threads import deal, gather, in_threads, usable_threads
 from jaxopt_course.engine.plan import Plan
 from jaxopt_course.linalg.products import finite_part, positive_or
 
@@ -22,10 +23,30 @@ SAME = 1e-3
 
 
 def solve_from_all(plan: Plan, starts: list[Array], data: list[Any], limits: Limits) -> Result:
+    """A direct call shares the starts between the cores of a CPU."""
+    threads = 1 if plan.monitor else min(usable_threads(), len(starts[0]))
+    if threads == 1:
+        return plan.jitted(_at_once)(starts, data, limits)
+    shares = in_threads(plan.jitted(_solve), deal(starts, threads), data, limits)
+    return plan.jitted(_from_shares)(starts, shares)
+
+
+def _solve(plan: Plan, starts: list[Array], data: list[Any], limits: Limits) -> Result:
     quiet = plan.without_bar()
-    runs = map_over_devices(
+    return map_over_devices(
         lambda start, rest: quiet.solve(start, *rest), starts, (data, limits), plan.monitor
     )
+
+
+def _at_once(plan: Plan, starts: list[Array], data: list[Any], limits: Limits) -> Result:
+    return _summary(plan, starts, _solve(plan, starts, data, limits))
+
+
+def _from_shares(plan: Plan, starts: list[Array], shares: list[Result]) -> Result:
+    return _summary(plan, starts, gather(shares, len(starts[0])))
+
+
+def _summary(plan: Plan, starts: list[Array], runs: Result) -> Result:
     flatten = jax.vmap(plan.template.layout.flatten)
     is_eligible = jnp.where(jnp.any(runs.success), runs.success, ~jnp.isnan(runs.fun))
     best = jnp.argmin(jnp.where(is_eligible, runs.fun, jnp.inf))

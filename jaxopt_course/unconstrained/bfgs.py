@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_course.core.limits import require_dense
 from jaxopt_course.core.objective import Objective
@@ -50,8 +50,8 @@ class BFGS(DescentMethod):
         w = s / curvature
         v = jnp.where(rescales, 1, (1 + expected / curvature) / 2) * s - scale * by
         updated = scale * memory.inverse_hessian + jnp.outer(v, w) + jnp.outer(w, v)
-        guess = jnp.where(old.is_blank, downhill(new).size, 1) * memory.inverse_hessian
-        kept = memory._replace(inverse_hessian=guess)
+        guess = lax.cond(old.is_blank, lambda: downhill(new).size, lambda: jnp.ones_like(scale))
+        kept = memory._replace(inverse_hessian=guess * memory.inverse_hessian)
         return select(accepted & (curvature > 0), Estimate(updated, jnp.bool(False)), kept)
 
     def heading(

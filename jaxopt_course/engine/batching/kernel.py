@@ -32,7 +32,7 @@ MOST_OPERATIONS = 20_000
 
 PRIMITIVES = frozenset(
     """
-    while cond scan jit closed_call custom_jvp_call custom_vjp_call stop_gradient
+    while cond scan jit closed_call custom_jvp_call custom_vjp_call custom_vmap_call stop_gradient
     add add_any sub mul div rem neg sign abs max min clamp floor ceil round square integer_pow pow
     sqrt rsqrt cbrt exp exp2 expm1 log log2 log1p logistic erf erfc lgamma digamma one_minus_square
     sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh

@@ -3,7 +3,8 @@
 A scatter (the gradient of `x[indices]`) and a product of two matrices (which a Hessian makes of
 any `A @ x`) are calls to XLA's runtime, so they would keep a loop out of the single kernel. On
 small arrays both can be written as loops. A long sum or maximum does not use the vector units
-unless it is folded in halves. The values are the same, up to the order of a sum.
+unless it is folded in halves. A sine is computed again wherever it is read, unless that is
+prevented. The values are the same, up to the order of a sum.
 
 A rule names every parameter that it understands. It is not applied to an equation that sets any
 other, such as one from a later JAX.
@@ -41,8 +42,13 @@ def respelled(program: Program) -> Program:
     return replace(program, jaxpr=_in_value(program.jaxpr, _RULES))
 
 
+def evaluated_once(program: Program) -> Program:
+    """For any program and any schedule."""
+    return replace(program, jaxpr=_in_value(program.jaxpr, _COPIED))
+
+
 def with_folded_vectors(program: Program) -> Program:
-    """For any program. Only the sums, maxima and products of plain vectors change."""
+    """For one solve at a time. The sums, maxima and products of plain vectors change too."""
 
     def for_vectors(rule: Callable[..., Spelling]) -> Callable[..., Spelling]:
         @wraps(rule)
@@ -55,7 +61,7 @@ def with_folded_vectors(program: Program) -> Program:
     rules = {
         name: for_vectors(_RULES[name]) for name in ("reduce_sum", "reduce_max", "dot_general")
     }
-    return replace(program, jaxpr=_in_value(program.jaxpr, rules))
+    return replace(program, jaxpr=_in_value(program.jaxpr, rules | _COPIED))
 
 
 def _in_value(value: Any, rules: Rules) -> Any:
@@ -120,6 +126,17 @@ def _reduction(merge: Any, terms: Any, axes: tuple[int, ...]) -> Spelling:
     if count <= LONGEST_SUM or terms.dtype.kind != "f":
         return None
     return lambda terms: _folded(_grouped(terms, (), axes), merge)
+
+
+def _once(function: Callable[[Array], Array], operand: Any) -> Spelling:
+    """XLA takes the function for cheap, and copies it into every loop that reads its result. It
+    never copies a division. So the result is divided by a one that XLA cannot see through."""
+
+    def once(x: Array) -> Array:
+        value = function(x)
+        return value / jnp.where(value == value, jnp.ones_like(value), value)
+
+    return once if operand.dtype.kind == "f" else None
 
 
 def _product(
@@ -188,7 +205,9 @@ def _targets(shape: Any, indices: Array, updates_shape: Any, numbers: Any, mode:
 
 
 _MODES = [lax.GatherScatterMode[name] for name in ("CLIP", "FILL_OR_DROP", "PROMISE_IN_BOUNDS")]
+_COPIED = {name: partial(_once, getattr(lax, name)) for name in ("sin", "cos", "tan")}
 _RULES: Rules = {
+    **_COPIED,
     "reduce_sum": partial(_reduction, jnp.add),
     "reduce_max": partial(_reduction, jnp.maximum),
     "dot_general": _product,

@@ -17,21 +17,22 @@ from jax.custom_batching import custom_vmap
 
 from jaxopt_course.engine.batching.chunks import Leaves, in_chunks
 from jaxopt_course.engine.batching.kernel import (
+    FIRST_AUTOMATIC,
     LARGEST_ARRAY,
     as_one_kernel,
     fits_one_kernel,
     is_switched_off,
 )
 from jaxopt_course.engine.batching.platforms import by_platform
-from jaxopt_course.engine.batching.rewrite import respelled, with_folded_vectors
-from jaxopt_course.engine.tracing.jaxprs import Program
+from jaxopt_course.engine.batching.rewrite import evaluated_once, respelled, with_folded_vectors
+from jaxopt_course.engine.tracing.jaxprs import Program, equations
 from jaxopt_course.engine.tracing.meshes import require_whole_batch
 
 # A chunk holds as many solves as keep its largest array near this many entries, within limits.
 CHUNK_ENTRIES = 2**15
 LARGEST_CHUNK = 256
-# A product with shared data is far quicker for many vectors at once than for each in turn.
-SMALLEST_CHUNK_WITH_PRODUCTS = 32
+# A product with a large shared factor is far quicker for many vectors at once than in turn.
+SMALLEST_CHUNK_WITH_PRODUCTS, LARGE_FACTOR = 32, 2**13
 
 Mapped = Sequence[bool]
 # It runs a program on its leaves, over the first axis of those that are mapped.
@@ -47,6 +48,10 @@ class _Spellings:
     @cached_property
     def folded(self) -> Program:
         return with_folded_vectors(self.usual) if self._may_rewrite else self.usual
+
+    @cached_property
+    def once(self) -> Program:
+        return evaluated_once(self.usual) if self._may_rewrite else self.usual
 
     @cached_property
     def small(self) -> Program | None:
@@ -137,13 +142,21 @@ def _schedule(programs: _Spellings, mapped: Mapped, leaves: Leaves) -> Any:
             on_cpu = as_one_kernel(partial(each, programs.small, lax.map))
         else:
             size = _chunk_size(usual)
-            on_cpu = partial(each, usual, lambda solve, lanes: in_chunks(solve, size, lanes))
+            program = programs.folded if size == 1 else programs.once
+            on_cpu = partial(each, program, lambda solve, lanes: in_chunks(solve, size, lanes))
     if usual.jaxpr.effects:
         return lax.platform_dependent(leaves, cpu=on_cpu, default=elsewhere)
     return by_platform(on_cpu, elsewhere, leaves)
 
 
 def _chunk_size(program: Program) -> int:
-    has_products = "dot_general" in program.primitives and program.largest_array <= CHUNK_ENTRIES
-    least = SMALLEST_CHUNK_WITH_PRODUCTS if has_products else 1
-    return max(min(CHUNK_ENTRIES // program.largest_array, LARGEST_CHUNK), least)
+    size = min(CHUNK_ENTRIES // program.largest_array, LARGEST_CHUNK)
+    operands = (
+        v for e in equations(program.jaxpr) if e.primitive is lax.dot_general_p for v in e.invars
+    )
+    largest_factor = max((v.aval.size for v in operands), default=0)
+    # Where XLA compiles the small loops whole, lockstep has little dispatching left to share.
+    is_long = jax.__version_info__ >= FIRST_AUTOMATIC and program.largest_array > LARGEST_ARRAY
+    if not size or (is_long and largest_factor < LARGE_FACTOR):
+        return 1
+    return max(size, SMALLEST_CHUNK_WITH_PRODUCTS) if largest_factor else size

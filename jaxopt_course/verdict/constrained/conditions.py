@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_course.constrained.interior_point import FIRST_MU
 from jaxopt_course.core.method import State, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT
+from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.magnitudes import working_size
 from jaxopt_course.verdict.constrained.polish import Polished, polish
 from jaxopt_course.verdict.constrained.rescue import rescue
@@ -103,10 +104,10 @@ class KKTConditions(ActiveSetDerivatives):
         size = working_size(point.x, watch.extent)
         found, is_confirmed, evaluations = polish(objective, point, size)
         verdict = _certify(watch, found, is_confirmed, evaluations, tol)
-        return lax.cond(
-            verdict.reason >= 0,
-            lambda: verdict,
+        return rarely(
+            verdict.reason < 0,
             lambda: rescue(objective, watch, point, found, evaluations, tol),
+            verdict,
         )
 
 

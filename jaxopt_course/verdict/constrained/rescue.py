@@ -5,7 +5,7 @@ minimised: that either gives a new start, or shows that the violation stays.
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_course.constrained.problem import Constrained, Linearization
 from jaxopt_course.core.method import Verdict
@@ -13,6 +13,7 @@ from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
 from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.core.trees import select
+from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.magnitudes import working_size
 from jaxopt_course.verdict.constrained.polish import Polished
 from jaxopt_course.verdict.constrained.restoration import restore
@@ -86,4 +87,4 @@ def _restored(
     as_it_is = point, jnp.bool(False), jnp.int32(0)
     if not problem.given:
         return as_it_is
-    return lax.cond(wanted & ~is_feasible(point.x), restored, lambda: as_it_is)
+    return rarely(wanted & ~is_feasible(point.x), restored, as_it_is)

@@ -10,13 +10,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_course.core.method import Criterion, State, Verdict
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED
+from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.magnitudes import relative_size
 from jaxopt_course.verdict.minimum.certificate import certify, polish
 from jaxopt_course.verdict.minimum.curvature import exact_model, quick_model
@@ -121,10 +122,10 @@ class Stationarity(Criterion):
         model = exact_model(objective, point, watch.extent, ~meets(point, tol))
         polished = polish(objective, watch, point, model, tol, self.descends)
         verdict = certify(watch, point, model, polished, tol)
-        return lax.cond(
-            verdict.reason >= 0,
-            lambda: verdict,
+        return rarely(
+            verdict.reason < 0,
             lambda: rescue(objective, watch, point, model, polished, tol, self.descends),
+            verdict,
         )
 
     def reviews_when_spent(self, tol: Array | None) -> bool:
