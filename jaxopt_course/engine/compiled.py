@@ -39,6 +39,8 @@ def is_direct_call() -> bool:
 def _options(effort: int | None) -> dict[str, Any] | None:
     if effort is None or jax.default_backend() != "cpu":
         return None
+    if jax.config.values["jax_disable_most_optimizations"]:
+        effort = 0
     options: dict[str, Any] = {
         "xla_backend_optimization_level": effort,
         "xla_disable_hlo_passes": "while-loop-invariant-code-motion",  # The slowest pass.

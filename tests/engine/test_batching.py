@@ -154,6 +154,6 @@ def test_the_switch_turns_off_the_rewriting_of_a_single_solve(monkeypatch):
         solve = jax.jit(lambda x0: jc.minimize(lambda x: jnp.sum(jnp.cosh(x)), x0).x)
         return str(solve.lower(np.ones(300)).as_text())
 
-    assert "<75xf64>" in text()  # A sum of 300, folded twice.
+    assert "x75xf64>" in text()  # A sum of 300, folded twice.
     monkeypatch.setenv("JAXOPT_COURSE_SINGLE_KERNEL", "0")
-    assert "<75xf64>" not in text()
+    assert "x75xf64>" not in text()

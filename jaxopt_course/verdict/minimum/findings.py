@@ -161,7 +161,9 @@ def has_collapsed(site: Site) -> Array:
     is_tiny = (jnp.abs(x) < HALF_DIGITS(model.eps) * watch.extent) & (x != 0) & ~site.is_idle
     to_double = jnp.abs(weakest.curvature) * (x / weakest.direction) ** 2  # Along the valley.
     is_loose = (to_double < HALF_DIGITS(model.eps) * jnp.abs(value)) | weakest.is_singular
-    return jnp.any(is_tiny & is_loose & is_in_valley(site)) & (jnp.abs(value) > site.cancellation)
+    is_known = jnp.isfinite(model.diagonal) & is_in_valley(site)
+    stays = jnp.abs(value) > jnp.maximum(site.cancellation, site.promise / HALF_DIGITS(model.eps))
+    return jnp.any(is_tiny & is_loose & is_known) & stays
 
 
 def is_sloping_valley(

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
-from jaxopt_course.core.trees import select, with_row
+from jaxopt_course.core.trees import select
 
 MOST_SAMPLES = 24
 
@@ -64,11 +64,11 @@ def sample(objective: Objective, point: Point, lines: Mapping[str, Line]) -> Sam
             jnp.where(ends, next_line(row), row),
             jnp.where(ends, 0, k + 1),
             jnp.where(ends, point.value, jnp.minimum(lowest, value)),
-            with_row(values, row * MOST_SAMPLES + k, value),
+            jnp.where(jnp.arange(len(values)) == row * MOST_SAMPLES + k, value, values),
             Samples({}, found.evaluations + 1, *best),
         )
 
-    untaken = jnp.broadcast_to(point.value * jnp.nan, len(lines) * MOST_SAMPLES)
+    untaken = jnp.full(len(lines) * MOST_SAMPLES, jnp.nan, dtype)
     nothing = Samples(
         {}, jnp.int32(0), jnp.zeros_like(point.value), jnp.zeros_like(point.x), index[0]
     )
