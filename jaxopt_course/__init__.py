@@ -33,6 +33,7 @@ from jaxopt_course.nonconvex.annealing import Annealing
 from jaxopt_course.nonconvex.branch_and_bound import BranchAndBound
 from jaxopt_course.nonconvex.coverings import Coverings
 from jaxopt_course.nonconvex.grid import Grid
+from jaxopt_course.nonsmooth.penalties import L1, ElasticNet, GroupL1, NuclearNorm, Penalty
 from jaxopt_course.programming.simplex import Simplex
 from jaxopt_course.roots.newton import NewtonRaphson
 from jaxopt_course.unconstrained.bfgs import BFGS
@@ -47,6 +48,7 @@ from jaxopt_course.univariate.cubic import Cubic
 __all__ = [
     "BFGS",
     "CG",
+    "L1",
     "LBFGS",
     "LBFGSB",
     "Annealing",
@@ -58,10 +60,12 @@ __all__ = [
     "Convexity",
     "Coverings",
     "Cubic",
+    "ElasticNet",
     "Exact",
     "FixedStep",
     "GaussNewton",
     "Grid",
+    "GroupL1",
     "Huber",
     "LevenbergMarquardt",
     "Loss",
@@ -70,6 +74,8 @@ __all__ = [
     "Newton",
     "NewtonCG",
     "NewtonRaphson",
+    "NuclearNorm",
+    "Penalty",
     "PointKind",
     "Result",
     "Simplex",

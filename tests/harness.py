@@ -67,6 +67,7 @@ class Solver:
 
         constraints = {
             "l-bfgs-b": {"bounds": (0, 2)},
+            "proximal-gradient": {"projection": lambda x: jnp.clip(x, 0, 2)},
             "equality-newton": {"eq": residual},
             "interior-point": {"ineq": lambda x, a: x + a, "bounds": (0, 2)},
         }
@@ -87,7 +88,7 @@ class Solver:
         return jc.minimize(fun, x0, args, method=self.method, **options)
 
 
-_WITH_CONSTRAINTS = ("l-bfgs-b", "equality-newton", "interior-point")
+_WITH_CONSTRAINTS = ("l-bfgs-b", "equality-newton", "interior-point", "proximal-gradient")
 MINIMISERS = [Solver(n, jc.minimize, n) for n in minimize.METHODS if n not in _WITH_CONSTRAINTS]
 CONSTRAINED = [Solver(name, jc.minimize, name) for name in _WITH_CONSTRAINTS]
 GLOBAL = [Solver(name, jc.minimize_global, name) for name in minimize_global.METHODS]

@@ -15,6 +15,7 @@ from jaxopt_course.api.call import (
     task,
 )
 from jaxopt_course.api.sparsity import choose_jacobian
+from jaxopt_course.api.terms import choose_proximal, with_term
 from jaxopt_course.core.method import Method
 from jaxopt_course.core.settings import require_choice
 from jaxopt_course.engine.monitor import Callback
@@ -26,6 +27,8 @@ from jaxopt_course.fitting.dense import Dense
 from jaxopt_course.fitting.gauss_newton import GaussNewton
 from jaxopt_course.fitting.levenberg_marquardt import LevenbergMarquardt
 from jaxopt_course.fitting.residuals import SumOfSquares
+from jaxopt_course.nonsmooth.composite import CompositeSquares
+from jaxopt_course.verdict.fixed_point import FixedPoint
 from jaxopt_course.verdict.minimum.stop import Stationarity
 
 Kind = TypeVar("Kind", bound=SumOfSquares)
@@ -55,6 +58,8 @@ def least_squares(
     bounds: Any = None,
     loss: Any = None,
     sparsity: Any = None,
+    penalty: Any = None,
+    projection: Callable[[PyTree], PyTree] | None = None,
     tol: Any = None,
     max_steps: Any = None,
     has_aux: bool = False,
@@ -75,6 +80,8 @@ def least_squares(
             such as `Huber(0.1)`; or a function of the squared residuals.
         sparsity: The Jacobian's pattern as a sparse or dense matrix, "auto" to detect it, or
             "matrix-free". A Jacobian too large to be dense is matrix-free by default.
+        penalty: A term to add, such as `L1(weight)`, which is handled by its proximal map.
+        projection: A function from x to the nearest point of a convex set, to keep x in.
         tol: A bound on the largest component of the gradient Jᵀr. Left out, the solve runs to
             what the dtype allows.
         max_steps: The most accepted steps.
@@ -92,12 +99,23 @@ def least_squares(
     """
     require_function("residuals", residuals)
     layout, start = Layout.of(x0, "x0")
+    options = Options(tol, max_steps, history, callback, progress)
+    if penalty is not None or projection is not None:
+        if sparsity is not None:
+            raise ValueError(
+                "With a `penalty` or a `projection` no Jacobian is formed. Omit `sparsity`."
+            )
+        cost = bind_residuals(
+            CompositeSquares, residuals, layout, as_args(args), has_aux, loss, None
+        )
+        cost = with_term(cost, penalty, projection, flatten(from_sides(bounds), layout))
+        return task(cost, start, choose_proximal(method), FixedPoint(), options)
+
     squares = bind_residuals(SumOfSquares, residuals, layout, as_args(args), has_aux, loss, bounds)
     squares = replace(squares, jacobian=choose_jacobian(squares, start, sparsity))
     # With many unknowns, damping stiffens the long-range modes and takes many times the steps.
     is_sparse = not isinstance(squares.jacobian, Dense)
     method = choose_method("gauss-newton" if method is None and is_sparse else method)
-    options = Options(tol, max_steps, history, callback, progress)
     return task(squares, start, method, Stationarity(method.descends), options)
 
 

@@ -13,6 +13,7 @@ from jaxopt_course.api.call import (
     require_function,
     task,
 )
+from jaxopt_course.api.terms import choose_proximal, is_proximal, with_term
 from jaxopt_course.constrained.equality_newton import EqualityNewton
 from jaxopt_course.constrained.interior_point import InteriorPoint
 from jaxopt_course.constrained.lbfgsb import LBFGSB
@@ -23,6 +24,9 @@ from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
 from jaxopt_course.engine.tracing.flatten import Layout, PyTree
 from jaxopt_course.engine.tracing.traced import split_aux
+from jaxopt_course.nonsmooth.composite import Composite
+from jaxopt_course.nonsmooth.kinked_bfgs import kinked_bfgs
+from jaxopt_course.nonsmooth.proximal_gradient import ProximalGradient
 from jaxopt_course.unconstrained.bfgs import BFGS
 from jaxopt_course.unconstrained.conjugate_gradient import CG
 from jaxopt_course.unconstrained.lbfgs import LBFGS
@@ -31,6 +35,8 @@ from jaxopt_course.unconstrained.newton import Newton
 from jaxopt_course.unconstrained.newton_cg import NewtonCG
 from jaxopt_course.unconstrained.optax_method import OptaxMethod
 from jaxopt_course.unconstrained.steepest_descent import SteepestDescent
+from jaxopt_course.verdict.fixed_point import FixedPoint
+from jaxopt_course.verdict.minimum.kinks import StationarityWithKinks
 from jaxopt_course.verdict.minimum.stop import Stationarity
 
 METHODS: dict[str, Callable[[], Method]] = {
@@ -44,6 +50,7 @@ METHODS: dict[str, Callable[[], Method]] = {
     "l-bfgs-b": LBFGSB,
     "equality-newton": EqualityNewton,
     "interior-point": InteriorPoint,
+    "proximal-gradient": ProximalGradient,
 }
 
 SCIPY_KIN = {
@@ -68,6 +75,8 @@ def minimize(
     bounds: Any = None,
     eq: Callable[..., Any] | None = None,
     ineq: Callable[..., Any] | None = None,
+    penalty: Any = None,
+    projection: Callable[[PyTree], PyTree] | None = None,
     tol: Any = None,
     max_steps: Any = None,
     has_aux: bool = False,
@@ -88,6 +97,8 @@ def minimize(
             No function is ever evaluated outside them.
         eq: A function like `fun` that returns an array or a pytree, which is to be zero.
         ineq: One whose values are to be at least zero.
+        penalty: A term to add, such as `L1(weight)`, which is handled by its proximal map.
+        projection: A function from x to the nearest point of a convex set, to keep x in.
         tol: A bound on the largest component of the projected gradient or, with constraints, on
             the error in the KKT conditions. Left out, the solve runs to what the dtype allows.
         max_steps: The most accepted steps. Each method has a generous default.
@@ -106,7 +117,20 @@ def minimize(
     layout, start = Layout.of(x0, "x0")
     box = flatten(from_pairs(bounds), layout)
     constraints = {name: f for name, f in (("eq", eq), ("ineq", ineq)) if f is not None}
-    if method is None:
+    options = Options(tol, max_steps, history, callback, progress)
+    if penalty is not None or projection is not None or is_proximal(method):
+        if constraints:
+            raise ValueError(
+                "A `penalty` or a `projection` cannot be used with `eq` or `ineq`. Write it as "
+                "constraints too, or write the constraints as a `projection`."
+            )
+        cost = with_term(
+            bind(Composite, fun, "fun", layout, args, has_aux), penalty, projection, box
+        )
+        return task(cost, start, choose_proximal(method), FixedPoint(), options)
+
+    is_default = method is None
+    if is_default:
         method = _default(layout.size, box is not None, constraints)
     elif hasattr(method, "init") and hasattr(method, "update") and not isinstance(method, Method):
         method = OptaxMethod(method)
@@ -134,7 +158,9 @@ def minimize(
     else:
         objective = bind(Objective, fun, "fun", layout, args, has_aux)
     criterion = Stationarity(chosen.descends)
-    options = Options(tol, max_steps, history, callback, progress)
+    if objective.kinks and not constraints and chosen.descends and layout.size <= LARGEST_FOR_BFGS:
+        criterion = StationarityWithKinks(chosen.descends)
+        chosen = kinked_bfgs(box is not None) if is_default else chosen
     return task(objective.with_bounds(box), start, chosen, criterion, options)
 
 

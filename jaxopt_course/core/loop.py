@@ -194,7 +194,11 @@ class Loop:
         if not self.objective.bounded:
             return watch, reason
         x = state.point.x
-        retries = (reason == Reason.BAD_START) & (run.nfev == 0) & jnp.any(self._inside(x) != x)
+        retries = (
+            (status_of(reason) == Status.NOT_FINITE)
+            & (run.nfev == 0)
+            & jnp.any(self._inside(x) != x)
+        )
         return select(retries, run.watch, watch), first_that_holds(
             (self.objective.box.is_empty, Reason.EMPTY_BOX),
             (retries, Reason.RUNNING_INSIDE),

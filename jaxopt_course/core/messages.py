@@ -16,6 +16,9 @@ _TEXT = {
         "Converged as far as {dtype} allows, with optimality {optimality:.3g}. The Hessian is "
         "singular to rounding, so x is not pinned down in some direction."
     ),
+    Reason.AT_KINK: (
+        "Converged at a kink, where a weighted mean of the gradients nearby is {optimality:.3g}."
+    ),
     Reason.OUT_OF_STEPS: (
         "Reached max_steps = {nit} with optimality {optimality:.3g}. Raise `max_steps`, "
         "start again from this `x`, or try another method."
@@ -53,6 +56,10 @@ _TEXT = {
     Reason.BAD_START: (
         "The start, or the cost ({fun:.6g}) or a derivative there, is not finite. Check the data "
         "for NaN, and start inside the cost's domain and away from points such as sqrt(0)."
+    ),
+    Reason.BAD_DERIVATIVE: (
+        "The cost is {fun:.6g} at the start, but its derivative in {unknowns} is infinite or NaN, "
+        "as that of sqrt is at zero. Start a little way from there."
     ),
     Reason.EDGE_OF_DOMAIN: (
         "Every step downhill from here (cost {fun:.6g}, optimality {optimality:.3g}) makes the "
@@ -147,6 +154,21 @@ _TEXT = {
     Reason.NOT_SYMMETRIC: "`A` is not symmetric. Use jnp.linalg.solve, or `root` on A @ x - b.",
 }
 _STILL_RUNNING = "Not finished: optimality is {optimality:.3g} after {nit} steps."
+_MAY_BE_A_KINK = {
+    Reason.OUT_OF_STEPS,
+    Reason.NO_PROGRESS,
+    Reason.NO_MULTIPLIERS,
+    Reason.LEAST_VIOLATION,
+}
+_IN_THE_COST = (
+    " The cost has a kink from `{kinks}`. The default method of `minimize` takes kinks in up to "
+    "128 unknowns, and `penalty=jc.L1(weight)` takes a sum of absolute values in any number."
+)
+_WITH_CONSTRAINTS = (
+    " A kink from `{kinks}` is the likely cause, since this method needs smooth functions. The "
+    "violation is {violation:.3g}. Write v = p - q with new unknowns p, q ≥ 0, and p + q for "
+    "abs(v); or a new unknown t ≥ a, t ≥ b for max(a, b)."
+)
 _PRECISION_MAY_MATTER = {
     Reason.ILL_CONDITIONED,
     Reason.SINGULAR_FLOOR,
@@ -162,7 +184,10 @@ _PRECISION_MAY_MATTER = {
 }
 
 
-def explain(reason: Reason, dtype: str, unknowns: str, **numbers: float) -> str:
+def explain(reason: Reason, dtype: str, unknowns: str, kinks: str, **numbers: float) -> str:
     """Why a solve stopped, with its `fun`, `optimality`, `tol` and `nit`, and what to try."""
-    text = _TEXT.get(reason, _STILL_RUNNING).format(dtype=dtype, unknowns=unknowns, **numbers)
+    text = _TEXT.get(reason, _STILL_RUNNING)
+    if kinks and reason in _MAY_BE_A_KINK:
+        text += _WITH_CONSTRAINTS if "violation" in numbers else _IN_THE_COST
+    text = text.format(dtype=dtype, unknowns=unknowns, kinks=kinks, **numbers)
     return text + _USE_64_BITS if dtype == "float32" and reason in _PRECISION_MAY_MATTER else text

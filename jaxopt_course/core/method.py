@@ -139,7 +139,7 @@ class Criterion(ABC):
         """Whether the point at which the steps run out is still worth a review."""
         return False
 
-    def fields(self, watch: Any) -> dict[str, Any]:
+    def fields(self, watch: Any, point: Point) -> dict[str, Any]:
         """Any fields of the `Result` that the criterion knows, such as `lower_bound`."""
         return {}
 

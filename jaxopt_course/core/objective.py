@@ -74,6 +74,11 @@ class Objective:
         return self.size <= LARGEST_DENSE and intermediate <= LARGEST_INTERMEDIATE
 
     @property
+    def kinks(self) -> frozenset[str]:
+        """The functions that may give the cost a kink."""
+        return self.traced.marks().kinks
+
+    @property
     def key(self) -> Hashable:
         """What shapes the compiled solve, apart from the trace."""
         return self.bounded
@@ -172,7 +177,7 @@ class Objective:
 
     def complete(self, result: Result, point: Point) -> Result:
         """The result with any fields that follow from the solution, such as its covariance."""
-        return result
+        return replace(result, _kinks="`, `".join(sorted(self.kinks)))
 
     def noise(self, value: Array) -> Array:
         return ROUNDINGS * self.eps * jnp.abs(value)

@@ -96,8 +96,9 @@ class Result:
     minima: Minima | None = None
     _reason: Array
     _tol: Array
-    _without_effect: Array | None = None  # For each real unknown.
+    _culprits: Array | None = None  # For each real unknown.
     _precision: str = field(metadata={"static": True})
+    _kinks: str = field(default="", metadata={"static": True})
     _names: tuple[str, ...] = field(default=(), metadata={"static": True})
 
     @property
@@ -112,11 +113,13 @@ class Result:
         text = explain(
             Reason(int(self._reason)),
             self._precision,
-            self._named(self._without_effect),
+            self._named(self._culprits),
+            self._kinks,
             fun=float(self.fun),
             optimality=float(self.optimality),
             tol=float(self._tol),
             nit=int(self.nit),
+            **({} if self.violation is None else {"violation": float(self.violation)}),
         )
         lost = [name for name, _, error in self._parameters() if error == np.inf]
         return text + f" The data do not determine {', '.join(lost)}." * bool(lost)

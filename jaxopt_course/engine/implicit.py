@@ -21,7 +21,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxopt_course.core.loop import Run
 from jaxopt_course.core.method import Criterion
 from jaxopt_course.core.objective import Objective
-from jaxopt_course.core.status import Status, status_of
+from jaxopt_course.core.status import Reason, Status, status_of
 from jaxopt_course.engine.compiled import with_usual_promotion
 
 Outcome = tuple[Run, dict[str, Any]]
@@ -44,6 +44,7 @@ def with_implicit_derivatives(
         run, report = outcome = solution(*primals)
         objective = bind(primals[1]).at_solution(run.best.x)
         solved = status_of(run.reason) == Status.CONVERGED
+        solved &= run.reason != Reason.AT_KINK
         frozen = objective.frozen()
         solved &= criterion.is_smooth(frozen, lax.stop_gradient(run.best))
         moving = {i: t for i, t in enumerate(tangents[1]) if _moves(t)}

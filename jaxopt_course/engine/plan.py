@@ -107,7 +107,7 @@ class Plan:
             _tol=jnp.asarray(0 if limits.tol is None else limits.tol, run.best.x.dtype),
             _precision=self.template.traced.precision.name,
             **report,
-            **self.criterion.fields(run.watch),
+            **self.criterion.fields(run.watch, run.best),
         )
         return self.template.with_data(data).complete(result, run.best)
 

@@ -217,5 +217,5 @@ class Certificate(Exploration):
             point._replace(optimality=gap), reason, evaluations, (lower_bound, tol, steps)
         )
 
-    def fields(self, watch: Any) -> dict[str, Any]:
+    def fields(self, watch: Any, point: Point) -> dict[str, Any]:
         return {"lower_bound": watch[0]}

@@ -49,6 +49,6 @@ class Gap(Certificates):
         point = answer(objective, program, claim.x, claim.y)._replace(optimality=gap)
         return Verdict(point, reason, jnp.int32(0), watch._replace(has_ray=has_ray))
 
-    def fields(self, watch: Watch) -> dict[str, Any]:
+    def fields(self, watch: Watch, point: Point) -> dict[str, Any]:
         bound = watch.search.bound * watch.program.cost_unit
         return {"lower_bound": jnp.where(watch.has_ray & (bound < jnp.inf), -jnp.inf, bound)}

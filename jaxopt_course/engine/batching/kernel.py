@@ -21,6 +21,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxopt_course.engine.tracing.jaxprs import Program, equations
+from jaxopt_course.engine.tracing.substitution import DTYPES
 
 NEEDS_ATTRIBUTE = {(0, 10, 2)}
 FIRST_AUTOMATIC = (0, 12, 1)
@@ -40,10 +41,9 @@ PRIMITIVES = frozenset(
     convert_element_type copy iota broadcast_in_dim reshape squeeze transpose rev pad
     slice dynamic_slice dynamic_update_slice gather concatenate split stack unstack tile
     reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or argmin argmax cumsum
-    dot_general reshard
+    dot_general reshard annihilating_mul
     """.split()  # noqa: SIM905 (a list would take a line for each)
 )
-DTYPES = frozenset(map(np.dtype, ["bool", "int32", "int64", "uint32", "float32", "float64"]))
 
 
 def is_switched_off() -> bool:

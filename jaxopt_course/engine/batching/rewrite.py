@@ -5,26 +5,20 @@ any `A @ x`) are calls to XLA's runtime, so they would keep a loop out of the si
 small arrays both can be written as loops. A long sum or maximum does not use the vector units
 unless it is folded in halves. A sine is computed again wherever it is read, unless that is
 prevented. The values are the same, up to the order of a sum.
-
-A rule names every parameter that it understands. It is not applied to an equation that sets any
-other, such as one from a later JAX.
 """
 
-import inspect
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial, wraps
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend import core
 
 from jaxopt_course.core.trees import with_row
-from jaxopt_course.engine.batching.kernel import DTYPES, LARGEST_ARRAY
-from jaxopt_course.engine.tracing.jaxprs import Program, as_equation
-from jaxopt_course.engine.tracing.meshes import is_split
+from jaxopt_course.engine.batching.kernel import LARGEST_ARRAY
+from jaxopt_course.engine.tracing.jaxprs import Program
+from jaxopt_course.engine.tracing.substitution import Rules, Spelling, grouped, substituted
 
 # XLA adds up more terms than this one at a time, in a pass of their own.
 LONGEST_SUM = 32
@@ -33,18 +27,15 @@ MOST_FOLDS = 3
 # Outside a kernel, folding repays its compiling for these lengths. Longer ones go to a library.
 WORTH_FOLDING = range(256, 4096)
 
-Spelling = Callable[..., Array] | None
-Rules = Mapping[str, Callable[..., Spelling]]
-
 
 def respelled(program: Program) -> Program:
     """For a program of small arrays, to fit it into one kernel."""
-    return replace(program, jaxpr=_in_value(program.jaxpr, _RULES))
+    return substituted(program, _RULES)
 
 
 def evaluated_once(program: Program) -> Program:
     """For any program and any schedule."""
-    return replace(program, jaxpr=_in_value(program.jaxpr, _COPIED))
+    return substituted(program, _COPIED)
 
 
 def with_folded_vectors(program: Program) -> Program:
@@ -61,55 +52,7 @@ def with_folded_vectors(program: Program) -> Program:
     rules = {
         name: for_vectors(_RULES[name]) for name in ("reduce_sum", "reduce_max", "dot_general")
     }
-    return replace(program, jaxpr=_in_value(program.jaxpr, rules | _COPIED))
-
-
-def _in_value(value: Any, rules: Rules) -> Any:
-    """A jaxpr, or another parameter of an equation. What needs no change keeps its identity."""
-    if isinstance(value, core.Jaxpr):
-        equations = [_in_equation(equation, rules) for equation in value.eqns]
-        return value if _same(equations, value.eqns) else value.replace(eqns=equations)
-    if isinstance(value, core.ClosedJaxpr):
-        inner = _in_value(value.jaxpr, rules)
-        return value if inner is value.jaxpr else value.replace(jaxpr=inner)
-    if type(value) is tuple:
-        items = tuple(_in_value(item, rules) for item in value)
-        return value if _same(items, value) else items
-    return value
-
-
-def _same(new: Any, old: Any) -> bool:
-    return all(a is b for a, b in zip(new, old, strict=True))
-
-
-def _in_equation(equation: Any, rules: Rules) -> Any:
-    if spelling := _spelling(equation, rules.get(equation.primitive.name)):
-        shape = equation.outvars[0].aval.shape
-        return as_equation(
-            lambda *a: spelling(*a).reshape(shape), equation.invars, equation.outvars
-        )
-    params = {name: _in_value(value, rules) for name, value in equation.params.items()}
-    is_unchanged = _same(params.values(), equation.params.values())
-    return equation if is_unchanged else equation.replace(params=params)
-
-
-def _spelling(equation: Any, rule: Callable[..., Spelling] | None) -> Spelling:
-    if rule is None:
-        return None
-    operands = [v.aval for v in equation.invars]
-    params = {name: value for name, value in equation.params.items() if value is not None}
-    is_understood = params.keys() <= inspect.signature(rule).parameters.keys()
-    is_plain = equation.outvars[0].aval.dtype == operands[0].dtype in DTYPES
-    if not is_understood or not is_plain or any(map(is_split, operands)):
-        return None
-    return rule(*operands, **params)
-
-
-def _grouped(array: Array, first: Any, last: Any) -> Array:
-    """The array with three axes: the `first` ones, the rest, and the `last` ones."""
-    groups = first, [i for i in range(array.ndim) if i not in (*first, *last)], last
-    sizes = [math.prod(array.shape[i] for i in group) for group in groups]
-    return array.transpose([i for group in groups for i in group]).reshape(sizes)
+    return substituted(program, rules | _COPIED)
 
 
 def _folded(terms: Array, merge: Any = jnp.add, folds: int = MOST_FOLDS) -> Array:
@@ -125,7 +68,7 @@ def _reduction(merge: Any, terms: Any, axes: tuple[int, ...]) -> Spelling:
     count = math.prod(terms.shape[i] for i in axes)
     if count <= LONGEST_SUM or terms.dtype.kind != "f":
         return None
-    return lambda terms: _folded(_grouped(terms, (), axes), merge)
+    return lambda terms: _folded(grouped(terms, (), axes), merge)
 
 
 def _once(function: Callable[[Array], Array], operand: Any) -> Spelling:
@@ -151,7 +94,7 @@ def _product(
         return None
 
     def multiply(a: Array, b: Array) -> Array:
-        a, b = _grouped(a, a_shared, a_summed), _grouped(b, b_shared, b_summed)
+        a, b = grouped(a, a_shared, a_summed), grouped(b, b_shared, b_summed)
         if a.size * b.shape[1] <= LARGEST_ARRAY or a.shape[1] == b.shape[1] == 1:
             return _folded(a[:, :, None] * b[:, None])
         return lax.map(lambda pair: by_rows(*pair), (a, b))

@@ -17,6 +17,7 @@ from jax import Array
 
 from jaxopt_course.engine.tracing.equality import Identity, by_value
 from jaxopt_course.engine.tracing.flatten import Layout
+from jaxopt_course.engine.tracing.hazards import Marks, marks_of_outputs, merged
 from jaxopt_course.engine.tracing.indices import require_indices_in_range
 from jaxopt_course.engine.tracing.jaxprs import Program, own_copy
 from jaxopt_course.engine.tracing.lifting import Lifted, lift
@@ -24,6 +25,7 @@ from jaxopt_course.engine.tracing.meshes import require_unvarying
 from jaxopt_course.engine.tracing.modes import Modes
 from jaxopt_course.engine.tracing.recent import Recent
 from jaxopt_course.engine.tracing.signature import signature
+from jaxopt_course.engine.tracing.zeros import with_annihilating_zeros
 
 MOST_STRUCTURES = 64
 
@@ -69,7 +71,24 @@ class Traced:
     @cached_property
     def _call(self) -> Callable[..., Any]:
         """Under `jit`, JAX works out each kind of derivative once, however often it is used."""
-        return jax.jit(self._adapted)
+        is_singular = self.marks().is_singular
+        return jax.jit(with_annihilating_zeros(self._adapted) if is_singular else self._adapted)
+
+    def marks(self, field: str | None = None) -> Marks:
+        """What may be wrong with the output, or with one of the fields, as a function of x."""
+        array, fields = self._marks
+        return merged([array if field is None else fields[field]])
+
+    @cached_property
+    def _marks(self) -> Any:
+        jaxpr, outputs = self.program.jaxpr, self.program.outputs
+        found = marks_of_outputs(jaxpr, [Marks(), *[None] * (len(jaxpr.invars) - 1)])
+        return jax.tree.unflatten(jax.tree.structure(outputs), found)
+
+    def renew(self, lifted: Lifted) -> None:
+        """Take a later trace of the same program."""
+        self.lifted = lifted
+        vars(self).pop("_call", None)
 
     def _adapted(self, x: Array, data: list[Any]) -> Any:
         lifted, (layout, has_aux, adapt) = self.lifted, self.reading
@@ -204,7 +223,7 @@ def _trace(
         _ = traced.program  # This checks the output.
         members[varies] = traced
     elif found.rules:  # They run when JAX next needs them, and only the latest are up to date.
-        members[varies].lifted = lift(jaxpr, varies)
+        members[varies].renew(lift(jaxpr, varies))
     return members[varies], captured
 
 

@@ -90,10 +90,11 @@ def rescue(
             x=jnp.where(is_lower, objective.project(point.x + move), reached.x)
         )
     watch = watch._replace(
+        rescues=watch.rescues + 1,
         lowest_value=jnp.minimum(watch.lowest_value, jnp.minimum(point.value, reached.value)),
         lowest_promise=jnp.where(escapes, jnp.inf, jnp.minimum(watch.lowest_promise, site.promise)),
         was_singular=is_singular,
-        without_effect=jnp.where(has_no_effect, site.is_idle, test.is_in_valley(site)),
+        culprits=jnp.where(has_no_effect, site.is_idle, test.is_in_valley(site)),
     )
     return Verdict(reached, reason, polished.evaluations + evaluations, watch)
 

@@ -7,7 +7,8 @@ the certificate, and that hands what it cannot settle to the rescue.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,11 +17,11 @@ from jaxopt_course.core.method import Criterion, State, Verdict
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, first_that_holds
-from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED
+from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED, PowerOfEps
 from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.magnitudes import relative_size
-from jaxopt_course.verdict.minimum.certificate import certify, polish
-from jaxopt_course.verdict.minimum.curvature import exact_model, quick_model
+from jaxopt_course.verdict.minimum.certificate import Polished, certify, polish
+from jaxopt_course.verdict.minimum.curvature import Quadratic, exact_model, quick_model
 from jaxopt_course.verdict.minimum.rescue import rescue
 from jaxopt_course.verdict.minimum.sensitivity import inverse_hessian
 from jaxopt_course.verdict.minimum.watch import Watch
@@ -37,6 +38,8 @@ class Stationarity(Criterion):
     """A solution has a vanishing gradient and no direction in which the cost falls."""
 
     descends: bool
+    # With half the digits right, one Newton step supplies the rest.
+    last_step: ClassVar[PowerOfEps] = HALF_DIGITS
 
     def init(self, objective: Objective, x0: Array) -> Watch:
         return Watch.at(x0, objective.has_residuals)
@@ -45,6 +48,7 @@ class Stationarity(Criterion):
         self, objective: Objective, watch: Watch, state: State, tol: Array | None
     ) -> tuple[Watch, Array]:
         point, is_restart = state.point, watch.start_value != jnp.inf
+        is_defined = jnp.isfinite(point.value) & jnp.all(jnp.isfinite(point.x))
         watch = watch._replace(
             start_value=jnp.where(is_restart, watch.start_value, point.value),
             extent=jnp.maximum(watch.extent, jnp.abs(point.x)),
@@ -55,6 +59,7 @@ class Stationarity(Criterion):
         )
         return watch, first_that_holds(
             (is_bad_start(point) & is_restart, Reason.EDGE_OF_DOMAIN),
+            (is_bad_start(point) & is_defined, Reason.BAD_DERIVATIVE),
             (is_bad_start(point), Reason.BAD_START),
             (falls_forever(point, watch.start_size, watch.start_value), Reason.FALLS_FOREVER),
             (meets(point, tol), Reason.UNDER_REVIEW),
@@ -80,8 +85,8 @@ class Stationarity(Criterion):
 
         if self.descends:
             has_climbed, is_still = jnp.bool(False), next_step <= SETTLED * eps
-            if tol is None:  # With half the digits right, one Newton step supplies the rest.
-                is_still |= accepted & is_level & (next_step <= HALF_DIGITS(eps))
+            if tol is None:
+                is_still |= accepted & is_level & (next_step <= self.last_step(eps))
         else:  # A momentum that turns round also makes a short step, but not a tiny gradient.
             has_climbed = point.value > watch.start_value + point.noise
             is_still = point.optimality < HALF_DIGITS(eps) * before.optimality
@@ -122,18 +127,28 @@ class Stationarity(Criterion):
         model = exact_model(objective, point, watch.extent, ~meets(point, tol))
         polished = polish(objective, watch, point, model, tol, self.descends)
         verdict = certify(watch, point, model, polished, tol)
-        return rarely(
-            verdict.reason < 0,
-            lambda: rescue(objective, watch, point, model, polished, tol, self.descends),
-            verdict,
-        )
+        rare = partial(self.rescue, objective, watch, point, model, polished, tol)
+        return rarely(verdict.reason < 0, rare, verdict)
+
+    def rescue(
+        self,
+        objective: Objective,
+        watch: Watch,
+        point: Point,
+        model: Quadratic,
+        polished: Polished,
+        tol: Array | None,
+    ) -> Verdict:
+        return rescue(objective, watch, point, model, polished, tol, self.descends)
 
     def reviews_when_spent(self, tol: Array | None) -> bool:
         """A method that can climb may reach the rounding floor and bounce off it for ever."""
         return not self.descends and tol is None
 
-    def fields(self, watch: Watch) -> dict[str, Any]:
-        return {"_without_effect": watch.without_effect}
+    def fields(self, watch: Watch, point: Point) -> dict[str, Any]:
+        return {
+            "_culprits": jnp.where(point.is_finite, watch.culprits, ~jnp.isfinite(point.gradient))
+        }
 
     def inverse_jacobian(self, objective: Objective, x: Array) -> Callable[[Array], Array]:
         return inverse_hessian(objective, x)

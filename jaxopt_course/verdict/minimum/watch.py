@@ -18,10 +18,11 @@ class Watch(NamedTuple):
     idle: Array  # Accepted steps in a row that achieved nothing.
     rejected: Array  # Rejected trials in a row.
 
-    lowest_value: Array  # At any rescue.
+    rescues: Array
+    lowest_value: Array  # At any of them.
     lowest_promise: Array  # Of Newton's step, at any rescue.
     was_singular: Array  # At the last one.
-    without_effect: Array  # The unknowns to name in the message.
+    culprits: Array  # The unknowns to name in the message.
 
     @classmethod
     def at(cls, x0: Array, has_residuals: bool) -> "Watch":
@@ -36,8 +37,9 @@ class Watch(NamedTuple):
             record=unknown,
             idle=zero,
             rejected=zero,
+            rescues=zero,
             lowest_value=unknown,
             lowest_promise=unknown,
             was_singular=no,
-            without_effect=jnp.zeros(x0.shape, bool),
+            culprits=jnp.zeros(x0.shape, bool),
         )

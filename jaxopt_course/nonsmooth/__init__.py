@@ -1,0 +1,1 @@
+"""Methods for costs with kinks, penalties and projections."""

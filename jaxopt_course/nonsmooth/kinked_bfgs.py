@@ -1,0 +1,78 @@
+"""BFGS for a cost with kinks, after Lewis and Overton.
+
+No step lands exactly on a kink, so there is always a gradient. The update learns a huge curvature
+across each kink, and the steps then run along them. Convergence is linear. The line search must
+accept a step that crosses a kink, as the weak Wolfe conditions do. The estimate B soon has a
+condition number beyond the dtype's reach, so it is kept as a factor C, with B = CᵀC.
+
+A bound is one more kink. The method runs on f(P(y)) + w·|y − P(y)|, where P projects on the box.
+That has the same minima for any w > 0, and f is evaluated only inside.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_course.core.method import SelfStarting, State
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point
+from jaxopt_course.core.trees import select
+from jaxopt_course.linalg.products import combine, dot, norm, positive_or
+from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep, downhill
+from jaxopt_course.line_search.search import LineSearch
+from jaxopt_course.line_search.weak_wolfe import WeakWolfe
+
+
+@dataclass(frozen=True, kw_only=True)
+class KinkedBFGS(DescentMethod):
+    """d = −CᵀC∇f, with C₊ = C + (a/√(aᵀa·sᵀy) − Cy/sᵀy)·sᵀ and a = −C∇f."""
+
+    line_search: LineSearch = WeakWolfe()  # noqa: RUF009 (it is immutable)
+
+    def first_memory(self, objective: Objective, start: Point) -> tuple[Array, Array]:
+        return jnp.eye(start.x.size, dtype=start.x.dtype), jnp.bool(True)
+
+    def remember(self, memory: Any, old: Point, new: Point, accepted: Array) -> Any:
+        (root, is_blank), s, y = memory, new.x - old.x, new.gradient - old.gradient
+        a, cy, length = -dot(root, old.gradient), dot(root, y), jnp.sqrt(dot(s, y))
+        # As in plain BFGS, the first guess is scaled, and so is an estimate that is too small.
+        scale = jnp.maximum(length / norm(cy), jnp.where(is_blank, 0, 1))
+        updated = scale * root + jnp.outer(a / norm(a) - scale * cy / length, s / length)
+        kept = jnp.where(old.is_blank, jnp.sqrt(downhill(new).size), 1) * root, is_blank
+        return select(accepted & (length > 0), (updated, jnp.bool(False)), kept)
+
+    def heading(self, objective: Objective, point: Point, last: LastStep, memory: Any) -> Heading:
+        return Heading(-combine(dot(memory[0], point.gradient), memory[0]))
+
+
+PLAIN = KinkedBFGS()
+
+
+def kinked_bfgs(is_bounded: bool) -> SelfStarting:
+    return WithinBounds() if is_bounded else PLAIN
+
+
+@dataclass(frozen=True)
+class WithinBounds(SelfStarting):
+    """Its memory is the state of BFGS in y, and w."""
+
+    takes_bounds: ClassVar[bool] = True
+
+    def unstarted(self, objective: Objective, blank: Point, watch: Any, cause: Array) -> State:
+        inner = PLAIN.unstarted(objective, blank, watch, cause)
+        return inner._replace(memory=(inner, jnp.ones_like(blank.value)))
+
+    def step(self, objective: Objective, state: State, trial: Point) -> State:
+        inner, weight = state.memory
+        weight = jnp.where(state.point.is_blank, positive_or(trial.optimality, 1), weight)
+        outside = jnp.where(state.point.is_blank, 0, inner.trial - trial.x)
+        extended = trial._replace(
+            x=trial.x + outside,
+            value=trial.value + weight * dot(outside, jnp.sign(outside)),
+            gradient=jnp.where(outside == 0, trial.gradient, weight * jnp.sign(outside)),
+        )
+        inner = PLAIN.step(replace(objective, bounded=False), inner, extended)
+        point = select(jnp.asarray(inner.accepted), trial, state.point)
+        return State(point, inner.trial, inner.accepted, (inner, weight))

@@ -1,0 +1,229 @@
+"""The verdict on a cost with a penalty or a projection.
+
+The method stops when its steps are short. Short steps prove nothing, so Newton's method is applied
+to R(x) = x − prox(x − t·∇f). Its steps supply the last digits, and the point is a solution if they
+become negligible and no probe finds a lower one. Otherwise the method goes on, to shorter steps.
+
+With P for the Jacobian of the map, that of R is I − P(I − tH). In units of √t both P and H are
+symmetric, and the solution of ∂R·d = b is d = b + P·S⁻¹·P(I − H)b, where S = P − P² + PHP. That is
+the curvature among the unknowns that are free to move, so conjugate gradients can solve with it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.core.method import Criterion, State, Verdict
+from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.status import Reason, first_that_holds
+from jaxopt_course.core.tolerances import HALF_DIGITS, LOOSE, NEARBY, SETTLED, TIGHT, WORKING
+from jaxopt_course.core.trees import select
+from jaxopt_course.linalg.conjugate_gradients import Solution, conjugate_gradients
+from jaxopt_course.linalg.generic import generic_vector
+from jaxopt_course.linalg.magnitudes import typical_magnitudes
+from jaxopt_course.linalg.products import dot, finite_part, norm, positive_or
+from jaxopt_course.nonsmooth.composite import Composite
+from jaxopt_course.verdict.runaway import falls_forever, is_bad_start
+
+# The relative size of step at which the method first hands over, and its factor each time after.
+FIRST_TARGET, TIGHTER = 1e-5, 1e-2
+# It also hands over after so many trips, which helps where the curvatures differ widely.
+LONGEST_RUN = 500
+# The solve has stalled after so many rounds in a row that do not lower the cost.
+PATIENCE = 4
+MOST_NEWTON_STEPS, PRODUCTS_FOR_PROBE = 12, 20
+# The probes go this far, as shares of the size of x.
+PROBES = (1e-1, -1e-1, 1e-3, -1e-3)
+
+
+class Watch(NamedTuple):
+    start_size: Array
+    start_value: Array
+    extent: Array  # The largest magnitude that each component of x has had.
+    steps: Array  # The method's.
+    target: Array
+    trips: Array  # Since the method last started.
+    reviewed: Array  # The cost at the last review.
+    idle: Array  # Rounds in a row that did not lower it.
+
+
+class Linearized:
+    """R's Jacobian at a point."""
+
+    def __init__(self, problem: Composite, x: Array, steps: Array) -> None:
+        gradient, hessian = problem.second_order.linearize(problem.gradient, x)
+        image, slope = jax.linearize(lambda u: problem.prox(u, steps), x - steps * gradient)
+        self.unit, self.residual, self.most = jnp.sqrt(steps), x - image, 4 * x.size + 20
+        self._p = lambda v: slope(self.unit * v) / self.unit
+        self._h = lambda v: self.unit * finite_part(hessian(self.unit * v))
+
+    def free_curvature(self, b: Array, rtol: float, most: int) -> Solution:
+        def apply(v: Array) -> Array:
+            moved = self._p(v)
+            return self._p(v - moved + self._h(moved))
+
+        found = conjugate_gradients(apply, self._p(b), rtol, most)
+        return found._replace(x=self._p(found.x), direction=self._p(found.direction))
+
+    def solve(self, b: Array, rtol: float) -> Solution:
+        b = b / self.unit
+        found = self.free_curvature(b - self._h(b), rtol, self.most)
+        return found._replace(x=self.unit * (b + found.x))
+
+    def solve_transposed(self, b: Array, rtol: float) -> Solution:
+        b = b * self.unit
+        found = self.free_curvature(b, rtol, self.most)
+        return found._replace(x=(b + found.x - self._h(found.x)) / self.unit)
+
+
+@dataclass(frozen=True)
+class FixedPoint(Criterion):
+    """`tol` bounds R/t, which is the gradient wherever the term does not act."""
+
+    def init(self, objective: Any, x0: Array) -> Watch:
+        unknown, size, zero = jnp.full((), jnp.inf, x0.dtype), jnp.abs(x0), jnp.int32(0)
+        target = jnp.full_like(unknown, max(FIRST_TARGET, HALF_DIGITS(objective.eps)))
+        return Watch(jnp.max(size), unknown, size, jnp.ones_like(x0), target, zero, unknown, zero)
+
+    def begin(
+        self, objective: Any, watch: Watch, state: State, tol: Array | None
+    ) -> tuple[Watch, Array]:
+        first = jnp.where(watch.start_value == jnp.inf, state.point.value, watch.start_value)
+        watch = watch._replace(start_value=first, trips=jnp.int32(0), steps=state.memory.units)
+        is_bad = is_bad_start(state.point)
+        return watch, first_that_holds((is_bad, Reason.BAD_START), otherwise=Reason.RUNNING)
+
+    def observe(
+        self,
+        objective: Any,
+        watch: Watch,
+        before: Point,
+        trial: Point,
+        state: State,
+        tol: Array | None,
+    ) -> tuple[Watch, Array]:
+        point, memory = state.point, state.memory
+        watch = watch._replace(
+            extent=jnp.maximum(watch.extent, jnp.abs(point.x)), trips=watch.trips + 1
+        )
+        unit = lax.rsqrt(memory.units)
+        is_short = norm(unit * memory.residual) <= watch.target * norm(unit * watch.extent)
+        stops = is_short | (watch.trips >= LONGEST_RUN)
+        stops |= tol is not None and point.optimality <= tol
+        return watch, first_that_holds(
+            (falls_forever(point, watch.start_size, watch.start_value), Reason.FALLS_FOREVER),
+            (stops, Reason.UNDER_REVIEW),
+            otherwise=Reason.RUNNING,
+        )
+
+    def review(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        point, is_settled, weakest, evaluations = _polish(objective, watch, point, tol)
+        lower, falls = _probe(objective, watch, point, weakest)
+        idle = jnp.where(point.value + point.noise < watch.reviewed, 0, watch.idle + 1)
+        reason = first_that_holds(
+            (falls, Reason.RUNNING),
+            (tol is not None and point.optimality <= tol, Reason.TOLERANCE_MET),
+            (is_settled, Reason.ROUNDING_FLOOR if tol is None else Reason.TOLERANCE_TOO_TIGHT),
+            (idle < PATIENCE, Reason.RUNNING),
+            otherwise=Reason.NO_PROGRESS,
+        )
+        target = jnp.maximum(TIGHTER * watch.target, objective.eps)
+        watch = watch._replace(target=target, reviewed=point.value, idle=idle)
+        point = point._replace(x=jnp.where(falls, lower, point.x))
+        return Verdict(point, reason, evaluations + len(PROBES), watch)
+
+    def condition(self, objective: Any, x: Array) -> Array:
+        return objective.residual(x, objective.gradient(x), objective.natural_steps(x))
+
+    def stationary_value(self, objective: Any, x: Array) -> Array:
+        """The forward-backward envelope (Patrinos and Bemporad)."""
+        steps, (value, gradient) = objective.natural_steps(x), objective.value_and_gradient(x)
+        move = -objective.residual(x, gradient, steps)
+        return value + dot(gradient + move / (2 * steps), move) + objective.penalty(x + move)
+
+    def inverse_jacobian(self, objective: Any, x: Array) -> Callable[[Array], Array]:
+        steps, rtol = objective.natural_steps(x), TIGHT(objective.eps)
+        apply = objective.second_order.linearize(
+            lambda x: objective.residual(x, objective.gradient(x), steps), x
+        )[1]
+        fixed = Linearized(objective.frozen(), lax.stop_gradient(x), steps)
+
+        def checked(solve: Callable[[Array, float], Solution]) -> Callable[..., Array]:
+            def solver(_: Any, b: Array) -> Array:
+                found = solve(b, rtol)
+                return jnp.where(found.converged, found.x, jnp.nan)
+
+            return solver
+
+        solvers = checked(fixed.solve), checked(fixed.solve_transposed)
+        return lambda b: lax.custom_linear_solve(apply, b, *solvers)
+
+
+class _Progress(NamedTuple):
+    point: Point
+    length: Array  # Of Newton's step from it, relative to x.
+    trial: Array
+    weakest: Array
+    evaluations: Array
+    goes_on: Array
+
+
+def _polish(
+    problem: Composite, watch: Watch, point: Point, tol: Array | None
+) -> tuple[Point, Array, Array, Array]:
+    """The point, whether Newton's step from it is negligible, a weak direction, and the count."""
+    eps, steps = problem.eps, watch.steps
+    unit = lax.rsqrt(steps)
+
+    def advance(now: _Progress) -> _Progress:
+        trial, model = problem.evaluate(now.trial), Linearized(problem, now.trial, steps)
+        trial = trial._replace(optimality=largest_magnitude(model.residual / steps))
+        size = positive_or(norm(unit * trial.x) + TIGHT(eps) * norm(unit * watch.extent), 1)
+        is_rounding = norm(unit * model.residual) <= 4 * eps * (
+            size + norm(unit * steps * trial.gradient)
+        )
+        found = model.solve(jnp.where(is_rounding, 0, -model.residual), min(NEARBY(eps), 1e-3))
+        length = jnp.where(found.converged, norm(unit * found.x) / size, jnp.inf)
+
+        # The step is made in u, and mapped, so that the point is feasible and keeps its zeros.
+        moved = problem.project(trial.x + found.x)
+        change = problem.hessian_operator(trial.x)(found.x)
+        following = problem.prox(moved - steps * (trial.gradient + finite_part(change)), steps)
+        is_lower = trial.value < now.point.value - now.point.noise
+        is_level = trial.value <= now.point.value + SETTLED * now.point.noise
+        helps = (now.evaluations == 0) | is_lower | (is_level & (length < now.length / 2))
+        helps &= trial.is_finite
+        goes_on = (
+            helps & (length > WORKING(eps) * NEARBY(eps)) & (now.evaluations < MOST_NEWTON_STEPS)
+        )
+        goes_on &= tol is None or trial.optimality > tol
+        kept = select(helps, (trial, length), now[:2])
+        weakest = jnp.where(found.indefinite, found.direction / unit, now.weakest)
+        return _Progress(*kept, following, weakest, now.evaluations + 1, goes_on)
+
+    unknown = jnp.full_like(point.value, jnp.inf)
+    start = _Progress(point, unknown, point.x, 0 * point.x, jnp.int32(0), jnp.bool(True))
+    end = lax.while_loop(lambda now: now.goes_on, advance, start)
+    return end.point, end.length <= min(LOOSE(eps), 1e-4), end.weakest, end.evaluations
+
+
+def _probe(problem: Composite, watch: Watch, point: Point, weakest: Array) -> tuple[Array, Array]:
+    """The lowest point along a direction of low curvature, and whether it is clearly lower."""
+    steps, model = watch.steps, Linearized(problem, point.x, watch.steps)
+    found = model.free_curvature(generic_vector(steps), NEARBY(problem.eps), PRODUCTS_FOR_PROBE)
+    direction = model.unit * jnp.where(found.indefinite, found.direction, found.x)
+    direction = jnp.where(jnp.any(weakest != 0), weakest, direction)
+    direction /= positive_or(largest_magnitude(direction / typical_magnitudes(watch.extent)), 1)
+
+    def sample(distance: Array) -> tuple[Array, Array]:
+        x = problem.prox(point.x - steps * point.gradient + distance * direction, steps)
+        value = problem.value(x) + problem.penalty(x)
+        return x, jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+    points, values = lax.map(sample, jnp.array(PROBES, steps.dtype))
+    margin = SETTLED * point.noise + TIGHT(problem.eps) * (watch.start_value - point.value)
+    return points[jnp.argmin(values)], jnp.min(values) < point.value - margin
