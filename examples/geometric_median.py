@@ -1,7 +1,7 @@
 """The point with the least total distance to some generated points.
 
 The cost has a kink at every data point. If the median lies on one, the gradient does not vanish
-there, so a gradient method cannot vouch for its answer and says so. Nelder-Mead can.
+there, but a weighted mean of the gradients around it does. Nelder-Mead needs no gradient at all.
 """
 
 import jax
@@ -32,9 +32,9 @@ surrounded = np.array([[0, 0], [4, 0.5], [3.5, 3], [0.5, 2.5], [1.7, 1.2]])
 figure, axes = plt.subplots(1, 2, figsize=(11, 4.8), layout="constrained")
 for ax, points, title in zip(axes, (scattered, surrounded), ("between", "on one of"), strict=True):
     runs = {}
-    for method in ("bfgs", "nelder-mead"):
+    for method in (None, "nelder-mead"):
         run = jc.minimize(total_distance, [5, 2], points, method=method, history=True)
-        label = f"{method}, {jc.Status(int(run.status)).name}"
+        label = f"{method or 'default'}, {jc.Status(int(run.status)).name}"
         print(f"{label}: {run.x.round(5)} (Weiszfeld: {weiszfeld(points).round(5)})")
         runs[label] = run
     ax.plot(*points.T, "ks", markersize=9, fillstyle="none", zorder=4, label="generated points")

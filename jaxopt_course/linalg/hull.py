@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_course.core.tolerances import LOOSE, SETTLED
 from jaxopt_course.core.trees import with_row
-from jaxopt_course.linalg.products import combine
+from jaxopt_course.linalg.products import combine, norm
 from jaxopt_course.linalg.qr import damped_least_squares
 
 
@@ -29,6 +30,12 @@ class Hull(NamedTuple):
     def spare(self) -> Array:
         return jnp.argmin(self.weights)
 
+    def orthogonal_part(self, vector: Array) -> Array:
+        """What is left of the vector after its part along those that have a weight."""
+        used = jnp.where(self.weights[:, None] > 0, self.vectors, 0)
+        damping = jnp.full_like(self.weights, LOOSE(jnp.finfo(vector.dtype).eps))
+        return vector - combine(damped_least_squares(used, vector, damping), used)
+
     def including(self, vector: Array) -> "Hull":
         """The vectors should be of about unit length."""
         spare, eps = self.spare, jnp.finfo(vector.dtype).eps
@@ -50,5 +57,8 @@ class Hull(NamedTuple):
             return share < 1, weights, weights > 0
 
         is_used = (self.weights > 0) | (jnp.arange(len(vectors)) == spare)
-        start = jnp.bool(True), self.weights, is_used
+        # A copy stays out, since it would share a weight and fill the spare row.
+        gaps = norm(self.vectors - vector[None, :])
+        is_new = jnp.all((gaps > SETTLED * eps * norm(vector)) | (self.weights == 0))
+        start = is_new, self.weights, is_used
         return Hull(vectors, lax.while_loop(lambda carry: carry[0], approach, start)[1])

@@ -20,7 +20,7 @@ from jax import Array, lax
 from jaxopt_course.core.method import Criterion, State, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.status import Reason, first_that_holds
-from jaxopt_course.core.tolerances import HALF_DIGITS, LOOSE, NEARBY, SETTLED, TIGHT, WORKING
+from jaxopt_course.core.tolerances import HALF_DIGITS, LOOSE, NEARBY, SETTLED, TIGHT
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.conjugate_gradients import Solution, conjugate_gradients
 from jaxopt_course.linalg.generic import generic_vector
@@ -186,7 +186,8 @@ def _polish(
         is_rounding = norm(unit * model.residual) <= 4 * eps * (
             size + norm(unit * steps * trial.gradient)
         )
-        found = model.solve(jnp.where(is_rounding, 0, -model.residual), min(NEARBY(eps), 1e-3))
+        is_last = is_rounding | (now.length <= HALF_DIGITS(eps))  # That step left next to nothing.
+        found = model.solve(jnp.where(is_last, 0, -model.residual), min(NEARBY(eps), 1e-3))
         length = jnp.where(found.converged, norm(unit * found.x) / size, jnp.inf)
 
         # The step is made in u, and mapped, so that the point is feasible and keeps its zeros.
@@ -197,9 +198,7 @@ def _polish(
         is_level = trial.value <= now.point.value + SETTLED * now.point.noise
         helps = (now.evaluations == 0) | is_lower | (is_level & (length < now.length / 2))
         helps &= trial.is_finite
-        goes_on = (
-            helps & (length > WORKING(eps) * NEARBY(eps)) & (now.evaluations < MOST_NEWTON_STEPS)
-        )
+        goes_on = helps & (length > 0) & (now.evaluations < MOST_NEWTON_STEPS)
         goes_on &= tol is None or trial.optimality > tol
         kept = select(helps, (trial, length), now[:2])
         weakest = jnp.where(found.indefinite, found.direction / unit, now.weakest)

@@ -18,6 +18,7 @@ EXPECTED = {
     "data_fitting": (7, 2e-4),
     "geometric_median": (4, 2e-5),
     "inverse_kinematics": (3, 2e-3),
+    "lasso_path": (3, 2e-3),
     "learning": (3, 2e-3),
     "linear_algebra": (6, 2e-6),
     "ode_fitting": (5, 2e-3),

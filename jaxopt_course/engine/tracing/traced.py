@@ -25,7 +25,7 @@ from jaxopt_course.engine.tracing.meshes import require_unvarying
 from jaxopt_course.engine.tracing.modes import Modes
 from jaxopt_course.engine.tracing.recent import Recent
 from jaxopt_course.engine.tracing.signature import signature
-from jaxopt_course.engine.tracing.zeros import with_annihilating_zeros
+from jaxopt_course.engine.tracing.zeros import with_careful_derivatives
 
 MOST_STRUCTURES = 64
 
@@ -71,8 +71,8 @@ class Traced:
     @cached_property
     def _call(self) -> Callable[..., Any]:
         """Under `jit`, JAX works out each kind of derivative once, however often it is used."""
-        is_singular = self.marks().is_singular
-        return jax.jit(with_annihilating_zeros(self._adapted) if is_singular else self._adapted)
+        needs_care = self.marks().is_singular or self.marks().kinks & {"max", "min"}
+        return jax.jit(with_careful_derivatives(self._adapted) if needs_care else self._adapted)
 
     def marks(self, field: str | None = None) -> Marks:
         """What may be wrong with the output, or with one of the fields, as a function of x."""

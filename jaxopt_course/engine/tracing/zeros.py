@@ -7,6 +7,7 @@ meets no zero stays infinite.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxopt_course.engine.tracing.choices import CHOICES
 from jaxopt_course.engine.tracing.jaxprs import Program
 from jaxopt_course.engine.tracing.substitution import Spelling, grouped, substituted
 
@@ -23,8 +25,8 @@ from jaxopt_course.engine.tracing.substitution import Spelling, grouped, substit
 MOST_TERMS = 2**12
 
 
-def with_annihilating_zeros(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same pure function of pytrees of arrays, with this rule in all of its derivatives."""
+def with_careful_derivatives(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same pure function of pytrees of arrays, with this rule and `CHOICES`."""
     careful = jax.custom_jvp(function)
 
     def rule(primals: tuple, tangents: tuple) -> Any:
@@ -35,7 +37,9 @@ def with_annihilating_zeros(function: Callable[..., Any]) -> Callable[..., Any]:
             filled = (values.get(i, leaf) for i, leaf in enumerate(leaves))
             return function(*jax.tree.unflatten(structure, filled))
 
-        outputs, push = jax.linearize(of_moving, {i: leaves[i] for i in moving})
+        at = {i: leaves[i] for i in moving}
+        plain, fixed = Program.trace(of_moving, at)
+        outputs, push = jax.linearize(partial(substituted(plain, CHOICES), fixed), at)
         program, captured = Program.trace(push, moving)
         return outputs, substituted(program, _RULES)(captured, moving)
 

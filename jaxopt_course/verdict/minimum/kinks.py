@@ -15,7 +15,7 @@ from jaxopt_course.core.method import Verdict
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
-from jaxopt_course.core.tolerances import HALF_DIGITS, ITERATED, WORKING
+from jaxopt_course.core.tolerances import HALF_DIGITS, ITERATED, NEARBY, WORKING
 from jaxopt_course.core.trees import select, with_row
 from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.generic import generic_vector
@@ -32,6 +32,8 @@ NEAREST, FARTHEST = 1 / 2, 64
 # This much further away, a smooth gradient has changed in proportion, and one past a kink has not.
 FURTHER = 64
 SAMPLES_PER_UNKNOWN = 20
+# A mean that is this small beside its terms no longer gives a direction to sample in.
+CANCELLED = 2e-8
 # A method that is not meant for kinks would go on by tiny steps for ever.
 MOST_RESCUES = 20
 
@@ -63,10 +65,14 @@ class StationarityWithKinks(Stationarity):
         stalled = smooth._replace(point=point, reason=jnp.int32(Reason.NO_PROGRESS))
         smooth = select(is_spent, stalled, smooth)
         is_open = (smooth.reason >= 0) & (status_of(smooth.reason) != Status.UNBOUNDED)
-        return rarely(is_open, lambda: _at_kink(objective, smooth, tol), smooth)
+        return rarely(
+            is_open,
+            lambda: _at_kink(objective, smooth, model.weakest(point).direction, tol),
+            smooth,
+        )
 
 
-def _at_kink(objective: Objective, smooth: Verdict, tol: Array | None) -> Verdict:
+def _at_kink(objective: Objective, smooth: Verdict, weakest: Array, tol: Array | None) -> Verdict:
     """It overrules the verdict for a smooth cost only if there is a kink here, or a way down."""
     point, eps = smooth.point, objective.eps
     size, radius = working_size(point.x, smooth.watch.extent), NEAREST * HALF_DIGITS(eps)
@@ -75,7 +81,7 @@ def _at_kink(objective: Objective, smooth: Verdict, tol: Array | None) -> Verdic
 
     def sample(direction: Array, distance: Array | float) -> tuple[Array, Array, Array]:
         """Beyond a bound, the gradient is that of a wall."""
-        wanted = point.x + distance * size * direction / norm(direction)
+        wanted = point.x + distance * size * direction / positive_or(norm(direction), 1)
         x = objective.project(wanted)
         value, gradient = objective.value_and_gradient(x)
         return x, value, jnp.where(x == wanted, size * gradient / unit, jnp.sign(wanted - x))
@@ -101,7 +107,7 @@ def _at_kink(objective: Objective, smooth: Verdict, tol: Array | None) -> Verdic
     def has_vanished(bundle: Bundle) -> Array:
         """Each slope of the mean is rounding, or would change the cost by next to nothing."""
         vectors, weights = bundle.hull
-        rounding = WORKING(eps) * combine(weights, jnp.abs(vectors))
+        rounding = max(WORKING(eps), CANCELLED) * combine(weights, jnp.abs(vectors))
         return jnp.all(jnp.abs(bundle.hull.shortest) <= rounding + negligible(bundle) / unit)
 
     def goes_on(bundle: Bundle) -> Array:
@@ -117,6 +123,15 @@ def _at_kink(objective: Objective, smooth: Verdict, tol: Array | None) -> Verdic
     hull, zero = Hull.of(here), jnp.zeros_like(unit)
     start = Bundle(hull, 0 * hull.weights, norm(here), point.x, zero, jnp.int32(len(distances)))
     bundle = lax.while_loop(goes_on, extend, start)
+
+    # A saddle's mean vanishes too. Its way down runs along the kink.
+    ridge = bundle.hull.orthogonal_part(weakest / size + generic_vector(here) / FURTHER)
+    reach = NEARBY(eps) ** 0.5 * jnp.array([1, -1, 1 / FURTHER], size.dtype)
+    ends, values = lax.map(lambda distance: sample(ridge, distance)[:2], reach)
+    gains = jnp.where(jnp.isfinite(values), point.value - values, 0)
+    lowest = ends[jnp.argmax(gains)], jnp.max(gains)
+    lowest = select(lowest[1] > bundle.gain, lowest, (bundle.lowest, bundle.gain))
+    bundle = bundle._replace(lowest=lowest[0], gain=lowest[1], samples=bundle.samples + len(reach))
 
     optimality = largest_magnitude(bundle.hull.shortest * unit / size)
     # The mean miss bounds how far a convex cost can still fall.
