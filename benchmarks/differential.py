@@ -9,6 +9,7 @@ quickly and passes through all of the tracing, rewriting and batching. Some are 
 """
 
 import argparse
+import gc
 import os
 import subprocess
 import sys
@@ -33,7 +34,7 @@ from jaxopt_course.core.status import Reason
 
 RATE, STEPS = 0.25, 2
 # A child is replaced after this many costs, since JAX keeps what the plain side compiles.
-PER_CHILD = 200
+PER_CHILD = 60
 MISCOMPILED = "plain jax.jit is wrong too"
 
 
@@ -109,6 +110,7 @@ def check(seed: int, whole_every: int) -> str:
 
 def child(seeds: range, whole_every: int) -> None:
     jax.config.update("jax_enable_x64", True)
+    gc.set_threshold(100_000)  # Traces are many small objects that live long.
     for seed in seeds:
         try:
             outcome = check(seed, whole_every)

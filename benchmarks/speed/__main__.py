@@ -1,7 +1,7 @@
 """The speed of solves beside optax, Optimistix and SciPy, on whatever device JAX has.
 
     python -m benchmarks.speed [--quick] [--parts batches ...] [--workloads peaks ...]
-        [--chart FILE]
+        [--rivals-only] [--chart FILE]
 
 Rivals run in this one process, in turn, round after round, and the best round counts. Run it with
 nothing else running, and trust the ratios more than the times.
@@ -30,6 +30,9 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="fewer and smaller problems")
     parser.add_argument("--parts", nargs="+", choices=["batches", *PARTS])
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, help="for the batches")
+    parser.add_argument(
+        "--rivals-only", action="store_true", help="no Adam, SciPy or other methods"
+    )
     parser.add_argument("--chart", default="speed.png", help="where to draw the batches' times")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -38,7 +41,8 @@ def main() -> None:
     names = options.workloads or (["rosenbrock-2", "peaks"] if options.quick else WORKLOADS)
     for part in options.parts or ["batches", *PARTS]:
         if part == "batches":
-            fields = {name: batches.compare(name, count, options.quick) for name in names}
+            brief = options.quick or options.rivals_only
+            fields = {name: batches.compare(name, count, brief) for name in names}
             chart.draw(fields, count, options.chart)
         else:
             PARTS[part](options.quick)

@@ -26,6 +26,8 @@ SAMPLE = 128
 ROUNDS, SLOW = 7, 3
 # These get every rival. The rest get the two that can keep up.
 HEADLINE = "rosenbrock-2", "rosenbrock-10", "peaks"
+# These are so large that a batch has an eighth of the problems.
+HEAVY = "four-peaks", "peaks-1000"
 OTHER_METHODS = "newton", "cg", "steepest-descent"
 
 SCHEDULES = "vmap", "lax.map"
@@ -129,6 +131,7 @@ def entries(name: str, work: Workload, quick: bool) -> Iterator[Entry]:
 
 
 def compare(name: str, count: int, quick: bool) -> list[Entry]:
+    count //= 8 if name in HEAVY else 1
     work = WORKLOADS[name](count)
     field = list(entries(name, work, quick))
     answers = [jnp.asarray(entry.run()) for entry in field]

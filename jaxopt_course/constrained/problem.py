@@ -148,5 +148,4 @@ class Constrained(Objective):
             turned = jnp.where(lower < 0, lower, 0)  # A frozen unknown may press either way.
             sides = [self.unflatten(lower - turned), self.unflatten(upper - turned)]
         violation = lax.stop_gradient(largest_magnitude(self.violations(self.constraints(point.x))))
-        result = super().complete(result, point)
         return replace(result, multipliers=Multipliers(*parts, *sides), violation=violation)

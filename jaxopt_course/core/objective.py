@@ -177,7 +177,7 @@ class Objective:
 
     def complete(self, result: Result, point: Point) -> Result:
         """The result with any fields that follow from the solution, such as its covariance."""
-        return replace(result, _kinks="`, `".join(sorted(self.kinks)))
+        return result
 
     def noise(self, value: Array) -> Array:
         return ROUNDINGS * self.eps * jnp.abs(value)

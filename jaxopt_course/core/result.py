@@ -11,6 +11,7 @@ from jax import Array
 from jaxopt_course.core.messages import explain
 from jaxopt_course.core.status import Reason, Status
 from jaxopt_course.engine.tracing.flatten import PyTree, real_parts
+from jaxopt_course.engine.tracing.hazards import KINK_NAMES
 
 MOST_NAMED = 4
 
@@ -96,9 +97,10 @@ class Result:
     minima: Minima | None = None
     _reason: Array
     _tol: Array
-    _culprits: Array | None = None  # For each real unknown.
+    # These are always arrays, so that results of different methods and costs have one structure.
+    _culprits: Array  # Whether the message is to name each real unknown.
+    _kinks: Array  # One bit for each of `KINK_NAMES`.
     _precision: str = field(metadata={"static": True})
-    _kinks: str = field(default="", metadata={"static": True})
     _names: tuple[str, ...] = field(default=(), metadata={"static": True})
 
     @property
@@ -114,7 +116,7 @@ class Result:
             Reason(int(self._reason)),
             self._precision,
             self._named(self._culprits),
-            self._kinks,
+            "`, `".join(n for i, n in enumerate(KINK_NAMES) if int(self._kinks) >> i & 1),
             fun=float(self.fun),
             optimality=float(self.optimality),
             tol=float(self._tol),
@@ -124,9 +126,9 @@ class Result:
         lost = [name for name, _, error in self._parameters() if error == np.inf]
         return text + f" The data do not determine {', '.join(lost)}." * bool(lost)
 
-    def _named(self, chosen: Array | None) -> str:
+    def _named(self, chosen: Array) -> str:
         """The first few of the chosen unknowns, for a message."""
-        places = [] if chosen is None else np.flatnonzero(chosen).tolist()
+        places = np.flatnonzero(chosen).tolist()
         names = [self._names[i] if self._names else _label(self.x, i) for i in places[:MOST_NAMED]]
         return (
             " or ".join(dict.fromkeys(names)) + " (among others)" * (len(places) > MOST_NAMED)

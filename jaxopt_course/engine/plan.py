@@ -19,6 +19,7 @@ from jaxopt_course.engine.compiled import MOST_COMPILED, compiled
 from jaxopt_course.engine.implicit import with_implicit_derivatives
 from jaxopt_course.engine.method_key import method_key
 from jaxopt_course.engine.monitor import Monitor
+from jaxopt_course.engine.tracing.hazards import KINK_NAMES
 from jaxopt_course.engine.tracing.jaxprs import Program
 from jaxopt_course.engine.tracing.recent import Recent
 
@@ -106,8 +107,10 @@ class Plan:
             _reason=run.reason,
             _tol=jnp.asarray(0 if limits.tol is None else limits.tol, run.best.x.dtype),
             _precision=self.template.traced.precision.name,
+            _kinks=jnp.int32(sum(1 << KINK_NAMES.index(name) for name in self.template.kinks)),
             **report,
-            **self.criterion.fields(run.watch, run.best),
+            **{"_culprits": jnp.zeros(run.best.x.shape, bool)}
+            | self.criterion.fields(run.watch, run.best),
         )
         return self.template.with_data(data).complete(result, run.best)
 

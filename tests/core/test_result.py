@@ -12,6 +12,11 @@ def cost(x):
     return (x["a"] ** 2 - 2) ** 2
 
 
+def test_results_of_different_costs_and_methods_have_one_structure():
+    kinked = jc.minimize(lambda x: abs(x["a"]), {"a": 1.0}, method="nelder-mead")
+    assert jax.tree.structure(kinked) == jax.tree.structure(jc.minimize(cost, {"a": 1.0}))
+
+
 def test_one_result_prints_as_a_table():
     text = str(jc.minimize(cost, {"a": 1.0}))
     assert text.splitlines()[:2] == ["status      CONVERGED", "x           {'a': 1.41421356}"]

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
 from jaxopt_course.engine.batching import kernel
+from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.engine.batching.rewrite import respelled, with_folded_vectors
 from jaxopt_course.engine.tracing.jaxprs import Program
 from tests.harness import both_precisions
@@ -157,3 +158,36 @@ def test_the_switch_turns_off_the_rewriting_of_a_single_solve(monkeypatch):
     assert "x75xf64>" in text()  # A sum of 300, folded twice.
     monkeypatch.setenv("JAXOPT_COURSE_SINGLE_KERNEL", "0")
     assert "x75xf64>" not in text()
+
+
+def test_a_sine_is_computed_once_for_each_evaluation():
+    def residuals(p, y):
+        return p[0] * jnp.cos(p[1] * np.linspace(0, 5, 20) + p[2]) - y
+
+    fit = jax.vmap(lambda y: jc.least_squares(residuals, np.ones(3), (y,)).x)
+    text = jax.jit(fit).lower(np.ones((2, 20))).compile().as_text()
+    assert 0 < text.count(" sine(") <= 3  # In the loop, the Hessian, and the certificate's steps.
+
+
+def test_lockstep_skips_a_branch_that_no_solve_takes():
+    taken = []
+
+    def negated(x):
+        taken.append(x)
+        return -x
+
+    def choose(x):
+        return rarely(x < 0, lambda: jax.pure_callback(negated, x, x, vmap_method="sequential"), x)
+
+    batch = jax.jit(jax.vmap(choose))
+    assert batch(np.array([1, 2], "f")).tolist() == [1, 2] and not taken
+    assert batch(np.array([1, -2], "f")).tolist() == [1, 2] and taken
+
+
+def test_no_call_inside_the_kernel_inherits_its_attribute():
+    def total(x):
+        return lax.scan(lambda carry, term: (carry + jnp.where(term > 0, term, 0), None), 0.0, x)[0]
+
+    lines = jax.jit(kernel.as_one_kernel(total)).lower(np.ones(3)).as_text().splitlines()
+    marked = [line for line in lines if "call @" in line and 'small_call = "true"' in line]
+    assert len(marked) == (jax.__version_info__ in kernel.NEEDS_ATTRIBUTE)

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxopt_course as jc
+from jaxopt_course.nonconvex import minima
 
 
 def wells(p, tilt):
@@ -28,6 +29,17 @@ def test_the_best_of_the_converged_runs_and_their_minima():
     assert_array_equal(result.runs.success, [True, False, True, False, True])
     assert_array_equal(result.minima.count, [1, 2, 0, 0, 0])
     assert_allclose([result.x["x"], slope, *result.minima.x["x"][:2]], [low, low, low, high])
+
+
+def test_any_number_of_threads_gives_the_same_result(monkeypatch):
+    def solve(threads):
+        monkeypatch.setattr(minima, "usable_threads", lambda: threads)
+        with jax.enable_x64(False):  # It holds in this thread alone.
+            return jc.multistart(lambda x: (x**2 - 1) ** 2, np.linspace(-1.3, 1.2, 10)).runs
+
+    one, three = solve(1), solve(3)
+    assert_array_equal([three.x, three.nfev], [one.x, one.nfev])
+    assert_allclose(abs(three.x), 1, rtol=1e-6)
 
 
 def test_starts_need_a_common_first_axis():

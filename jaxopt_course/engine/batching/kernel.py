@@ -92,7 +92,10 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             ]
             # XLA can abort if the call has an operand that it never reads, so each is read.
             glimpse = sum(jnp.ravel(v)[0].astype(np.float32) for v in operands.values())
-            return program(values[: len(captured)], values[len(captured) :]), glimpse
+            # JAX traces some operations, such as a scan, only as it lowers them. Their inner calls
+            # would inherit the attribute, with none of these precautions.
+            with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
+                return program(values[: len(captured)], values[len(captured) :]), glimpse
 
         call, lifted = Program.trace(jax.jit(run), operands)
         # XLA also aborts if it can see that an operand is a constant, and a loop starts from it.

@@ -24,6 +24,7 @@ _KINKS = {
     **{"clamp": "clip", "reduce_max": "max", "reduce_min": "min", "cummax": "max", "cummin": "min"},
     "sign": "sign",
 }
+KINK_NAMES = tuple(sorted({*_KINKS.values(), "norm", "relu", "where", "cond"}))
 # Their slopes are infinite at a point where they are finite.
 _STEEP = _names("sqrt cbrt pow asin acos acosh atan2")
 # These can be infinite, and those can make a finite value of that.

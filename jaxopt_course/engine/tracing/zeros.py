@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -52,7 +52,7 @@ def _moves(tangent: Any) -> bool:
 
 
 def _product(a: Array, b: Array) -> Array:
-    return jnp.where((a == 0) | (b == 0), jnp.zeros_like(a * b), a * b)
+    return lax.select((a == 0) | (b == 0), lax.full_like(a, 0), lax.mul(a, b))
 
 
 def _times(a: Array, b: Array) -> Array:
