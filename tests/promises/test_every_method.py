@@ -17,7 +17,7 @@ B = 1.25
 GOOD = ~np.isnan(A)
 # Each shares its frame with a method that is always run, and has tests of its own for its steps.
 SIBLINGS = {
-    *("steepest-descent", "cg", "newton", "gauss-newton", "equality-newton"),
+    *("steepest-descent", "cg", "newton", "l-bfgs", "gauss-newton", "equality-newton"),
     *("grid", "annealing", "branch-and-bound", "linprog-interior-point", "quadprog-interior-point"),
     *(
         f"scalar-{name}"
@@ -27,6 +27,10 @@ SIBLINGS = {
     *("linear-steepest-descent", "linear-conjugate-directions"),
 }
 USUALLY = {solver.name for solver in ALL} - SIBLINGS
+ONE_OF_EACH_FAMILY = (
+    *("bfgs", "nelder-mead", "levenberg-marquardt", "interior-point", "proximal-gradient"),
+    *("scalar-brent", "root-newton", "linear-cg", "linprog-simplex", "coverings"),
+)
 
 
 @functools.cache
@@ -80,7 +84,7 @@ def test_history_ends_at_the_answer(solver):
         assert_allclose(step_size[: last + 1], [0, *abs(np.diff(x[: last + 1]))], atol=1e-12)
 
 
-@each(ALL, USUALLY)
+@each(ALL, usually=ONE_OF_EACH_FAMILY)
 def test_gpu_program_is_a_loop_with_no_host_call(solver):
     text = traced(solver).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text

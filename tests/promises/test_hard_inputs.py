@@ -20,6 +20,8 @@ from tests.harness import (
     status,
 )
 
+# The others share a line search and a verdict with one of these.
+USUALLY = "bfgs", "cg", "newton", "newton-cg", "nelder-mead", "levenberg-marquardt", "adam"
 LINES = {
     "ramp": lambda x: -x,
     "cubic": lambda x: x**3,
@@ -64,7 +66,7 @@ def accuracy(solver, dtype, value=0):
     return 1000 * eps + (30 * np.sqrt(eps * abs(value)) if solver.name == "nelder-mead" else 0)
 
 
-@each(NATIVE)
+@each(NATIVE, USUALLY)
 @both_precisions(np.float32)
 @pytest.mark.parametrize("x0", [(-1.2, 1), (0, 0)])
 @pytest.mark.parametrize(
@@ -78,7 +80,7 @@ def test_rosenbrock_in_any_units(solver, dtype, x0, scale, shift, unit):
     assert_allclose(np.asarray(result.x) / unit, [1, 1], atol=accuracy(solver, dtype, shift))
 
 
-@each([*MINIMISERS, ADAM])
+@each([*MINIMISERS, ADAM], USUALLY)
 @both_precisions(np.float32)
 def test_a_cost_of_exactly_zero_is_not_a_reason_to_stop(solver, dtype):
     result = on_plane(solver, (1, 1), dtype, (0, 1, 0), shift=-2)
@@ -86,7 +88,7 @@ def test_a_cost_of_exactly_zero_is_not_a_reason_to_stop(solver, dtype):
     assert_allclose(result.x, [0, 0], atol=accuracy(solver, dtype, 2))
 
 
-@each(MINIMISERS)
+@each(MINIMISERS, USUALLY)
 @both_precisions(np.float32)
 @pytest.mark.parametrize("x0", [(0, 0), (np.pi, 0)], ids=["maximum", "saddle"])
 def test_a_stationary_start_is_left(solver, dtype, x0):
@@ -101,7 +103,7 @@ def test_an_optax_method_at_a_maximum_says_so(solver):
     assert status(result) == jc.Status.STALLED and "maximum" in result.message
 
 
-@each([*NATIVE, ADAM])
+@each([*NATIVE, ADAM], USUALLY)
 @pytest.mark.parametrize("bad", [{"x0": (np.inf, 0)}, {"x0": (0, 0), "shift": np.nan}])
 def test_nothing_finite_stops_at_once(solver, bad):
     result = on_plane(solver, dtype=np.float32, **bad)
@@ -109,7 +111,7 @@ def test_nothing_finite_stops_at_once(solver, bad):
     assert (result.nit, result.nfev) == (0, 1)
 
 
-@each(MINIMISERS)
+@each(MINIMISERS, USUALLY)
 @both_precisions(np.float64)
 @pytest.mark.parametrize(("name", "x0"), [("ramp", 0), ("ramp", 3), ("cubic", -1), ("cubic", 0)])
 def test_unbounded_costs_are_found_out_early(solver, dtype, name, x0):
@@ -118,12 +120,12 @@ def test_unbounded_costs_are_found_out_early(solver, dtype, name, x0):
     assert result.nit < 200 and -np.inf < result.fun < -1e10
 
 
-@each(MINIMISERS)
+@each(MINIMISERS, USUALLY)
 def test_an_inflection_is_not_a_minimum(solver):
     assert status(on_line(solver, "cubic", 1)) == jc.Status.UNBOUNDED
 
 
-@each(MINIMISERS)
+@each(MINIMISERS, USUALLY)
 @both_precisions(np.float64)
 @pytest.mark.parametrize(
     ("name", "x0", "expected"),
@@ -135,25 +137,25 @@ def test_steep_walls_and_undefined_trials(solver, dtype, name, x0, expected):
     assert_allclose(result.x, expected, atol=accuracy(solver, dtype, result.fun) / 10)
 
 
-@each([*MINIMISERS, ADAM])
+@each([*MINIMISERS, ADAM], USUALLY)
 def test_the_edge_of_the_domain_is_not_a_stationary_point(solver):
     result = on_line(solver, "edge", 1)
     assert not result.success
     assert 0 <= result.x < 1e-3
 
 
-@each([*MINIMISERS, ADAM])
+@each([*MINIMISERS, ADAM], USUALLY)
 def test_a_pole_is_not_a_minimum(solver):
     assert not on_line(solver, "pole", 1).success
 
 
-@each([*MINIMISERS, ADAM])
+@each([*MINIMISERS, ADAM], USUALLY)
 def test_a_plateau_is_not_a_minimum(solver):
     result = on_line(solver, "well", 100)
     assert status(result) == jc.Status.STALLED or abs(result.x) < 1e-6
 
 
-@each(MINIMISERS)
+@each(MINIMISERS, USUALLY)
 def test_a_tiny_solution_keeps_its_digits(solver):
     result = on_line(solver, "tiny", 1.1e-12)
     assert result.success
