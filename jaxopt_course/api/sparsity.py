@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -105,7 +106,7 @@ def _detect(squares: SumOfSquares, start: list[Any]) -> Any:
     def stand_in(value: Any) -> Any:
         return value if is_known(value) else jnp.ones(value.shape, value.dtype)
 
-    template = squares.with_data([])
+    template = replace(squares, traced=replace(squares.traced, is_careful=False), data=[])
 
     def reaches(x: jax.Array, data: list[Any], columns: jax.Array) -> jax.Array:
         probed = template.with_data(data)

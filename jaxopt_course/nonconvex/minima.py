@@ -14,6 +14,7 @@ from jaxopt_course.core.trees import with_row
 from jaxopt_course.engine.batching.devices import map_over_devices
 from jaxopt_course.engine.batching.threads import deal, gather, in_threads, usable_threads
 from jaxopt_course.engine.plan import Plan
+from jaxopt_course.engine.tracing.meshes import require_whole_batch
 from jaxopt_course.linalg.products import finite_part, positive_or
 
 MOST_MINIMA = 1_000
@@ -24,6 +25,7 @@ SAME = 1e-3
 
 def solve_from_all(plan: Plan, starts: list[Array], data: list[Any], limits: Limits) -> Result:
     """A direct call shares the starts between the cores of a CPU."""
+    require_whole_batch(starts)
     threads = 1 if plan.monitor else min(usable_threads(), len(starts[0]))
     if threads == 1:
         return plan.jitted(_at_once)(starts, data, limits)

@@ -37,7 +37,9 @@ FITS = {
 
 
 @pytest.mark.parametrize("dtype", [np.float32, thorough(np.float64)])
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize(
+    "name", ["root", "dose", "sigmoid", "threshold", *map(thorough, ["stretched", "log"])]
+)
 def test_fits_with_a_zero_or_an_overflow_in_the_data(name, dtype):
     model, x, truth, start = FITS[name]
     fit = jc.curve_fit(model, dtype(x), dtype(model(jnp.array(x), *truth)), np.array(start, dtype))

@@ -10,6 +10,8 @@ import matplotlib.pyplot as plt
 import pytest
 from numpy.testing import assert_allclose
 
+from tests.harness import thorough
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 COMPARISON = re.compile(r"^.+: ([^:]+) \([^:]+: ([^:]+)\)$", re.MULTILINE)
 # How many comparisons each prints, and the difference allowed: about its last printed digit.
@@ -29,6 +31,11 @@ EXPECTED = {
     "tidal_turbine": (2, 2e-3),
     "trajectory": (2, 0.01),
     "zigzag": (9, 2e-4),
+}
+# Each compiles many solves, of kinds that other tests check too.
+SLOW = {
+    *("certified_minimum", "data_fitting", "learning", "linear_algebra", "one_dimension"),
+    *("planning", "slam", "template_matching", "trajectory", "zigzag"),
 }
 
 
@@ -54,7 +61,7 @@ def test_no_example_is_left_out():
     assert names == {*EXPECTED, "quick_start", "logistic_regression"}
 
 
-@pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.parametrize("name", [thorough(n) if n in SLOW else n for n in EXPECTED])
 def test_example(name, run):
     count, allowed = EXPECTED[name]
     comparisons = COMPARISON.findall(run(name)[1])
@@ -82,5 +89,6 @@ def test_quick_start_finds_all_four_minima(run):
     assert minima == ["-3.78, -3.28", "-2.81,  3.13", " 3.00,  2.00", " 3.58, -1.85"]
 
 
+@pytest.mark.thorough
 def test_logistic_regression_matches_scikit_learn(run):
     assert max(run("logistic_regression")[0]["errors"]) < 1e-5

@@ -13,7 +13,6 @@ from tests.harness import thorough
 pytestmark = pytest.mark.xdist_group("stationarity")
 
 COSTS = {
-    "kink": lambda x, y: 100 * jnp.abs(y - x**2) + (1 - x) ** 2,
     "monkey saddle": lambda x, y: x**3 - 3 * x * y**2 + (x**2 + y**2) ** 2,
     "saddle across the axes": lambda x, y: x * y + (x**4 + y**4) / 4,
     "flat minimum": lambda x, y: x**4 + y**4,
@@ -66,7 +65,11 @@ def test_a_line_of_zeros_converges_far_from_the_origin(name, distance):
 
 
 def test_a_stall_on_a_kink_is_not_success():
-    results = [solve("kink", x0) for x0 in np.random.default_rng(0).uniform(-2, 2, (30, 2))]
+    def kinked(x):
+        return 100 * jnp.abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2
+
+    starts = np.random.default_rng(0).uniform(-2, 2, (30, 2))
+    results = [jc.minimize(kinked, x0, method="bfgs") for x0 in starts]
     assert any(result.status == jc.Status.STALLED for result in results)
     assert all(result.fun < 1e-10 for result in results if result.success)
 

@@ -61,6 +61,7 @@ class Traced:
     structure: Any  # Of the function's own output.
     types: list[Any]  # Of its data. Any further data, such as bounds, is not the function's.
     captured_count: int
+    is_careful: bool = True  # Whether its derivatives are mended where they need it.
     modes: dict[str, Modes] = field(default_factory=dict)
     checks: set[str] = field(default_factory=set)  # Slow ones that it has passed.
 
@@ -71,8 +72,9 @@ class Traced:
     @cached_property
     def _call(self) -> Callable[..., Any]:
         """Under `jit`, JAX works out each kind of derivative once, however often it is used."""
-        needs_care = self.marks().is_singular or self.marks().kinks & {"max", "min"}
-        return jax.jit(with_careful_derivatives(self._adapted) if needs_care else self._adapted)
+        marks, function = self.marks(), self._adapted
+        needs_care = self.is_careful and (marks.is_singular or marks.kinks & {"max", "min"})
+        return jax.jit(with_careful_derivatives(function) if needs_care else function)
 
     def marks(self, field: str | None = None) -> Marks:
         """What may be wrong with the output, or with one of the fields, as a function of x."""
