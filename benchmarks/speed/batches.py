@@ -23,7 +23,7 @@ LEARNING_RATES = (1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1)
 # SciPy and Adam are slow, so they get this many problems and their times are scaled up.
 SAMPLE = 128
 # A solver that takes more seconds than this is timed in only one of the rounds.
-ROUNDS, SLOW = 7, 3
+ROUNDS, SLOW = 5, 3
 # These get every rival. The rest get the two that can keep up.
 HEADLINE = "rosenbrock-2", "rosenbrock-10", "peaks"
 # These are so large that a batch has an eighth of the problems.
@@ -134,7 +134,7 @@ def compare(name: str, count: int, quick: bool) -> list[Entry]:
     count //= 8 if name in HEAVY else 1
     work = WORKLOADS[name](count)
     field = list(entries(name, work, quick))
-    answers = [jnp.asarray(entry.run()) for entry in field]
+    answers = [jnp.asarray(entry.run()).block_until_ready() for entry in field]
     for round_ in range(ROUNDS):
         for entry in field:
             if round_ == 0 or min(entry.times) < SLOW:

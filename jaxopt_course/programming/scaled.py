@@ -215,5 +215,7 @@ def _typical(values: Array, fallback: Array | float) -> Array:
 
 
 def _power_of_two(values: Array) -> Array:
-    """It avoids `log2`, which would keep the solve out of the single kernel."""
-    return 2.0 ** jnp.round(jnp.log(values) / math.log(2))
+    """It avoids `log2`, which would keep the solve out of the single kernel. A power can be a few
+    roundings off, so its mantissa is dropped."""
+    nearly = 2.0 ** jnp.round(jnp.log(values) / math.log(2))
+    return lax.reduce_precision(nearly, jnp.finfo(values.dtype).nexp, mantissa_bits=0)

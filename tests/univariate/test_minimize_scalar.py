@@ -30,6 +30,7 @@ COSTS = {
     "well": lambda x: -jnp.exp(-(x**2)),
 }
 BY_VALUES = [s for s in SCALAR if s.method in ("parabolic", "trisection", "golden", "brent")]
+USUALLY = "scalar-golden", "scalar-brent", "scalar-newton", "scalar-cubic"
 QUADRATIC = Solver("scalar-quadratic", jc.minimize_scalar, jc.Cubic(fit="quadratic"))
 
 
@@ -51,7 +52,7 @@ def accuracy(solver, dtype, value):
     return 100 * eps + (8 * np.sqrt(eps * abs(value)) if solver in BY_VALUES else 0)
 
 
-@each([*SCALAR, QUADRATIC])
+@each([*SCALAR, QUADRATIC], USUALLY)
 @both_precisions(np.float64)
 def test_minima_from_a_start_alone(solver, dtype):
     cases = [
@@ -73,7 +74,7 @@ def test_minima_from_a_start_alone(solver, dtype):
     assert_allclose(solve(solver, "cosine", 0, dtype=dtype).fun, -1, rtol=10 * eps)
 
 
-@each(SCALAR)
+@each(SCALAR, USUALLY)
 @both_precisions(np.float64)
 def test_units_do_not_matter(solver, dtype):
     for units in [(1e-12, 0, 1), (1e12, 0, 1), (1, 1000, 1), (1, 0, 1e-6), (1, 0, 1e6)]:
@@ -84,7 +85,7 @@ def test_units_do_not_matter(solver, dtype):
             assert abs(result.x / units[2] - 1) <= error, (units, result)
 
 
-@each(SCALAR)
+@each(SCALAR, USUALLY)
 @both_precisions(np.float64)
 def test_bounds_are_kept_and_can_be_the_answer(solver, dtype):
     for name, x0, bounds, expected in [
@@ -110,7 +111,7 @@ def test_bounds_are_kept_and_can_be_the_answer(solver, dtype):
         assert result.success and result.x == end, (name, bounds, result)
 
 
-@each(SCALAR)
+@each(SCALAR, USUALLY)
 @both_precisions(np.float64)
 def test_no_false_success(solver, dtype):
     for name, x0 in [("course", -2), ("ramp", 0), ("cubic", -1)]:
