@@ -8,6 +8,7 @@ for this library is to rounding. It needs the `native` extra.
 """
 
 import importlib.util
+import logging
 import math
 from collections.abc import Callable
 from typing import Any
@@ -76,13 +77,14 @@ def minpack(model: Any, work: Workload) -> Callable[[], tuple[np.ndarray, np.nda
 def nlsq_loop(work: Workload) -> Callable[[], tuple[np.ndarray, None]]:
     import nlsq
 
+    logging.disable(logging.WARNING)  # It reports every step.
     fitter, zeros = nlsq.CurveFit(), np.zeros(work.items.shape[1])
 
     def model(_: Any, *p: Any) -> Any:
         return work.residuals(jnp.stack(p), zeros)
 
     def fit(y: np.ndarray) -> np.ndarray:
-        return fitter.curve_fit(model, zeros, y, p0=work.start(None))[0]
+        return fitter.curve_fit(model, zeros, y, p0=work.start(None)).x
 
     return lambda: (np.stack([fit(y) for y in np.array(work.items[:SAMPLE])]), None)
 

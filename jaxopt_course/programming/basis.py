@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.point import largest_magnitude
-from jaxopt_course.core.tolerances import COARSE, ITERATED, WORKING
+from jaxopt_course.core.tolerances import COARSE, ITERATED, ROUNDINGS, WORKING
 from jaxopt_course.core.trees import with_row
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import combine, dot
@@ -93,7 +93,10 @@ class Basis(NamedTuple):
 
     def violations(self) -> Array:
         """−1 for a variable below its lower bound, +1 for one above its upper, and otherwise 0."""
-        slack = self.tolerance * (1 + jnp.abs(self.values))
+        # A row's slack carries the rounding of its right-hand side.
+        rounding = ROUNDINGS * self.eps * jnp.abs(self.b)
+        rounding = jnp.pad(rounding, (len(self.values) - len(self.b), 0))
+        slack = self.tolerance * (1 + jnp.abs(self.values)) + rounding
         above, below = self.values > self.upper + slack, self.values < self.lower - slack
         return above.astype(slack.dtype) - below.astype(slack.dtype)
 
