@@ -66,7 +66,7 @@ def multistart(
     if plan.history_rows:
         require_history(plan.history_rows, plan.template.size, len(leaves[0]))
     result = solve_from_all(plan, leaves, data, limits)
-    if not is_known(result.minima):
+    if result.minima is None or not is_known(result.minima):
         return result
     found = np.count_nonzero(result.minima.count)
     return replace(result, minima=jax.tree.map(lambda rows: rows[:found], result.minima))

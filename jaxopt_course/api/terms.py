@@ -44,6 +44,7 @@ def with_term(cost: Kind, penalty: Any, projection: Any, box: Box | None) -> Kin
             "If you know the joint map, pass jc.Penalty(value, prox)."
         )
     function: Callable[..., Any]
+    args: tuple[Any, Any]
     if isinstance(penalty, Weighted):
         function, args = _weighted, (jax.tree.map(lambda _: 0, penalty), _weights(penalty, layout))
     elif isinstance(penalty, Penalty):

@@ -95,6 +95,8 @@ class Plan:
     def result(self, run: Run, report: dict[str, Any], data: list[Any], limits: Limits) -> Result:
         unflatten = self.template.unflatten
         status = status_of(run.reason)
+        fields: dict[str, Any] = {"_culprits": jnp.zeros(run.best.x.shape, bool)}
+        fields |= self.criterion.fields(run.watch, run.best)
         result = Result(
             x=unflatten(run.best.x),
             fun=run.best.value,
@@ -109,8 +111,7 @@ class Plan:
             _precision=self.template.traced.precision.name,
             _kinks=jnp.int32(sum(1 << KINK_NAMES.index(name) for name in self.template.kinks)),
             **report,
-            **{"_culprits": jnp.zeros(run.best.x.shape, bool)}
-            | self.criterion.fields(run.watch, run.best),
+            **fields,
         )
         return self.template.with_data(data).complete(result, run.best)
 

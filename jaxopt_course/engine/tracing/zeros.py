@@ -19,7 +19,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxopt_course.engine.tracing.choices import CHOICES
 from jaxopt_course.engine.tracing.jaxprs import Program
-from jaxopt_course.engine.tracing.substitution import Spelling, grouped, substituted
+from jaxopt_course.engine.tracing.substitution import Rules, Spelling, grouped, substituted
 
 # A product of matrices is written out term by term, up to this many terms.
 MOST_TERMS = 2**12
@@ -86,7 +86,7 @@ mlir.register_lowering(_annihilating, mlir.lower_fun(_product, multiple_results=
 ad.defbilinear(_annihilating, lambda t, _, b: _times(t, b), lambda t, a, _: _times(a, t))
 batching.primitive_batchers[_annihilating] = _batched
 
-_RULES = {
+_RULES: Rules = {
     "mul": lambda a, b: _times,
     "div": lambda a, b: lambda a, b: _times(a, 1 / b),
     "dot_general": _dot,

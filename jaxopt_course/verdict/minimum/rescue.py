@@ -64,7 +64,7 @@ def rescue(
     has_no_effect = test.has_lost_its_effect(site, values["outward"], values["inward"])
     is_plateau = test.is_plateau(site, values["ahead"], values["back"])
     slopes = test.is_sloping_valley(site, is_settled, lines["ahead"], values, objective)
-    slopes |= test.is_lost_in_rounding(site, values["origin"][0])
+    slopes |= test.is_lost_in_rounding(site._replace(point=reached), values["origin"][0])
     # Damping hides a valley whose curvature is far below it, so a fit gets one try without.
     is_singular = site.weakest.is_singular & ~escapes & (reached.optimality > 0)
     undamps = objective.has_residuals & is_singular & ~watch.was_singular
