@@ -16,13 +16,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxopt_course.core.loop import Run
 from jaxopt_course.core.method import Criterion
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.status import Reason, Status, status_of
 from jaxopt_course.engine.compiled import with_usual_promotion
+from jaxopt_course.engine.tracing.zeros import is_moving
 
 Outcome = tuple[Run, dict[str, Any]]
 
@@ -47,13 +47,13 @@ def with_implicit_derivatives(
         solved &= run.reason != Reason.AT_KINK
         frozen = objective.frozen()
         solved &= criterion.is_smooth(frozen, lax.stop_gradient(run.best))
-        moving = {i: t for i, t in enumerate(tangents[1]) if _moves(t)}
+        moving = {i: t for i, t in enumerate(tangents[1]) if is_moving(t)}
         # Masking keeps a failed solve's NaNs out of the cotangents that a batch shares.
         moving = {i: jnp.where(solved, t, jnp.zeros_like(t)) for i, t in moving.items()}
         dx, dvalue, dreport = _tangents(objective, criterion, run.best.unknowns, report, moving)
 
         nudge = sum(
-            jnp.sum(t.real).astype(dx.dtype) for t in jax.tree.leaves(tangents) if _moves(t)
+            jnp.sum(t.real).astype(dx.dtype) for t in jax.tree.leaves(tangents) if is_moving(t)
         )
         dx, dvalue, dreport = jax.tree.map(
             lambda t: _undefined_unless(solved, t, nudge), (dx, dvalue, dreport)
@@ -89,7 +89,7 @@ def _tangents(
 
     leaves, structure = jax.tree.flatten(report)
     dleaves = list(map(_zero_tangent, leaves))
-    smooth = [i for i, leaf in enumerate(dleaves) if _moves(leaf)]
+    smooth = [i for i, leaf in enumerate(dleaves) if is_moving(leaf)]
 
     def smooth_report(both: tuple[Array, dict[int, Array]]) -> dict[int, Array]:
         leaves = jax.tree.leaves(at(both[1]).report(both[0][: objective.size]))
@@ -108,7 +108,7 @@ def _undefined_unless(solved: Array, tangent: Array, nudge: Any) -> Array:
     batch out with `jnp.where`. A product with NaN would not allow that; `custom_linear_solve`
     serves here as a linear map with a transpose of our choosing.
     """
-    if not _moves(tangent):
+    if not is_moving(tangent):
         return tangent
 
     def forward(_: Any, b: Array) -> Array:
@@ -119,10 +119,6 @@ def _undefined_unless(solved: Array, tangent: Array, nudge: Any) -> Array:
 
     spread = jnp.broadcast_to(jnp.asarray(nudge, tangent.dtype), tangent.shape)
     return tangent + lax.custom_linear_solve(lambda b: b, spread, forward, backward)
-
-
-def _moves(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
 def _zero_tangent(primal: Any) -> Any:

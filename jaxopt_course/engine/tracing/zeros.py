@@ -31,7 +31,7 @@ def with_careful_derivatives(function: Callable[..., Any]) -> Callable[..., Any]
 
     def rule(primals: tuple, tangents: tuple) -> Any:
         leaves, structure = jax.tree.flatten(primals)
-        moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if _moves(t)}
+        moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if is_moving(t)}
 
         def of_moving(values: dict[int, Any]) -> Any:
             filled = (values.get(i, leaf) for i, leaf in enumerate(leaves))
@@ -47,7 +47,7 @@ def with_careful_derivatives(function: Callable[..., Any]) -> Callable[..., Any]
     return careful
 
 
-def _moves(tangent: Any) -> bool:
+def is_moving(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
