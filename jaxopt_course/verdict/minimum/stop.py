@@ -31,6 +31,8 @@ from jaxopt_course.verdict.runaway import falls_forever, has_run_away, is_bad_st
 PATIENCE = 8
 PATIENCE_WITHOUT_DESCENT = 100
 MAX_REJECTIONS = 100
+# A fit hands over at a step of this share of x, if that is so many times shorter than the last.
+WITHIN_REACH, CONTRACTION = 6e-5, 10
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,9 @@ class Stationarity(Criterion):
             has_climbed, is_still = jnp.bool(False), next_step <= SETTLED * eps
             if tol is None:
                 is_still |= accepted & is_level & (next_step <= self.last_step(eps))
+            if objective.has_residuals and objective.is_small:
+                last_step = relative_size(point.x - before.x, point.x, floor)
+                is_still |= accepted & _is_within_reach(next_step, last_step)
         else:  # A momentum that turns round also makes a short step, but not a tiny gradient.
             has_climbed = point.value > watch.start_value + point.noise
             is_still = point.optimality < HALF_DIGITS(eps) * before.optimality
@@ -156,6 +161,14 @@ class Stationarity(Criterion):
 
 def meets(point: Point, tol: Array | None) -> Array:
     return point.optimality <= (0 if tol is None else tol)
+
+
+def _is_within_reach(next_step: Array, last_step: Array) -> Array:
+    """The steps are short and shrinking fast, so the certificate's Newton steps can take over.
+
+    They need no Jacobian, and converge faster than a fit whose residuals do not vanish.
+    """
+    return next_step <= jnp.minimum(WITHIN_REACH, last_step / CONTRACTION)
 
 
 def _obstacle(trial: Point, earlier: Array) -> Array:
