@@ -8,12 +8,14 @@ from jaxopt_course.analysis.convexity import Convexity
 from jaxopt_course.analysis.stationary_points import Classification, PointKind
 from jaxopt_course.api.analysis import check_convexity, classify
 from jaxopt_course.api.curve_fit import curve_fit
+from jaxopt_course.api.intervals import intervals
 from jaxopt_course.api.least_squares import least_squares
 from jaxopt_course.api.minimize import minimize
 from jaxopt_course.api.minimize_global import minimize_global
 from jaxopt_course.api.minimize_scalar import minimize_scalar
 from jaxopt_course.api.multistart import multistart
 from jaxopt_course.api.programs import linprog, quadprog
+from jaxopt_course.api.propagate import propagate
 from jaxopt_course.api.root import root
 from jaxopt_course.api.solve_linear import solve_linear
 from jaxopt_course.api.start import start
@@ -89,6 +91,7 @@ __all__ = [
     "check_convexity",
     "classify",
     "curve_fit",
+    "intervals",
     "least_squares",
     "linprog",
     "minimize",
@@ -96,6 +99,7 @@ __all__ = [
     "minimize_scalar",
     "multistart",
     "problems",
+    "propagate",
     "quadprog",
     "root",
     "solve_linear",

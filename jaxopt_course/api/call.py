@@ -16,7 +16,7 @@ from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.settings import require_between, require_choice, require_count
 from jaxopt_course.engine.monitor import Callback, Monitor
-from jaxopt_course.engine.plan import Plan
+from jaxopt_course.engine.plan import Estimator, Plan
 from jaxopt_course.engine.progress import Bar
 from jaxopt_course.engine.task import Task
 from jaxopt_course.engine.tracing.flatten import Layout, PyTree
@@ -114,9 +114,12 @@ def task(
     method: Method,
     criterion: Criterion,
     options: Options,
+    errors: Estimator | None = None,
 ) -> Task:
     tol, max_steps, history, callback, progress = options
     method.check(objective)
+    if errors:
+        errors.check(objective)
     require_flag("history", history)
     require_flag("progress", progress)
     if callback is not None:
@@ -133,7 +136,7 @@ def task(
     if rows:
         require_history(rows, objective.size)
     monitor = Monitor(callback, Bar() if progress else None)
-    plan = Plan.of(objective, method, criterion_for(method, criterion), rows, monitor)
+    plan = Plan.of(objective, method, criterion_for(method, criterion), rows, monitor, errors)
     return Task(plan, start, objective.data, Limits(tol, max_steps))
 
 

@@ -11,11 +11,13 @@ from jaxopt_course.api.call import (
     bind,
     choose,
     entry_point,
+    require_flag,
     require_function,
     task,
 )
+from jaxopt_course.api.fixed import with_fixed
 from jaxopt_course.api.sparsity import choose_jacobian
-from jaxopt_course.api.terms import choose_proximal, with_term
+from jaxopt_course.api.terms import choose_proximal, require_no_errors, with_term
 from jaxopt_course.core.method import Method
 from jaxopt_course.core.settings import require_choice
 from jaxopt_course.engine.monitor import Callback
@@ -28,8 +30,9 @@ from jaxopt_course.fitting.gauss_newton import GaussNewton
 from jaxopt_course.fitting.levenberg_marquardt import LevenbergMarquardt
 from jaxopt_course.fitting.residuals import SumOfSquares
 from jaxopt_course.nonsmooth.composite import CompositeSquares
-from jaxopt_course.verdict.fixed_point import FixedPoint
+from jaxopt_course.statistics.errors import OfScatter
 from jaxopt_course.verdict.minimum.stop import Stationarity
+from jaxopt_course.verdict.proximal import ProximalResidual
 
 Kind = TypeVar("Kind", bound=SumOfSquares)
 
@@ -60,6 +63,8 @@ def least_squares(
     sparsity: Any = None,
     penalty: Any = None,
     projection: Callable[[PyTree], PyTree] | None = None,
+    fixed: Any = None,
+    errors: bool = False,
     tol: Any = None,
     max_steps: Any = None,
     has_aux: bool = False,
@@ -82,6 +87,8 @@ def least_squares(
             "matrix-free". A Jacobian too large to be dense is matrix-free by default.
         penalty: A term to add, such as `L1(weight)`, which is handled by its proximal map.
         projection: A function from x to the nearest point of a convex set, to keep x in.
+        fixed: The unknowns to hold at their start: names for a dict, or booleans shaped like x.
+        errors: Whether to fill in `covariance` and `stderr`, with the scale from the scatter.
         tol: A bound on the largest component of the gradient Jᵀr. Left out, the solve runs to
             what the dtype allows.
         max_steps: The most accepted steps.
@@ -99,24 +106,27 @@ def least_squares(
     """
     require_function("residuals", residuals)
     layout, start = Layout.of(x0, "x0")
+    box = with_fixed(flatten(from_sides(bounds), layout), fixed, layout, start)
     options = Options(tol, max_steps, history, callback, progress)
+    require_flag("errors", errors)
     if penalty is not None or projection is not None:
         if sparsity is not None:
             raise ValueError(
                 "With a `penalty` or a `projection` no Jacobian is formed. Omit `sparsity`."
             )
-        cost = bind_residuals(
-            CompositeSquares, residuals, layout, as_args(args), has_aux, loss, None
-        )
-        cost = with_term(cost, penalty, projection, flatten(from_sides(bounds), layout))
-        return task(cost, start, choose_proximal(method), FixedPoint(), options)
+        require_no_errors(errors)
+        cost = bind_residuals(CompositeSquares, residuals, layout, as_args(args), has_aux, loss)
+        cost = with_term(cost, penalty, projection, box)
+        return task(cost, start, choose_proximal(method), ProximalResidual(), options)
 
-    squares = bind_residuals(SumOfSquares, residuals, layout, as_args(args), has_aux, loss, bounds)
+    squares = bind_residuals(SumOfSquares, residuals, layout, as_args(args), has_aux, loss)
+    squares = squares.with_bounds(box)
     squares = replace(squares, jacobian=choose_jacobian(squares, start, sparsity))
     # With many unknowns, damping stiffens the long-range modes and takes many times the steps.
     is_sparse = not isinstance(squares.jacobian, Dense)
     method = choose_method("gauss-newton" if method is None and is_sparse else method)
-    return task(squares, start, method, Stationarity(method.descends), options)
+    estimator = OfScatter() if errors else None
+    return task(squares, start, method, Stationarity(method.descends), options, estimator)
 
 
 def choose_method(method: Any) -> Method:
@@ -130,9 +140,7 @@ def bind_residuals(
     args: tuple,
     has_aux: bool,
     loss: Any,
-    bounds: Any,
 ) -> Kind:
-    box = flatten(from_sides(bounds), layout)
     if isinstance(loss, type) and issubclass(loss, losses.Loss):
         raise TypeError(f"`loss` must be an instance: write {loss.__name__}(scale).")
     if callable(loss):
@@ -144,7 +152,7 @@ def bind_residuals(
             _with_loss,
             (function, has_aux, loss.rho, 1.0 * loss.scale, loss.block, *args),
         )
-    return bind(kind, function, "residuals", layout, args, has_aux).with_bounds(box)
+    return bind(kind, function, "residuals", layout, args, has_aux)
 
 
 def _with_loss(

@@ -1,5 +1,7 @@
 """Turning a user's data into arrays, with its errors and without its missing points."""
 
+import datetime
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,13 +24,16 @@ class Measurements(NamedTuple):
     whitener: Any  # None, or the Cholesky factor of the covariance of y.
     is_present: Any  # None, or a mask over y.
 
-    def residuals(self, predicted: Any) -> Array:
+    def like_data(self, predicted: Any) -> Array:
         predicted = jnp.asarray(predicted)
         if not _broadcasts(predicted.shape, self.y.shape):
             raise ValueError(
                 f"`model` returned shape {predicted.shape}, but `ydata` has shape {self.y.shape}."
             )
-        residuals = jnp.broadcast_to(predicted, self.y.shape) - self.y
+        return jnp.broadcast_to(predicted, self.y.shape)
+
+    def residuals(self, predicted: Any) -> Array:
+        residuals = self.like_data(predicted) - self.y
         if self.sigma is not None:
             residuals /= jnp.broadcast_to(self.sigma, self.y.shape)
         if self.is_present is not None:
@@ -42,8 +47,13 @@ class Measurements(NamedTuple):
         return jnp.int32(points) * (2 if jnp.iscomplexobj(residuals) else 1)
 
 
-def read(xdata: Any, ydata: Any, sigma: Any, omits_nan: bool) -> Measurements:
+def read(
+    xdata: Any, ydata: Any, sigma: Any, omits_nan: bool, shape_of: Callable[[PyTree], Any]
+) -> Measurements:
+    """One number as `ydata` stands for all the values, whose shape is `shape_of(x)`."""
     x, y = _read_x(xdata), _as_floats(ydata, "ydata")
+    if not y.ndim:
+        y = (np if is_known(y) else jnp).full(shape_of(x), y)
     if not y.size:
         raise ValueError("`ydata` is empty.")
     sigma, covariance = None if sigma is None else _as_floats(sigma, "sigma"), None
@@ -75,6 +85,16 @@ def read(xdata: Any, ydata: Any, sigma: Any, omits_nan: bool) -> Measurements:
     )
 
 
+def require_counts(data: Measurements) -> None:
+    if jnp.iscomplexobj(data.y):
+        raise TypeError("With noise='poisson', `ydata` must be real counts.")
+    if is_known(data.y) and (is_negative := np.asarray(data.y) < 0).any():
+        raise ValueError(
+            f"With noise='poisson', `ydata` are counts, but ydata{_first(is_negative)} is "
+            "negative. Fit the raw counts, with any background in the model."
+        )
+
+
 def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
     return len(shape) <= len(to) and all(
         a in (1, b) for a, b in zip(shape[::-1], to[::-1], strict=False)
@@ -85,17 +105,30 @@ def _as_floats(data: Any, name: str) -> Any:
     if isinstance(data, jax.Array) or (isinstance(data, list | tuple) and not is_known(data)):
         joined = jnp.asarray(data)
         return joined if _is_inexact(joined) else joined.astype(float)
+    if _holds_times(data):
+        raise TypeError(
+            f"`{name}` holds dates or durations, and must hold numbers. For days since the first, "
+            "write (t - t.min()) / np.timedelta64(1, 'D'), where t is a pandas column or a "
+            "datetime64 array."
+        )
     try:
         if hasattr(data, "isna") and np.any(data.isna()):
             return data.to_numpy(dtype=float, na_value=np.nan)
         if isinstance(data, np.ma.MaskedArray):
             return np.where(data.mask, np.nan, data.data)
         array = np.asarray(data)
-        if array.dtype.kind in "mMUS":
+        if array.dtype.kind in "US":
             raise TypeError(array.dtype)
         return array if array.dtype.kind in "fc" else array.astype(float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must hold only numbers, in rows of equal length.") from error
+
+
+def _holds_times(data: Any) -> bool:
+    kind = getattr(getattr(data, "dtype", None), "kind", "O")
+    entries = data if kind == "O" and np.iterable(data) else [data]
+    times = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
+    return kind in "mM" or isinstance(next(iter(entries), None), times)
 
 
 def _read_x(xdata: Any) -> PyTree:
@@ -148,7 +181,7 @@ def _require_resolved(name: str, leaf: Any, points: tuple[int, ...]) -> None:
     is_double = isinstance(leaf, np.ndarray) and leaf.dtype == np.float64
     if not is_double or jax.dtypes.canonicalize_dtype(float) == np.float64:
         return
-    largest = partial(np.fmax.reduce, axis=_point_axes(leaf.shape, points), initial=-np.inf)
+    largest = partial(np.fmax.reduce, axis=point_axes(leaf.shape, points), initial=-np.inf)
     with np.errstate(all="ignore"):
         spread, rounding = largest(leaf) + largest(-leaf), largest(abs(leaf.astype("f") - leaf))
         varies = spread > 1e-12 * largest(abs(leaf))
@@ -188,7 +221,7 @@ def _without_nan(x: PyTree, y: Any, sigma: Any, covariance: Any) -> tuple[Any, .
     )
 
 
-def _point_axes(shape: tuple[int, ...], points: tuple[int, ...]) -> tuple[int, ...]:
+def point_axes(shape: tuple[int, ...], points: tuple[int, ...]) -> tuple[int, ...]:
     """The axes of an array that run over the points: the last ones, as in SciPy, or the first."""
     extra = len(shape) - len(points)
     is_last = shape[extra:] == points if extra >= 0 else False
@@ -196,7 +229,7 @@ def _point_axes(shape: tuple[int, ...], points: tuple[int, ...]) -> tuple[int, .
 
 
 def _points_with(mask: Array, points: tuple[int, ...]) -> Array:
-    axes = _point_axes(mask.shape, points)
+    axes = point_axes(mask.shape, points)
     mask = jnp.any(mask, tuple(set(range(mask.ndim)).difference(axes)))
     for shape in (mask.shape + (1,) * (len(points) - mask.ndim), mask.shape):
         if _broadcasts(shape, points):
@@ -205,7 +238,7 @@ def _points_with(mask: Array, points: tuple[int, ...]) -> Array:
 
 
 def _stand_ins(leaf: Any, points: tuple[int, ...]) -> Array:
-    return jnp.nanmax(leaf, _point_axes(leaf.shape, points), keepdims=True)
+    return jnp.nanmax(leaf, point_axes(leaf.shape, points), keepdims=True)
 
 
 def _factor(covariance: Any) -> Array:

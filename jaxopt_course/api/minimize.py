@@ -10,10 +10,12 @@ from jaxopt_course.api.call import (
     bind,
     choose,
     entry_point,
+    require_flag,
     require_function,
     task,
 )
-from jaxopt_course.api.terms import choose_proximal, is_proximal, with_term
+from jaxopt_course.api.fixed import with_fixed
+from jaxopt_course.api.terms import choose_proximal, is_proximal, require_no_errors, with_term
 from jaxopt_course.constrained.equality_newton import EqualityNewton
 from jaxopt_course.constrained.interior_point import InteriorPoint
 from jaxopt_course.constrained.lbfgsb import LBFGSB
@@ -25,8 +27,9 @@ from jaxopt_course.engine.task import Task
 from jaxopt_course.engine.tracing.flatten import Layout, PyTree
 from jaxopt_course.engine.tracing.traced import split_aux
 from jaxopt_course.nonsmooth.composite import Composite
-from jaxopt_course.nonsmooth.kinked_bfgs import kinked_bfgs
+from jaxopt_course.nonsmooth.kinked_bfgs import KinkedBFGS, WithinBounds
 from jaxopt_course.nonsmooth.proximal_gradient import ProximalGradient
+from jaxopt_course.statistics.errors import OfLikelihood
 from jaxopt_course.unconstrained.bfgs import BFGS
 from jaxopt_course.unconstrained.conjugate_gradient import CG
 from jaxopt_course.unconstrained.lbfgs import LBFGS
@@ -35,9 +38,9 @@ from jaxopt_course.unconstrained.newton import Newton
 from jaxopt_course.unconstrained.newton_cg import NewtonCG
 from jaxopt_course.unconstrained.optax_method import OptaxMethod
 from jaxopt_course.unconstrained.steepest_descent import SteepestDescent
-from jaxopt_course.verdict.fixed_point import FixedPoint
 from jaxopt_course.verdict.minimum.kinks import StationarityWithKinks
 from jaxopt_course.verdict.minimum.stop import Stationarity
+from jaxopt_course.verdict.proximal import ProximalResidual
 
 METHODS: dict[str, Callable[[], Method]] = {
     "steepest-descent": SteepestDescent,
@@ -77,6 +80,8 @@ def minimize(
     ineq: Callable[..., Any] | None = None,
     penalty: Any = None,
     projection: Callable[[PyTree], PyTree] | None = None,
+    fixed: Any = None,
+    errors: bool = False,
     tol: Any = None,
     max_steps: Any = None,
     has_aux: bool = False,
@@ -99,6 +104,9 @@ def minimize(
         ineq: One whose values are to be at least zero.
         penalty: A term to add, such as `L1(weight)`, which is handled by its proximal map.
         projection: A function from x to the nearest point of a convex set, to keep x in.
+        fixed: The unknowns to hold at their start: names for a dict, or booleans shaped like x.
+        errors: Whether to fill in `covariance` and `stderr`, taking `fun` as a negative
+            log-likelihood.
         tol: A bound on the largest component of the projected gradient or, with constraints, on
             the error in the KKT conditions. Left out, the solve runs to what the dtype allows.
         max_steps: The most accepted steps. Each method has a generous default.
@@ -115,7 +123,9 @@ def minimize(
     """
     require_function("fun", fun)
     layout, start = Layout.of(x0, "x0")
-    box = flatten(from_pairs(bounds), layout)
+    is_bounded = bounds is not None  # Every method can hold an unknown `fixed`.
+    box = with_fixed(flatten(from_pairs(bounds), layout), fixed, layout, start)
+    require_flag("errors", errors)
     constraints = {name: f for name, f in (("eq", eq), ("ineq", ineq)) if f is not None}
     options = Options(tol, max_steps, history, callback, progress)
     if penalty is not None or projection is not None or is_proximal(method):
@@ -124,14 +134,15 @@ def minimize(
                 "A `penalty` or a `projection` cannot be used with `eq` or `ineq`. Write it as "
                 "constraints too, or write the constraints as a `projection`."
             )
+        require_no_errors(errors)
         cost = with_term(
             bind(Composite, fun, "fun", layout, args, has_aux), penalty, projection, box
         )
-        return task(cost, start, choose_proximal(method), FixedPoint(), options)
+        return task(cost, start, choose_proximal(method), ProximalResidual(), options)
 
     is_default = method is None
     if is_default:
-        method = _default(layout.size, box is not None, constraints)
+        method = _default(layout.size, is_bounded, constraints)
     elif hasattr(method, "init") and hasattr(method, "update") and not isinstance(method, Method):
         method = OptaxMethod(method)
     elif isinstance(method, str) and (kin := SCIPY_KIN.get(method.lower())):
@@ -140,7 +151,7 @@ def minimize(
     name = repr(method) if isinstance(method, str) else type(chosen).__name__
     if constraints and not isinstance(chosen, InteriorPoint):
         raise ValueError(f"The method {name} cannot take constraints. Use method='interior-point'.")
-    if box is not None and not chosen.takes_bounds:
+    if is_bounded and not chosen.takes_bounds:
         instead = "'interior-point'" if constraints else "'l-bfgs-b', 'newton' or 'nelder-mead'"
         raise ValueError(f"The method {name} cannot take `bounds`. Use method={instead}.")
 
@@ -160,8 +171,9 @@ def minimize(
     criterion = Stationarity(chosen.descends)
     if objective.kinks and not constraints and chosen.descends and layout.size <= LARGEST_FOR_BFGS:
         criterion = StationarityWithKinks(chosen.descends)
-        chosen = kinked_bfgs(box is not None) if is_default else chosen
-    return task(objective.with_bounds(box), start, chosen, criterion, options)
+        chosen = (WithinBounds() if is_bounded else KinkedBFGS()) if is_default else chosen
+    estimator = OfLikelihood() if errors else None
+    return task(objective.with_bounds(box), start, chosen, criterion, options, estimator)
 
 
 def _default(unknowns: int, is_bounded: bool, constraints: Collection[str]) -> str:

@@ -1,6 +1,5 @@
 """`penalty=` and `projection=`: checking them, and joining them to the cost."""
 
-import re
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -13,6 +12,7 @@ from jaxopt_course.api.bounds import is_known
 from jaxopt_course.api.call import require_function
 from jaxopt_course.core.bounds import Box
 from jaxopt_course.core.method import Method
+from jaxopt_course.core.settings import spelling_of
 from jaxopt_course.engine.tracing.flatten import Layout, PyTree, as_arrays, as_vector
 from jaxopt_course.engine.tracing.traced import trace
 from jaxopt_course.nonsmooth.composite import Composite
@@ -23,7 +23,7 @@ Kind = TypeVar("Kind", bound=Composite)
 
 
 def is_proximal(method: Any) -> bool:
-    return isinstance(method, str) and re.sub("[_ ]", "-", method.lower()) == "proximal-gradient"
+    return isinstance(method, str) and spelling_of(method) == "proximal-gradient"
 
 
 def choose_proximal(method: Any) -> Method:
@@ -33,6 +33,14 @@ def choose_proximal(method: Any) -> Method:
             "out, or use 'proximal-gradient'."
         )
     return ProximalGradient()
+
+
+def require_no_errors(errors: bool) -> None:
+    if errors:
+        raise ValueError(
+            "With a `penalty` or a `projection`, the curvature gives no `errors`. Fit again "
+            "without it, and with the unknowns that it set to zero `fixed`."
+        )
 
 
 def with_term(cost: Kind, penalty: Any, projection: Any, box: Box | None) -> Kind:
@@ -65,8 +73,8 @@ def with_term(cost: Kind, penalty: Any, projection: Any, box: Box | None) -> Kin
     is_separable = is_real and getattr(penalty, "is_separable", penalty is projection is None)
     if box is not None and not is_separable:
         raise ValueError(
-            "`bounds` go with jc.L1 and jc.ElasticNet only, since other maps do not compose with a "
-            "box. Put the bounds into a `projection`, or into jc.Penalty(value, prox)."
+            "`bounds` and `fixed` go with jc.L1 and jc.ElasticNet only, since other maps do not "
+            "compose with a box. Put them into a `projection`, or into jc.Penalty(value, prox)."
         )
     steps = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     leaves, structure = jax.tree.flatten((layout.placeholder, steps))

@@ -91,7 +91,10 @@ class Objective:
         return self.with_data(lax.stop_gradient(self.data))
 
     def with_bounds(self, box: Box | None) -> Self:
-        return self if box is None else replace(self, data=[*self.data, *box], bounded=True)
+        """The same within this box, in place of any other."""
+        if box is None:
+            return self
+        return replace(self, data=[*self.data[: -2 if self.bounded else None], *box], bounded=True)
 
     @property
     def box(self) -> Box:
@@ -176,7 +179,7 @@ class Objective:
         return None
 
     def complete(self, result: Result, point: Point) -> Result:
-        """The result with any fields that follow from the solution, such as its covariance."""
+        """The result with any fields that follow from the solution, such as its multipliers."""
         return result
 
     def noise(self, value: Array) -> Array:

@@ -1,19 +1,14 @@
 """What every solve returns."""
 
 from dataclasses import dataclass, field
-from html import escape
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import numpy as np
 from jax import Array
 
-from jaxopt_course.core.messages import explain
-from jaxopt_course.core.status import Reason, Status
-from jaxopt_course.engine.tracing.flatten import PyTree, real_parts
-from jaxopt_course.engine.tracing.hazards import KINK_NAMES
-
-MOST_NAMED = 4
+from jaxopt_course.core import printing
+from jaxopt_course.core.spread import Spread
+from jaxopt_course.engine.tracing.flatten import PyTree
 
 
 class History(NamedTuple):
@@ -67,9 +62,11 @@ class Result:
         aux: With `has_aux=True`, the function's second output at `x`.
         history: With `history=True`, the path.
         residuals: For least squares and equations, the residuals at `x`.
-        covariance: For `curve_fit`, the covariance of the parameters, in flattened order.
-        stderr: For `curve_fit`, their standard errors, with the structure of `x`.
-        reduced_chi_square: For `curve_fit`, twice `fun` over the degrees of freedom.
+        covariance: With errors, the covariance of the unknowns, in flattened order.
+        stderr: With errors, their standard errors, with the structure of `x`.
+        reduced_chi_square: For a fit with errors, twice `fun` over the degrees of freedom.
+        alternative: For `curve_fit` with no start, the parameters of a clearly different curve
+            that fits about as well. They are NaN if the search met none.
         multipliers: With constraints, their Lagrange multipliers.
         violation: With constraints, the largest amount by which `x` breaks one.
         lower_bound: For branch and bound, a cost that no feasible point is below.
@@ -90,6 +87,7 @@ class Result:
     covariance: Array | None = None
     stderr: PyTree = None
     reduced_chi_square: Array | None = None
+    alternative: PyTree = None
     multipliers: Multipliers | None = None
     violation: Array | None = None
     lower_bound: Array | None = None
@@ -100,123 +98,24 @@ class Result:
     # These are always arrays, so that results of different methods and costs have one structure.
     _culprits: Array  # Whether the message is to name each real unknown.
     _kinks: Array  # One bit for each of `KINK_NAMES`.
+    _spread: Spread | None = None
     _precision: str = field(metadata={"static": True})
     _names: tuple[str, ...] = field(default=(), metadata={"static": True})
+    _could_search: bool = field(default=False, metadata={"static": True})  # For its start.
 
     @property
     def message(self) -> str:
         """Why the solve stopped and what to try. For a batch, a count for each status."""
         if isinstance(self.status, jax.core.Tracer):
             return "The message is available outside jit and vmap. Use `status` inside them."
-        if np.ndim(self.status):
-            codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-            tally = (f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
-            return ", ".join([f"{np.size(self.status)} solves", *tally])
-        text = explain(
-            Reason(int(self._reason)),
-            self._precision,
-            self._named(self._culprits),
-            "`, `".join(n for i, n in enumerate(KINK_NAMES) if int(self._kinks) >> i & 1),
-            fun=float(self.fun),
-            optimality=float(self.optimality),
-            tol=float(self._tol),
-            nit=int(self.nit),
-            **({} if self.violation is None else {"violation": float(self.violation)}),
-        )
-        lost = [name for name, _, error in self._parameters() if error == np.inf]
-        return text + f" The data do not determine {', '.join(lost)}." * bool(lost)
-
-    def _named(self, chosen: Array) -> str:
-        """The first few of the chosen unknowns, for a message."""
-        places = np.flatnonzero(chosen).tolist()
-        names = [self._names[i] if self._names else _label(self.x, i) for i in places[:MOST_NAMED]]
-        return (
-            " or ".join(dict.fromkeys(names)) + " (among others)" * (len(places) > MOST_NAMED)
-            or "x"
-        )
-
-    def _parameters(self) -> list[tuple[str, float, float]]:
-        if not self._names:
-            return []
-        parts = (real_parts(jax.tree.leaves(tree)) for tree in (self.x, self.stderr))
-        return list(zip(self._names, *(np.concatenate(p).tolist() for p in parts), strict=True))
+        return printing.message(self)
 
     def __repr__(self) -> str:
-        rows = self._table()
+        rows = printing.table(self)
         if rows is None:
             return f"Result(x={self.x}, fun={self.fun}, status={self.status})"
-        indent = "\n" + " " * 12
-        return "\n".join(f"{name:<12}" + text.replace("\n", indent) for name, text in rows.items())
+        return printing.as_text(rows)
 
     def _repr_html_(self) -> str | None:
-        """The table in a notebook. The names of the parameters are the user's, so are escaped."""
-        rows = self._table()
-        if rows is None:
-            return None
-        style = 'style="text-align: left; vertical-align: top; white-space: pre-wrap{}"'
-        head, cell = style.format(""), style.format("; font-family: monospace")
-        lines = (
-            f"<tr><th {head}>{escape(name)}</th><td {cell}>{escape(text)}</td></tr>"
-            for name, text in rows.items()
-        )
-        return f"<table>{''.join(lines)}</table>"
-
-    def _table(self) -> dict[str, str] | None:
-        if not all(map(_is_concrete, jax.tree.leaves((self.x, self.status, self._reason)))):
-            return None
-        return self._batch_rows() if np.ndim(self.status) else self._rows()
-
-    def _rows(self) -> dict[str, str]:
-        answer = {"x": str(jax.tree.map(_Brief, self.x))}
-        if self.reduced_chi_square is not None:
-            width = max(map(len, ("name", *self._names))) + 2
-            lines = [f"{'name':<{width}}{'value':>15}{'std. error':>13}"]
-            lines += [f"{n:<{width}}{v:>15.7g}{e:>13.4g}" for n, v, e in self._parameters()]
-            answer = {"x": "\n".join(lines), "reduced χ²": f"{float(self.reduced_chi_square):.6g}"}
-        extras = {"violation": self.violation, "lower bound": self.lower_bound}
-        if self.runs is not None and self.minima is not None:
-            answer["runs"] = f"{self.runs.message}; {np.count_nonzero(self.minima.count)} minima"
-        return {
-            "status": Status(int(self.status)).name,
-            **answer,
-            "fun": f"{float(self.fun):.10g}",
-            "optimality": f"{float(self.optimality):.3g}",
-            **{name: f"{float(v):.10g}" for name, v in extras.items() if v is not None},
-            "steps": f"{int(self.nit)} ({int(self.nfev)} evaluations)",
-            "message": self.message,
-        }
-
-    def _batch_rows(self) -> dict[str, str]:
-        statuses = np.asarray(self.status)
-        rows = {"solves": " x ".join(map(str, statuses.shape))}
-        rows |= {s.name: str(np.sum(statuses == s)) for s in Status if np.any(statuses == s)}
-        solved = np.asarray(self.fun)[statuses == Status.CONVERGED]
-        if solved.size:
-            rows["fun"] = f"{solved.min():.10g} to {solved.max():.10g} where converged"
-        return rows
-
-
-def _label(x: PyTree, place: int) -> str:
-    """The name of a real unknown, as in x['rates'][2]."""
-    for path, leaf in jax.tree.leaves_with_path(x):
-        count = leaf.size * (2 if np.iscomplexobj(leaf) else 1)
-        if place < count:
-            index = list(map(int, np.unravel_index(place % leaf.size, leaf.shape)))
-            return f"x{jax.tree_util.keystr(path)}{index or ''}"
-        place -= count
-    return "x"
-
-
-def _is_concrete(leaf: Any) -> bool:
-    is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
-    return is_array and not isinstance(leaf, jax.core.Tracer)
-
-
-class _Brief:
-    """An array that prints without its type, inside whatever container holds it."""
-
-    def __init__(self, array: Array) -> None:
-        self.array = array
-
-    def __repr__(self) -> str:
-        return np.array2string(np.asarray(self.array), threshold=12, edgeitems=3)
+        rows = printing.table(self)
+        return None if rows is None else printing.as_html(rows)

@@ -27,9 +27,13 @@ def require_count(name: str, value: Any, least: int) -> None:
         raise ValueError(f"`{name}` must be at least {least}, not {value}.")
 
 
+def spelling_of(name: str) -> str:
+    return name.lower().replace("_", "-").replace(" ", "-")
+
+
 def require_choice(name: str, value: Any, choices: Any) -> str:
     """The choice that `value` spells, in any letter case and with `-` or `_`."""
-    spelling = value.lower().replace("_", "-") if isinstance(value, str) else None
+    spelling = spelling_of(value) if isinstance(value, str) else None
     if spelling is None or spelling not in choices:
         close = difflib.get_close_matches(spelling or "", choices, n=1)
         guess = f" Did you mean {close[0]!r}?" if close else ""

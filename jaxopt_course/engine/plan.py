@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 
 from jaxopt_course.core.loop import Limits, Loop, Run
 from jaxopt_course.core.method import Criterion, Method
 from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Status, status_of
 from jaxopt_course.engine.batching.kernel import is_switched_off
@@ -24,6 +25,14 @@ from jaxopt_course.engine.tracing.jaxprs import Program
 from jaxopt_course.engine.tracing.recent import Recent
 
 
+class Estimator(Protocol):
+    """What works out the errors of a solution. It is hashable."""
+
+    def check(self, objective: Objective) -> None: ...
+
+    def add_to(self, result: Result, objective: Objective, point: Point) -> Result: ...
+
+
 @dataclass(eq=False)
 class Plan:
     """The part of a call that shapes the compiled program."""
@@ -33,6 +42,7 @@ class Plan:
     criterion: Criterion
     history_rows: int | None
     monitor: Monitor
+    errors: Estimator | None = None
     is_shared: bool = False  # Whether later calls can find it.
 
     @classmethod
@@ -43,13 +53,14 @@ class Plan:
         criterion: Criterion,
         history_rows: int | None,
         monitor: Monitor,
+        errors: Estimator | None = None,
     ) -> "Plan":
         """The plan that an earlier call compiled, or else a new one."""
-        new = cls(objective.with_data([]), method, criterion, history_rows, monitor)
+        new = cls(objective.with_data([]), method, criterion, history_rows, monitor, errors)
         settings = method_key(method, objective, criterion)
         if settings is None:
             return new
-        problem = objective.traced, type(objective), objective.key
+        problem = objective.traced, type(objective), objective.key, errors
         key: Any = problem, settings, criterion, history_rows, monitor.key, is_switched_off()
         plan = _plans.get(key, lambda: new)
         plan.method = method  # The earlier object may have been changed since.
@@ -65,10 +76,14 @@ class Plan:
         return replace(self, monitor=Monitor(self.monitor.callback))
 
     def loop(self, data: list[Any], limits: Limits) -> Loop:
-        objective = self.template.with_data(data)
+        quiet = self.quiet_loop(self.template.with_data(data), limits)
+        return replace(quiet, history_rows=self.history_rows, viewer=self.monitor)
+
+    def quiet_loop(self, objective: Objective, limits: Limits) -> Loop:
+        """One that neither records nor shows its steps."""
         if limits.tol is not None:
             limits = limits._replace(tol=jnp.asarray(limits.tol, objective.layout.dtype))
-        return Loop(objective, self.method, self.criterion, limits, self.history_rows, self.monitor)
+        return Loop(objective, self.method, self.criterion, limits, None)
 
     def solve(self, leaves: list[Any], data: list[Any], limits: Limits) -> Result:
         x0 = self.template.layout.flatten(leaves)
@@ -113,7 +128,9 @@ class Plan:
             **report,
             **fields,
         )
-        return self.template.with_data(data).complete(result, run.best)
+        objective = self.template.with_data(data)
+        result = objective.complete(result, run.best)
+        return self.errors.add_to(result, objective, run.best) if self.errors else result
 
 
 _plans: Recent[Plan] = Recent(MOST_COMPILED)

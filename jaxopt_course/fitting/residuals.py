@@ -66,6 +66,10 @@ class SumOfSquares(Objective):
     def rows(self) -> int:
         return self.traced.program.outputs[0].size
 
+    def count_values(self, x: Array) -> Array | int:
+        """The number of residuals that stand for data."""
+        return self.rows
+
     @property
     def has_loss(self) -> bool:
         return "cost" in self.traced.program.outputs[1]

@@ -50,10 +50,6 @@ class KinkedBFGS(DescentMethod):
 PLAIN = KinkedBFGS()
 
 
-def kinked_bfgs(is_bounded: bool) -> SelfStarting:
-    return WithinBounds() if is_bounded else PLAIN
-
-
 @dataclass(frozen=True)
 class WithinBounds(SelfStarting):
     """Its memory is the state of BFGS in y, and w."""

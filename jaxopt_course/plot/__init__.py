@@ -10,8 +10,9 @@ except ImportError as error:
 from jaxopt_course.plot.attraction import basins
 from jaxopt_course.plot.fits import fit
 from jaxopt_course.plot.paths import animate, path
+from jaxopt_course.plot.profiles import profile
 from jaxopt_course.plot.rates import convergence
 from jaxopt_course.plot.searches import search
 from jaxopt_course.plot.surfaces import surface
 
-__all__ = ["animate", "basins", "convergence", "fit", "path", "search", "surface"]
+__all__ = ["animate", "basins", "convergence", "fit", "path", "profile", "search", "surface"]

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_course.api.curve_fit import model_arguments
+from jaxopt_course.api.curve_fit import predict
+from jaxopt_course.api.propagate import propagate
 from jaxopt_course.core.result import Result
-from jaxopt_course.engine.tracing.flatten import Layout
 from jaxopt_course.plot.inputs import axes
 
 
@@ -29,29 +28,26 @@ def fit(
     Args:
         sigma: Error bars for the data: a number, one for each value, or a covariance matrix.
     """
-    if not isinstance(result, Result) or result.covariance is None or np.ndim(result.nit):
+    if not isinstance(result, Result) or result.reduced_chi_square is None or np.ndim(result.nit):
         raise ValueError("`result` must be that of one call of curve_fit.")
     if np.ndim(xdata) != 1 or np.shape(xdata) != np.shape(ydata) or np.iscomplexobj(ydata):
         raise ValueError("`xdata` and `ydata` must be real vectors of the same length.")
     xdata, ydata = np.asarray(xdata, float), np.asarray(ydata, float)
     if sigma is not None:
         sigma = np.sqrt(np.diagonal(sigma)) if np.ndim(sigma) == 2 else np.asarray(sigma)
-    layout, leaves = Layout.of(result.x, "result.x")
     x = np.linspace(np.nanmin(xdata), np.nanmax(xdata), 300)
 
-    def predict(params: Any, x: Any) -> Any:
-        positional, named = model_arguments(layout.unflatten(params))
-        return jnp.broadcast_to(model(jnp.asarray(x), *positional, **named), x.shape)
+    def values(params: Any, x: Any) -> Any:
+        return jnp.broadcast_to(predict(params, model, x, False)[0], x.shape)
 
-    params = layout.flatten(leaves)
-    curve, fitted = (np.asarray(predict(params, at)) for at in (x, xdata))
+    curve, error = map(np.asarray, propagate(values, result, x))
+    fitted = np.asarray(values(result.x, jnp.asarray(xdata)))
     ax = axes(ax)
     points = {"fmt": "o", "markersize": 3, "color": "0.25", "ecolor": "0.65", "elinewidth": 0.8}
     ax.errorbar(xdata, ydata, sigma, label="data", **points)
     (line,) = ax.plot(x, curve, zorder=3, label="fit")
-    if np.isfinite(result.covariance).all():
-        slopes = np.asarray(jax.jit(jax.jacrev(predict))(params, x))
-        band = 2 * np.sqrt(abs(np.einsum("xi,ij,xj->x", slopes, result.covariance, slopes)))
+    if np.isfinite(error).any():
+        band = 2 * error
         style = {"color": line.get_color(), "alpha": 0.3, "linewidth": 0}
         ax.fill_between(x, curve - band, curve + band, label="± 2 standard errors", **style)
     ax.set_ylabel("y")

@@ -60,12 +60,15 @@ class NewtonCG(SelfStarting):
 def _propose(
     objective: Objective, point: Point, accepted: Array | bool, radius: Array, first: Array
 ) -> State:
-    hessian = objective.hessian_operator(point.x)
+    hessian, is_free = (
+        objective.hessian_operator(point.x),
+        objective.is_free(point.x, point.gradient),
+    )
     # Tightening the inner solve as the gradient falls makes convergence superlinear.
     rtol = jnp.clip(jnp.sqrt(point.optimality / first), HALF_DIGITS(objective.eps), LOOSEST)
     products = min(4 * objective.size + 8, MOST_PRODUCTS)
     inner = conjugate_gradients(
-        lambda v: finite_part(hessian(v)), -point.gradient, rtol, products, radius
+        lambda v: finite_part(hessian(v)) * is_free, -point.gradient, rtol, products, radius
     )
     predicted = dot(inner.x, inner.residual - point.gradient) / 2
     return State(point, point.x + inner.x, accepted, Region(radius, predicted, first))

@@ -55,6 +55,11 @@ def test_lists_and_columns_share_one_program_and_print_as_a_table():
     assert "χ²" in words
 
 
+def test_one_number_as_ydata_stands_for_all():
+    fit = jc.curve_fit(lambda data, level: level - data[1], (T, Y), 0, 1.0, sigma=np.ones(12))
+    assert_allclose([fit.x, fit.stderr], [Y.mean(), Y.std(ddof=1) / 12**0.5])
+
+
 def plane(table, a, b, c, d, unused):
     return a * table["u"] + b * table["v"] + c * d
 
@@ -119,6 +124,11 @@ def test_a_tall_fit_in_float32_with_a_frozen_parameter():
         ({"ydata": np.nan * Y, "nan_policy": "omit"}, "nothing to fit"),
         ({"ydata": Y[:, None]}, r"shape \(12,\).*\(12, 1\)"),
         ({"ydata": ["a"] * 12}, "only numbers"),
+        ({"xdata": pd.Series(pd.date_range("2020", periods=12))}, "timedelta64"),
+        ({"xdata": pd.Series(pd.date_range("2020", periods=12, tz="UTC"))}, "timedelta64"),
+        ({"xdata": list(pd.date_range("2020", periods=12).date)}, "timedelta64"),
+        ({"noise": "poisson", "ydata": Y - 2}, r"ydata\[5\] is negative"),
+        ({"noise": "poisson", "sigma": 1}, "Omit `sigma`"),
         ({"sigma": SIGMA[1:]}, "`sigma` has shape"),
         ({"sigma": 0 * SIGMA}, "positive"),
         ({"sigma": -COVARIANCE}, "positive definite"),

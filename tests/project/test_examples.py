@@ -26,6 +26,7 @@ EXPECTED = {
     "ode_fitting": (5, 2e-3),
     "one_dimension": (9, 2e-7),
     "planning": (4, 2e-4),
+    "shared_parameter": (1, 2e-4),
     "slam": (1, 2e-4),
     "template_matching": (2, 0.02),
     "tidal_turbine": (2, 2e-3),
@@ -35,7 +36,7 @@ EXPECTED = {
 # Each compiles many solves, of kinds that other tests check too.
 SLOW = {
     *("certified_minimum", "data_fitting", "learning", "linear_algebra", "one_dimension"),
-    *("planning", "slam", "template_matching", "trajectory", "zigzag"),
+    *("planning", "shared_parameter", "slam", "template_matching", "trajectory", "zigzag"),
 }
 
 

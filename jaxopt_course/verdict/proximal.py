@@ -81,7 +81,7 @@ class Linearized:
 
 
 @dataclass(frozen=True)
-class FixedPoint(Criterion):
+class ProximalResidual(Criterion):
     """`tol` bounds R/t, which is the gradient wherever the term does not act."""
 
     def init(self, objective: Any, x0: Array) -> Watch:

@@ -1,0 +1,1 @@
+"""Finding a start for a fit."""

@@ -1,0 +1,1 @@
+"""The uncertainty of an estimate: covariances, and intervals from the profile of the cost."""

@@ -1,0 +1,123 @@
+"""The covariance and the standard errors of a solution.
+
+An unknown that is fixed or on a bound counts as a constant, and active constraints stay active.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.constrained.problem import Constrained
+from jaxopt_course.core.limits import LARGEST_MATRIX
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point
+from jaxopt_course.core.result import Result
+from jaxopt_course.core.spread import Hold, Spread
+from jaxopt_course.core.status import first_that_holds
+from jaxopt_course.fitting.residuals import SumOfSquares
+from jaxopt_course.linalg.products import diagonal, dot
+from jaxopt_course.statistics.covariance import Inverse, inverse_gram, inverse_on_face
+
+
+@dataclass(frozen=True)
+class Errors(ABC):
+    @abstractmethod
+    def inverse(self, objective: Any, point: Point, is_free: Array) -> Inverse:
+        """Of the cost's curvature."""
+
+    def scale(self, objective: Any, x: Array, freedom: Array) -> tuple[Array, Array, Array]:
+        """The factor for that inverse, and the `unit` and the `freedom` of a `Spread`."""
+        one = jnp.ones_like(freedom)
+        return one, one, jnp.inf * one
+
+    def check(self, objective: Objective) -> None:
+        rows = max(objective.traced.program.outputs[0].size, objective.size)
+        if rows * objective.size > LARGEST_MATRIX:
+            raise ValueError(
+                f"A covariance needs a dense {rows:,} x {objective.size:,} matrix, and the limit "
+                f"is {LARGEST_MATRIX:,} entries. Use least_squares or minimize without `errors`."
+            )
+
+    def add_to(self, result: Result, objective: Objective, point: Point) -> Result:
+        x, (lower, upper) = point.x, objective.box
+        held = first_that_holds(
+            (lower == upper, Hold.FIXED),
+            (x <= lower, Hold.AT_LOWER_BOUND),
+            (x >= upper, Hold.AT_UPPER_BOUND),
+            otherwise=Hold.FREE,
+        )
+        is_free = held == Hold.FREE
+        inverse = self.inverse(objective, point, is_free)
+        freedom = jnp.full((), jnp.inf, x.dtype)
+        if isinstance(objective, SumOfSquares):
+            freedom = (objective.count_values(x) - inverse.rank).astype(x.dtype)
+            reduced = jnp.where(freedom > 0, 2 * result.fun / jnp.maximum(freedom, 1), jnp.nan)
+            result = replace(result, reduced_chi_square=reduced)
+        variance, unit, freedom = self.scale(objective, x, freedom)
+
+        is_lost = is_free & (inverse.is_undetermined | (freedom <= 0))
+        covariance = jnp.where(
+            is_lost[:, None] | is_lost[None, :], jnp.inf, variance * inverse.matrix
+        )
+        covariance = jnp.where(jnp.outer(is_free, is_free), covariance, 0)
+        covariance = jnp.where(result.success, covariance, jnp.nan)
+        root = jnp.where(is_free[:, None], jnp.sqrt(lax.stop_gradient(variance)) * inverse.root, 0)
+        return replace(
+            result,
+            covariance=covariance,
+            stderr=objective.unflatten(standard_error(diagonal(covariance))),
+            _spread=Spread(root, unit, freedom, held),
+        )
+
+
+@dataclass(frozen=True)
+class OfLikelihood(Errors):
+    """The inverse Hessian of a negative log-likelihood."""
+
+    def inverse(self, objective: Any, point: Point, is_free: Array) -> Inverse:
+        rows = jnp.zeros((1, objective.size), point.x.dtype)
+        if isinstance(objective, Constrained):
+            is_active = (objective.is_equality | (point.dual != 0))[: objective.given]
+            jacobian = objective.evaluate(point.x).model.jacobian[: objective.given]
+            rows = jnp.vstack([rows, jnp.where(jnp.outer(is_active, is_free), jacobian, 0)])
+            objective = objective.lagrangian(point.dual)
+        hessian = jnp.where(jnp.outer(is_free, is_free), objective.hessian(point.x), 0)
+        return inverse_on_face(hessian, rows, objective.eps)
+
+
+@dataclass(frozen=True)
+class OfKnownNoise(Errors):
+    """(JᵀJ)⁻¹, for residuals whose variance is one."""
+
+    def inverse(self, objective: Any, point: Point, is_free: Array) -> Inverse:
+        columns = objective.first_order.transposed_jacobian(objective.weighted(point.x), point.x)[1]
+        return inverse_gram(jnp.where(is_free[:, None], columns, 0), objective.eps)
+
+
+@dataclass(frozen=True)
+class OfScatter(OfKnownNoise):
+    """s²·(JᵀJ)⁻¹, with s² from the residuals or, with a loss, Huber's equivalent."""
+
+    def scale(self, objective: Any, x: Array, freedom: Array) -> tuple[Array, Array, Array]:
+        residuals, divisor = objective.output(x), jnp.maximum(freedom, 1)
+        if not objective.has_loss:
+            variance = dot(residuals, residuals) / divisor
+            return variance, variance, freedom
+        count = objective.count_values(x)
+
+        def mean(values: Array) -> Array:
+            """A point that was left out has no residual, and so the weight that zero gets."""
+            at_zero = jnp.max(jnp.where(residuals == 0, values, 0))
+            return (jnp.sum(values) - (objective.rows - count) * at_zero) / count
+
+        weights, curvatures = (objective.of_loss(name, x) for name in ("weights", "curvatures"))
+        unit = dot(weights * residuals, weights * residuals) / divisor / mean(curvatures)
+        return unit * mean(weights) / mean(curvatures), unit, freedom
+
+
+def standard_error(variance: Array) -> Array:
+    """The square root, with a derivative of zero for a constant."""
+    return jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))

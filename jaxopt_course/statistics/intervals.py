@@ -1,0 +1,135 @@
+"""Profile-likelihood intervals, with every unknown and both sides in one batch."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_course.core import printing
+from jaxopt_course.core.loop import Limits
+from jaxopt_course.core.result import Result
+from jaxopt_course.engine.batching.schedule import with_batching
+from jaxopt_course.engine.plan import Plan
+from jaxopt_course.engine.tracing.flatten import PyTree
+from jaxopt_course.engine.tracing.jaxprs import Program
+from jaxopt_course.linalg.products import diagonal
+from jaxopt_course.statistics.crossing import Crossing, find_crossing
+from jaxopt_course.statistics.profile import Profile, trend_of
+
+# Student's quantile is tabulated at these degrees of freedom. It is nearly linear in their inverse.
+FREEDOMS = np.r_[np.inf, 64 * 1.25 ** np.arange(24, 0, -1), np.arange(64, 0, -1)]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Intervals:
+    """What `intervals` returns. It is a pytree.
+
+    Attributes:
+        lower: The lower ends, with the structure of x. One that was not found is NaN.
+        upper: The upper ends.
+        success: Whether the best fit and every end were found, and can be trusted.
+        result: The best fit.
+    """
+
+    lower: PyTree
+    upper: PyTree
+    success: Array
+    result: Result
+
+    def __repr__(self) -> str:
+        if not printing.is_concrete((self.lower, self.success)) or np.ndim(self.success):
+            return f"Intervals(lower={self.lower}, upper={self.upper}, success={self.success})"
+        ends = {"lower": self.lower, "upper": self.upper}
+        rows = {"success": str(self.success), "x": printing.parameter_table(self.result, ends)}
+        if not self.result.success:
+            rows["message"] = self.result.message
+        elif not self.success:
+            rows["message"] = (
+                "A profile fell below the best fit, which is then only a local one, or a solve "
+                "along it failed. jc.plot.profile shows which."
+            )
+        return printing.as_text(rows)
+
+
+@functools.lru_cache(8)
+def quantiles(level: float) -> np.ndarray:
+    """For each of `FREEDOMS`, the standard errors on either side that hold this probability."""
+    from scipy.special import ndtri, stdtrit  # Here, because it is slow to import.
+
+    return -np.r_[ndtri((1 - level) / 2), stdtrit(FREEDOMS[1:], (1 - level) / 2)]
+
+
+def rise_at(best: Result, table: Array) -> tuple[Array, Array]:
+    """The quantile, and how far the cost rises to an interval's end. Student's gives the F-test."""
+    assert best._spread is not None
+    _, unit, freedom, _ = best._spread
+    quantile = jnp.interp(1 / freedom, 1 / FREEDOMS, table).astype(unit.dtype)
+    return quantile, unit * quantile**2 / 2
+
+
+def find_intervals(
+    plan: Plan, best: Result, data: list[Any], limits: Limits, table: Array
+) -> tuple[PyTree, PyTree, Array]:
+    assert best._spread is not None and best.covariance is not None
+    n, x = plan.template.size, plan.template.layout.flatten(jax.tree.leaves(best.x))
+    quantile, rise = rise_at(best, table)
+    lowest = jnp.where(best.success, best.fun, jnp.nan)
+    guesses = quantile * jnp.sqrt(diagonal(best.covariance))
+
+    def one_end(index: Array, sign: Array, shared: Any) -> Crossing:
+        data, limits, x, lowest, rise, guesses, covariance = shared
+        profile, trend = Profile(plan, data, limits, index), trend_of(covariance, index)
+        return find_crossing(profile, sign, x, lowest, rise, guesses[index], trend)
+
+    indices, signs = jnp.tile(jnp.arange(n), 2), jnp.repeat(jnp.array([-1, 1], x.dtype), n)
+    shared = lax.stop_gradient((data, limits, x, lowest, rise, guesses, best.covariance))
+    program, captured = Program.trace(one_end, indices[0], signs[0], shared)
+    batched = with_batching(program)
+    found = jax.vmap(lambda *own: batched(captured, *own, shared))(indices, signs)
+
+    ends = _following(plan, data, best.fun + rise, indices, found)
+    sides = jnp.concatenate(plan.template.with_data(data).box)
+    is_bound = (found.end == sides) & jnp.isfinite(sides)
+    ends = jnp.where(is_bound, sides, ends).reshape(2, n)
+    # With no degrees of freedom, the scatter says nothing.
+    ends = jnp.where((best._spread.freedom > 0) | ~best.success, ends, sides.reshape(2, n))
+    return *map(plan.template.unflatten, ends), jnp.all(found.is_sound) & best.success
+
+
+def _following(plan: Plan, data: list[Any], level: Array, indices: Array, found: Crossing) -> Array:
+    """The ends, with their first derivatives: at each, the profile stays at the `level`."""
+    is_inexact = [jnp.issubdtype(jax.typeof(a).dtype, jnp.inexact) for a in data]
+
+    def shift(primals: Any, tangents: Any, index: Array, end: Crossing) -> Array:
+        values, changes = (
+            {i: d[i] for i, f in enumerate(is_inexact) if f} for d in (primals[0], tangents[0])
+        )
+
+        def height(both: tuple[dict[int, Array], Array]) -> Array:
+            own = [both[0].get(i, old) for i, old in enumerate(primals[0])]
+            held = Profile(plan, own, Limits(None, 0), index).held_at(both[1])
+            face = held.at_solution(end.unknowns[: held.size])
+            return plan.criterion.stationary_value(face, end.unknowns)
+
+        modes, at = plan.template.with_data(primals[0]).first_order, end.unknowns[index]
+        slope = modes.jvp(lambda t: height((values, t)), at, jnp.ones_like(at))
+        changes = {i: jnp.where(end.is_on_profile, t, 0) for i, t in changes.items()}
+        lift = modes.jvp(lambda v: height((v, at)), values, changes) if values else 0
+        return jnp.where(
+            end.is_on_profile, (tangents[1] - lift) / jnp.where(end.is_on_profile, slope, 1), 0
+        )
+
+    @jax.custom_jvp
+    def ends(data: list[Any], level: Array, indices: Array, found: Crossing) -> Array:
+        return found.end
+
+    @ends.defjvp
+    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        return primals[3].end, jax.vmap(functools.partial(shift, primals, tangents))(*primals[2:])
+
+    return ends(data, level, indices, found)
