@@ -3,7 +3,7 @@
     python -m benchmarks.no_start [--parts nist models wait] [--float32]
 
 A fit counts if it reports success, with a cost no higher than that of the certified parameters, or
-of a fit from the true ones.
+of a fit from the true ones. It must then also follow the true curve between the points.
 """
 
 import argparse
@@ -130,7 +130,10 @@ def models() -> None:
             y = model(x, *truth) + generator.normal(0, 0.05 * height, POINTS)
             began, fit = time.perf_counter(), jc.curve_fit(model, x, y)
             times.append(time.perf_counter() - began)
-            found += bool(fit.success & (fit.fun <= 1.001 * jc.curve_fit(model, x, y, truth).fun))
+            between = x[1:] / 2 + x[:-1] / 2
+            is_near = np.std(model(between, *fit.x) - model(between, *truth)) < 0.05 * height
+            is_best = fit.fun <= 1.001 * jc.curve_fit(model, x, y, truth).fun
+            found += bool(fit.success & is_best & is_near)
         rows.append([name, found, f"{1e3 * np.median(times):.0f}"])
     print_table(["Model", f"Found of {DATA_SETS}", "Warm (ms)"], rows)
 

@@ -42,9 +42,10 @@ class Measurements(NamedTuple):
             residuals = solve_triangular(self.whitener, residuals, lower=True)
         return residuals
 
-    def real_values(self, residuals: Array) -> Array:
+    def real_values(self, residuals: Array) -> Any:
         points = self.y.size if self.is_present is None else jnp.sum(self.is_present)
-        return jnp.int32(points) * (2 if jnp.iscomplexobj(residuals) else 1)
+        values = points * (2 if jnp.iscomplexobj(residuals) else 1)
+        return np.int32(values) if self.is_present is None else jnp.int32(values)
 
 
 def read(

@@ -24,13 +24,11 @@ from jaxopt_course.fitting.start.projection import Separable
 from jaxopt_course.linalg.products import finite_part
 
 # The most rounds, the chains, and the guesses that a chain tries in a round.
-ROUNDS, CHAINS, TRIES = 8, 48, 24
+ROUNDS, CHAINS, TRIES = 10, 48, 32
 # A model that reads more numbers than this, as one that integrates does, gets fewer chains.
 HEAVY, FEWEST_CHAINS = 10**5, 16
 # The search looks at about so many of the points, and takes the scales of x from so many columns.
 MOST_POINTS, MOST_COLUMNS, PLACES = 1_000, 8, 64
-# Curves are also compared this share of the mean spacing away from the points.
-ASIDE = 0.4
 # A solve never ends above its start, even by rounding. Moving the start by this share of itself
 # leaves room for the last digits.
 ROOM = 1e-6
@@ -54,10 +52,15 @@ def search(
     columns = [leaf for leaf in jax.tree.leaves(data.x) if _is_real(leaf)]
     aside = bind(data._replace(x=jax.tree.map(partial(_aside, points=data.y.shape), data.x)))
 
-    objectives = fit, squares, aside
-    setting = _Search(*(o.with_data([]) for o in objectives), is_linear, has_counts or is_absolute)
-    key = _Search, *((o.traced, o.bounded) for o in objectives), is_linear, setting.knows_noise
-    arguments = [o.data for o in objectives], columns, data._replace(x=None), setting.dice()
+    # A model that computes Python numbers from x may not trace alike there.
+    between = aside.data if aside.traced is squares.traced else squares.data
+
+    setting = _Search(
+        fit.with_data([]), squares.with_data([]), is_linear, has_counts or is_absolute
+    )
+    key = _Search, fit.traced, squares.traced, fit.bounded, is_linear, setting.knows_noise
+    values = [fit.data, squares.data, between]
+    arguments = values, columns, data._replace(x=None), setting.dice()
     return compiled(key, setting.run, 1 if is_direct_call() else None)(*arguments)
 
 
@@ -65,7 +68,6 @@ def search(
 class _Search:
     fit: Fit
     squares: Fit  # What the chains minimise.
-    aside: Fit  # The same between the points.
     is_linear: tuple[bool, ...]
     knows_noise: bool
 
@@ -89,10 +91,7 @@ class _Search:
     def _find(
         self, values: list[list[Any]], columns: list[Any], data: Measurements, dice: Dice
     ) -> tuple[Array, Array]:
-        fit, squares, aside = (
-            o.with_data(v)
-            for o, v in zip((self.fit, self.squares, self.aside), values, strict=True)
-        )
+        fit, squares = self.fit.with_data(values[0]), self.squares.with_data(values[1])
         dtype, is_linear, stride = fit.layout.dtype, np.array(self.is_linear), self.stride
         problem = Separable(squares, is_linear, stride)
         places = _places(columns, data.y.shape).astype(dtype)
@@ -104,17 +103,16 @@ class _Search:
             start = problem.solve_linear_part(tries[0, 0, 0], None)[0]
             return start, jnp.full_like(start, jnp.nan)
 
-        # About two of the nonlinear parameters change, and at least one.
-        draws = jnp.where(is_linear[None, None, None], 1, dice.change)
-        changes = draws <= jnp.maximum(1.5 / np.sum(~is_linear), draws.min(axis=-1, keepdims=True))
-        ends = explore(problem, tries, changes, floor / stride)
+        ends, _, rounding = explore(problem, values[2], tries, dice, floor / stride)
 
         def examine(x: Array) -> tuple[Array, Array, Array]:
-            curves = (finite_part(o.output(x)[::stride]) for o in (squares, aside))
+            curves = (
+                finite_part(o.output(x)[::stride]) for o in (squares, squares.with_data(values[2]))
+            )
             return jnp.nan_to_num(fit.value(x), nan=jnp.inf, posinf=jnp.inf), *curves
 
         costs, at_points, between = lax.map(examine, ends)
-        best = simplest_of_best(ends, costs, between, floor, is_linear)
+        best = simplest_of_best(ends, costs + stride * rounding, between, floor, is_linear)
         gaps = (at_points - at_points[best][None]) ** 2 + (between - between[best][None]) ** 2
         freedom = jnp.maximum(fit.count_values(ends[0]) - fit.size, 1)
         variance = 1 if self.knows_noise else 2 * (costs[best] + floor) / freedom
@@ -127,13 +125,15 @@ def _is_real(leaf: Any) -> bool:
 
 
 def _aside(leaf: Any, points: tuple[int, ...]) -> Any:
-    """The values of x, moved part of the way to their neighbours."""
-    if not (_is_real(leaf) and leaf.dtype.kind == "f"):
+    """The values of x, each moved up to half way to one of its neighbours."""
+    if not (_is_real(leaf) and leaf.dtype.kind == "f" and (axes := point_axes(leaf.shape, points))):
         return leaf
     xp: Any = np if is_known(leaf) else jnp
-    axes = point_axes(leaf.shape, points)
     low, high = (end(leaf, axis=axes, keepdims=True) for end in (xp.min, xp.max))
-    return xp.minimum(leaf + ASIDE * (high - low) * (low.size / leaf.size), high)
+    spacing = (high - low) * (low.size / leaf.size)
+    shares = np.random.default_rng(0).uniform(-0.5, 0.5, leaf.shape).astype(leaf.dtype)
+    neighbours = xp.where(shares > 0, *(xp.roll(leaf, k, axes[-1]) for k in (-1, 1)))
+    return xp.clip(leaf + abs(shares) * xp.clip(neighbours - leaf, -spacing, spacing), low, high)
 
 
 def _places(leaves: list[Array], points: tuple[int, ...]) -> Array:

@@ -4,6 +4,7 @@ Its gradient is Σ (μ − y)/μ·∇μ, so the methods see the residuals μ −
 are then Fisher's scoring.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +12,7 @@ from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.fitting.losses import Weighed
 
 
+@jax.jit  # So that it is not traced again on every call.
 def weigh_counts(expected: Array, counts: Array, is_present: Array | bool) -> tuple[Weighed, Array]:
     """The residuals for the methods, and the signed roots of each bin's deviance."""
     is_empty = counts == 0

@@ -33,9 +33,12 @@ KINDS = np.array(
         [0.7, 0, 0, 0, -9, 9],  # Anything, as where the model holds a constant of nature.
     ]
 )
-# The shares of the guesses that are places, and that are spread evenly over the frequencies.
-PLACES, FREQUENCIES = 0.17, 0.1
+# The shares of the guesses that are places, and that are spread evenly over the frequencies
+# which the points resolve.
+PLACES, FREQUENCIES, PERIODS = 0.17, 0.12, 0.08
 NEGATIVE = 0.25
+# This share of the later guesses multiply a chain's own value, by up to so many powers of ten.
+RELATIVE, DECADES = 0.3, 1.2
 
 
 class Dice(NamedTuple):
@@ -47,6 +50,7 @@ class Dice(NamedTuple):
     even: Any
     column: Any
     change: Any  # It decides whether a guess replaces a chain's own value.
+    multiple: Any  # Of that value, in place of the guess, unless it is zero.
 
 
 @functools.lru_cache(8)
@@ -55,7 +59,10 @@ def roll(shape: tuple[int, ...], dtype: np.dtype) -> Dice:
     kinds = KINDS[generator.choice(len(KINDS), shape, p=KINDS[:, 0] / KINDS[:, 0].sum())]
     factor = 10 ** generator.uniform(kinds[..., 4], kinds[..., 5])
     factor *= np.where(generator.random(shape) < NEGATIVE, -1, 1)
-    parts = kinds[..., 1:4], factor, *generator.random((4, *shape))
+    multiple = 10 ** generator.uniform(-DECADES, DECADES, shape) * (
+        generator.random(shape) < RELATIVE
+    )
+    parts = kinds[..., 1:4], factor, *generator.random((4, *shape)), multiple
     return Dice(*(part.astype(dtype) for part in parts))
 
 
@@ -72,7 +79,9 @@ def guesses(dice: Dice, places: Array, height: Array, points: int, box: Box) -> 
     rank = dice.even * (places.shape[1] - 1.001)
     left, right = (places[column, rank.astype(jnp.int32) + k] for k in (0, 1))
     guess = jnp.where(dice.sort < PLACES, left + rank % 1 * (right - left), guess)
-    guess = jnp.where(dice.sort > 1 - FREQUENCIES, dice.even * np.pi * points / span, guess)
+    cycles = dice.even * points / 2  # Over the span.
+    guess = jnp.where(dice.sort > 1 - FREQUENCIES - PERIODS, span / cycles, guess)
+    guess = jnp.where(dice.sort > 1 - FREQUENCIES, 2 * np.pi * cycles / span, guess)
 
     lower, upper = (jnp.broadcast_to(side, guess.shape) for side in box)
     within = jnp.where(jnp.isfinite(lower), lower + jnp.abs(guess), upper - jnp.abs(guess))

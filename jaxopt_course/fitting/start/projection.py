@@ -20,7 +20,8 @@ from jaxopt_course.linalg.products import combine, dot, finite_part, norm, posit
 
 class Projected(NamedTuple):
     x: Array
-    cost: Array  # Infinite where it is not defined.
+    cost: Array  # At its worst. It is infinite where it is not defined.
+    rounding: Array  # How much of that is an allowance for the rounding of x.
     gram: Array  # Of the projected Jacobian's columns, at unit length.
     slope: Array
     lengths: Array
@@ -38,10 +39,12 @@ class Separable:
 
     def evaluate(self, x: Array, roots: Array | None) -> Projected:
         """The best point that has the nonlinear parameters of x, for these weights."""
-        squares, basis = self.squares, None
+        squares, basis, x = self.squares, None, self.squares.project(x)
         if self.is_linear.any():
             x, basis = self.solve_linear_part(x, roots)
         residuals, columns = self._columns(x, ~self.is_linear, roots)
+        # Among huge phases, say, rounding makes some fit look better than the true one.
+        rounding = squares.eps * norm(residuals) * dot(norm(columns), jnp.abs(x[~self.is_linear]))
         if basis is not None:
             columns -= _overlaps(_overlaps(columns, basis), basis.T)
         if squares.bounded:
@@ -52,9 +55,9 @@ class Separable:
         cost = squares.value(x) if squares.has_loss else dot(residuals, residuals) / 2
         if squares.has_loss:
             roots = jnp.sqrt(jnp.maximum(squares.of_loss("weights", x), 0))
-        cost = jnp.where(jnp.isfinite(cost) & jnp.all(jnp.isfinite(x)), cost, jnp.inf)
+        cost = jnp.where(jnp.isfinite(cost + rounding + jnp.sum(x)), cost + rounding, jnp.inf)
         return Projected(
-            x, cost, _overlaps(columns, columns), dot(columns, residuals), lengths, roots
+            x, cost, rounding, _overlaps(columns, columns), dot(columns, residuals), lengths, roots
         )
 
     def step(self, point: Projected, damping: Array) -> Array:
