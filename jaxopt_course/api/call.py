@@ -33,7 +33,6 @@ FOREIGN_ARGUMENTS = {
     **dict.fromkeys(["maxiter", "maxfev", "max_nfev"], "Use `max_steps`"),
     **dict.fromkeys(["gtol", "ftol", "xtol"], "Use `tol`, or leave it out"),
     "options": "Pass `tol`, `max_steps` and `progress` directly",
-    "constraints": "Pass `minimize` the functions `eq` (= 0) and `ineq` (≥ 0)",
 }
 
 

@@ -16,7 +16,13 @@ from jaxopt_course.api.call import (
     task,
 )
 from jaxopt_course.api.fixed import with_fixed
-from jaxopt_course.api.sparsity import choose_jacobian
+from jaxopt_course.api.sparsity import (
+    Derivative,
+    colouring_for,
+    has_extra,
+    output_products,
+    remembered,
+)
 from jaxopt_course.api.terms import choose_proximal, require_no_errors, with_term
 from jaxopt_course.core.method import Method
 from jaxopt_course.core.settings import require_choice
@@ -28,9 +34,13 @@ from jaxopt_course.fitting import losses
 from jaxopt_course.fitting.dense import Dense
 from jaxopt_course.fitting.gauss_newton import GaussNewton
 from jaxopt_course.fitting.levenberg_marquardt import LevenbergMarquardt
-from jaxopt_course.fitting.residuals import SumOfSquares
+from jaxopt_course.fitting.residuals import Jacobian, SumOfSquares
+from jaxopt_course.fitting.sparse.direct import Direct
+from jaxopt_course.fitting.sparse.hybrid import Hybrid
+from jaxopt_course.fitting.sparse.matrix_free import MatrixFree
 from jaxopt_course.nonsmooth.composite import CompositeSquares
 from jaxopt_course.statistics.errors import OfScatter
+from jaxopt_course.verdict.minimum.large_fits import SettledCost
 from jaxopt_course.verdict.minimum.stop import Stationarity
 from jaxopt_course.verdict.proximal import ProximalResidual
 
@@ -79,7 +89,7 @@ def least_squares(
         x0: The start: a number, a list of numbers, an array, or a pytree of those.
         args: Further arguments for `residuals`. Anything but a tuple is one argument.
         method: "levenberg-marquardt", "gauss-newton", or a settings object. The default is the
-            first for a dense Jacobian and the second for any other.
+            first for a dense Jacobian, a blend for a sparse one, and otherwise the second.
         bounds: `(lower, upper)` or a `Bounds`. `residuals` is never evaluated outside them.
         loss: "huber", "soft_l1", "cauchy", "tukey" or "truncated"; one of those with a scale,
             such as `Huber(0.1)`; or a function of the squared residuals.
@@ -122,11 +132,33 @@ def least_squares(
     squares = bind_residuals(SumOfSquares, residuals, layout, as_args(args), has_aux, loss)
     squares = squares.with_bounds(box)
     squares = replace(squares, jacobian=choose_jacobian(squares, start, sparsity))
-    # With many unknowns, damping stiffens the long-range modes and takes many times the steps.
-    is_sparse = not isinstance(squares.jacobian, Dense)
-    method = choose_method("gauss-newton" if method is None and is_sparse else method)
+    is_direct = isinstance(squares.jacobian, Direct)
+    if method is None and not isinstance(squares.jacobian, Dense):
+        method = Hybrid() if is_direct else GaussNewton()
+    method = choose_method(method)
+    criterion = (SettledCost if is_direct else Stationarity)(method.descends)
     estimator = OfScatter() if errors else None
-    return task(squares, start, method, Stationarity(method.descends), options, estimator)
+    return task(squares, start, method, criterion, options, estimator)
+
+
+def choose_jacobian(squares: SumOfSquares, start: list[Any], sparsity: Any) -> Jacobian:
+    if sparsity is None and Dense.fits(squares):
+        return Dense()
+    if not squares.first_order.reverse:
+        raise TypeError(
+            "A large or sparse fit needs reverse-mode derivatives, which a `while_loop` or a "
+            "callback lacks. Use lax.scan, or give it a `jax.custom_vjp` rule."
+        )
+    name = sparsity if sparsity is None else "given"
+    if isinstance(sparsity, str):
+        name, sparsity = require_choice("sparsity", sparsity, ("auto", "matrix-free")), None
+    if name in (None, "matrix-free") or not has_extra():
+        return MatrixFree()
+    jacobian = Derivative(output_products, squares.rows, "real residual")
+    colouring = colouring_for(squares, jacobian, start, sparsity)
+    if colouring is None or not colouring.pattern.size:
+        return MatrixFree()
+    return remembered((Direct, colouring), lambda: Direct(colouring))
 
 
 def choose_method(method: Any) -> Method:

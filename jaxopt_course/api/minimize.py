@@ -1,8 +1,10 @@
 """`minimize`: a local minimum of a scalar cost."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+from jaxopt_course.api.algebra import choose_algebra
 from jaxopt_course.api.bounds import flatten, from_pairs
 from jaxopt_course.api.call import (
     Options,
@@ -14,18 +16,19 @@ from jaxopt_course.api.call import (
     require_function,
     task,
 )
+from jaxopt_course.api.constraints import Constraints
 from jaxopt_course.api.fixed import with_fixed
 from jaxopt_course.api.terms import choose_proximal, is_proximal, require_no_errors, with_term
 from jaxopt_course.constrained.equality_newton import EqualityNewton
 from jaxopt_course.constrained.interior_point import InteriorPoint
 from jaxopt_course.constrained.lbfgsb import LBFGSB
 from jaxopt_course.constrained.problem import Constrained
-from jaxopt_course.core.method import Method
+from jaxopt_course.core.method import Criterion, Method
 from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.settings import spelling_of
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
 from jaxopt_course.engine.tracing.flatten import Layout, PyTree
-from jaxopt_course.engine.tracing.traced import split_aux
 from jaxopt_course.nonsmooth.composite import Composite
 from jaxopt_course.nonsmooth.kinked_bfgs import KinkedBFGS, WithinBounds
 from jaxopt_course.nonsmooth.proximal_gradient import ProximalGradient
@@ -38,6 +41,7 @@ from jaxopt_course.unconstrained.newton import Newton
 from jaxopt_course.unconstrained.newton_cg import NewtonCG
 from jaxopt_course.unconstrained.optax_method import OptaxMethod
 from jaxopt_course.unconstrained.steepest_descent import SteepestDescent
+from jaxopt_course.verdict.constrained.conditions import InteriorConditions, KKTConditions
 from jaxopt_course.verdict.minimum.kinks import StationarityWithKinks
 from jaxopt_course.verdict.minimum.stop import Stationarity
 from jaxopt_course.verdict.proximal import ProximalResidual
@@ -56,8 +60,10 @@ METHODS: dict[str, Callable[[], Method]] = {
     "proximal-gradient": ProximalGradient,
 }
 
+# These names of SciPy's select the default method. For the others, an error names the nearest.
+SCIPY_DEFAULTS = "slsqp", "trust-constr"
 SCIPY_KIN = {
-    **dict.fromkeys(["slsqp", "trust-constr", "cobyla", "cobyqa"], "interior-point"),
+    **dict.fromkeys(["cobyla", "cobyqa"], "interior-point"),
     **dict.fromkeys(["trust-exact", "dogleg"], "newton"),
     **dict.fromkeys(["trust-ncg", "trust-krylov"], "newton-cg"),
     "tnc": "l-bfgs-b",
@@ -78,6 +84,8 @@ def minimize(
     bounds: Any = None,
     eq: Callable[..., Any] | None = None,
     ineq: Callable[..., Any] | None = None,
+    constraints: Any = (),
+    sparsity: Any = None,
     penalty: Any = None,
     projection: Callable[[PyTree], PyTree] | None = None,
     fixed: Any = None,
@@ -102,6 +110,10 @@ def minimize(
             No function is ever evaluated outside them.
         eq: A function like `fun` that returns an array or a pytree, which is to be zero.
         ineq: One whose values are to be at least zero.
+        constraints: More of them, as SciPy writes them: dicts, `LinearConstraint` and
+            `NonlinearConstraint`. Any derivatives in them are not used.
+        sparsity: For the interior-point method: "auto", "dense", the pattern of the constraints'
+            Jacobian, or a tuple of that and the Hessian's. A large problem gets "auto" unasked.
         penalty: A term to add, such as `L1(weight)`, which is handled by its proximal map.
         projection: A function from x to the nearest point of a convex set, to keep x in.
         fixed: The unknowns to hold at their start: names for a dict, or booleans shaped like x.
@@ -126,13 +138,13 @@ def minimize(
     is_bounded = bounds is not None  # Every method can hold an unknown `fixed`.
     box = with_fixed(flatten(from_pairs(bounds), layout), fixed, layout, start)
     require_flag("errors", errors)
-    constraints = {name: f for name, f in (("eq", eq), ("ineq", ineq)) if f is not None}
+    constraints = Constraints.read(eq, ineq, constraints)
     options = Options(tol, max_steps, history, callback, progress)
     if penalty is not None or projection is not None or is_proximal(method):
-        if constraints:
+        if constraints or sparsity is not None:
             raise ValueError(
-                "A `penalty` or a `projection` cannot be used with `eq` or `ineq`. Write it as "
-                "constraints too, or write the constraints as a `projection`."
+                "A `penalty` or a `projection` cannot be used with `eq`, `ineq`, `constraints` or "
+                "`sparsity`. Write it as constraints too, or the constraints as a `projection`."
             )
         require_no_errors(errors)
         cost = with_term(
@@ -140,59 +152,44 @@ def minimize(
         )
         return task(cost, start, choose_proximal(method), ProximalResidual(), options)
 
-    is_default = method is None
+    is_default = method is None or (
+        isinstance(method, str) and spelling_of(method) in SCIPY_DEFAULTS
+    )
     if is_default:
-        method = _default(layout.size, is_bounded, constraints)
+        method = _default(layout.size, is_bounded, constraints, sparsity)
     elif hasattr(method, "init") and hasattr(method, "update") and not isinstance(method, Method):
         method = OptaxMethod(method)
     elif isinstance(method, str) and (kin := SCIPY_KIN.get(method.lower())):
         raise ValueError(f"There is no `method` {method!r}. In its place, use {kin!r}.")
     chosen = choose(method, METHODS, "minimize")
     name = repr(method) if isinstance(method, str) else type(chosen).__name__
-    if constraints and not isinstance(chosen, InteriorPoint):
-        raise ValueError(f"The method {name} cannot take constraints. Use method='interior-point'.")
+    if (constraints or sparsity is not None) and not isinstance(chosen, InteriorPoint):
+        what = "constraints" if constraints else "`sparsity`"
+        raise ValueError(f"The method {name} cannot take {what}. Use method='interior-point'.")
     if is_bounded and not chosen.takes_bounds:
         instead = "'interior-point'" if constraints else "'l-bfgs-b', 'newton' or 'nelder-mead'"
         raise ValueError(f"The method {name} cannot take `bounds`. Use method={instead}.")
 
     objective: Objective
+    criterion: Criterion = Stationarity(chosen.descends)
     if isinstance(chosen, InteriorPoint):
-        for kind, function in constraints.items():
-            if isinstance(function, list | tuple | dict):
-                raise TypeError(
-                    f"`{kind}` must be a function. For several constraints, return a list from "
-                    f"it: {kind}=lambda x: [first(x), second(x)]."
-                )
-            require_function(kind, function)
-        args = fun, eq, ineq, has_aux, *as_args(args)
-        objective = bind(Constrained, _together, "fun", layout, args, has_aux)
+        args = fun, has_aux, *as_args(args)
+        problem = bind(Constrained, constraints.with_cost, "fun", layout, args, has_aux)
+        algebra = choose_algebra(problem.with_bounds(box), start, sparsity)
+        objective = replace(problem, algebra=algebra).with_bounds(box)
+        criterion = InteriorConditions() if algebra.is_sparse else KKTConditions()
     else:
-        objective = bind(Objective, fun, "fun", layout, args, has_aux)
-    criterion = Stationarity(chosen.descends)
-    if objective.kinks and not constraints and chosen.descends and layout.size <= LARGEST_FOR_BFGS:
-        criterion = StationarityWithKinks(chosen.descends)
-        chosen = (WithinBounds() if is_bounded else KinkedBFGS()) if is_default else chosen
+        objective = bind(Objective, fun, "fun", layout, args, has_aux).with_bounds(box)
+        if objective.kinks and chosen.descends and layout.size <= LARGEST_FOR_BFGS:
+            criterion = StationarityWithKinks(chosen.descends)
+            chosen = (WithinBounds() if is_bounded else KinkedBFGS()) if is_default else chosen
     estimator = OfLikelihood() if errors else None
-    return task(objective.with_bounds(box), start, chosen, criterion, options, estimator)
+    return task(objective, start, chosen, criterion, options, estimator)
 
 
-def _default(unknowns: int, is_bounded: bool, constraints: Collection[str]) -> str:
-    if constraints:
-        return "interior-point" if is_bounded or "ineq" in constraints else "equality-newton"
+def _default(unknowns: int, is_bounded: bool, constraints: Constraints, sparsity: Any) -> str:
+    if constraints or sparsity is not None:
+        return "interior-point" if is_bounded or constraints.has_inequalities else "equality-newton"
     if is_bounded:
         return "l-bfgs-b"
     return "bfgs" if unknowns <= LARGEST_FOR_BFGS else "l-bfgs"
-
-
-def _together(x: PyTree, fun: Any, eq: Any, ineq: Any, has_aux: bool, *args: Any) -> Any:
-    cost, aux = split_aux(fun(x, *args), has_aux)
-    output = cost, _constraint("eq", eq, x, args), _constraint("ineq", ineq, x, args)
-    return (output, aux) if has_aux else output
-
-
-def _constraint(kind: str, function: Any, x: PyTree, args: tuple) -> Any:
-    try:
-        return None if function is None else function(x, *args)
-    except TypeError as error:
-        error.add_note(f"This is in `{kind}`, which is called as {kind}(x, *args).")
-        raise

@@ -1,127 +1,158 @@
-"""Choosing how to hold the Jacobian, from the problem's size and its `sparsity`."""
+"""Reading `sparsity`, and finding the pattern of a derivative where it is not given."""
 
 import functools
 import importlib.util
+from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxopt_course.api.bounds import is_known
-from jaxopt_course.core.settings import require_choice
+from jaxopt_course.core.objective import Objective
 from jaxopt_course.engine.compiled import compiled
 from jaxopt_course.engine.tracing.equality import by_value
 from jaxopt_course.engine.tracing.recent import Recent
-from jaxopt_course.fitting.dense import Dense
-from jaxopt_course.fitting.residuals import Jacobian, SumOfSquares
-from jaxopt_course.fitting.sparse.matrix_free import MatrixFree
 from jaxopt_course.linalg.generic import generic_vector
+from jaxopt_course.linalg.sparse.colouring import Colouring, Operator
+from jaxopt_course.linalg.sparse.detection import detect
+from jaxopt_course.linalg.sparse.matrix import Pattern
+
+T = TypeVar("T")
 
 EXTRA = ("qdldl", "rustworkx")
-MOST_PATTERNS = 16
+MOST_KEPT = 32
 
-_jacobians: Recent[Jacobian] = Recent(MOST_PATTERNS)
+_kept: Recent[tuple[Any]] = Recent(MOST_KEPT)
 
 
-def choose_jacobian(squares: SumOfSquares, start: list[Any], sparsity: Any) -> Jacobian:
-    if sparsity is None and Dense.fits(squares):
-        return Dense()
-    if not squares.first_order.reverse:
-        raise TypeError(
-            "A large or sparse fit needs reverse-mode derivatives, which a `while_loop` or a "
-            "callback lacks. Use lax.scan, or give it a `jax.custom_vjp` rule."
+class Derivative(NamedTuple):
+    """A matrix that belongs to an objective."""
+
+    products: Callable[[Any, Array], tuple[Operator, Operator]]  # With it and its transpose, at x.
+    rows: int
+    row_name: str
+
+
+def output_products(objective: Objective, x: Array) -> tuple[Operator, Operator]:
+    return objective.first_order.both_ways(objective.output, x)[1:]
+
+
+def has_extra() -> bool:
+    return all(map(importlib.util.find_spec, EXTRA))
+
+
+def require_extra(what: str) -> None:
+    if not has_extra():
+        raise ImportError(
+            f"{what} needs a sparse factorisation. Install the `sparse` extra, or run: pip install "
+            f"{' '.join(EXTRA)}"
         )
-    pattern = None
-    if isinstance(sparsity, str):
-        sparsity = require_choice("sparsity", sparsity, ("auto", "matrix-free"))
-    elif sparsity is not None:
-        pattern, sparsity = _read(sparsity, (squares.rows, squares.size)), "given"
-    if sparsity in (None, "matrix-free") or not all(map(importlib.util.find_spec, EXTRA)):
-        return MatrixFree()
 
-    if pattern is not None:
-        return _for_pattern(pattern)
-    # The pattern may depend on anything that is closed over, and on the integer arguments.
-    closed_over = squares.data[: squares.traced.captured_count]
-    indices = [a for a in squares.data if not jnp.issubdtype(jax.typeof(a).dtype, jnp.inexact)]
-    if not is_known(indices):
+
+def remembered(key: Hashable, make: Callable[[], T]) -> T:
+    """The same object as last time, so that the compiled solve is found again."""
+    return _kept.get(key, lambda: (make(),))[0]
+
+
+def can_detect(objective: Objective) -> bool:
+    return is_known(_indices(objective))
+
+
+def colouring_for(
+    objective: Objective, derivative: Derivative, start: list[Any], given: Any = None
+) -> Colouring | None:
+    """For the `given` matrix's pattern or else for the one detected. None if that is too dense."""
+    shape = derivative.rows, objective.size
+    if given is not None:
+        return _for_pattern(_read(given, shape, derivative.row_name))
+    if not can_detect(objective):
         raise TypeError(
             "sparsity='auto' needs the values of the integer arrays, and they are traced. "
             "Close over them, or pass a pattern."
         )
-    key = squares.traced, by_value([*filter(is_known, closed_over), *indices])
-    return _jacobians.get(key, lambda: _for_pattern(_detect(squares, start)))
+    # The pattern may depend on anything that is closed over, and on the integer arguments.
+    closed_over = filter(is_known, objective.data[: objective.traced.captured_count])
+    key = objective.traced, derivative, by_value([*closed_over, *_indices(objective)])
+    return remembered(key, lambda: _for_pattern(_detect(objective, derivative, start)))
 
 
-def _for_pattern(pattern: Any) -> Jacobian:
+def places_of(matrix: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+    """The rows, the columns and the values of a matrix: SciPy's, JAX's or a dense one."""
+    if hasattr(matrix, "nse"):
+        matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+        if matrix.n_batch or matrix.n_dense:
+            matrix = matrix.update_layout(n_batch=0, n_dense=0)
+        places = np.asarray(matrix.indices)
+        is_real = (places < matrix.shape).all(axis=1)  # The others are padding.
+        return *places[is_real].T, matrix.data if is_real.all() else matrix.data[is_real]
+    if hasattr(matrix, "tocoo"):
+        matrix = matrix.tocoo()
+        return matrix.row, matrix.col, matrix.data
+    if not is_known(matrix):
+        return *np.indices(matrix.shape).reshape(2, -1), matrix.ravel()
+    matrix = np.asarray(matrix)
+    rows, columns = np.nonzero(matrix)
+    return rows, columns, matrix[rows, columns]
+
+
+def _indices(objective: Objective) -> list[Any]:
+    return [a for a in objective.data if not jnp.issubdtype(jax.typeof(a).dtype, jnp.inexact)]
+
+
+def _for_pattern(pattern: Pattern | None) -> Colouring | None:
     if pattern is None:
-        return MatrixFree()
-    key = pattern.shape, by_value((pattern.indptr, pattern.indices))
-    return _jacobians.get(key, lambda: _direct(pattern))
+        return None
+    key = pattern.shape, by_value((pattern.rows, pattern.columns))
+    return remembered(key, lambda: Colouring.of(pattern))
 
 
-def _direct(pattern: Any) -> Jacobian:
-    # These are imported here because scipy.sparse is slow to import.
-    from jaxopt_course.fitting.sparse.direct import Direct
-    from jaxopt_course.fitting.sparse.pattern import colour
-
-    colours = colour(pattern) if pattern.nnz else None
-    if colours is None:
-        return MatrixFree()
-    pattern.sum_duplicates()
-    return Direct(pattern, colours)
-
-
-def _read(sparsity: Any, shape: tuple[int, int]) -> Any:
-    import scipy.sparse
-
+def _read(sparsity: Any, shape: tuple[int, int], row_name: str) -> Pattern:
     if not is_known(getattr(sparsity, "indices", sparsity)):
         raise TypeError("`sparsity` cannot be traced. Close over it.")
     if tuple(getattr(sparsity, "shape", None) or np.shape(sparsity)) != shape:
         raise ValueError(
-            f"`sparsity` must be 'auto' or a matrix of shape {shape}, with a row for each real "
-            "residual and a column for each real unknown."
+            f"`sparsity` must be 'auto' or a matrix of shape {shape}, with a row for each "
+            f"{row_name} and a column for each real unknown."
         )
-    if hasattr(sparsity, "nse"):
-        places = np.asarray(
-            (sparsity.to_bcoo() if hasattr(sparsity, "to_bcoo") else sparsity).indices
-        )
-        rows, columns = places[(places < shape).all(axis=1)].T
-    elif scipy.sparse.issparse(sparsity):
-        rows, columns = sparsity.tocoo().coords
-    else:
-        rows, columns = np.nonzero(np.asarray(sparsity))
-    return scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
+    return Pattern.of(Pattern(*places_of(sparsity)[:2], shape).as_scipy())
 
 
-def _detect(squares: SumOfSquares, start: list[Any]) -> Any:
-    """A NaN in a tangent reaches every residual that depends on it, even through a zero factor.
+def _detect(objective: Objective, derivative: Derivative, start: list[Any]) -> Pattern | None:
+    """A NaN in a tangent reaches every output that depends on it, even through a zero factor.
 
     Only `jnp.where` and its kin stop it, so points on both sides of the start are probed.
     """
-    from jaxopt_course.fitting.sparse.pattern import detect
+    traced = replace(objective.traced, is_careful=False)
+    template = replace(objective, traced=traced, data=[], bounded=False)
+
+    def reaches(way: int, points: Array, data: list[Any], chosen: Array) -> Array:
+        def at(x: Array) -> Array:
+            product = derivative.products(template.with_data(data), x)[way]
+            seeds = jnp.stack([jnp.where(chosen, jnp.nan, 0), 0 * chosen]).astype(x.dtype)
+            marked, plain = jnp.isnan(jax.vmap(product)(seeds))
+            return marked & ~plain  # What is NaN with no help lies outside the domain here.
+
+        return jnp.any(jax.lax.map(at, points), axis=0)
 
     def stand_in(value: Any) -> Any:
-        return value if is_known(value) else jnp.ones(value.shape, value.dtype)
-
-    template = replace(squares, traced=replace(squares.traced, is_careful=False), data=[])
-
-    def reaches(x: jax.Array, data: list[Any], columns: jax.Array) -> jax.Array:
-        probed = template.with_data(data)
-        tangent = jnp.where(columns, jnp.nan, 0).astype(x.dtype)
-
-        def at(x: jax.Array) -> jax.Array:
-            push = probed.first_order.linearize(probed.output, probed.project(x))[1]
-            # A row that is NaN with no help lies outside the function's domain at this point.
-            return jnp.isnan(push(tangent)) & ~jnp.isnan(push(jnp.zeros_like(x)))
-
-        nudge = generic_vector(x) * jnp.where(x == 0, 1, x)
-        return at(x + nudge / 100) | at(x - 2 * nudge) | at(x + 2 * nudge)
+        return jnp.asarray(value) if is_known(value) else jnp.ones(value.shape, value.dtype)
 
     with jax.core.eval_context():
-        x, data = squares.layout.flatten(list(map(stand_in, start))), map(stand_in, squares.data)
-        probe = compiled((squares.traced, squares.bounded, _detect), reaches)
-        ask = functools.partial(probe, x, list(map(jnp.asarray, data)))
-        return detect(lambda columns: np.asarray(ask(columns)), squares.rows, squares.size)
+        data = list(map(stand_in, objective.data[: traced.data_count]))
+        x = np.asarray(objective.layout.flatten(list(map(stand_in, start))))
+        nudge = np.asarray(jax.jit(generic_vector)(x)) * np.where(x == 0, 1, x)
+        points = np.stack([x + nudge / 100, x - 2 * nudge, x + 2 * nudge]).astype(x.dtype)
+        if objective.bounded and is_known(objective.box):
+            points = np.clip(points, *objective.box)
+
+        def ask(way: int, chosen: np.ndarray) -> np.ndarray:
+            key = objective.traced, derivative, way
+            return np.asarray(
+                compiled(key, functools.partial(reaches, way), 1)(points, data, chosen)
+            )
+
+        return detect(*(functools.partial(ask, way) for way in (0, 1)), (derivative.rows, len(x)))

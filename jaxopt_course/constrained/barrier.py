@@ -18,8 +18,8 @@ from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.constrained.scaling import Scaling
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.tolerances import HALF_DIGITS
-from jaxopt_course.linalg.null_space import NullSpace, null_space, orthonormalise
-from jaxopt_course.linalg.products import combine, diagonal_matrix, dot, times
+from jaxopt_course.linalg.null_space import Face
+from jaxopt_course.linalg.products import combine, dot
 
 # −log s would reward a growing slack for ever. Adding log(FAR + s) levels it off from here.
 FAR = 1e5
@@ -81,20 +81,17 @@ class Barrier(NamedTuple):
         lack the constraints' curvature, and a start beside the solution would be thrown away."""
         count, jacobian = self.problem.equalities, self.scaling.constraints(self.point).jacobian
         slope = self.scaling.gradient(self.point) - combine(self.multipliers, jacobian)
-        basis, recipe = orthonormalise(jacobian[:count], HALF_DIGITS(self.problem.eps))
-        fitted = combine(dot(basis, slope), recipe)
+        fitted = self.problem.algebra.fit_multipliers(self.problem, jacobian, slope)
         fitted = jnp.where(largest_magnitude(fitted) <= LARGEST_GUESS, fitted, 0)
         return self._replace(multipliers=jnp.concatenate([fitted, self.multipliers[count:]]))
 
-    def factor(self, first_shift: Array) -> NullSpace:
+    def factor(self, first_shift: Array) -> Face:
         problem, jacobian = self.problem, self.scaling.constraints(self.point).jacobian
         stiffness = self.only_inequalities(self.multipliers / self.slacks)
         hessian = self.scaling.hessian(problem.curvature(self.point))
-        hessian += times(jacobian.T * stiffness[None, :], jacobian)
-        hessian += diagonal_matrix(problem.is_frozen.astype(hessian.dtype))
-        return null_space(hessian, jacobian[: problem.equalities], first_shift, problem.eps)
+        return problem.algebra.barrier_factor(problem, hessian, jacobian, stiffness, first_shift)
 
-    def step(self, factor: NullSpace, gaps: Array) -> Step:
+    def step(self, factor: Face, gaps: Array) -> Step:
         """The step that closes these gaps."""
         count, jacobian = self.problem.equalities, self.scaling.constraints(self.point).jacobian
         gradient, stiffness = self.scaling.gradient(self.point), self.multipliers / self.slacks

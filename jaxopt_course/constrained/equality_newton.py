@@ -23,4 +23,3 @@ class EqualityNewton(InteriorPoint):
     def check(self, objective: Any) -> None:
         if objective.count("ineq"):
             raise ValueError("'equality-newton' takes no `ineq`. Use method='interior-point'.")
-        super().check(objective)

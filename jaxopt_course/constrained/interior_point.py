@@ -22,10 +22,9 @@ from jaxopt_course.core.method import SelfStarting, State
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.tolerances import VANISHED
 from jaxopt_course.core.trees import select
-from jaxopt_course.linalg.null_space import NullSpace
+from jaxopt_course.linalg.null_space import Face
 from jaxopt_course.linalg.products import dot
 
-LARGEST_SIZE, LARGEST_JACOBIAN = 3_000, 3 * 10**7
 FIRST_MU = 0.1
 # A barrier problem is solved once its error is this many times μ. Then μ falls by the factor, or
 # to the power 1.5 if that is lower.
@@ -50,7 +49,7 @@ class Memory(NamedTuple):
     multipliers: Array
     mu: Array
     filter: Filter
-    factor: NullSpace
+    factor: Face
     next_shift: Array
     search: Search
     step: Step
@@ -62,15 +61,6 @@ class Memory(NamedTuple):
 class InteriorPoint(SelfStarting):
     takes_bounds: ClassVar[bool] = True
     default_max_steps: ClassVar[int] = 3_000
-
-    def check(self, objective: Any) -> None:
-        n, m = objective.size, objective.given
-        if n > LARGEST_SIZE or max(n, m) * min(n, m) > LARGEST_JACOBIAN:
-            raise ValueError(
-                f"{n:,} unknowns and {m:,} constraints are too many for this dense method: the "
-                f"limits are {LARGEST_SIZE:,} unknowns and {LARGEST_JACOBIAN:,} entries in the "
-                "Jacobian. With bounds alone use method='l-bfgs-b', and otherwise a sparse solver."
-            )
 
     def starting_point(self, objective: Any, x: Array, watch: Any) -> Array:
         """Strictly inside the bounds, and further so while μ is large."""
@@ -85,7 +75,7 @@ class InteriorPoint(SelfStarting):
             multipliers=rows,
             mu=zero + (FIRST_MU if watch is None else watch.mu),
             filter=Filter.empty(zero),
-            factor=NullSpace.blank(x, objective.equalities),
+            factor=objective.algebra.blank_barrier_factor(objective, x),
             next_shift=zero,
             search=Search(zero, zero, jnp.int32(0), rows, zero),
             step=Step(x, rows, rows, zero),

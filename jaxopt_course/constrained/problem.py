@@ -4,6 +4,7 @@ The rows of c are the equalities, the inequalities, and then x − lower and upp
 bounds. A point's `dual` has a multiplier for each row.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -11,17 +12,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_course.constrained.algebra import Algebra, DenseAlgebra
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.result import Multipliers, Result
 from jaxopt_course.core.tolerances import WORKING
 from jaxopt_course.engine.tracing.flatten import Layout, as_arrays
-from jaxopt_course.linalg.products import combine, dot, finite_part
+from jaxopt_course.linalg.products import Matrix, combine, dot
 
 
 class Linearization(NamedTuple):
     values: Array
-    jacobian: Array
+    jacobian: Matrix
 
 
 def given_rows(objective: Objective, x: Array) -> Array:
@@ -34,6 +36,7 @@ class Constrained(Objective):
     """The output is the cost followed by the user's constraints."""
 
     multipliers: Array | None = None  # With these, `value` is the Lagrangian.
+    algebra: Algebra = DenseAlgebra()  # noqa: RUF009 (it is immutable)
 
     @staticmethod
     def adapt(output: Any) -> tuple[Array, dict[str, Any]]:
@@ -48,6 +51,10 @@ class Constrained(Objective):
             vector = jnp.concatenate([leaf.ravel() for leaf in (cost, *leaves)])
             rows = jnp.concatenate([jnp.zeros(0, vector.dtype), *map(jnp.ravel, leaves)])
         return vector, {"eq": eq, "ineq": ineq, "rows": rows}
+
+    @property
+    def key(self) -> Hashable:
+        return super().key, self.algebra
 
     def count(self, kind: str) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self.traced.program.outputs[1][kind]))
@@ -68,14 +75,14 @@ class Constrained(Objective):
     @property
     def is_equality(self) -> Array:
         """An unknown whose bounds are equal has one row, as an equality."""
-        return self._rows(jnp.arange(self.given) < self.equalities, self.is_frozen, False)
+        return self.all_rows(jnp.arange(self.given) < self.equalities, self.is_frozen, False)
 
     @property
     def is_inequality(self) -> Array:
         lower, upper = (jnp.isfinite(side) & ~self.is_frozen for side in self.box)
-        return self._rows(jnp.arange(self.given) >= self.equalities, lower, upper)
+        return self.all_rows(jnp.arange(self.given) >= self.equalities, lower, upper)
 
-    def _rows(self, given: Array, lower: Any, upper: Any) -> Array:
+    def all_rows(self, given: Array, lower: Any, upper: Any) -> Array:
         sides = [jnp.broadcast_to(s, (self.size, *given.shape[1:])) for s in (lower, upper)]
         return jnp.concatenate([given, *sides]) if self.bounded else given
 
@@ -101,23 +108,21 @@ class Constrained(Objective):
         """An open side reads as a row that is always one."""
         lower, upper = self.box
         above, below = jnp.isfinite(lower), jnp.isfinite(upper)
-        return self._rows(given, jnp.where(above, x - lower, 1), jnp.where(below, upper - x, 1))
+        return self.all_rows(given, jnp.where(above, x - lower, 1), jnp.where(below, upper - x, 1))
 
     def violations(self, values: Array) -> Array:
         return jnp.where(self.is_equality, values, jnp.minimum(values, 0))
 
     def is_feasible(self, rows: Linearization, size: Array) -> Array:
         """To the accuracy that a method works to, for unknowns of this size."""
-        allowed = WORKING(self.eps) * dot(jnp.abs(rows.jacobian), size)
+        allowed = WORKING(self.eps) * dot(abs(rows.jacobian), size)
         return jnp.all(jnp.abs(self.violations(rows.values)) <= allowed)
 
     def evaluate(self, x: Array) -> Point:
         """The point with no multipliers, and with the constraints as its model."""
-        output, columns = self.first_order.transposed_jacobian(self.output, x)
-        identity = jnp.eye(self.size, dtype=x.dtype)
-        jacobian = self._rows(columns[:, 1:].T, identity, -identity)
+        output, gradient, jacobian = self.algebra.linearize(self, x)
         model = Linearization(self._with_bounds(output[1:], x), jacobian)
-        point = Point(x, output[0], columns[:, 0], output[0], self.noise(output[0]), model)
+        point = Point(x, output[0], gradient, output[0], self.noise(output[0]), model)
         return self.with_multipliers(point, jnp.zeros_like(model.values))
 
     def with_multipliers(self, point: Point, multipliers: Array) -> Point:
@@ -128,9 +133,9 @@ class Constrained(Objective):
         errors = jnp.concatenate([slope, self.violations(values), slackness])
         return point._replace(optimality=largest_magnitude(errors), dual=multipliers)
 
-    def curvature(self, point: Point) -> Array:
+    def curvature(self, point: Point) -> Matrix:
         """The Hessian of the Lagrangian."""
-        return finite_part(self.lagrangian(point.dual).hessian(point.x))
+        return self.algebra.hessian(self.lagrangian(point.dual), point.x)
 
     def complete(self, result: Result, point: Point) -> Result:
         shapes, start = self.traced.program.outputs[1], 0

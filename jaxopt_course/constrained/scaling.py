@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxopt_course.constrained.problem import Constrained, Linearization
 from jaxopt_course.core.point import Point, largest_magnitude
-from jaxopt_course.linalg.products import positive_or
+from jaxopt_course.linalg.entries import largest_along, scaled
+from jaxopt_course.linalg.products import Matrix, positive_or
 
 # A gradient is scaled only if it is outside this range, and then to the nearer end.
 FLATTEST, STEEPEST = 1.0, 100.0
@@ -25,10 +26,10 @@ class Scaling(NamedTuple):
 
     def constraints(self, point: Point) -> Linearization:
         values, jacobian = point.model
-        return Linearization(self.rows * values, jacobian * jnp.outer(self.rows, self.x))
+        return Linearization(self.rows * values, scaled(jacobian, self.rows, self.x))
 
-    def hessian(self, hessian: Array) -> Array:
-        return self.cost * hessian * jnp.outer(self.x, self.x)
+    def hessian(self, hessian: Matrix) -> Matrix:
+        return scaled(hessian, self.cost * self.x, self.x)
 
     def unscale(self, multipliers: Array) -> Array:
         return multipliers * self.rows / self.cost
@@ -49,5 +50,5 @@ def scaling_at(problem: Constrained, point: Point, unit: Array) -> Scaling:
         return jnp.where(slope > STEEPEST, STEEPEST / slope, jnp.maximum(FLATTEST / size, 1))
 
     values, jacobian = point.model
-    rows = factor(jnp.max(jnp.abs(jacobian) * unit[None, :], axis=1), values)
+    rows = factor(largest_along(scaled(jacobian, None, unit), 1), values)
     return Scaling(unit, factor(largest_magnitude(unit * point.gradient), point.value), rows)

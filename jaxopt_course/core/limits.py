@@ -2,6 +2,8 @@
 
 # A matrix of this many entries takes 0.8 GB in float64, and a solve holds several.
 LARGEST_MATRIX = 10**8
+# The most unknowns and constraints together for a sparse factorisation.
+LARGEST_SPARSE = 2 * 10**6
 LARGEST_HISTORY = 2 * 10**8
 
 

@@ -19,6 +19,14 @@ _TEXT = {
     Reason.AT_KINK: (
         "Converged at a kink, where a weighted mean of the gradients nearby is {optimality:.3g}."
     ),
+    Reason.COST_SETTLED: (
+        "Converged in cost: no move as long as x would lower it by more than a hundred-thousandth. "
+        "Some unknowns have next to no effect, and are not pinned down."
+    ),
+    Reason.HALF_DIGITS: (
+        "Converged: the KKT conditions hold to half the digits of {dtype}, with an error of "
+        "{optimality:.3g}."
+    ),
     Reason.OUT_OF_STEPS: (
         "Reached max_steps = {nit} with optimality {optimality:.3g}. Raise `max_steps`, "
         "start again from this `x`, or try another method."

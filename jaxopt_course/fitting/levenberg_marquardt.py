@@ -62,7 +62,15 @@ class LevenbergMarquardt(LeastSquaresMethod):
         return State(blank, blank.x, False, Damping(strength, strength, blank.model.lengths))
 
     def step(self, objective: Any, state: State, trial: Point) -> State:
-        old, damping = state.point, state.memory
+        accepted, damping = self.adapt(objective, state.point, trial, state.memory)
+        point = select(accepted, trial, state.point)
+        step = objective.damped_step(point, jnp.sqrt(damping.strength) * damping.scale)
+        return State(point, point.x + step, accepted, damping)
+
+    def adapt(
+        self, objective: SumOfSquares, old: Point, trial: Point, damping: Damping
+    ) -> tuple[Array, Damping]:
+        """Whether to accept the trial, and the damping for the next."""
         gain_ratio = decrease(old, trial) / jnp.abs(
             objective.predicted_decrease(old, trial.x - old.x)
         )
@@ -76,15 +84,10 @@ class LevenbergMarquardt(LeastSquaresMethod):
             jnp.maximum(MEMORY * damping.scale, trial.model.lengths),
         )
         tightened = Damping(damping.strength * damping.growth, 2 * damping.growth, damping.scale)
-        point, damping = select(accepted, (trial, relaxed), (old, tightened))
-        return State(point, _trial(objective, point, damping), accepted, damping)
+        return accepted, select(accepted, relaxed, tightened)
 
 
 def _evaporates(old: Point, trial: Point) -> Array:
     """Whether the step throws an unknown so far out that it no longer has any effect."""
     thrown = jnp.abs(trial.x) > 2 * jnp.abs(old.x)
     return jnp.any(thrown & (trial.model.lengths < EVAPORATION * old.model.lengths))
-
-
-def _trial(objective: SumOfSquares, point: Point, damping: Damping) -> Array:
-    return point.x + objective.damped_step(point, jnp.sqrt(damping.strength) * damping.scale)

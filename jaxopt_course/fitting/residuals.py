@@ -117,6 +117,11 @@ class SumOfSquares(Objective):
         """So slight a damping changes no direction that J determines, and pins down the others."""
         return TIGHT(self.eps)
 
+    def leash(self, point: Point, share: float) -> Array:
+        """A damping that charges this share of the cost for a move as long as an unknown."""
+        reach = jnp.sqrt(2 * jnp.abs(point.value)) / jnp.abs(point.x)
+        return share**0.5 * jnp.fmin(point.model.lengths, reach)
+
     def predicted_decrease(self, point: Point, step: Array) -> Array:
         return self.jacobian.decrease(self, point, step)
 

@@ -6,8 +6,11 @@ the null space, where H has to be positive definite. That is the same as the KKT
 right inertia, and H is shifted by a multiple of the identity until it holds.
 """
 
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -33,30 +36,20 @@ SOFTEST = 1e-2
 INVERSE_ITERATIONS, PURIFYING_ITERATIONS = 40, 3
 
 
-class NullSpace(NamedTuple):
-    """The factors, in unknowns that are divided by `scale`."""
+class Face(ABC):
+    """A factor that can minimise a quadratic along the constraints, in unknowns over `scale`."""
 
-    scale: Array
-    hessian: Array  # With the shift.
-    basis: Array  # Q, with rows of zeros beyond the rank.
-    recipe: Array  # T, with Q = TA.
-    inverse: Array  # Of the Cholesky factor on the null space.
-    shift: Array
-    metric: Array  # The diagonal that the shift multiplies.
+    scale: Any
+    shift: Any
+    metric: Any  # The diagonal that the shift multiplies.
 
-    @classmethod
-    def blank(cls, x: Array, rows: int) -> "NullSpace":
-        """Of the right shapes, for a loop to start from."""
-        square, rank = jnp.zeros((x.size, x.size), x.dtype), min(rows, x.size)
-        recipe = jnp.zeros((rank, rows), x.dtype)
-        return cls(square[0], square, square[:rank], recipe, square, square[0, 0], square[0])
-
+    @abstractmethod
     def solve(self, g: Array, c: Array) -> tuple[Array, Array]:
         """The step p and the multipliers y, with Hp + g = Aᵀy."""
-        g = self.scale * g
-        normal = -combine(dot(self.recipe, c), self.basis)
-        step = normal - self._within(g + dot(self.hessian, normal))
-        return self.scale * step, combine(dot(self.basis, g + dot(self.hessian, step)), self.recipe)
+
+    @abstractmethod
+    def _within(self, v: Array) -> Array:
+        """The move that a force makes along the constraints."""
 
     def weakest(self) -> Array:
         """The direction of least curvature in the null space, with a largest entry of one."""
@@ -76,8 +69,39 @@ class NullSpace(NamedTuple):
             return v / positive_or(largest_magnitude(v), 1)
 
         v = lax.fori_loop(0, iterations, iterate, v)
-        v = self.scale * v / positive_or(largest_magnitude(self.scale * v), 1)
-        return jnp.where(jnp.sum(self.basis**2) > len(v) - 0.5, 0, v)
+        return self.scale * v / positive_or(largest_magnitude(self.scale * v), 1)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class NullSpace(Face):
+    scale: Array
+    hessian: Array  # With the shift.
+    basis: Array  # Q, with rows of zeros beyond the rank.
+    recipe: Array  # T, with Q = TA.
+    inverse: Array  # Of the Cholesky factor on the null space.
+    shift: Array
+    metric: Array
+
+    @classmethod
+    def blank(cls, x: Array, rows: int) -> "NullSpace":
+        """Of the right shapes, for a loop to start from."""
+        square, rank = jnp.zeros((x.size, x.size), x.dtype), min(rows, x.size)
+        recipe = jnp.zeros((rank, rows), x.dtype)
+        return cls(square[0], square, square[:rank], recipe, square, square[0, 0], square[0])
+
+    def solve(self, g: Array, c: Array) -> tuple[Array, Array]:
+        g = self.scale * g
+        normal = -combine(dot(self.recipe, c), self.basis)
+        step = normal - self._within(g + dot(self.hessian, normal))
+        return self.scale * step, combine(dot(self.basis, g + dot(self.hessian, step)), self.recipe)
+
+    def _iterate(self, v: Array, iterations: int) -> Array:
+        is_full = jnp.sum(self.basis**2) > len(v) - 0.5
+        return jnp.where(is_full, 0, super()._iterate(v, iterations))
+
+    def is_definite(self, eps: float) -> Array:
+        return self.shift == 0
 
     def is_singular(self, eps: float) -> Array:
         """Whether some curvature in the null space is negative, or about as small as rounding."""

@@ -1,23 +1,33 @@
 """Products and norms that are accurate on every device and quick at every size."""
 
+from typing import TypeAlias
+
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxopt_course.linalg.sparse.matrix import Sparse
+
+Matrix: TypeAlias = Array | Sparse
 
 # Up to this many entries a product is written as multiply and add, which XLA fuses with its
 # neighbours. Beyond it, XLA's own matrix-vector product is quicker.
 LARGEST_FUSED = 128
 
 
-def dot(a: Array, b: Array) -> Array:
+def dot(a: Matrix, b: Array) -> Array:
     """The product over the last axis: of two vectors, or of a matrix and a vector."""
+    if isinstance(a, Sparse):
+        return a.reduced(a.values * a.spread(b, 1), 1)
     if a.size <= LARGEST_FUSED:
         return jnp.sum(a * jnp.broadcast_to(b, a.shape), axis=-1)
     # A GPU would otherwise round float32 operands to ten bits.
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def combine(weights: Array, rows: Array) -> Array:
+def combine(weights: Array, rows: Matrix) -> Array:
     """The weighted sum of a matrix's rows."""
+    if isinstance(rows, Sparse):
+        return rows.reduced(rows.values * rows.spread(weights, 0), 0)
     if rows.size <= LARGEST_FUSED:
         return jnp.sum(weights[:, None] * rows, axis=0)
     return jnp.matmul(weights, rows, precision=lax.Precision.HIGHEST)
@@ -47,8 +57,11 @@ def times(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def diagonal(matrix: Array) -> Array:
+def diagonal(matrix: Matrix) -> Array:
     """`jnp.diagonal` without the gather, which cannot be part of a fused loop."""
+    if isinstance(matrix, Sparse):
+        is_on = matrix.pattern.rows == matrix.pattern.columns
+        return matrix.reduced(jnp.where(is_on, matrix.values, 0), 1)
     return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
 
 

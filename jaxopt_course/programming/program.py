@@ -48,7 +48,7 @@ class Program(Constrained):
 
     @property
     def key(self) -> Hashable:
-        return self.integers
+        return self.integers, self.algebra
 
     @property
     def coefficients(self) -> Coefficients:

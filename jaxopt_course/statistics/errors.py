@@ -10,6 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_course.constrained.algebra import DenseAlgebra
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.limits import LARGEST_MATRIX
 from jaxopt_course.core.objective import Objective
@@ -81,7 +82,7 @@ class OfLikelihood(Errors):
         rows = jnp.zeros((1, objective.size), point.x.dtype)
         if isinstance(objective, Constrained):
             is_active = (objective.is_equality | (point.dual != 0))[: objective.given]
-            jacobian = objective.evaluate(point.x).model.jacobian[: objective.given]
+            jacobian = DenseAlgebra().linearize(objective, point.x)[2][: objective.given]
             rows = jnp.vstack([rows, jnp.where(jnp.outer(is_active, is_free), jacobian, 0)])
             objective = objective.lagrangian(point.dual)
         hessian = jnp.where(jnp.outer(is_free, is_free), objective.hessian(point.x), 0)

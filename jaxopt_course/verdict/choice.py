@@ -1,13 +1,11 @@
 """Which criterion judges a method."""
 
-from jaxopt_course.constrained.interior_point import InteriorPoint
 from jaxopt_course.core.method import Criterion, Method
 from jaxopt_course.programming.branch_and_bound import BranchAndBound
 from jaxopt_course.roots.interval import IntervalMethod
 from jaxopt_course.unconstrained.nelder_mead import NelderMead
 from jaxopt_course.univariate.bracket import BracketMethod
 from jaxopt_course.verdict.bracket import Narrowing
-from jaxopt_course.verdict.constrained.conditions import KKTConditions
 from jaxopt_course.verdict.integer_program import Gap
 from jaxopt_course.verdict.root import SignChange
 from jaxopt_course.verdict.simplex import Collapse
@@ -17,7 +15,6 @@ SPECIAL: dict[type, Criterion] = {
     NelderMead: Collapse(),
     BracketMethod: Narrowing(),
     IntervalMethod: SignChange(),
-    InteriorPoint: KKTConditions(),
     BranchAndBound: Gap(),
 }
 

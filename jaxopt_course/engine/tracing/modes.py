@@ -64,6 +64,14 @@ class Modes:
             return value, lambda v: push((v,))[0]
         return function(x), lambda v: _central_difference(function, x, v)
 
+    def both_ways(
+        self, function: VectorFunction, x: Array
+    ) -> tuple[Array, VectorFunction, VectorFunction]:
+        """The value at x, and the maps from v to Jv and from w to Jᵀw. It needs reverse mode."""
+        value, push = self.linearize(function, x)
+        pull = jax.linear_transpose(push, x) if self.forward else jax.vjp(function, x)[1]
+        return value, push, lambda w: pull(w)[0]
+
     def transposed_jacobian(self, function: VectorFunction, x: Array) -> tuple[Array, Array]:
         """The value at x, and the derivatives with one row for each component of x."""
 

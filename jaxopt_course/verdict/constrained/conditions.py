@@ -1,7 +1,8 @@
 """When a constrained method stops, and whether the KKT conditions then hold.
 
 The method hands its point over when it is close, or stuck. `polish` takes it to the solution and
-certifies that. What it cannot settle goes to `rescue`.
+certifies that. A large sparse problem is followed further, and certified where it stands. What
+neither can settle goes to `rescue`.
 """
 
 from dataclasses import dataclass
@@ -15,8 +16,15 @@ from jaxopt_course.core.method import State, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT
+from jaxopt_course.core.trees import select
 from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.magnitudes import working_size
+from jaxopt_course.linalg.products import combine
+from jaxopt_course.verdict.constrained.interior import (
+    holds_inside,
+    negligible_change,
+    without_inactive,
+)
 from jaxopt_course.verdict.constrained.polish import Polished, polish
 from jaxopt_course.verdict.constrained.rescue import rescue
 from jaxopt_course.verdict.constrained.sensitivity import ActiveSetDerivatives
@@ -42,6 +50,8 @@ class KKTConditions(ActiveSetDerivatives):
             target=jnp.full_like(unknown, max(FIRST_TARGET, HALF_DIGITS(objective.eps))),
             rows=jnp.ones(objective.is_equality.size, x0.dtype),
             is_close=jnp.bool(False),
+            is_convex=jnp.bool(False),
+            unit=jnp.ones_like(unknown),
             start_value=unknown,
             start_size=largest_magnitude(x0),
             scaled_at=jnp.ones(2, x0.dtype),
@@ -60,6 +70,7 @@ class KKTConditions(ActiveSetDerivatives):
             start_value=jnp.where(is_first, point.value, watch.start_value),
             scaled_at=jnp.maximum(_sizes(point), 1),
             rows=state.memory.scaling.rows,
+            unit=1 / state.memory.scaling.cost,
             rejected=jnp.int32(0),
             short=jnp.int32(0),
         )
@@ -82,7 +93,8 @@ class KKTConditions(ActiveSetDerivatives):
         )
         watch = watch._replace(
             mu=memory.mu,
-            is_close=memory.error <= watch.target,
+            is_close=self._is_close(objective, watch, state, size, tol),
+            is_convex=memory.factor.shift == 0,
             extent=jnp.maximum(watch.extent, jnp.abs(point.x)),
             rejected=jnp.where(accepted, 0, watch.rejected + 1),
             short=jnp.where(accepted, jnp.where(is_short, watch.short + 1, 0), watch.short),
@@ -97,6 +109,11 @@ class KKTConditions(ActiveSetDerivatives):
             otherwise=Reason.RUNNING,
         )
 
+    def _is_close(
+        self, objective: Any, watch: Watch, state: State, size: Array, tol: Array | None
+    ) -> Array:
+        return state.memory.error <= watch.target
+
     def certify(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
         return _certify(watch, *polish(objective, point, working_size(point.x, watch.extent)), tol)
 
@@ -109,6 +126,45 @@ class KKTConditions(ActiveSetDerivatives):
             lambda: rescue(objective, watch, point, found, evaluations, tol),
             verdict,
         )
+
+
+@dataclass(frozen=True)
+class InteriorConditions(KKTConditions):
+    """For the sparse algebra."""
+
+    def _is_close(
+        self, objective: Any, watch: Watch, state: State, size: Array, tol: Array | None
+    ) -> Array:
+        point, memory = state.point, state.memory
+        if tol is not None:
+            return point.optimality <= tol
+        slope = point.gradient - combine(point.dual, point.model.jacobian)
+        promise = watch.unit * jnp.abs(memory.step.slope)
+        is_spent = promise <= negligible_change(objective, point, size, watch.unit)
+        return is_spent & holds_inside(objective, point, slope, size, watch.unit)
+
+    def certify(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        here = objective.with_multipliers(objective.evaluate(point.x), point.dual)
+        # This comes from the functions, so a wrong pattern cannot fake a solution.
+        slope, size = (
+            objective.lagrangian(point.dual).gradient(point.x),
+            working_size(point.x, watch.extent),
+        )
+        found = without_inactive(objective, here, slope, size, watch.unit)
+        holds = holds_inside(objective, here, slope, size, watch.unit)
+        if tol is not None:
+            holds = (here.optimality <= tol) & jnp.all(
+                objective.is_frozen | (jnp.abs(slope) <= 2 * tol)
+            )
+            found = select(found.optimality <= tol, found, here)
+        success = Reason.HALF_DIGITS if tol is None else Reason.TOLERANCE_MET
+        holds &= watch.is_close & watch.is_convex
+        reason = first_that_holds((holds, success), otherwise=Reason.UNDER_REVIEW)
+        return Verdict(found._replace(model=None), reason, jnp.int32(1), watch)
+
+    def review(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        verdict, usual = self.certify(objective, watch, point, tol), super().review
+        return rarely(verdict.reason < 0, lambda: usual(objective, watch, point, tol), verdict)
 
 
 def _certify(

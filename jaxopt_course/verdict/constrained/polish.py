@@ -9,7 +9,8 @@ A last trip starts a little way off, along the constraints. If Newton's step lea
 is no inflection and lies in no valley, and that is the certificate.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,8 +20,9 @@ from jaxopt_course.constrained.scaling import Scaling
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, SETTLED, STABLE, TIGHT
 from jaxopt_course.core.trees import select
+from jaxopt_course.linalg.entries import largest_along, scaled, sum_along
 from jaxopt_course.linalg.generic import generic_vector
-from jaxopt_course.linalg.null_space import NullSpace, null_space
+from jaxopt_course.linalg.null_space import Face
 from jaxopt_course.linalg.products import combine, dot, finite_part, positive_or
 
 MOST_STEPS = 80
@@ -35,16 +37,16 @@ class Local(NamedTuple):
 
     scaling: Scaling
     gradient: Array
-    hessian: Array
+    hessian: Any
     values: Array
-    jacobian: Array
+    jacobian: Any
     multipliers: Array
 
     @classmethod
     def at(cls, problem: Constrained, point: Point, size: Array) -> "Local":
         hessian = problem.curvature(point)
-        rows = 1 / positive_or(dot(jnp.abs(point.model.jacobian), size), 1)
-        terms = jnp.abs(point.gradient) + dot(jnp.abs(hessian), size)
+        rows = 1 / positive_or(dot(abs(point.model.jacobian), size), 1)
+        terms = jnp.abs(point.gradient) + dot(abs(hessian), size)
         cost = 1 / positive_or(largest_magnitude(jnp.where(problem.is_frozen, 0, terms * size)), 1)
         scaling = Scaling(size, cost, rows)
         multipliers = point.dual * cost / rows
@@ -59,34 +61,37 @@ class Local(NamedTuple):
     @property
     def terms(self) -> Array:
         """The size of each unknown's own part in the cost."""
-        return jnp.abs(self.gradient) + jnp.sum(jnp.abs(self.hessian), axis=1)
+        return jnp.abs(self.gradient) + sum_along(abs(self.hessian), 1)
 
-    def factor(self, is_active: Array, eps: float) -> NullSpace:
+    def factor(self, problem: Constrained, is_active: Array) -> Any:
         """An unknown with a small part is enlarged, or the others would hide its curvature."""
-        is_curved = jnp.any(self.hessian != 0, axis=1)
-        unit = jnp.where(is_curved, lax.rsqrt(jnp.maximum(self.terms, eps)), 1)
-        return self.factor_in(unit, is_active, HALF_DIGITS(eps), eps)
+        is_curved = largest_along(self.hessian, 1) > 0
+        unit = jnp.where(is_curved, lax.rsqrt(jnp.maximum(self.terms, problem.eps)), 1)
+        return self.factor_in(problem, unit, is_active, HALF_DIGITS(problem.eps))
 
-    def factor_in(self, unit: Array, is_active: Array, first_shift: float, eps: float) -> NullSpace:
-        rows = jnp.where(is_active[:, None], self.jacobian * unit[None, :], 0)
-        factor = null_space(self.hessian * jnp.outer(unit, unit), rows, first_shift, eps)
-        return factor._replace(scale=factor.scale * unit)
+    def factor_in(
+        self, problem: Constrained, unit: Array, is_active: Array, first_shift: float
+    ) -> Any:
+        hessian, rows = scaled(self.hessian, unit, unit), scaled(self.jacobian, None, unit)
+        factor = problem.algebra.active_factor(problem, hessian, rows, is_active, first_shift)
+        return replace(factor, scale=factor.scale * unit)
 
 
 class Polished(NamedTuple):
     point: Point
     error: Array
     is_solution: Array  # To rounding.
-    factor: NullSpace
+    factor: Face
     has_loose_rows: Array  # Whether an inequality is active with next to no multiplier.
     local: Local
     is_active: Array
 
     @classmethod
-    def blank(cls, point: Point) -> "Polished":
+    def blank(cls, problem: Constrained, point: Point) -> "Polished":
         x, y, zero, no = point.x, point.dual, jnp.zeros_like(point.value), jnp.bool(False)
-        local = Local(Scaling(x, zero, y), x, jnp.outer(x, x), y, jnp.outer(y, x), y)
-        return cls(point, zero + jnp.inf, no, NullSpace.blank(x, y.size), no, local, y > 0)
+        hessian, jacobian, factor = problem.algebra.blank_active_parts(problem, x)
+        local = Local(Scaling(x, zero, y), x, hessian, y, jacobian, y)
+        return cls(point, zero + jnp.inf, no, factor, no, local, y > 0)
 
 
 class _Progress(NamedTuple):
@@ -123,7 +128,9 @@ def polish(problem: Constrained, point: Point, size: Array) -> tuple[Polished, A
         return _Progress(best, x, dual, progress.steps + 1, idle, is_confirmed)
 
     zero = jnp.int32(0)
-    start = _Progress(Polished.blank(point), point.x, point.dual, zero, zero, jnp.bool(False))
+    start = _Progress(
+        Polished.blank(problem, point), point.x, point.dual, zero, zero, jnp.bool(False)
+    )
     end = lax.while_loop(lambda progress: progress.idle <= PATIENCE, advance, start)
     return end.best, end.is_confirmed & end.best.is_solution, end.steps
 
@@ -137,7 +144,7 @@ def _newton(
     values, y = local.values, local.multipliers
     # On the central path an active row's multiplier is larger than its value, and no other's is.
     parts = jnp.where(local.terms > eps, jnp.minimum(local.terms, 1), 1)
-    force = y * jnp.max(jnp.abs(local.jacobian) / parts[None, :], axis=1)
+    force = y * largest_along(scaled(local.jacobian, None, 1 / parts), 1)
     presses = jnp.where(
         is_guess, jnp.maximum(y, force) > values, (y > 0) | (values < -NEGLIGIBLE * eps)
     )
@@ -145,10 +152,10 @@ def _newton(
     y, gaps = jnp.where(is_active, y, 0), jnp.where(is_active, values, 0)
 
     slope = local.gradient - combine(y, local.jacobian)
-    pulls = combine(jnp.abs(y), jnp.abs(local.jacobian))
+    pulls = combine(jnp.abs(y), abs(local.jacobian))
     pull = largest_magnitude(pulls)
     terms = jnp.maximum(pull, 1)
-    factor = local.factor(is_active, eps)
+    factor = local.factor(problem, is_active)
     step, change = factor.solve(slope, gaps)
 
     # Either the slope is rounding, or Newton's step is, or the decrease that it promises is.
@@ -167,7 +174,7 @@ def _newton(
     )
     is_feasible = largest_magnitude(gaps) <= TIGHT(eps)
     is_feasible &= largest_magnitude(problem.violations(values)) <= TIGHT(eps)
-    terms_now = 1 + dot(jnp.abs(point.model.jacobian), jnp.abs(point.x))  # In the user's units.
+    terms_now = 1 + dot(abs(point.model.jacobian), jnp.abs(point.x))  # In the user's units.
     is_feasible &= jnp.all(
         jnp.abs(problem.violations(point.model.values)) <= HALF_DIGITS(eps) * terms_now
     )

@@ -7,7 +7,7 @@ minimised: that either gives a new start, or shows that the violation stays.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.constrained.problem import Constrained, Linearization
+from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.method import Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
@@ -74,8 +74,7 @@ def _restored(
     """The point of least violation, whether a violation stays there, and the evaluations."""
 
     def is_feasible(x: Array) -> Array:
-        values, columns = problem.first_order.transposed_jacobian(problem.constraints, x)
-        return problem.is_feasible(Linearization(values, columns.T), working_size(x, watch.extent))
+        return problem.is_feasible(problem.evaluate(x).model, working_size(x, watch.extent))
 
     def restored() -> tuple[Point, Array, Array]:
         run = restore(problem, point.x, watch.rows)

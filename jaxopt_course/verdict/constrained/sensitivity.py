@@ -7,6 +7,7 @@ by the multipliers.
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,6 +15,7 @@ from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.method import Criterion
 from jaxopt_course.core.point import largest_magnitude
 from jaxopt_course.core.tolerances import HALF_DIGITS, LOOSE, NEARBY, STABLE
+from jaxopt_course.linalg.entries import only_rows
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.linalg.products import combine, dot
@@ -44,7 +46,7 @@ def _solver(problem: Constrained, unknowns: Array) -> Callable[[Array], Array]:
     n, eps = problem.size, problem.eps
     x, y, is_active = _parts(problem, unknowns)
     point = problem.evaluate(x)._replace(dual=y)
-    hessian, rows = problem.curvature(point), jnp.where(is_active[:, None], point.model.jacobian, 0)
+    hessian, rows = problem.curvature(point), only_rows(point.model.jacobian, is_active)
 
     def apply(v: Array) -> Array:
         top = dot(hessian, v[:n]) - combine(v[n:], rows)
@@ -53,14 +55,15 @@ def _solver(problem: Constrained, unknowns: Array) -> Callable[[Array], Array]:
     frozen, point = problem.frozen(), lax.stop_gradient(point)
     size = jnp.maximum(typical_magnitudes(point.x), NEARBY(eps) * largest_magnitude(point.x))
     local = Local.at(frozen, point, size)
-    factor, scaling = local.factor(is_active, eps), local.scaling
+    factor, scaling = local.factor(frozen, is_active), local.scaling
 
     # A curvature that only reflects the error in x does not survive a slight move.
     weak = factor.solve(generic_vector(x), jnp.zeros_like(local.values))[0]
     nearby = frozen.project(point.x + HALF_DIGITS(eps) * size * generic_vector(x, 1))
-    change = scaling.hessian(frozen.curvature(point._replace(x=nearby))) - local.hessian
+    other = scaling.hessian(frozen.curvature(point._replace(x=nearby)))
+    change = jax.tree.map(jnp.subtract, other, local.hessian)
     drift = factor.solve(dot(change, weak), jnp.zeros_like(local.values))[0]
-    is_regular = (factor.shift == 0) & (
+    is_regular = factor.is_definite(eps) & (
         largest_magnitude(drift) <= STABLE * largest_magnitude(weak) + eps
     )
 

@@ -14,6 +14,7 @@ from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.point import largest_magnitude
 from jaxopt_course.core.tolerances import NEARBY, SETTLED, TIGHT
 from jaxopt_course.linalg.cholesky import least_shift
+from jaxopt_course.linalg.entries import largest_along, scaled
 from jaxopt_course.linalg.products import combine, diagonal, dot, positive_or
 from jaxopt_course.verdict.constrained.polish import Polished
 from jaxopt_course.verdict.minimum.findings import counts_as_zero
@@ -43,7 +44,7 @@ class _Valley(NamedTuple):
 
 def survey(problem: Constrained, found: Polished, size: Array) -> Surroundings:
     point, eps = found.point, problem.eps
-    lagrangian, valley = problem.lagrangian(point.dual), _find_valley(found, size, eps)
+    lagrangian, valley = problem.lagrangian(point.dual), _find_valley(problem, found, size)
 
     def sample(move: Array) -> tuple[Array, Array, Array]:
         """The cost, the Lagrangian (infinite behind a constraint) and its slope down the valley."""
@@ -75,20 +76,20 @@ def survey(problem: Constrained, found: Polished, size: Array) -> Surroundings:
     return Surroundings(beside, falls, in_valley, valley.is_singular, len(costs))
 
 
-def _find_valley(found: Polished, size: Array, eps: float) -> _Valley:
+def _find_valley(problem: Constrained, found: Polished, size: Array) -> _Valley:
     """It factors with a diagonal of ones and the least shift, so only rounding hides curvature."""
-    point, local = found.point, found.local
-    hessian, cost = jnp.abs(local.hessian), local.scaling.cost
+    point, local, eps = found.point, found.local, problem.eps
+    hessian, cost = abs(local.hessian), local.scaling.cost
     unit = lax.rsqrt(positive_or(diagonal(hessian), 1))
-    unit *= lax.rsqrt(jnp.maximum(jnp.max(hessian * jnp.outer(unit, unit), axis=1), 1))
-    factor = local.factor_in(unit, found.is_active, least_shift(size.size, eps), eps)
+    unit *= lax.rsqrt(jnp.maximum(largest_along(scaled(hessian, unit, unit), 1), 1))
+    factor = local.factor_in(problem, unit, found.is_active, least_shift(size.size, eps))
     along = factor.softest_descent(local.gradient - combine(local.multipliers, local.jacobian))
     is_singular = factor.is_singular(eps)
 
     # A slope counts once it would show in the cost. In a narrow valley that can be too late: the
     # minimum may be many times further away than x is long, so only the slope's own rounding helps.
     own = 4 * eps * dot(jnp.sqrt(jnp.abs(point.value) * diagonal(hessian) / cost), jnp.abs(along))
-    pulls = jnp.abs(local.gradient) + combine(jnp.abs(local.multipliers), jnp.abs(local.jacobian))
+    pulls = jnp.abs(local.gradient) + combine(jnp.abs(local.multipliers), abs(local.jacobian))
     rounding = jnp.where(is_singular & (own > 0), jnp.minimum(own, point.noise), point.noise)
     rounding += SETTLED * eps * dot(pulls, jnp.abs(along)) / cost
     reach = jnp.abs(point.x) / size

@@ -1,0 +1,140 @@
+"""Reading the constraints of `minimize`: `eq` and `ineq`, and `constraints` as SciPy writes them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_course.api.algebra import FULLEST, SMALLEST_SPARSE
+from jaxopt_course.api.bounds import is_known
+from jaxopt_course.api.call import require_function
+from jaxopt_course.api.sparsity import places_of
+from jaxopt_course.engine.tracing.flatten import PyTree, as_vector
+from jaxopt_course.engine.tracing.traced import split_aux
+
+
+@dataclass(frozen=True, eq=False)
+class Range:
+    """lower ≤ values(x) ≤ upper, where the sides broadcast to the values."""
+
+    values: Callable[[PyTree], Any]
+    lower: Any
+    upper: Any
+
+    @property
+    def is_equal(self) -> Any:
+        return self.lower == self.upper if is_known(self.lower, self.upper) else np.False_
+
+    def sides(self) -> tuple[Any, Any]:
+        """Where there is a row for the lower side and for the upper, besides an equality."""
+        is_closed = (np.isfinite(s) if is_known(s) else np.True_ for s in (self.lower, self.upper))
+        return tuple(closed & ~self.is_equal for closed in is_closed)
+
+    def rows(self, x: PyTree) -> tuple[list[Any], list[Any]]:
+        values = self.values(x)
+        if any(jnp.iscomplexobj(v) or jnp.result_type(v) == bool for v in jax.tree.leaves(values)):
+            raise TypeError("A function in `constraints` must return real numbers.")
+        values = as_vector(values, "constraints")[0]
+        for side in (self.lower, self.upper):
+            if np.size(side) not in (1, values.size):
+                raise ValueError(
+                    f"A constraint has {values.size} values, but {np.size(side)} limits."
+                )
+
+        def part(margins: Any, is_kept: Any) -> list[Any]:
+            kept = np.flatnonzero(np.broadcast_to(is_kept, values.shape))
+            return [margins if len(kept) == values.size else margins[kept]] * bool(len(kept))
+
+        above, below = (values - jnp.asarray(s, values.dtype) for s in (self.lower, self.upper))
+        has_lower, has_upper = self.sides()
+        return part(above, self.is_equal), part(above, has_lower) + part(-below, has_upper)
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    eq: Any
+    ineq: Any
+    ranges: tuple[Range, ...]
+
+    @classmethod
+    def read(cls, eq: Any, ineq: Any, constraints: Any) -> "Constraints":
+        for kind, function in (("eq", eq), ("ineq", ineq)):
+            if isinstance(function, list | tuple | dict):
+                raise TypeError(
+                    f"`{kind}` must be a function. For several constraints, return a list from "
+                    f"it: {kind}=lambda x: [first(x), second(x)]. SciPy's go in `constraints`."
+                )
+            if function is not None:
+                require_function(kind, function)
+        listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+        return cls(eq, ineq, () if constraints is None else tuple(map(_as_range, listed)))
+
+    def __bool__(self) -> bool:
+        return self.eq is not None or self.ineq is not None or bool(self.ranges)
+
+    @property
+    def has_inequalities(self) -> bool:
+        return self.ineq is not None or any(np.any(s) for r in self.ranges for s in r.sides())
+
+    def with_cost(self, x: PyTree, fun: Any, has_aux: bool, *args: Any) -> Any:
+        """The cost, the equalities and the inequalities."""
+        cost, aux = split_aux(fun(x, *args), has_aux)
+        both = [_called("eq", self.eq, x, args), _called("ineq", self.ineq, x, args)]
+        for i, parts in enumerate(zip(*(r.rows(x) for r in self.ranges), strict=True)):
+            if rows := [row for part in parts for row in part]:
+                joined = as_vector(rows, "constraints")[0]
+                both[i] = joined if both[i] is None else (both[i], joined)
+        return ((cost, *both), aux) if has_aux else (cost, *both)
+
+
+def _called(kind: str, function: Any, x: PyTree, args: tuple) -> Any:
+    try:
+        return None if function is None else function(x, *args)
+    except TypeError as error:
+        error.add_note(f"This is in `{kind}`, which is called as {kind}(x, *args).")
+        raise
+
+
+def _as_range(constraint: Any) -> Range:
+    if isinstance(constraint, dict):
+        kind, function = str(constraint.get("type")).lower(), constraint.get("fun")
+        if kind not in ("eq", "ineq") or not callable(function):
+            raise ValueError(
+                "A dict in `constraints` needs a 'type' of 'eq' or 'ineq', and a 'fun'."
+            )
+        own = constraint.get("args", ())
+        own = own if isinstance(own, list | tuple) else (own,)
+        return Range(lambda x: function(x, *own), 0.0, 0.0 if kind == "eq" else np.inf)
+    if not all(hasattr(constraint, side) for side in ("lb", "ub")) or not (
+        hasattr(constraint, "A") or hasattr(constraint, "fun")
+    ):
+        raise TypeError(
+            "`constraints` must hold dicts, LinearConstraint or NonlinearConstraint objects, not "
+            f"{constraint!r}. Pass a plain function as `eq` or `ineq`, and a box as `bounds`."
+        )
+    lower, upper = (
+        (np if is_known(s) else jnp).ravel(s) * 1.0 for s in (constraint.lb, constraint.ub)
+    )
+    if is_known(lower, upper) and not np.all(
+        (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+    ):
+        raise ValueError("A constraint leaves no room: each of its rows needs lb ≤ ub.")
+    values = partial(_times, constraint.A) if hasattr(constraint, "A") else constraint.fun
+    return Range(values, lower, upper)
+
+
+def _times(matrix: Any, x: PyTree) -> Any:
+    """A sparse matrix, or a large one with few entries, is applied by those alone."""
+    x = as_vector(x, "x0")[0]
+    if matrix.shape[1] != x.size:
+        raise ValueError(f"A LinearConstraint has {matrix.shape[1]} columns for {x.size} unknowns.")
+    if isinstance(matrix, np.ndarray) and (
+        x.size < SMALLEST_SPARSE or np.mean(matrix != 0) > FULLEST
+    ):
+        return jnp.matmul(np.asarray(matrix, x.dtype), x, precision=jax.lax.Precision.HIGHEST)
+    rows, columns, values = places_of(matrix)
+    return jnp.zeros(matrix.shape[0], x.dtype).at[rows].add(values.astype(x.dtype) * x[columns])

@@ -1,0 +1,116 @@
+"""The linear algebra of a large constrained problem: sparse derivatives, and a sparse KKT matrix."""
+
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_course.constrained.algebra import Algebra
+from jaxopt_course.constrained.problem import given_rows
+from jaxopt_course.fitting.sparse.direct import Direct
+from jaxopt_course.linalg.entries import only_rows
+from jaxopt_course.linalg.products import finite_part
+from jaxopt_course.linalg.sparse.augmented import Augmented, OnBounds, System
+from jaxopt_course.linalg.sparse.colouring import Colouring, Operator
+from jaxopt_course.linalg.sparse.matrix import Pattern, Sparse
+
+# A row this soft holds nothing.
+SOFTEST = 1e20
+
+
+def jacobian_products(problem: Any, x: Array) -> tuple[Operator, Operator]:
+    return problem.first_order.both_ways(partial(given_rows, problem), x)[1:]
+
+
+class SparseAlgebra(Algebra):
+    """The rows for the bounds have one entry each, and stay out of the KKT matrix."""
+
+    is_sparse: ClassVar[bool] = True
+
+    def __init__(self, hessian: Pattern, jacobian: Pattern, is_bounded: bool) -> None:
+        self.system, n = System(hessian, jacobian), hessian.shape[0]
+        identity = Pattern(np.arange(n), np.arange(n), (n, n))
+        self.all_rows = jacobian.above(identity).above(identity) if is_bounded else jacobian
+
+    def with_bounds(self, given: Sparse) -> Sparse:
+        ones = jnp.ones((self.all_rows.size - given.pattern.size) // 2, given.values.dtype)
+        return Sparse(jnp.concatenate([given.values, ones, -ones]), self.all_rows)
+
+    def fit_multipliers(self, problem: Any, jacobian: Sparse, slope: Array) -> Array:
+        count, is_equality = problem.equalities, problem.is_equality[: problem.given]
+        rows = only_rows(self._split(jacobian)[0], is_equality)
+        softness = (~is_equality).astype(slope.dtype)
+        factor = Augmented.of(
+            self.system, self._no_hessian(slope), rows, jnp.ones_like(slope), softness
+        )
+        return factor.solve(slope, jnp.zeros(count, slope.dtype))[1]
+
+    def barrier_factor(
+        self, problem: Any, hessian: Sparse, jacobian: Sparse, stiffness: Array, first_shift: Array
+    ) -> Augmented:
+        (rows, slopes), m = self._split(jacobian), problem.given
+        own = jnp.sum(self._by_side(stiffness[m:]) * slopes**2, axis=0) + problem.is_frozen
+        softness = jnp.where(problem.is_equality[:m], 0, jnp.minimum(1 / stiffness[:m], SOFTEST))
+        return Augmented.of(self.system, hessian, rows, own, softness).shifted(
+            first_shift, problem.eps
+        )
+
+    def active_factor(
+        self, problem: Any, hessian: Sparse, jacobian: Sparse, is_active: Array, first_shift: float
+    ) -> OnBounds:
+        (rows, slopes), m = self._split(jacobian), problem.given
+        lower, upper = self._by_side(is_active[m:])
+        slopes = jnp.where(jnp.stack([lower, upper & ~lower]), slopes, 0)
+        return OnBounds.of(
+            self.system, hessian, rows, slopes, is_active[:m], first_shift, problem.eps
+        )
+
+    def blank_barrier_factor(self, problem: Any, x: Array) -> Augmented:
+        return Augmented.blank(self.system, x)
+
+    def blank_active_parts(self, problem: Any, x: Array) -> tuple[Sparse, Sparse, OnBounds]:
+        hessian, jacobian = (
+            self._no_hessian(x),
+            Sparse(jnp.zeros(self.all_rows.size, x.dtype), self.all_rows),
+        )
+        inner = Augmented.blank(self.system, x)
+        return hessian, jacobian, OnBounds(x, inner, hessian, *self._split(jacobian))
+
+    def _no_hessian(self, x: Array) -> Sparse:
+        return Sparse(jnp.zeros(self.system.hessian.size, x.dtype), self.system.hessian)
+
+    def _split(self, jacobian: Sparse) -> tuple[Sparse, Array]:
+        """The given rows, and the entries of the bounds' rows."""
+        given = self.system.jacobian
+        values = jacobian.values
+        return Sparse(values[: given.size], given), self._by_side(values[given.size :])
+
+    def _by_side(self, values: Array) -> Array:
+        n = self.all_rows.shape[1]
+        return values.reshape(2, n) if values.size else jnp.zeros((2, n), values.dtype)
+
+
+class ColouredAlgebra(SparseAlgebra):
+    """For a problem whose derivatives come from its functions."""
+
+    def __init__(self, hessian: Colouring, jacobian: Colouring, is_bounded: bool) -> None:
+        super().__init__(hessian.pattern, jacobian.pattern, is_bounded)
+        self.of_hessian, self.of_jacobian = hessian, jacobian
+
+    @cached_property
+    def least_squares(self) -> Direct:
+        """For minimising the violation alone."""
+        return Direct(self.of_jacobian)
+
+    def linearize(self, problem: Any, x: Array) -> tuple[Array, Array, Sparse]:
+        cost, gradient = jax.value_and_grad(lambda x: problem.output(x)[0])(x)
+        values, push, pull = problem.first_order.both_ways(partial(given_rows, problem), x)
+        jacobian = self.with_bounds(self.of_jacobian.evaluate(push, pull, x.dtype))
+        return jnp.append(cost, values), gradient, jacobian
+
+    def hessian(self, lagrangian: Any, x: Array) -> Sparse:
+        product = lagrangian.hessian_operator(x)
+        return jax.tree.map(finite_part, self.of_hessian.evaluate(product, product, x.dtype))

@@ -1,0 +1,1 @@
+"""Sparse matrices: finding their patterns, computing their entries, and factoring them."""

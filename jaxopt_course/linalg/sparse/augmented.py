@@ -1,0 +1,170 @@
+"""Minimising ½pᵀHp + gᵀp subject to linear constraints, by a sparse factor of the KKT matrix.
+
+    [ H + D   Aᵀ ] [  p ]     [ g ]
+    [   A    −W  ] [ −y ] = − [ c ]
+
+D and W are diagonal. A row with W = 0 is an equality, and one with W > 0 is a spring of stiffness
+1/W. Keeping those in the matrix stops a wide row from filling it. The model has a minimum if the
+matrix has one negative pivot for each row, and H is shifted by a multiple of the identity until then.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_course.core.point import largest_magnitude
+from jaxopt_course.core.tolerances import HOPELESS, STABLE
+from jaxopt_course.linalg.entries import only_rows, scaled
+from jaxopt_course.linalg.generic import generic_vector
+from jaxopt_course.linalg.null_space import GROWTH, Face
+from jaxopt_course.linalg.products import combine, dot
+from jaxopt_course.linalg.sparse.factor import Symmetric
+from jaxopt_course.linalg.sparse.matrix import Pattern, Sparse
+
+# This much on the diagonal of both blocks makes any order of pivots safe, and allows dependent rows.
+# The factor is in float64 whatever the dtype.
+REGULARISATION = 1e-9
+REFINEMENTS = 8
+
+
+class System:
+    """The places of a KKT matrix, and its factor on the host."""
+
+    def __init__(self, hessian: Pattern, jacobian: Pattern) -> None:
+        (m, n), self.hessian, self.jacobian = jacobian.shape, hessian, jacobian
+        upper = np.flatnonzero(hessian.rows <= hessian.columns)
+        kept = np.r_[upper, hessian.size + np.arange(jacobian.size)]
+        rows = np.r_[hessian.rows[upper], jacobian.columns]
+        columns = np.r_[hessian.columns[upper], n + jacobian.rows]
+        self.matrix = Symmetric(rows, columns, n + m, lambda entries: entries[kept])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Augmented(Face):
+    """The factor, in unknowns that are divided by `scale`."""
+
+    system: System = field(metadata={"static": True})
+    scale: Array
+    entries: Array  # H's, and then A's.
+    diagonal: Array  # D with the shift, and then −W.
+    shift: Array
+
+    @classmethod
+    def blank(cls, system: System, x: Array) -> "Augmented":
+        sizes = system.hessian.size + system.jacobian.size, sum(system.jacobian.shape), ()
+        return cls(system, x, *(jnp.zeros(size, x.dtype) for size in sizes))
+
+    @classmethod
+    def of(
+        cls, system: System, hessian: Sparse, rows: Sparse, own: Array, softness: Array
+    ) -> "Augmented":
+        """With no shift, and D as each unknown's `own` stiffness."""
+        entries, diagonal = jnp.append(hessian.values, rows.values), jnp.append(own, -softness)
+        return cls(system, jnp.ones_like(own), entries, diagonal, jnp.zeros((), own.dtype))
+
+    @property
+    def metric(self) -> Array:
+        return jnp.ones_like(self.scale)
+
+    @property
+    def _is_unknown(self) -> Array:
+        return jnp.arange(len(self.diagonal)) < len(self.scale)
+
+    @property
+    def _matrix(self) -> tuple[Array, Array, Array]:
+        slight = jnp.where(self._is_unknown, REGULARISATION, -REGULARISATION)
+        return self.entries, self.diagonal, slight.astype(self.scale.dtype)
+
+    @property
+    def has_minimum(self) -> Array:
+        return self.system.matrix.negative_pivots(*self._matrix) == self.system.jacobian.shape[0]
+
+    def shifted(self, first_shift: Array | float, eps: float) -> "Augmented":
+        """With no shift if that works, and otherwise with `first_shift` or more."""
+
+        def by(shift: Array) -> Augmented:
+            return replace(self, diagonal=self.diagonal + shift * self._is_unknown, shift=shift)
+
+        def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            fails = ~by(carry[1]).has_minimum & (carry[1] < HOPELESS(eps)) & is_finite
+            return fails, jnp.where(fails, jnp.maximum(GROWTH * carry[1], first_shift), carry[1])
+
+        is_finite = jnp.isfinite(jnp.sum(self.entries) + jnp.sum(self.diagonal))
+        return by(lax.while_loop(lambda carry: carry[0], attempt, (jnp.bool(True), self.shift))[1])
+
+    def solve(self, g: Array, c: Array) -> tuple[Array, Array]:
+        """The step p and the multipliers y of the first rows, whose values are c."""
+        p, y = self._solve(self.scale * g, c)
+        return self.scale * p, y
+
+    def _solve(self, g: Array, c: Array) -> tuple[Array, Array]:
+        b = jnp.pad(-jnp.append(g, c), (0, len(self.diagonal) - len(g) - len(c)))
+        both = self.system.matrix.solve(*self._matrix, b=b, refinements=REFINEMENTS)
+        return both[: len(g)], -both[len(g) : len(g) + len(c)]
+
+    def _within(self, v: Array) -> Array:
+        return self._solve(-v, v[:0])[0]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OnBounds(Face):
+    """The same with some rows active. A row for a bound just fixes its unknown."""
+
+    scale: Array
+    inner: Augmented  # In which the fixed unknowns are cut off from the rest.
+    hessian: Sparse
+    rows: Sparse
+    slopes: Array  # Of each unknown's lower and upper row, or zero where that is not active.
+
+    @classmethod
+    def of(
+        cls, system: System, hessian: Sparse, rows: Sparse, slopes: Array, is_active: Array,
+        first_shift: float, eps: float,
+    ) -> "OnBounds":  # fmt: skip
+        is_fixed, dtype = jnp.any(slopes != 0, axis=0), slopes.dtype
+        rows, free = only_rows(rows, is_active), (~is_fixed).astype(dtype)
+        blocks = scaled(hessian, free, free), scaled(rows, None, free)
+        inner = Augmented.of(system, *blocks, 1 - free, (~is_active).astype(dtype))
+        return cls(jnp.ones_like(free), inner.shifted(first_shift, eps), hessian, rows, slopes)
+
+    @property
+    def shift(self) -> Array:
+        return self.inner.shift
+
+    @property
+    def metric(self) -> Array:
+        return self.inner.metric
+
+    def solve(self, g: Array, c: Array) -> tuple[Array, Array]:
+        """c and the multipliers cover the rows, and then the lower and upper bounds if there are any."""
+        (m, n), g = self.rows.shape, self.scale * g
+        inverse = jnp.where(self.slopes == 0, 0, 1 / self.slopes)
+        to_bounds = -jnp.sum(
+            inverse * jnp.pad(c[m:], (0, m + 2 * n - len(c))).reshape(2, n), axis=0
+        )
+        pushed = self._free(g + dot(self.hessian, to_bounds))
+        p, y = self.inner.solve(pushed, c[:m] + dot(self.rows, to_bounds))
+        p += to_bounds
+        force = g + dot(self.hessian, p) + self.shift * p - combine(y, self.rows)
+        return self.scale * p, jnp.append(y, inverse * force[None, :])[: len(c)]
+
+    def is_definite(self, eps: float) -> Array:
+        """The regularisation lets a singular matrix pass, but that cannot meet a generic force."""
+        force = self._free(generic_vector(self.scale))
+        p, y = self.inner.solve(-force, jnp.zeros(self.rows.shape[0], force.dtype))
+        left = self._free(dot(self.hessian, p) - combine(y, self.rows)) - force
+        return (self.shift == 0) & (largest_magnitude(left) <= STABLE / len(force) ** 0.5)
+
+    def is_singular(self, eps: float) -> Array:
+        return ~self.is_definite(eps)
+
+    def _free(self, v: Array) -> Array:
+        return jnp.where(jnp.any(self.slopes != 0, axis=0), 0, v)
+
+    def _within(self, v: Array) -> Array:
+        return self.inner._within(self._free(v))

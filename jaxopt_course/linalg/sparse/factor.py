@@ -1,0 +1,116 @@
+"""LDLᵀ of a sparse symmetric matrix, by QDLDL, in float64 on the host.
+
+QDLDL does not pivot. That is safe for a matrix that is definite, or quasi-definite: [A Bᵀ; B −C]
+with A and C definite (Vanderbei). So it factors the matrix plus a slight diagonal, and refinement
+takes that out again. The signs of D are those of the eigenvalues.
+"""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Refinement ends at this relative residual, or when a step fails to halve it.
+ENOUGH = 1e-13
+
+
+class Symmetric:
+    """It orders the unknowns once, and keeps its last factor for as long as that applies.
+
+    A matrix is given by its entries, a diagonal that adds to them, and the slight diagonal.
+    `assemble` turns the entries into one value for each of the places, on or above the diagonal.
+    """
+
+    def __init__(
+        self,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        order: int,
+        assemble: Callable[[np.ndarray], np.ndarray] = lambda entries: entries,
+    ) -> None:
+        import scipy.sparse  # Here, because it is slow to import.
+
+        places = np.r_[columns.astype(np.int64) * order + rows, np.arange(order) * (order + 1)]
+        kept, slots = np.unique(places, return_inverse=True)
+        self._slots, self._diagonal = slots[: len(rows)], slots[len(rows) :]
+        starts = np.searchsorted(kept, np.arange(order + 1) * order)
+        self._upper = scipy.sparse.csc_matrix(
+            (np.ones(len(kept)), kept % order, starts), (order,) * 2
+        )
+        self._assemble, self._lock = assemble, threading.Lock()
+        self._solver: Any = None
+        self._matrix: tuple[np.ndarray, ...] = ()
+        self._has_factor = False
+
+    def negative_pivots(self, *matrix: Array) -> Array:
+        """Their number, or −1 if there is no factor."""
+        count = jax.ShapeDtypeStruct((), jnp.int32)
+        return jax.pure_callback(self._count, count, *matrix, vmap_method="sequential")
+
+    def solve(self, *matrix: Array, b: Array, refinements: int = 0) -> Array:
+        """NaN if there is no factor."""
+        solve = functools.partial(self._solve, refinements)
+        return jax.pure_callback(solve, b, b, *matrix, vmap_method="sequential")
+
+    def _count(self, *matrix: Any) -> np.ndarray:
+        with self._lock:
+            pivots = self._solver.factors()[1] if self._factor(matrix) else np.zeros(1)
+        is_sound = np.isfinite(pivots).all() and pivots.all()
+        return np.array(np.sum(pivots < 0) if is_sound else -1, np.int32)
+
+    def _solve(self, refinements: int, b: Any, *matrix: Any) -> np.ndarray:
+        dtype, b = b.dtype, np.asarray(b, np.float64)
+        with self._lock, np.errstate(all="ignore"):
+            if not self._factor(matrix):
+                return np.full(b.shape, np.nan, dtype)
+            x = self._solver.solve(b)
+            return (self._refined(x, b, refinements) if refinements else x).astype(dtype)
+
+    def _refined(self, x: np.ndarray, b: np.ndarray, steps: int) -> np.ndarray:
+        upper = self._upper
+        lower, surplus = upper.T, upper.data[self._diagonal] + self._matrix[2]
+
+        def residual_at(x: np.ndarray) -> tuple[np.ndarray, float]:
+            residual = b - upper @ x - lower @ x + surplus * x
+            return residual, np.abs(residual).max()
+
+        residual, size = residual_at(x)
+        enough = ENOUGH * np.abs(b).max()
+        for _ in range(steps):
+            if not size > enough:
+                break
+            better = x + self._solver.solve(residual)
+            residual, smaller = residual_at(better)
+            x = better if smaller < size else x
+            size = smaller if smaller < size / 2 else 0
+        return x
+
+    def _factor(self, matrix: tuple[Any, ...]) -> bool:
+        import qdldl  # Here, because it is optional.
+
+        matrix = tuple(map(np.asarray, matrix))
+        if self._matrix and all(map(np.array_equal, self._matrix, matrix)):
+            return self._has_factor
+        self._matrix, self._has_factor = tuple(map(np.array, matrix)), False
+        if not all(np.isfinite(part).all() for part in matrix):
+            return False
+        entries, diagonal, slight = (part.astype(np.float64, copy=False) for part in matrix)
+        data = np.bincount(self._slots, self._assemble(entries), self._upper.nnz).astype(
+            float, copy=False
+        )
+        data[self._diagonal] += diagonal + slight
+        self._upper.data = data
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(self._upper, upper=True)
+            else:
+                self._solver.update(self._upper, upper=True)
+        except (RuntimeError, ValueError):  # A pivot was exactly zero.
+            return False
+        self._has_factor = True
+        return True

@@ -1,0 +1,49 @@
+"""The KKT conditions at an interior point, with the multipliers that the method has.
+
+Among thousands of constraints some are always just about to change sides, so the active ones cannot
+be guessed. This test needs no guess. Its errors are sums, each the most that the cost could still
+change by, so they mean the same on a coarse grid and on a fine one.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_course.constrained.problem import Constrained
+from jaxopt_course.core.point import Point
+from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, ROUNDINGS
+from jaxopt_course.linalg.products import combine, dot
+
+
+def negligible_change(problem: Constrained, point: Point, size: Array, unit: Array) -> Array:
+    """Beside what a move as long as x would do to the cost or, where that is flat, its `unit`."""
+    slopes = jnp.where(problem.is_frozen, 0, jnp.abs(point.gradient))
+    return HALF_DIGITS(problem.eps) * (dot(slopes, size) + NEARBY(problem.eps) * unit)
+
+
+def holds_inside(
+    problem: Constrained, point: Point, slope: Array, size: Array, unit: Array
+) -> Array:
+    """`slope` is the Lagrangian's gradient."""
+    values, jacobian = point.model
+    rounding = ROUNDINGS * problem.eps * combine(jnp.abs(point.dual), abs(jacobian))
+    unexplained = jnp.where(problem.is_frozen, 0, jnp.maximum(jnp.abs(slope) - rounding, 0))
+    gap = dot(jnp.abs(point.dual), jnp.where(problem.is_equality, 0, jnp.abs(values)))
+    is_level = jnp.maximum(dot(unexplained, size), gap) <= negligible_change(
+        problem, point, size, unit
+    )
+    return is_level & problem.is_feasible(point.model, size)
+
+
+def without_inactive(
+    problem: Constrained, point: Point, slope: Array, size: Array, unit: Array
+) -> Point:
+    """A row is inactive if its share of the cost's slope is less than its share of slack.
+
+    An unknown whose bounds are equal gets the multiplier that its slope calls for.
+    """
+    values, jacobian = point.model
+    terms = dot(abs(jacobian), size)
+    mean = negligible_change(problem, point, size, unit) / HALF_DIGITS(problem.eps) / problem.size
+    dual = jnp.where(problem.is_equality | (point.dual * terms**2 > mean * values), point.dual, 0)
+    dual += problem.all_rows(jnp.zeros_like(dual[: problem.given]), problem.is_frozen * slope, 0)
+    return problem.with_multipliers(point, dual)

@@ -1,0 +1,94 @@
+"""The certificate for a fit whose Jacobian is sparse, and may well be singular.
+
+A network that can be moved as a whole has a line of minima, and a bundle adjustment has points that
+drift toward infinity for ever less gain. Neither has a negligible Newton step. So the certificate is
+about the cost: by the linear model, no move as long as x lowers it by a share that matters, and the
+Hessian hides no way down that the model lacks.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_course.core.method import State, Verdict
+from jaxopt_course.core.point import Point
+from jaxopt_course.core.status import Reason, first_that_holds
+from jaxopt_course.core.tolerances import NEARBY, SETTLED
+from jaxopt_course.engine.batching.rarely import rarely
+from jaxopt_course.linalg.conjugate_gradients import conjugate_gradients
+from jaxopt_course.linalg.generic import generic_vector
+from jaxopt_course.linalg.magnitudes import relative_size
+from jaxopt_course.linalg.products import finite_part
+from jaxopt_course.verdict.minimum.stop import Stationarity
+from jaxopt_course.verdict.minimum.watch import Watch
+
+# The share of the cost that does not matter. It is a tenth of a unit of χ² for 10,000 residuals.
+SLIGHT = 1e-5
+# An unknown is drifting if a step changes it by this share, for a gain of this share of `SLIGHT`.
+DRIFT, GAIN = 0.05, 0.5
+# Preconditioned by the model, a direction in which only the Hessian curves shows at once.
+PRODUCTS = 4
+
+
+@dataclass(frozen=True)
+class SettledCost(Stationarity):
+    def observe(
+        self,
+        objective: Any,
+        watch: Watch,
+        before: Point,
+        trial: Point,
+        state: State,
+        tol: Array | None,
+    ) -> tuple[Watch, Array]:
+        watch, reason = super().observe(objective, watch, before, trial, state, tol)
+        if tol is not None or not self.descends:
+            return watch, reason
+        point, gain = state.point, before.value - state.point.value
+        drifts = relative_size(point.x - before.x, point.x, watch.extent) >= DRIFT
+        is_spent = gain <= jnp.where(drifts, GAIN * SLIGHT * point.value, before.noise)
+        stops = (reason == Reason.RUNNING) & state.accepted & is_spent
+        return watch, first_that_holds((stops, Reason.UNDER_REVIEW), otherwise=reason)
+
+    def certify(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        here = objective.linearize(point.x)
+        damping = objective.leash(here, SLIGHT)
+        promise = objective.predicted_decrease(here, objective.damped_step(here, damping))
+        is_settled = jnp.abs(promise) <= SLIGHT * here.value + here.noise
+        is_sound = self.descends & ~_may_fall(objective, here, damping)
+        is_lower = here.value < jnp.minimum(watch.lowest_value, watch.start_value) - here.noise
+        reason = first_that_holds(
+            (tol is not None and is_sound & (point.optimality <= tol), Reason.TOLERANCE_MET),
+            (tol is not None, Reason.UNDER_REVIEW),
+            (is_sound & (jnp.abs(promise) <= SETTLED * here.noise), Reason.ROUNDING_FLOOR),
+            (is_sound & is_settled, Reason.COST_SETTLED),
+            (is_sound & is_lower, Reason.RUNNING),
+            otherwise=Reason.UNDER_REVIEW,
+        )
+        lowest = jnp.where(reason == Reason.RUNNING, here.value, watch.lowest_value)
+        return Verdict(point, reason, jnp.int32(1), watch._replace(lowest_value=lowest))
+
+    def review(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        verdict, usual = self.certify(objective, watch, point, tol), super().review
+        is_open = verdict.reason == Reason.UNDER_REVIEW
+        return rarely(is_open, lambda: usual(objective, watch, point, tol), verdict)
+
+
+def _may_fall(objective: Any, point: Point, damping: Array) -> Array:
+    """Whether the damped Hessian has a direction without curvature, or the model misses an unknown."""
+    face, lengths = objective.at_solution(point.x), point.model.lengths
+    damping = jnp.hypot(damping, NEARBY(objective.eps) * lengths)
+    hessian, solve = (
+        face.hessian_operator(point.x),
+        objective.jacobian.normal.solver(*point.model, damping),
+    )
+    probe = conjugate_gradients(
+        lambda v: finite_part(hessian(v)) + damping**2 * v,
+        face.restrict(generic_vector(point.x) * lengths),
+        NEARBY(objective.eps),
+        PRODUCTS,
+        precondition=lambda r: face.restrict(solve(face.restrict(r))),
+    )
+    return probe.indefinite | jnp.any(face.restrict(lengths == 0))
