@@ -5,12 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_course.api.algebra import SMALLEST_SPARSE
 from jaxopt_course.api.bounds import flatten, from_pairs, is_known
 from jaxopt_course.api.call import Options, bind, choose, entry_point, task
+from jaxopt_course.api.coefficients import as_dense, as_sparse, has_known_pattern, is_sparse, length
+from jaxopt_course.api.sparsity import has_extra, remembered, require_extra
 from jaxopt_course.core.bounds import Bounds
+from jaxopt_course.core.limits import LARGEST_SPARSE
 from jaxopt_course.core.method import Method
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
@@ -20,6 +23,7 @@ from jaxopt_course.programming.branch_and_bound import BranchAndBound
 from jaxopt_course.programming.interior_point import PredictorCorrector
 from jaxopt_course.programming.program import Coefficients, Program, cost_and_constraints
 from jaxopt_course.programming.simplex import Simplex
+from jaxopt_course.programming.sparse_algebra import GivenAlgebra
 from jaxopt_course.verdict.program import Certificates
 
 LINEAR_METHODS: dict[str, Callable[[], Method]] = {
@@ -31,8 +35,8 @@ QUADRATIC_METHODS: dict[str, Callable[[], Method]] = {
     "interior-point": PredictorCorrector,
 }
 
-# The most unknowns and rows together.
-LARGEST = 5_000
+# The most unknowns and rows together, for dense matrices.
+LARGEST_DENSE = 5_000
 NODES_PER_INTEGER, MOST_NODES = 128, 8_192
 
 
@@ -57,7 +61,7 @@ def linprog(
 
     Args:
         c: The costs.
-        A_ub: The inequalities' matrix. A sparse one is made dense.
+        A_ub: The inequalities' matrix: dense, or a sparse one of SciPy's or JAX's.
         b_ub: Their right-hand sides.
         A_eq: The equalities' matrix.
         b_eq: Their right-hand sides.
@@ -65,7 +69,8 @@ def linprog(
             default, also for None, is x ≥ 0.
         integrality: 1 for an unknown that must be a whole number and 0 for another, for each
             unknown or for them all.
-        method: "simplex" (the default, and the only one for integers) or "interior-point".
+        method: "simplex" (the default up to 5,000 unknowns and rows, and the only one for
+            integers) or "interior-point", which keeps large sparse matrices sparse.
         tol: A bound on the relative error in the conditions for an optimum or, with integers,
             on `fun − lower_bound`. Left out, the solve runs to what the dtype allows.
         max_steps: The most pivots, Newton steps or, with integers, nodes.
@@ -78,8 +83,15 @@ def linprog(
         >>> jc.linprog([-3, -2], A_ub=[[1, 1], [2, 1]], b_ub=[4, 6]).x.round(4).tolist()
         [2.0, 2.0]
     """
-    method = choose("simplex" if method is None else method, LINEAR_METHODS, "linprog")
-    program = _bind(None, c, A_ub, b_ub, A_eq, b_eq, (0, None) if bounds is None else bounds)
+    is_large = length(c) + length(b_eq) + length(b_ub) > LARGEST_DENSE
+    default = (
+        "interior-point"
+        if is_large and not np.any(is_known(integrality) and integrality)
+        else "simplex"
+    )
+    method = choose(default if method is None else method, LINEAR_METHODS, "linprog")
+    given = Coefficients(None, c, A_eq, b_eq, A_ub, b_ub)
+    program = _bind(given, (0, None) if bounds is None else bounds, method)
     integers = _integers(integrality, program.size)
     if any(integers):
         if not isinstance(method, Simplex):
@@ -125,59 +137,53 @@ def quadprog(
     method = choose("interior-point" if method is None else method, QUADRATIC_METHODS, "quadprog")
     if P is None:
         raise TypeError("`P` must be a matrix. Without one, use linprog.")
-    program = _bind(P, q, A_ub, b_ub, A_eq, b_eq, bounds)
+    program = _bind(Coefficients(P, q, A_eq, b_eq, A_ub, b_ub), bounds, method)
     start = [np.zeros(program.size, program.layout.dtype)]
     options = Options(tol, max_steps, history, callback, progress)
     return task(program, start, method, Certificates(), options)
 
 
-def _bind(P: Any, q: Any, A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any) -> Program:
-    name = "c" if P is None else "q"
-    given = {"P": P, name: q, "A_eq": A_eq, "b_eq": b_eq, "A_ub": A_ub, "b_ub": b_ub}
-    n, rows = _length(q), _length(b_eq) + _length(b_ub)
+def _bind(given: Coefficients, bounds: Any, method: Method) -> Program:
+    names = "P", "c" if given.P is None else "q", "A_eq", "b_eq", "A_ub", "b_ub"
+    n, equalities, inequalities = map(length, (given.q, given.b_eq, given.b_ub))
     if not n:
-        raise ValueError(f"`{name}` is empty. It must hold one cost for each unknown.")
-    if n + rows > LARGEST:
-        raise ValueError(
-            f"{n:,} unknowns and {rows:,} rows are too many for these dense methods, whose limit "
-            f"is {LARGEST:,} together. Use a sparse solver such as HiGHS (scipy.optimize.linprog)."
-        )
-    typed = [v.dtype for v in given.values() if hasattr(v, "dtype") and v.dtype.kind == "f"]
+        raise ValueError(f"`{names[1]}` is empty. It must hold one cost for each unknown.")
+    stays_sparse = _stays_sparse(given, method, n, equalities + inequalities)
+    typed = [v.dtype for v in given if hasattr(v, "dtype") and v.dtype.kind == "f"]
     dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *typed) if typed else float)
-    shapes: list[tuple[int, ...]] = [(n, n), (n,)]
-    for b in (b_eq, b_ub):
-        shapes += [(_length(b), n), (_length(b),)]
-    arrays = [
-        _array(*both, shape, dtype) for both, shape in zip(given.items(), shapes, strict=True)
-    ]
-    layout = Layout.of(np.zeros(n, dtype), name)[0]
-    program = bind(Program, cost_and_constraints, "fun", layout, Coefficients(*arrays), False)
+    shapes = (n, n), (n,), (equalities, n), (equalities,), (inequalities, n), (inequalities,)
+
+    def read(name: str, value: Any, shape: Any) -> Any:
+        return (as_sparse if stays_sparse and len(shape) == 2 else as_dense)(
+            name, value, shape, dtype
+        )
+
+    given, layout = (
+        Coefficients(*map(read, names, given, shapes)),
+        Layout.of(np.zeros(n, dtype), "x")[0],
+    )
+    program = bind(Program, cost_and_constraints, "fun", layout, given, False)
+    if stays_sparse:
+        patterns = [matrix and matrix.pattern for matrix in (given.P, given.A_eq, given.A_ub)]
+        algebra = remembered((GivenAlgebra, *patterns), lambda: GivenAlgebra(*patterns))
+        program = replace(program, algebra=algebra)
     return program.with_bounds(flatten(from_pairs(bounds) or Bounds(), layout))
 
 
-def _length(vector: Any) -> int:
-    return 0 if vector is None else sum(map(np.size, jax.tree.leaves(vector)))
-
-
-def _array(name: str, value: Any, shape: tuple[int, ...], dtype: Any) -> Any:
-    if value is None and (name == "P" or not shape[0]):
-        return None if name == "P" else np.zeros(shape, dtype)
-    if hasattr(value, "todense"):
-        value = value.todense()
-    try:
-        array = np.asarray(value) if is_known(value) else jnp.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"`{name}` must hold numbers, in rows of equal length.") from error
-    if value is not None and array.dtype.kind not in "biuf":
-        raise TypeError(f"`{name}` must hold real numbers.")
-    fits = [d for d in array.shape if d != 1] == [d for d in shape if d != 1]
-    if value is None or not (fits or array.size == shape[0] == 0):
-        found = "is missing" if value is None else f"has shape {array.shape}"
+def _stays_sparse(given: Coefficients, method: Method, n: int, rows: int) -> bool:
+    matrices = given.P, given.A_eq, given.A_ub
+    can_be = isinstance(method, PredictorCorrector) and any(map(is_sparse, matrices))
+    can_be &= all(map(has_known_pattern, matrices))
+    if n + rows <= LARGEST_DENSE:
+        return can_be and n + rows >= SMALLEST_SPARSE and has_extra()
+    if not can_be or n + rows > LARGEST_SPARSE:
         raise ValueError(
-            f"`{name}` {found}, but the lengths of the costs and of the right-hand sides call "
-            f"for shape {shape}."
+            f"{n:,} unknowns and {rows:,} rows are too many: the limit is {LARGEST_DENSE:,} together. "
+            f"The method 'interior-point' takes {LARGEST_SPARSE:,}, without integers, if the matrices "
+            "are sparse ones of SciPy's or JAX's whose indices are not traced."
         )
-    return array.reshape(shape).astype(dtype)
+    require_extra(f"A program of {n:,} unknowns and {rows:,} rows")
+    return True
 
 
 def _integers(integrality: Any, n: int) -> tuple[bool, ...]:
@@ -188,4 +194,4 @@ def _integers(integrality: Any, n: int) -> tuple[bool, ...]:
         raise ValueError(
             f"`integrality` must be 0 or 1, for all the unknowns or for each of the {n}."
         )
-    return tuple(np.broadcast_to(flags == 1, n).tolist())
+    return tuple(np.broadcast_to(flags == 1, n).tolist()) if flags.any() else ()

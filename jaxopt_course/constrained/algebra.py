@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_course.core.tolerances import HALF_DIGITS
@@ -17,6 +18,10 @@ from jaxopt_course.linalg.products import Matrix, combine, diagonal_matrix, dot,
 
 class Algebra(ABC):
     is_sparse: ClassVar[bool]
+
+    def pinned(self, problem: Any) -> Any:
+        """The unknowns that are known to have an equality to themselves."""
+        return np.False_
 
     @abstractmethod
     def linearize(self, problem: Any, x: Array) -> tuple[Array, Array, Matrix]:
@@ -32,7 +37,12 @@ class Algebra(ABC):
 
     @abstractmethod
     def barrier_factor(
-        self, problem: Any, hessian: Any, jacobian: Any, stiffness: Array, first_shift: Array
+        self,
+        problem: Any,
+        hessian: Any,
+        jacobian: Any,
+        stiffness: Array,
+        first_shift: Array,
     ) -> Any:
         """A `Face` for the equalities, with each inequality as a spring of this stiffness."""
 
@@ -68,7 +78,12 @@ class DenseAlgebra(Algebra):
         return combine(dot(basis, slope), recipe)
 
     def barrier_factor(
-        self, problem: Any, hessian: Any, jacobian: Any, stiffness: Array, first_shift: Array
+        self,
+        problem: Any,
+        hessian: Any,
+        jacobian: Any,
+        stiffness: Array,
+        first_shift: Array,
     ) -> NullSpace:
         hessian += times(jacobian.T * stiffness[None, :], jacobian)
         hessian += diagonal_matrix(problem.is_frozen.astype(hessian.dtype))

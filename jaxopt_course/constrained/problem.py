@@ -79,7 +79,9 @@ class Constrained(Objective):
 
     @property
     def is_inequality(self) -> Array:
-        lower, upper = (jnp.isfinite(side) & ~self.is_frozen for side in self.box)
+        """An initial state often lies on a bound. That would leave no interior, so it gets no row."""
+        is_loose = ~self.is_frozen & ~self.algebra.pinned(self)
+        lower, upper = (jnp.isfinite(side) & is_loose for side in self.box)
         return self.all_rows(jnp.arange(self.given) >= self.equalities, lower, upper)
 
     def all_rows(self, given: Array, lower: Any, upper: Any) -> Array:

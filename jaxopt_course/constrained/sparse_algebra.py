@@ -35,6 +35,12 @@ class SparseAlgebra(Algebra):
         identity = Pattern(np.arange(n), np.arange(n), (n, n))
         self.all_rows = jacobian.above(identity).above(identity) if is_bounded else jacobian
 
+    def pinned(self, problem: Any) -> np.ndarray:
+        given = self.system.jacobian
+        is_alone = np.bincount(given.rows, minlength=given.shape[0])[given.rows] == 1
+        chosen = given.columns[is_alone & (given.rows < problem.equalities)]
+        return np.bincount(chosen, minlength=problem.size) > 0
+
     def with_bounds(self, given: Sparse) -> Sparse:
         ones = jnp.ones((self.all_rows.size - given.pattern.size) // 2, given.values.dtype)
         return Sparse(jnp.concatenate([given.values, ones, -ones]), self.all_rows)
@@ -44,19 +50,23 @@ class SparseAlgebra(Algebra):
         rows = only_rows(self._split(jacobian)[0], is_equality)
         softness = (~is_equality).astype(slope.dtype)
         factor = Augmented.of(
-            self.system, self._no_hessian(slope), rows, jnp.ones_like(slope), softness
+            self.system, self.no_hessian(slope), rows, jnp.ones_like(slope), softness
         )
         return factor.solve(slope, jnp.zeros(count, slope.dtype))[1]
 
     def barrier_factor(
-        self, problem: Any, hessian: Sparse, jacobian: Sparse, stiffness: Array, first_shift: Array
+        self,
+        problem: Any,
+        hessian: Sparse,
+        jacobian: Sparse,
+        stiffness: Array,
+        first_shift: Array,
     ) -> Augmented:
         (rows, slopes), m = self._split(jacobian), problem.given
         own = jnp.sum(self._by_side(stiffness[m:]) * slopes**2, axis=0) + problem.is_frozen
         softness = jnp.where(problem.is_equality[:m], 0, jnp.minimum(1 / stiffness[:m], SOFTEST))
-        return Augmented.of(self.system, hessian, rows, own, softness).shifted(
-            first_shift, problem.eps
-        )
+        factor = Augmented.of(self.system, hessian, rows, own, softness)
+        return factor.shifted(first_shift, problem.eps)
 
     def active_factor(
         self, problem: Any, hessian: Sparse, jacobian: Sparse, is_active: Array, first_shift: float
@@ -73,13 +83,13 @@ class SparseAlgebra(Algebra):
 
     def blank_active_parts(self, problem: Any, x: Array) -> tuple[Sparse, Sparse, OnBounds]:
         hessian, jacobian = (
-            self._no_hessian(x),
+            self.no_hessian(x),
             Sparse(jnp.zeros(self.all_rows.size, x.dtype), self.all_rows),
         )
         inner = Augmented.blank(self.system, x)
         return hessian, jacobian, OnBounds(x, inner, hessian, *self._split(jacobian))
 
-    def _no_hessian(self, x: Array) -> Sparse:
+    def no_hessian(self, x: Array) -> Sparse:
         return Sparse(jnp.zeros(self.system.hessian.size, x.dtype), self.system.hessian)
 
     def _split(self, jacobian: Sparse) -> tuple[Sparse, Array]:

@@ -13,10 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
+from jaxopt_course.constrained.algebra import Algebra
 from jaxopt_course.core.tolerances import COARSE, WORKING
 from jaxopt_course.linalg.cholesky import LARGEST_PLAIN, shifted_cholesky
 from jaxopt_course.linalg.products import combine, diagonal, diagonal_matrix, dot, times
+from jaxopt_course.linalg.sparse.augmented import Augmented
 from jaxopt_course.programming.scaled import Scaled
+from jaxopt_course.programming.sparse_algebra import GivenAlgebra
 
 Solver = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -32,38 +35,28 @@ def weighted_rows(program: Scaled, z: Array) -> Array:
     return combine(z[:m], program.A) - z[m : m + n] + z[m + n :]
 
 
-def factor(program: Scaled, weights: Array, exists: Array) -> Solver:
+def factor(algebra: Algebra, program: Scaled, weights: Array, exists: Array) -> Solver:
     """A solver for the system. A row that does not exist gets z = 0."""
     (m, n), eps = program.A.shape, program.eps
-    is_small = n <= LARGEST_PLAIN
+    is_small = n <= LARGEST_PLAIN and not algebra.is_sparse
     slight = WORKING(eps) if is_small else eps / COARSE(eps)
     stiffness = jnp.where(exists, 1 / (weights + slight), 0)
-    hessian = diagonal_matrix(stiffness[m : m + n] + stiffness[m + n :] + slight)
-    hessian += 0 if program.P is None else program.P
+    own = stiffness[m : m + n] + stiffness[m + n :] + slight
 
     if is_small:  # Eliminating every row leaves a small definite matrix.
-        hessian += times(program.A.T * stiffness[None, :m], program.A)
+        hessian = _with_diagonal(program, own) + times(program.A.T * stiffness[None, :m], program.A)
         cholesky = shifted_cholesky(hessian, jnp.sqrt(diagonal(hessian)), eps)
 
         def solve(u: Array, v: Array) -> tuple[Array, Array]:
             x = cholesky.solve(u + weighted_rows(program, stiffness * v))
             return x, stiffness * (rows_times(program, x) - v)
     else:  # That would square the condition number, so a larger program eliminates only its bounds.
-        matrix = jnp.block(
-            [[hessian, program.A.T], [program.A, diagonal_matrix(-weights[:m] - slight)]]
-        )
-        unit = lax.rsqrt(jnp.maximum(jnp.abs(diagonal(matrix)), 1))
-        factors = lu_factor(matrix * jnp.outer(unit, unit))
+        reduced = _reduced(algebra, program, own, weights[:m] + slight)
 
         def solve(u: Array, v: Array) -> tuple[Array, Array]:
             pull = stiffness * v
-            both = unit * lu_solve(
-                factors, unit * jnp.concatenate([u - pull[m : m + n] + pull[m + n :], v[:m]])
-            )
-            x = both[:n]
-            return x, jnp.concatenate(
-                [both[n:], stiffness[m:] * jnp.concatenate([-x, x]) - pull[m:]]
-            )
+            x, z = reduced(u - pull[m : m + n] + pull[m + n :], v[:m])
+            return x, jnp.concatenate([z, stiffness[m:] * jnp.concatenate([-x, x]) - pull[m:]])
 
     def refined(u: Array, v: Array) -> tuple[Array, Array]:
         def correct(_: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -77,3 +70,25 @@ def factor(program: Scaled, weights: Array, exists: Array) -> Solver:
         return lax.fori_loop(0, 1 + REFINEMENTS, correct, (jnp.zeros_like(u), jnp.zeros_like(v)))
 
     return refined
+
+
+def _with_diagonal(program: Scaled, own: Array) -> Array:
+    return diagonal_matrix(own) + (0 if program.P is None else program.P)
+
+
+def _reduced(algebra: Algebra, program: Scaled, own: Array, weights: Array) -> Solver:
+    """A solver for the system with only the rows of A, and with `own` added to P's diagonal."""
+    if isinstance(algebra, GivenAlgebra):
+        P = algebra.no_hessian(own) if program.P is None else program.P
+        return Augmented.of(algebra.system, P, program.A, own, weights).solve_plainly
+    matrix = jnp.block(
+        [[_with_diagonal(program, own), program.A.T], [program.A, diagonal_matrix(-weights)]]
+    )
+    unit = lax.rsqrt(jnp.maximum(jnp.abs(diagonal(matrix)), 1))
+    factors = lu_factor(matrix * jnp.outer(unit, unit))
+
+    def solve(u: Array, v: Array) -> tuple[Array, Array]:
+        both = unit * lu_solve(factors, unit * jnp.concatenate([u, v]))
+        return both[: len(u)], both[len(u) :]
+
+    return solve

@@ -15,6 +15,8 @@ from jaxopt_course.core.method import Method
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.linalg.products import dot
+from jaxopt_course.linalg.sparse.matrix import Sparse
+from jaxopt_course.programming.sparse_algebra import GivenAlgebra
 
 
 class Coefficients(NamedTuple):
@@ -41,7 +43,7 @@ def cost_and_constraints(x: Array, given: Coefficients) -> tuple[Array, Any, Any
 
 @dataclass(frozen=True, eq=False)
 class Program(Constrained):
-    """Its data is the coefficients, followed by the bounds."""
+    """Its data ends with the coefficients, of a sparse matrix only the values, and the bounds."""
 
     integers: tuple[bool, ...] = ()
     fixed_at: Array | None = None  # A small change in the data leaves the integers where they are.
@@ -52,7 +54,13 @@ class Program(Constrained):
 
     @property
     def coefficients(self) -> Coefficients:
-        return Coefficients(*[None, *self.data[:-2]][-len(Coefficients._fields) :])
+        own = self.data[self.traced.captured_count : -2]
+        given = Coefficients(*[None, *own][-len(Coefficients._fields) :])
+        if not isinstance(self.algebra, GivenAlgebra):
+            return given
+        matrices = zip((given.P, given.A_eq, given.A_ub), self.algebra.patterns, strict=True)
+        P, A_eq, A_ub = (pattern and Sparse(values, pattern) for values, pattern in matrices)
+        return given._replace(P=P, A_eq=A_eq, A_ub=A_ub)
 
     @property
     def is_integer(self) -> np.ndarray:

@@ -7,13 +7,16 @@ a check of the original. Its Lagrangian is f + yᵀ(Ax − b), with y ≥ 0 on t
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.tolerances import HALF_DIGITS, LOOSE, NEARBY
-from jaxopt_course.linalg.products import combine, diagonal, dot, finite_part, positive_or
+from jaxopt_course.linalg.entries import largest_along, only_rows, scaled, sum_along, times_number
+from jaxopt_course.linalg.products import Matrix, combine, diagonal, dot, finite_part, positive_or
 from jaxopt_course.programming.program import Program
+from jaxopt_course.programming.sparse_algebra import GivenAlgebra
 
 BALANCING_ROUNDS = 4
 SPAN = 1e6
@@ -31,7 +34,7 @@ class Claim(NamedTuple):
 class Scaled(NamedTuple):
     P: Any
     q: Array
-    A: Array  # The equalities, and then the inequalities.
+    A: Any  # The equalities, and then the inequalities.
     b: Array
     is_equality: Array
     lower: Array
@@ -62,7 +65,7 @@ class Scaled(NamedTuple):
     def infeasibility(self, x: Array, floor: Array | float = 1) -> Array:
         """The largest violation of a row, relative to its terms. x must be within its bounds."""
         excess = dot(self.A, x) - self.b
-        terms = floor + jnp.abs(self.b) + dot(jnp.abs(self.A), jnp.abs(x))
+        terms = floor + jnp.abs(self.b) + dot(abs(self.A), jnp.abs(x))
         return largest_magnitude(self.signed(excess) / terms)
 
     def violation(self, x: Array) -> Array:
@@ -84,9 +87,9 @@ class Scaled(NamedTuple):
         """The largest relative error in feasibility, dual feasibility and the duality gap."""
         y = self.signed(y)
         costs, slack = self.reduced_costs(x, y), self.b - dot(self.A, x)
-        terms = 1 + jnp.abs(self.q) + combine(jnp.abs(y), jnp.abs(self.A))
+        terms = 1 + jnp.abs(self.q) + combine(jnp.abs(y), abs(self.A))
         if self.P is not None:
-            terms += dot(jnp.abs(self.P), jnp.abs(x))
+            terms += dot(abs(self.P), jnp.abs(x))
         # A reduced cost is either a multiplier for a bound, at that distance, or an error.
         distance = jnp.where(costs > 0, x - self.lower, self.upper - x)
         is_error = distance > 1 + jnp.abs(x)
@@ -136,18 +139,25 @@ def scale(program: Program) -> Scaled:
     """Rows and columns are balanced first. Then a typical right-hand side and cost become one."""
     given, (lower, upper) = program.coefficients, program.box
     is_open = given.b_ub == jnp.inf
-    A = jnp.concatenate([given.A_eq, jnp.where(is_open[:, None], 0, given.A_ub)])
+    A: Any = only_rows(given.A_ub, ~is_open)
     b = jnp.concatenate([given.b_eq, jnp.where(is_open, 0, given.b_ub)])
-    if not len(b):  # One empty row spares the methods a special case.
-        A, b = jnp.zeros((1, program.size), b.dtype), jnp.zeros(1, b.dtype)
+    if isinstance(program.algebra, GivenAlgebra):
+        A, P = program.algebra.stacked(given.A_eq, A), given.P
+    else:
+        A, P = (
+            jnp.concatenate([given.A_eq, A]),
+            None if given.P is None else (given.P + given.P.T) / 2,
+        )
+        if not len(b):  # One empty row spares the methods a special case.
+            A, b = jnp.zeros((1, program.size), b.dtype), jnp.zeros(1, b.dtype)
     if program.integers:
         lower = jnp.where(program.is_integer, jnp.ceil(lower), lower)
         upper = jnp.where(program.is_integer, jnp.floor(upper), upper)
 
-    columns = jnp.ones(program.size, A.dtype)
+    columns = jnp.ones(program.size, b.dtype)
     if program.integers and not all(program.integers):
         columns = _absorb_big_m(jnp.abs(A), program.is_integer)
-    rows, columns = _balance(jnp.abs(A), columns)
+    rows, columns = _balance(abs(A), columns)
     lengths = [rows * b, lower / columns, upper / columns]
     if given.P is not None:
         lengths.append(given.q / diagonal(given.P) / columns)
@@ -159,13 +169,13 @@ def scale(program: Program) -> Scaled:
         own = jnp.where(jnp.concatenate(counts), jnp.concatenate(lengths), 0)
         size = jnp.minimum(size, _typical(own, size))
     rows, columns = rows / size, columns * size
-    P = None if given.P is None else (given.P + given.P.T) / 2 * jnp.outer(columns, columns)
+    P = None if P is None else scaled(P, columns, columns)
     costs = columns * given.q
-    cost = _typical(costs, 1 if P is None else _typical(jnp.max(jnp.abs(P), axis=1), 1))
+    cost = _typical(costs, 1 if P is None else _typical(largest_along(P, 1), 1))
     return Scaled(
-        P=None if P is None else P / cost,
+        P=None if P is None else times_number(P, 1 / cost),
         q=costs / cost,
-        A=A * jnp.outer(rows, columns),
+        A=scaled(A, rows, columns),
         b=rows * b,
         is_equality=jnp.arange(len(b)) < len(given.b_eq),
         lower=lower / columns,
@@ -186,20 +196,21 @@ def _absorb_big_m(sizes: Array, is_integer: Any) -> Array:
     return 1 / jnp.maximum(excess * LOOSE(jnp.finfo(sizes.dtype).eps), 1)
 
 
-def _balance(sizes: Array, columns: Array) -> tuple[Array, Array]:
+def _balance(sizes: Matrix, columns: Array) -> tuple[Array, Array]:
     """Factors that bring each row's and column's root-mean-square entry near one."""
-    present = (sizes > 0).astype(sizes.dtype)
+    present = jax.tree.map(jnp.sign, sizes)
 
-    def factors(scaled: Array, axis: int) -> Array:
-        largest = positive_or(jnp.max(scaled, axis, keepdims=True), 1)
-        mean = jnp.sum((scaled / largest) ** 2, axis) / jnp.sum(present, axis)
-        return 1 / positive_or(largest.ravel() * jnp.sqrt(mean), 1)
+    def factors(matrix: Matrix, axis: int) -> Array:
+        largest = positive_or(largest_along(matrix, axis), 1)
+        shares = scaled(matrix, 1 / largest, None) if axis else scaled(matrix, None, 1 / largest)
+        mean = sum_along(jax.tree.map(jnp.square, shares), axis) / sum_along(present, axis)
+        return 1 / positive_or(largest * jnp.sqrt(mean), 1)
 
     def one_round(_: Array, columns: Array) -> Array:
-        return factors(sizes * factors(sizes * columns[None, :], 1)[:, None], 0)
+        return factors(scaled(sizes, factors(scaled(sizes, None, columns), 1), None), 0)
 
     columns = _power_of_two(lax.fori_loop(0, BALANCING_ROUNDS, one_round, columns))
-    return _power_of_two(factors(sizes * columns[None, :], 1)), columns
+    return _power_of_two(factors(scaled(sizes, None, columns), 1)), columns
 
 
 def _typical(values: Array, fallback: Array | float) -> Array:

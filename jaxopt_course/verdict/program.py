@@ -10,16 +10,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_course.core.method import State, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT
 from jaxopt_course.linalg.cholesky import inverse_factor, least_shift
+from jaxopt_course.linalg.entries import largest_along, scaled, times_number
 from jaxopt_course.linalg.products import diagonal, diagonal_matrix, dot, positive_or
+from jaxopt_course.linalg.sparse.augmented import Augmented
 from jaxopt_course.programming.program import Program
 from jaxopt_course.programming.scaled import Claim, Scaled, scale
+from jaxopt_course.programming.sparse_algebra import GivenAlgebra
 from jaxopt_course.verdict.constrained.sensitivity import ActiveSetDerivatives
 
 
@@ -46,7 +49,7 @@ class Certificates(ActiveSetDerivatives):
         is_finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(part)) for part in coefficients]))
         return watch._replace(claim=state.memory.claim), first_that_holds(
             (~is_finite, Reason.BAD_COEFFICIENTS),
-            (program.P is not None and ~_is_convex(program.P, objective.eps), Reason.NOT_CONVEX),
+            (program.P is not None and ~_is_convex(objective, program), Reason.NOT_CONVEX),
             (jnp.any(program.lower > program.upper), Reason.NO_INTEGER_POINT),
             otherwise=Reason.RUNNING,
         )
@@ -100,8 +103,13 @@ def answer(objective: Program, program: Scaled, x: Array, y: Array) -> Point:
     return point._replace(dual=jnp.concatenate([rows, unit * lower, unit * upper]))
 
 
-def _is_convex(P: Array, eps: float) -> Array:
+def _is_convex(objective: Program, program: Scaled) -> Array:
     """Whether P, scaled to a unit diagonal and shifted by rounding, has a Cholesky factor."""
-    roots = jnp.sqrt(positive_or(diagonal(P), positive_or(eps * jnp.max(jnp.abs(P)), 1)))
-    shift = diagonal_matrix(jnp.full_like(roots, 4 * len(P) ** 0.5 * least_shift(len(P), eps)))
-    return inverse_factor(P / jnp.outer(roots, roots) + shift)[1] > 0
+    P, n, eps = program.P, objective.size, objective.eps
+    largest = jnp.max(largest_along(P, 1))
+    unit = lax.rsqrt(positive_or(diagonal(P), positive_or(eps * largest, 1)))
+    P, shift = scaled(P, unit, unit), jnp.full_like(unit, 4 * n**0.5 * least_shift(n, eps))
+    if isinstance(objective.algebra, GivenAlgebra):
+        no_rows, ones = times_number(program.A, 0 * largest), jnp.ones_like(program.b)
+        return Augmented.of(objective.algebra.system, P, no_rows, shift, ones).has_minimum
+    return inverse_factor(P + diagonal_matrix(shift))[1] > 0

@@ -26,7 +26,7 @@ from jaxopt_course.linalg.sparse.matrix import Pattern, Sparse
 
 # This much on the diagonal of both blocks makes any order of pivots safe, and allows dependent rows.
 # The factor is in float64 whatever the dtype.
-REGULARISATION = 1e-9
+REGULARISATION = 1e-11
 REFINEMENTS = 8
 
 
@@ -101,10 +101,15 @@ class Augmented(Face):
         p, y = self._solve(self.scale * g, c)
         return self.scale * p, y
 
+    def solve_plainly(self, u: Array, v: Array) -> tuple[Array, Array]:
+        """The two parts of the inverse matrix times [u; v]."""
+        both = self.system.matrix.solve(*self._matrix, b=jnp.append(u, v), refinements=REFINEMENTS)
+        return both[: len(u)], both[len(u) :]
+
     def _solve(self, g: Array, c: Array) -> tuple[Array, Array]:
-        b = jnp.pad(-jnp.append(g, c), (0, len(self.diagonal) - len(g) - len(c)))
-        both = self.system.matrix.solve(*self._matrix, b=b, refinements=REFINEMENTS)
-        return both[: len(g)], -both[len(g) : len(g) + len(c)]
+        padded = jnp.pad(c, (0, self.system.jacobian.shape[0] - len(c)))
+        p, minus_y = self.solve_plainly(-g, -padded)
+        return p, -minus_y[: len(c)]
 
     def _within(self, v: Array) -> Array:
         return self._solve(-v, v[:0])[0]

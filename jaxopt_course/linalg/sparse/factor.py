@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# Refinement ends at this relative residual, or when a step fails to halve it.
-ENOUGH = 1e-13
+# Refinement ends at this relative residual, or when a step fails to cut it to this share.
+ENOUGH, PROGRESS = 1e-13, 0.9
 
 
 class Symmetric:
@@ -72,22 +72,30 @@ class Symmetric:
             return (self._refined(x, b, refinements) if refinements else x).astype(dtype)
 
     def _refined(self, x: np.ndarray, b: np.ndarray, steps: int) -> np.ndarray:
-        upper = self._upper
-        lower, surplus = upper.T, upper.data[self._diagonal] + self._matrix[2]
+        """By generalised conjugate residuals, with each row measured against its diagonal."""
+        upper, lower, diagonal = self._upper, self._upper.T, self._upper.data[self._diagonal]
+        unit, surplus = 1 / np.sqrt(np.maximum(np.abs(diagonal), 1)), diagonal + self._matrix[2]
 
-        def residual_at(x: np.ndarray) -> tuple[np.ndarray, float]:
-            residual = b - upper @ x - lower @ x + surplus * x
-            return residual, np.abs(residual).max()
+        def image_of(v: np.ndarray) -> np.ndarray:
+            return unit * (upper @ v + lower @ v - surplus * v)
 
-        residual, size = residual_at(x)
-        enough = ENOUGH * np.abs(b).max()
-        for _ in range(steps):
-            if not size > enough:
+        residual, earlier = unit * b - image_of(x), []
+        size, enough = _length(residual), ENOUGH * _length(unit * b)
+        while size > enough and len(earlier) < steps:
+            step = self._solver.solve(residual / unit)
+            image = image_of(step)
+            for old_step, old_image in earlier:
+                overlap = np.sum(image * old_image)
+                step, image = step - overlap * old_step, image - overlap * old_image
+            step, image = step / _length(image), image / _length(image)
+            share = np.sum(image * residual)
+            smaller = _length(residual - share * image)
+            if (
+                not smaller < PROGRESS * size
+            ):  # Dependent rows disagree, or rounding is all that is left.
                 break
-            better = x + self._solver.solve(residual)
-            residual, smaller = residual_at(better)
-            x = better if smaller < size else x
-            size = smaller if smaller < size / 2 else 0
+            x, residual, size = x + share * step, residual - share * image, smaller
+            earlier.append((step, image))
         return x
 
     def _factor(self, matrix: tuple[Any, ...]) -> bool:
@@ -114,3 +122,8 @@ class Symmetric:
             return False
         self._has_factor = True
         return True
+
+
+def _length(vector: np.ndarray) -> float:
+    """Without BLAS, whose threads would compete with XLA's."""
+    return np.sqrt(np.sum(vector * vector))

@@ -50,7 +50,6 @@ class KKTConditions(ActiveSetDerivatives):
             target=jnp.full_like(unknown, max(FIRST_TARGET, HALF_DIGITS(objective.eps))),
             rows=jnp.ones(objective.is_equality.size, x0.dtype),
             is_close=jnp.bool(False),
-            is_convex=jnp.bool(False),
             unit=jnp.ones_like(unknown),
             start_value=unknown,
             start_size=largest_magnitude(x0),
@@ -94,7 +93,6 @@ class KKTConditions(ActiveSetDerivatives):
         watch = watch._replace(
             mu=memory.mu,
             is_close=self._is_close(objective, watch, state, size, tol),
-            is_convex=memory.factor.shift == 0,
             extent=jnp.maximum(watch.extent, jnp.abs(point.x)),
             rejected=jnp.where(accepted, 0, watch.rejected + 1),
             short=jnp.where(accepted, jnp.where(is_short, watch.short + 1, 0), watch.short),
@@ -136,12 +134,13 @@ class InteriorConditions(KKTConditions):
         self, objective: Any, watch: Watch, state: State, size: Array, tol: Array | None
     ) -> Array:
         point, memory = state.point, state.memory
+        is_convex = memory.factor.shift <= HALF_DIGITS(objective.eps)
         if tol is not None:
-            return point.optimality <= tol
+            return is_convex & (point.optimality <= tol)
         slope = point.gradient - combine(point.dual, point.model.jacobian)
         promise = watch.unit * jnp.abs(memory.step.slope)
         is_spent = promise <= negligible_change(objective, point, size, watch.unit)
-        return is_spent & holds_inside(objective, point, slope, size, watch.unit)
+        return is_convex & is_spent & holds_inside(objective, point, slope, size, watch.unit)
 
     def certify(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
         here = objective.with_multipliers(objective.evaluate(point.x), point.dual)
@@ -158,7 +157,7 @@ class InteriorConditions(KKTConditions):
             )
             found = select(found.optimality <= tol, found, here)
         success = Reason.HALF_DIGITS if tol is None else Reason.TOLERANCE_MET
-        holds &= watch.is_close & watch.is_convex
+        holds &= watch.is_close
         reason = first_that_holds((holds, success), otherwise=Reason.UNDER_REVIEW)
         return Verdict(found._replace(model=None), reason, jnp.int32(1), watch)
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.point import Point
-from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, ROUNDINGS
+from jaxopt_course.core.tolerances import COARSE, HALF_DIGITS, NEARBY, ROUNDINGS
 from jaxopt_course.linalg.products import combine, dot
 
 
@@ -31,7 +31,9 @@ def holds_inside(
     is_level = jnp.maximum(dot(unexplained, size), gap) <= negligible_change(
         problem, point, size, unit
     )
-    return is_level & problem.is_feasible(point.model, size)
+    # An unknown that a constraint keeps at zero has no size of its own.
+    least = COARSE(problem.eps) * jnp.minimum(jnp.max(size), 1)
+    return is_level & problem.is_feasible(point.model, jnp.maximum(size, least))
 
 
 def without_inactive(

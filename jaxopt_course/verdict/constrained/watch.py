@@ -10,7 +10,6 @@ class Watch(NamedTuple):
     target: Array
     rows: Array  # The method's factors for the constraints.
     is_close: Array  # Whether it met the target.
-    is_convex: Array  # Whether its last Hessian needed no shift.
     unit: Array  # Of the cost, as it scales that.
     start_value: Array
     start_size: Array
