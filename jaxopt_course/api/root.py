@@ -14,14 +14,17 @@ from jaxopt_course.engine.tracing.flatten import PyTree
 from jaxopt_course.roots.bisection import Bisection
 from jaxopt_course.roots.brent import Brent
 from jaxopt_course.roots.broyden import Broyden
+from jaxopt_course.roots.dogleg import Dogleg
 from jaxopt_course.roots.equations import Equations
 from jaxopt_course.roots.interval import IntervalMethod
 from jaxopt_course.roots.newton import NewtonRaphson
 from jaxopt_course.roots.secant import Secant
 from jaxopt_course.verdict.root import Vanishing
+from jaxopt_course.verdict.root_rescue import WithFallbacks
 
 METHODS: dict[str, Callable[[], Method]] = {
     "newton": NewtonRaphson,
+    "dogleg": Dogleg,
     "broyden": Broyden,
     "secant": Secant,
     "bisection": Bisection,
@@ -51,7 +54,8 @@ def root(
         x0: The start. With one unknown and finite bounds it can be left out.
         args: Further arguments for `fun`. Anything but a tuple is one argument.
         method: A name or a settings object. The default is "brent" for one unknown with finite
-            bounds, and otherwise "newton".
+            bounds, and otherwise "newton", followed by other searches if that fails. A method
+            that is named runs alone.
         bounds: `(low, high)` or a `Bounds`. `fun` is never evaluated outside them.
         tol: A bound on the largest residual. Left out, the solve runs to what the dtype allows.
         max_steps: The most accepted steps.
@@ -71,6 +75,7 @@ def root(
     is_interval = box is not None and layout.size == 1
     if box is not None:
         is_interval &= all(np.isfinite(side).all() for side in box if is_known(side))
+    falls_back = method is None and not is_interval
     method = choose(
         ("brent" if is_interval else "newton") if method is None else method, METHODS, "root"
     )
@@ -90,4 +95,5 @@ def root(
             f"returns {count}. Use least_squares, or a complex start for a complex function."
         )
     options = Options(tol, max_steps, history, callback, progress)
-    return task(equations, start, method, Vanishing(method.descends), options)
+    criterion = WithFallbacks() if falls_back else Vanishing(method.descends)
+    return task(equations, start, method, criterion, options)

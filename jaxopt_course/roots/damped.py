@@ -76,12 +76,16 @@ class DampedMethod(RootMethod, SelfStarting):
 
     def _step(self, search: _Search, x: Array, failed: Array | float) -> Array:
         """The model's step, cut down if one of length `failed` has just been rejected."""
-        step = search.model.step
-        blind = BLIND * search.sign * generic_vector(x) * jnp.maximum(search.typical, jnp.abs(x))
-        step = jnp.where(jnp.all(jnp.isfinite(step)) & jnp.any(step != 0), step, blind)
+        step = or_blind(search.model.step, search.sign * jnp.maximum(search.typical, jnp.abs(x)))
         length = _length(search, step, x)
         shortened = jnp.minimum(jnp.clip(length, SHORTEST * failed, LONGEST * failed), LONG)
         return jnp.where(jnp.isinf(failed), step, step / length * shortened)
+
+
+def or_blind(step: Array, size: Array) -> Array:
+    """The step or, if it is zero or not finite, one in a direction with no pattern."""
+    blind = BLIND * generic_vector(step) * size
+    return jnp.where(jnp.all(jnp.isfinite(step)) & jnp.any(step != 0), step, blind)
 
 
 def _length(search: _Search, step: Array, x: Array) -> Array:

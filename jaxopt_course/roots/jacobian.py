@@ -1,8 +1,10 @@
-"""Solving with the Jacobian of a system: for a step, and for the derivative of a root."""
+"""Forming the Jacobian of a system and solving with it: for a step, and for a derivative."""
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -20,6 +22,8 @@ Operator = Callable[[Array], Array]
 
 # The Jacobian is formed for up to this many unknowns.
 LARGEST_DENSE = 2_000
+# For a step, GMRES cuts the residual by this factor, in at most so many cycles.
+FORCING, CYCLES = 1e-3, 50
 CYCLES_FOR_DERIVATIVE = 1_000
 
 
@@ -28,12 +32,62 @@ def is_small(equations: Equations) -> bool:
     return equations.size <= LARGEST_DENSE and intermediate <= LARGEST_INTERMEDIATE
 
 
+class Tangent(NamedTuple):
+    """What a method may ask of the Jacobian J at one point. Undefined slopes count as zero."""
+
+    apply: Operator  # J·v.
+    transposed: Operator  # Jᵀ·v, or zero if JAX cannot take it.
+    solve: Operator  # J⁻¹·b, or a least-squares solution if J is singular.
+    response: Operator  # |J|·v. Without the entries of J, one estimate serves for all rows.
+
+
+def linearise(
+    equations: Equations, x: Array, units: Array | None = None, matrix_free: bool | None = None
+) -> Tangent:
+    """If J is singular, `solve` gives the solution that is shortest in the `units` of x."""
+    if is_small(equations) if matrix_free is None else not matrix_free:
+        columns = finite_part(equations.jacobian_columns(x))
+        return Tangent(
+            partial(combine, rows=columns),
+            partial(dot, columns),
+            partial(dot, _inverse(columns, x, units, equations.eps)),
+            partial(combine, rows=jnp.abs(columns)),
+        )
+    modes = equations.first_order
+    product = modes.linearize(equations.output, x)[1]
+
+    def apply(v: Array) -> Array:
+        return finite_part(product(v))
+
+    def transposed(v: Array) -> Array:
+        return finite_part(jax.vjp(equations.output, x)[1](v)[0]) if modes.reverse else 0 * v
+
+    def response(v: Array) -> Array:
+        return jnp.full_like(v, largest_magnitude(apply(v * generic_vector(v))))
+
+    return Tangent(apply, transposed, lambda b: gmres(apply, b, FORCING, CYCLES), response)
+
+
 def invert(equations: Equations, x: Array) -> tuple[Array, Array]:
     """J⁻¹ at x, and weights that give the equations a like response to changes in x."""
     columns = finite_part(equations.jacobian_columns(x))
-    response = combine(typical_magnitudes(x), jnp.abs(columns))
-    weights = 1 / positive_or(response, positive_or(jnp.max(response), 1))
-    return safe_inverse(columns * weights[None, :], equations.eps) * weights[None, :], weights
+    return _inverse(columns, x, None, equations.eps), _weights(columns, x)
+
+
+def weights_for(response: Array) -> Array:
+    """Its reciprocals. An equation that does not respond gets the least weight."""
+    return 1 / positive_or(response, positive_or(jnp.max(response), 1))
+
+
+def _weights(columns: Array, x: Array) -> Array:
+    return weights_for(combine(typical_magnitudes(x), jnp.abs(columns)))
+
+
+def _inverse(columns: Array, x: Array, units: Array | None, eps: float) -> Array:
+    scale = _weights(columns, x)[None, :]
+    if units is not None:
+        scale = scale * units[:, None]
+    return safe_inverse(columns * scale, eps) * scale
 
 
 def inverse_jacobian(equations: Equations, x: Array) -> Operator:

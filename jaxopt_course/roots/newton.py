@@ -11,14 +11,10 @@ from jax import Array, lax
 from jaxopt_course.core.limits import require_dense
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
-from jaxopt_course.linalg.gmres import gmres
-from jaxopt_course.linalg.products import dot, finite_part
+from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.roots.damped import DampedMethod, Model
 from jaxopt_course.roots.equations import Equations
-from jaxopt_course.roots.jacobian import invert, is_small
-
-# GMRES cuts the residual by this factor, in at most so many cycles.
-FORCING, CYCLES = 1e-3, 50
+from jaxopt_course.roots.jacobian import linearise, weights_for
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,11 +41,8 @@ class NewtonRaphson(DampedMethod):
         self, objective: Equations, model: Model, old: Point, trial: Point, accepted: Array
     ) -> Model:
         def tangent() -> Model:
-            if is_small(objective) if self.matrix_free is None else not self.matrix_free:
-                inverse, weights = invert(objective, trial.x)
-                return model._replace(step=-dot(inverse, trial.model), weights=weights)
-            product = objective.first_order.linearize(objective.output, trial.x)[1]
-            step = gmres(lambda v: finite_part(product(v)), -trial.model, FORCING, CYCLES)
-            return model._replace(step=step)
+            jacobian = linearise(objective, trial.x, matrix_free=self.matrix_free)
+            weights = weights_for(jacobian.response(typical_magnitudes(trial.x)))
+            return model._replace(step=-jacobian.solve(trial.model), weights=weights)
 
         return lax.cond(accepted, tangent, lambda: model)

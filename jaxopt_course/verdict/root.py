@@ -1,9 +1,7 @@
 """When a search for a root stops, and whether it has then found one.
 
 A method also comes to rest at a minimum of ‖F‖, at a pole or a jump, and far out along an
-asymptote. A point is a root only if each residual is within its own rounding error, and that
-error is measured: F is sampled on two short lines that lead away from the point. Third
-differences along a line cancel the smooth part of F, and leave the rounding.
+asymptote. A point is a root only if each residual is within its own measured rounding error.
 """
 
 from collections.abc import Callable
@@ -11,24 +9,23 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_course.core.method import Criterion, State, Verdict
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, SETTLED
-from jaxopt_course.linalg.generic import generic_vector
-from jaxopt_course.linalg.magnitudes import relative_size, typical_magnitudes, working_size
-from jaxopt_course.linalg.products import finite_part
+from jaxopt_course.linalg.magnitudes import relative_size, typical_magnitudes
+from jaxopt_course.linalg.products import positive_or
 from jaxopt_course.roots.jacobian import inverse_jacobian
 from jaxopt_course.verdict.runaway import has_run_away, is_bad_start
+from jaxopt_course.verdict.survey import EVALUATIONS, Survey, survey
 
-SAMPLES_PER_LINE = 8
-# A residual may be this many times its measured rounding error.
-MARGIN = 8
-# A far sample is this share of the size of x away.
-FAR = 1 / 16
+# x has moved far out once it is this many times the size of the start.
+FAR_OUT = 10
+# Steps are still converging while each is at most this share of the last.
+CONTRACTION = 0.75
 # Trials without lowering the residual by a hundredth, before a review.
 PATIENCE = 200
 
@@ -36,6 +33,7 @@ PATIENCE = 200
 class Watch(NamedTuple):
     start_size: Array
     extent: Array  # The largest magnitude that each component of x has had.
+    was_unmet: Array  # Whether each residual was other than zero at the start.
     first: Array  # The residual's norm at the start.
     least: Array  # Its least value above zero.
     record: Array  # Its value when it last fell by a hundredth.
@@ -51,15 +49,19 @@ class Vanishing(Criterion):
     def init(self, objective: Objective, x0: Array) -> Watch:
         unknown = jnp.full((), jnp.inf, x0.dtype)
         size = jnp.abs(x0)
-        return Watch(jnp.max(size), size, unknown, unknown, unknown, jnp.int32(0), unknown, unknown)
+        unmet, idle = jnp.zeros(x0.shape, bool), jnp.int32(0)
+        return Watch(jnp.max(size), size, unmet, unknown, unknown, unknown, idle, unknown, unknown)
 
     def begin(
         self, objective: Objective, watch: Watch, state: State, tol: Array | None
     ) -> tuple[Watch, Array]:
         point = state.point
-        first = jnp.where(jnp.isinf(watch.first), point.value, watch.first)
         watch = watch._replace(
-            first=first, record=point.value, idle=jnp.int32(0), reviewed=point.value
+            was_unmet=watch.was_unmet | (point.gradient != 0),
+            first=jnp.where(jnp.isinf(watch.first), point.value, watch.first),
+            record=point.value,
+            idle=jnp.int32(0),
+            reviewed=point.value,
         )
         return watch, first_that_holds(
             (self._cannot_start(point), Reason.BAD_START),
@@ -89,18 +91,16 @@ class Vanishing(Criterion):
         )
         done = point.optimality <= (0 if tol is None else tol)
         done |= self._is_finished(
-            watch, state, lambda step: relative_size(step, point.x, floor) / eps
+            watch, before, state, lambda step: relative_size(step, point.x, floor) / eps
         )
         return watch, first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
 
     def review(
         self, objective: Objective, watch: Watch, point: Point, tol: Array | None
     ) -> Verdict:
-        is_root, is_flat = _examine(objective, point.x, watch.extent)
-        # Steps toward a root shrink with the residual. Along an asymptote they do not.
-        faded = is_flat & (watch.least < HALF_DIGITS(objective.eps) * watch.first)
-        faded &= watch.stride > NEARBY(objective.eps) / 4
-        faded &= jnp.max(jnp.abs(point.x)) > watch.start_size
+        around = survey(objective, point.x, watch.extent)
+        is_root = self.is_root(watch, point.x, around, objective.eps)
+        faded = _has_faded(watch, point.x, around, objective.eps)
         ran_away = has_run_away(point.x, watch.start_size)
         reason = first_that_holds(
             (tol is not None and point.optimality <= tol, Reason.TOLERANCE_MET),
@@ -108,7 +108,10 @@ class Vanishing(Criterion):
             (is_root, Reason.ROUNDING_FLOOR if tol is None else Reason.TOLERANCE_TOO_TIGHT),
             otherwise=self._without_a_root(watch, point),
         )
-        return Verdict(point, reason, jnp.int32(2 * SAMPLES_PER_LINE + 4), watch)
+        return Verdict(point, reason, jnp.int32(EVALUATIONS), watch)
+
+    def is_root(self, watch: Watch, x: Array, around: Survey, eps: float) -> Array:
+        return around.is_rounding() & around.is_small(eps)
 
     def condition(self, objective: Objective, x: Array) -> Array:
         return objective.output(x)
@@ -120,7 +123,7 @@ class Vanishing(Criterion):
         return is_bad_start(point)
 
     def _is_finished(
-        self, watch: Watch, state: State, roundings: Callable[[Array], Array]
+        self, watch: Watch, before: Point, state: State, roundings: Callable[[Array], Array]
     ) -> Array:
         # A last step of a few roundings is still tried, since it may land on an exact zero.
         limit = jnp.where(state.accepted & (watch.idle == 0), 0.25, NEGLIGIBLE)
@@ -129,6 +132,7 @@ class Vanishing(Criterion):
         # In a large system, rounding nearly always offers some step that helps a little.
         step, size = (jnp.max(jnp.abs(v)) for v in (state.trial - state.point.x, state.point.x))
         is_slight = step <= SETTLED * jnp.finfo(size.dtype).eps * size
+        is_slight &= step > CONTRACTION * jnp.max(jnp.abs(state.point.x - before.x))
         is_still |= state.accepted & (watch.idle > 0) & is_slight
         is_lost = has_run_away(state.point.x, watch.start_size)
         return is_still | is_lost | (watch.idle >= PATIENCE)
@@ -166,7 +170,7 @@ class SignChange(Vanishing):
         return jnp.isnan(point.value) | ~jnp.isfinite(point.x[0])
 
     def _is_finished(
-        self, watch: Watch, state: State, roundings: Callable[[Array], Array]
+        self, watch: Watch, before: Point, state: State, roundings: Callable[[Array], Array]
     ) -> Array:
         width = roundings(state.memory.other.x - state.point.x)
         return state.memory.has_sign_change & (width <= NEGLIGIBLE)
@@ -175,28 +179,14 @@ class SignChange(Vanishing):
         return jnp.int32(Reason.DISCONTINUITY)
 
 
-def _examine(objective: Objective, x: Array, extent: Array) -> tuple[Array, Array]:
-    """Whether F is zero to rounding, and whether it is exactly zero further out."""
-    size = working_size(x, extent)
-    spacing = HALF_DIGITS(objective.eps) / 2
-    first = generic_vector(x)
-    second = first * -jnp.abs(generic_vector(x, 1)) if x.size == 1 else generic_vector(x, 1)
-    near = spacing * jnp.arange(1, SAMPLES_PER_LINE + 1, dtype=x.dtype)
-    distances = jnp.concatenate([near, jnp.array([FAR], x.dtype)] * 2 + [jnp.zeros(2, x.dtype)])
+def is_far_out(x: Array, start_size: Array) -> Array:
+    return jnp.max(jnp.abs(x)) > FAR_OUT * positive_or(start_size, 1)
 
-    def sample(k: Array) -> Array:
-        base = jnp.where(k == len(distances) - 2, (1 + FAR) * x, x)
-        direction = jnp.where(k <= SAMPLES_PER_LINE, first, second)
-        return objective.output(objective.project(base + distances[k] * size * direction))
 
-    samples = lax.map(sample, jnp.arange(len(distances)))
-    lines, (outward, residuals) = samples[:-2].reshape(2, SAMPLES_PER_LINE + 1, -1), samples[-2:]
-    close, far = lines[:, :-1], jnp.max(jnp.abs(finite_part(lines[:, -1])), axis=0)
-    of_f = jnp.max(jnp.abs(finite_part(jnp.diff(close, 3, axis=1))), axis=(0, 1))
-    slopes = (8 * close[:, 1] - 5 * close[:, 0] - 3 * close[:, 2]) / (2 * spacing)  # At x itself.
-    of_x = objective.eps * jnp.max(jnp.abs(finite_part(slopes)), axis=0)
-    is_rounding = jnp.abs(residuals) <= MARGIN * (of_f + of_x)
-    # A function that oscillates between the samples looks like rounding too, but does not grow.
-    is_small = jnp.max(jnp.abs(residuals)) <= NEARBY(objective.eps) * jnp.max(far)
-    is_flat = jnp.all(outward == 0)
-    return jnp.all(is_rounding) & is_small, is_flat
+def _has_faded(watch: Watch, x: Array, around: Survey, eps: float) -> Array:
+    """Whether an equation holds only because it has underflowed, on its way to an asymptote."""
+    is_level = jnp.any(around.is_level & watch.was_unmet)
+    # Steps toward a root shrink with the residual. Along an asymptote they do not.
+    crept = (watch.least < HALF_DIGITS(eps) * watch.first) & (watch.stride > NEARBY(eps) / 4)
+    crept &= (is_level | jnp.all(around.outward == 0)) & (jnp.max(jnp.abs(x)) > watch.start_size)
+    return crept | (is_level & is_far_out(x, watch.start_size))

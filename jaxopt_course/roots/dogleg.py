@@ -1,0 +1,124 @@
+"""Powell's dogleg: Newton's step where the tangent can be trusted, and steepest descent before it.
+
+With r = w·F and A = w·J·s, the tangent predicts the residual r + Ap after a step s·p. The step
+follows a path of two legs, as far as the trust radius allows:
+
+    from 0 to the Cauchy point   c = −(gᵀg / ‖Ag‖²)·g,  where g = Aᵀr,
+    from c to Newton's point     n = −A⁻¹r.
+
+The first leg needs no inverse, so a singular Jacobian does not stop it. The sizes s of the
+unknowns and the weights w = 1 / (|J|·s + |F|) are renewed at each iterate, and take out the units
+of both. With bounds, both corners are moved inside, and so the whole path is.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.core.method import SelfStarting, State
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point
+from jaxopt_course.core.tolerances import HALF_DIGITS
+from jaxopt_course.core.trees import select
+from jaxopt_course.linalg.magnitudes import typical_magnitudes
+from jaxopt_course.linalg.products import dot, finite_part, norm, positive_or
+from jaxopt_course.roots.damped import or_blind
+from jaxopt_course.roots.equations import Equations, RootMethod
+from jaxopt_course.roots.jacobian import linearise, weights_for
+
+# The radius shrinks or grows when the residual falls by under or over these shares of the forecast.
+POOR, GOOD = 0.1, 0.5
+
+
+class Path(NamedTuple):
+    """Each corner has two rows: a step p, and the change Ap that it should make."""
+
+    cauchy: Array
+    newton: Array
+    weights: Array
+    sizes: Array
+
+
+class Region(NamedTuple):
+    path: Path
+    radius: Array
+    typical: Array  # The magnitudes of x at the start.
+    forecast: Array  # The residual's norm that the tangent predicts at the trial.
+
+
+@dataclass(frozen=True)
+class Dogleg(RootMethod, SelfStarting):
+    def unstarted(self, objective: Objective, blank: Point, watch: Any, cause: Array) -> State:
+        x, typical = blank.x, typical_magnitudes(blank.x)
+        corner, zero = jnp.zeros((2, x.size), x.dtype), jnp.zeros((), x.dtype)
+        path = Path(corner, corner, jnp.ones_like(x), typical)
+        return State(blank, x, False, Region(path, zero, typical, zero))
+
+    def step(self, objective: Any, state: State, trial: Point) -> State:
+        old, (path, radius, typical, forecast) = state.point, state.memory
+        before, after = norm(path.weights * old.model), norm(path.weights * trial.model)
+        ratio = jnp.where(trial.is_finite, (before - after) / jnp.abs(before - forecast), -jnp.inf)
+        length = norm((trial.x - old.x) / path.sizes)
+        accepted = old.is_blank | self.accepts(ratio)
+
+        point = select(accepted, trial, old)
+        sizes = jnp.maximum(typical, jnp.abs(point.x))
+        path = lax.cond(accepted, lambda: _path(objective, trial, sizes), lambda: path)
+        radius = jnp.where(old.is_blank, _first_radius(path), _next_radius(radius, length, ratio))
+        radius = self.reach(radius, accepted)
+        step, change = _along(path, radius)
+        region = Region(path, radius, typical, norm(path.weights * point.model + change))
+        return State(point, point.x + sizes * step, accepted, region)
+
+    def accepts(self, ratio: Array) -> Array:
+        return ratio > 0
+
+    def reach(self, radius: Array, accepted: Array) -> Array:
+        return radius
+
+
+def _path(equations: Equations, point: Point, sizes: Array) -> Path:
+    x, jacobian = point.x, linearise(equations, point.x, sizes)
+    weights = weights_for(jacobian.response(sizes) + jnp.abs(point.model))
+    r = weights * point.model
+
+    def corner(step: Array) -> Array:
+        if equations.bounded:
+            step = jnp.clip(step, equations.box.lower - x, equations.box.upper - x)
+        return jnp.stack([step / sizes, weights * jacobian.apply(step)])
+
+    g = sizes * jacobian.transposed(weights * r)
+    g = jnp.where(equations.is_free(x, g), g, 0)
+    curvature = norm(weights * jacobian.apply(sizes * g))
+    cauchy = corner(finite_part(-((norm(g) / curvature) ** 2) * g * sizes))
+    newton = corner(or_blind(-jacobian.solve(point.model), sizes))
+
+    # A bound or a singular Jacobian can spoil Newton's point. The leg then ends where it is lowest.
+    rest, leg = r + cauchy[1], newton - cauchy
+    lowest = jnp.clip(finite_part(-dot(rest, leg[1]) / dot(leg[1], leg[1])), 0, 1)
+    is_spoilt = norm(r + newton[1]) > norm(rest)
+    return Path(cauchy, jnp.where(is_spoilt, cauchy + lowest * leg, newton), weights, sizes)
+
+
+def _along(path: Path, radius: Array) -> Array:
+    """The point at which the path leaves the trust region, or else its end."""
+    c, leg = path.cauchy, path.newton - path.cauchy
+    leg = leg / positive_or(norm(leg[0]), 1)
+    # The positive root t of ‖c + t·leg‖ = radius.
+    overlap = dot(c[0], leg[0])
+    t = jnp.sqrt(overlap**2 + radius**2 - dot(c[0], c[0])) - overlap
+    inside = jnp.where(norm(c[0]) >= radius, c * (radius / positive_or(norm(c[0]), 1)), c + t * leg)
+    return jnp.where(norm(path.newton[0]) <= radius, path.newton, inside)
+
+
+def _first_radius(path: Path) -> Array:
+    """Each unknown may change by its size, or by as much as it takes to change F measurably."""
+    least = HALF_DIGITS(jnp.finfo(path.sizes.dtype).eps) * norm(path.newton[0])
+    return jnp.maximum(path.sizes.size**0.5, least)
+
+
+def _next_radius(radius: Array, length: Array, ratio: Array) -> Array:
+    kept = jnp.where(ratio > GOOD, jnp.maximum(radius, 2 * length), radius)
+    return jnp.where(ratio > POOR, kept, jnp.minimum(length, radius) / 2)

@@ -1,0 +1,200 @@
+"""What `root` does by default when Newton's method fails: other searches, from the same start.
+
+One unknown gets a search for changes of sign, and Brent's method on each. A system gets the
+dogleg, and then full Newton steps, which can leap over a minimum of ‖F‖ that traps any descent.
+A small system gets both again from other starts. Each search ends with the usual verdict.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.core.bounds import Box
+from jaxopt_course.core.loop import Limits, Loop
+from jaxopt_course.core.method import Criterion, Method, State, Verdict
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point
+from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
+from jaxopt_course.core.tolerances import LOOSE
+from jaxopt_course.core.trees import select
+from jaxopt_course.linalg.generic import generic_vector
+from jaxopt_course.linalg.magnitudes import typical_magnitudes
+from jaxopt_course.roots.brent import Brent
+from jaxopt_course.roots.dogleg import Dogleg
+from jaxopt_course.roots.sign_search import Scan, begin_scan, next_change
+from jaxopt_course.verdict.root import SignChange, Vanishing, Watch, is_far_out
+from jaxopt_course.verdict.survey import Survey
+
+# Newton's method hands over after this many trials that do not halve the residual.
+PATIENCE = 100
+# The most steps in one search, starts for a small system, and changes of sign to look into.
+STEPS, STARTS, CHANGES = 1_000, 3, 16
+
+
+class Progress(NamedTuple):
+    watch: Watch
+    start: Array
+    record: Array  # The residual's norm when it last halved.
+    idle: Array  # Trials since then.
+    may_fall_back: Array  # It does so once.
+
+    @property
+    def is_slow(self) -> Array:
+        return self.may_fall_back & (self.idle >= PATIENCE)
+
+
+@dataclass(frozen=True)
+class WithFallbacks(Criterion):
+    """`Vanishing`, with a rescue. However long that takes, it counts as one step."""
+
+    usual: Vanishing = Vanishing()  # noqa: RUF009 (it is immutable)
+
+    def init(self, objective: Objective, x0: Array) -> Progress:
+        watch = self.usual.init(objective, x0)
+        return Progress(watch, x0, watch.record, watch.idle, jnp.bool(True))
+
+    def begin(
+        self, objective: Objective, watch: Progress, state: State, tol: Array | None
+    ) -> tuple[Progress, Array]:
+        inner, reason = self.usual.begin(objective, watch.watch, state, tol)
+        return watch._replace(watch=inner, record=inner.record, idle=inner.idle), reason
+
+    def observe(
+        self,
+        objective: Objective,
+        watch: Progress,
+        before: Point,
+        trial: Point,
+        state: State,
+        tol: Array | None,
+    ) -> tuple[Progress, Array]:
+        inner, reason = self.usual.observe(objective, watch.watch, before, trial, state, tol)
+        halves = state.point.value < watch.record / 2
+        watch = watch._replace(
+            watch=inner,
+            record=jnp.where(halves, state.point.value, watch.record),
+            idle=jnp.where(halves, 0, watch.idle + 1),
+        )
+        return watch, first_that_holds((watch.is_slow, Reason.UNDER_REVIEW), otherwise=reason)
+
+    def certify(
+        self, objective: Objective, watch: Progress, point: Point, tol: Array | None
+    ) -> Verdict:
+        verdict = self.usual.review(objective, watch.watch, point, tol)
+        declines = _has_failed(verdict.reason) & watch.may_fall_back
+        reason = first_that_holds((declines, Reason.UNDER_REVIEW), otherwise=verdict.reason)
+        return verdict._replace(reason=reason, watch=watch)
+
+    def review(
+        self, objective: Objective, watch: Progress, point: Point, tol: Array | None
+    ) -> Verdict:
+        verdict = self.usual.review(objective, watch.watch, point, tol)
+        is_wanted = _has_failed(verdict.reason) & watch.may_fall_back
+        search = _bracket if objective.size == 1 else _try_again
+        other = search(objective, watch, verdict, tol, is_wanted)
+        is_found = is_wanted & ~_has_failed(other.reason)
+        reason = first_that_holds(
+            (is_found, Reason.UNDER_REVIEW),  # The move is a step, and the next review ends there.
+            (is_wanted & watch.is_slow, Reason.RUNNING),
+            otherwise=verdict.reason,
+        )
+        point, inner = select(is_found, (other.point, other.watch), (point, watch.watch))
+        watch = watch._replace(watch=inner, may_fall_back=watch.may_fall_back & ~is_wanted)
+        return Verdict(point, reason, other.evaluations, watch)
+
+    def condition(self, objective: Objective, x: Array) -> Array:
+        return self.usual.condition(objective, x)
+
+    def inverse_jacobian(self, objective: Objective, x: Array) -> Callable[[Array], Array]:
+        return self.usual.inverse_jacobian(objective, x)
+
+
+def _has_failed(reason: Array) -> Array:
+    """A root that rounding keeps short of `tol` is still the root."""
+    is_over = (reason >= 0) & (reason != Reason.TOLERANCE_TOO_TIGHT)
+    return is_over & (status_of(reason) != Status.CONVERGED)
+
+
+class _Wary(Vanishing):
+    """A search can roam to where rounding is coarse enough to hide that there is no root."""
+
+    def is_root(self, watch: Watch, x: Array, around: Survey, eps: float) -> Array:
+        is_coarse = jnp.max(around.error) > LOOSE(eps) * watch.first
+        is_hidden = is_coarse & is_far_out(x, watch.start_size)
+        return super().is_root(watch, x, around, eps) & ~is_hidden
+
+
+class _WarySignChange(_Wary, SignChange):
+    pass
+
+
+@dataclass(frozen=True)
+class _Leaping(Dogleg):
+    """If it leaps, it takes Newton's whole step wherever F is finite. Both share one program."""
+
+    leaps: Array
+
+    def accepts(self, ratio: Array) -> Array:
+        return jnp.where(self.leaps, ratio != -jnp.inf, super().accepts(ratio))
+
+    def reach(self, radius: Array, accepted: Array) -> Array:
+        return jnp.where(self.leaps & accepted, jnp.inf, radius)
+
+
+def _try_again(
+    objective: Objective, progress: Progress, failure: Verdict, tol: Array | None, is_wanted: Array
+) -> Verdict:
+    x0, searches = progress.start, 2 * (STARTS if objective.is_small else 1)
+
+    def search(carry: tuple[Array, Verdict]) -> tuple[Array, Verdict]:
+        k, last = carry
+        moved = x0 + typical_magnitudes(x0) * generic_vector(x0, k) / 2
+        start, method = jnp.where(k < 2, x0, moved), _Leaping(k % 2 == 1)
+        return k + 1, _search(objective, method, _Wary(), start, progress.watch, last, tol)
+
+    def goes_on(carry: tuple[Array, Verdict]) -> Array:
+        return is_wanted & _has_failed(carry[1].reason) & (carry[0] < searches)
+
+    return lax.while_loop(goes_on, search, (jnp.int32(0), failure))[1]
+
+
+def _bracket(
+    objective: Objective, progress: Progress, failure: Verdict, tol: Array | None, is_wanted: Array
+) -> Verdict:
+    x0 = progress.start
+    data = objective.data[:-2] if objective.bounded else objective.data
+
+    def search(carry: tuple[Array, Scan, Verdict]) -> tuple[Array, Scan, Verdict]:
+        k, scan, last = carry
+        scan = next_change(objective, x0, scan)
+        box = Box(scan.ends[:1], scan.ends[1:])
+        between = replace(objective, data=data, bounded=False).with_bounds(box)
+        found = _search(between, Brent(), _WarySignChange(), box.lower, progress.watch, last, tol)
+        return jnp.where(scan.has_change, k + 1, CHANGES), scan, select(scan.has_change, found, last)
+
+    def goes_on(carry: tuple[Array, Scan, Verdict]) -> Array:
+        return is_wanted & _has_failed(carry[2].reason) & (carry[0] < CHANGES)
+
+    _, scan, verdict = lax.while_loop(goes_on, search, (jnp.int32(0), begin_scan(x0), failure))
+    return verdict._replace(evaluations=verdict.evaluations + scan.count)
+
+
+def _search(
+    objective: Objective,
+    method: Method,
+    criterion: Vanishing,
+    start: Array,
+    origin: Watch,
+    last: Verdict,
+    tol: Array | None,
+) -> Verdict:
+    """One whole solve. Its evaluations are added to those of the `last`."""
+    loop = Loop(objective, method, criterion, Limits(tol, STEPS), None)
+    run = loop.prepare(start)
+    # Whether x has gone far out is judged from the user's start.
+    watch = run.watch._replace(start_size=origin.start_size, first=origin.first)
+    run = loop.attempt(run._replace(watch=watch))
+    return Verdict(run.best, run.reason, last.evaluations + run.nfev, run.watch)
