@@ -91,7 +91,9 @@ def solver_for(case: Case, solver: str) -> Callable[[np.ndarray], tuple[Any, Any
 
     def with_ours(x0: np.ndarray) -> tuple[Any, Any]:
         method = None if solver == "default" else solver
-        result = jc.root(case.fun, x0, method=method, bounds=case.bounds and jc.Bounds(*case.bounds))
+        result = jc.root(
+            case.fun, x0, method=method, bounds=case.bounds and jc.Bounds(*case.bounds)
+        )
         return result.x, result.success
 
     if solver == "optimistix":
@@ -127,7 +129,9 @@ def judge(options: argparse.Namespace) -> Callable[..., Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kind", nargs="?", default="cutest", choices=["cutest", "bounded", "minpack"])
+    parser.add_argument(
+        "kind", nargs="?", default="cutest", choices=["cutest", "bounded", "minpack"]
+    )
     parser.add_argument("--solvers", nargs="+")
     parser.add_argument("--problems", nargs="+")
     parser.add_argument("--perturb", type=int, metavar="SEED", help="move the starts at random")

@@ -8,7 +8,7 @@ follows a path of two legs, as far as the trust radius allows:
 
 The first leg needs no inverse, so a singular Jacobian does not stop it. The sizes s of the
 unknowns and the weights w = 1 / (|J|·s + |F|) are renewed at each iterate, and take out the units
-of both. With bounds, both corners are moved inside, and so the whole path is.
+of both. An unknown that is on a bound takes no part in a leg that would carry it outside.
 """
 
 from dataclasses import dataclass
@@ -37,6 +37,7 @@ class Path(NamedTuple):
 
     cauchy: Array
     newton: Array
+    end: Array  # Newton's point, unless a bound or a singular Jacobian has spoilt it.
     weights: Array
     sizes: Array
 
@@ -53,7 +54,7 @@ class Dogleg(RootMethod, SelfStarting):
     def unstarted(self, objective: Objective, blank: Point, watch: Any, cause: Array) -> State:
         x, typical = blank.x, typical_magnitudes(blank.x)
         corner, zero = jnp.zeros((2, x.size), x.dtype), jnp.zeros((), x.dtype)
-        path = Path(corner, corner, jnp.ones_like(x), typical)
+        path = Path(corner, corner, corner, jnp.ones_like(x), typical)
         return State(blank, x, False, Region(path, zero, typical, zero))
 
     def step(self, objective: Any, state: State, trial: Point) -> State:
@@ -67,16 +68,26 @@ class Dogleg(RootMethod, SelfStarting):
         sizes = jnp.maximum(typical, jnp.abs(point.x))
         path = lax.cond(accepted, lambda: _path(objective, trial, sizes), lambda: path)
         radius = jnp.where(old.is_blank, _first_radius(path), _next_radius(radius, length, ratio))
-        radius = self.reach(radius, accepted)
-        step, change = _along(path, radius)
+        radius, (step, change) = self.propose(path, radius, accepted)
         region = Region(path, radius, typical, norm(path.weights * point.model + change))
         return State(point, point.x + sizes * step, accepted, region)
 
     def accepts(self, ratio: Array) -> Array:
         return ratio > 0
 
-    def reach(self, radius: Array, accepted: Array) -> Array:
-        return radius
+    def propose(self, path: Path, radius: Array, accepted: Array) -> tuple[Array, Array]:
+        """The radius, and the point at which the path leaves the region or else ends."""
+        c, leg = path.cauchy, path.end - path.cauchy
+        leg = leg / positive_or(norm(leg[0]), 1)
+        # The positive root t of ‖c + t·leg‖ = radius.
+        overlap = dot(c[0], leg[0])
+        t = jnp.sqrt(overlap**2 + radius**2 - dot(c[0], c[0])) - overlap
+        edge = jnp.where(norm(c[0]) >= radius, within(c, radius), c + t * leg)
+        return radius, jnp.where(norm(path.end[0]) <= radius, path.end, edge)
+
+
+def within(corner: Array, radius: Array) -> Array:
+    return corner * jnp.minimum(1, radius / positive_or(norm(corner[0]), 1))
 
 
 def _path(equations: Equations, point: Point, sizes: Array) -> Path:
@@ -85,8 +96,7 @@ def _path(equations: Equations, point: Point, sizes: Array) -> Path:
     r = weights * point.model
 
     def corner(step: Array) -> Array:
-        if equations.bounded:
-            step = jnp.clip(step, equations.box.lower - x, equations.box.upper - x)
+        step = jnp.where(equations.is_free(x, -step), step, 0)
         return jnp.stack([step / sizes, weights * jacobian.apply(step)])
 
     g = sizes * jacobian.transposed(weights * r)
@@ -95,22 +105,12 @@ def _path(equations: Equations, point: Point, sizes: Array) -> Path:
     cauchy = corner(finite_part(-((norm(g) / curvature) ** 2) * g * sizes))
     newton = corner(or_blind(-jacobian.solve(point.model), sizes))
 
-    # A bound or a singular Jacobian can spoil Newton's point. The leg then ends where it is lowest.
+    # If Newton's point is the worse of the two, the second leg ends where it is lowest.
     rest, leg = r + cauchy[1], newton - cauchy
     lowest = jnp.clip(finite_part(-dot(rest, leg[1]) / dot(leg[1], leg[1])), 0, 1)
     is_spoilt = norm(r + newton[1]) > norm(rest)
-    return Path(cauchy, jnp.where(is_spoilt, cauchy + lowest * leg, newton), weights, sizes)
-
-
-def _along(path: Path, radius: Array) -> Array:
-    """The point at which the path leaves the trust region, or else its end."""
-    c, leg = path.cauchy, path.newton - path.cauchy
-    leg = leg / positive_or(norm(leg[0]), 1)
-    # The positive root t of ‖c + t·leg‖ = radius.
-    overlap = dot(c[0], leg[0])
-    t = jnp.sqrt(overlap**2 + radius**2 - dot(c[0], c[0])) - overlap
-    inside = jnp.where(norm(c[0]) >= radius, c * (radius / positive_or(norm(c[0]), 1)), c + t * leg)
-    return jnp.where(norm(path.newton[0]) <= radius, path.newton, inside)
+    end = jnp.where(is_spoilt, cauchy + lowest * leg, newton)
+    return Path(cauchy, newton, end, weights, sizes)
 
 
 def _first_radius(path: Path) -> Array:

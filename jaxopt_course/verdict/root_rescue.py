@@ -23,7 +23,7 @@ from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.roots.brent import Brent
-from jaxopt_course.roots.dogleg import Dogleg
+from jaxopt_course.roots.dogleg import Dogleg, Path, within
 from jaxopt_course.roots.sign_search import Scan, begin_scan, next_change
 from jaxopt_course.verdict.root import SignChange, Vanishing, Watch, is_far_out
 from jaxopt_course.verdict.survey import Survey
@@ -140,8 +140,10 @@ class _Leaping(Dogleg):
     def accepts(self, ratio: Array) -> Array:
         return jnp.where(self.leaps, ratio != -jnp.inf, super().accepts(ratio))
 
-    def reach(self, radius: Array, accepted: Array) -> Array:
-        return jnp.where(self.leaps & accepted, jnp.inf, radius)
+    def propose(self, path: Path, radius: Array, accepted: Array) -> tuple[Array, Array]:
+        unlimited = jnp.where(accepted, jnp.inf, radius)
+        leap = unlimited, within(path.newton, unlimited)
+        return select(self.leaps, leap, super().propose(path, radius, accepted))
 
 
 def _try_again(
@@ -173,7 +175,11 @@ def _bracket(
         box = Box(scan.ends[:1], scan.ends[1:])
         between = replace(objective, data=data, bounded=False).with_bounds(box)
         found = _search(between, Brent(), _WarySignChange(), box.lower, progress.watch, last, tol)
-        return jnp.where(scan.has_change, k + 1, CHANGES), scan, select(scan.has_change, found, last)
+        return (
+            jnp.where(scan.has_change, k + 1, CHANGES),
+            scan,
+            select(scan.has_change, found, last),
+        )
 
     def goes_on(carry: tuple[Array, Scan, Verdict]) -> Array:
         return is_wanted & _has_failed(carry[2].reason) & (carry[0] < CHANGES)

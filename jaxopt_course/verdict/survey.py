@@ -59,5 +59,6 @@ def survey(objective: Objective, x: Array, extent: Array) -> Survey:
     of_f = jnp.max(jnp.abs(finite_part(jnp.diff(close, 3, axis=1))), axis=(0, 1))
     slopes = (8 * close[:, 1] - 5 * close[:, 0] - 3 * close[:, 2]) / (2 * spacing)  # At x itself.
     of_x = objective.eps * jnp.max(jnp.abs(finite_part(slopes)), axis=0)
-    error = of_f + of_x
+    # Exact arithmetic, as on a square near zero, shows no rounding. The samples still have some.
+    error = of_f + of_x + objective.eps * jnp.max(jnp.abs(finite_part(close[:, 0])), axis=0)
     return Survey(residuals, error, far, outward, (error == 0) & (outward == 0))

@@ -1,0 +1,91 @@
+"""`fixed_point`: a point that a map leaves where it is."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_course.api.call import Options, bind, choose, entry_point, require_function, task
+from jaxopt_course.core.method import Method
+from jaxopt_course.engine.monitor import Callback
+from jaxopt_course.engine.task import Task
+from jaxopt_course.engine.tracing.flatten import Layout, PyTree, as_arrays
+from jaxopt_course.roots.anderson import Anderson
+from jaxopt_course.roots.iteration import Iteration
+from jaxopt_course.roots.mapping import Map
+from jaxopt_course.verdict.invariance import Invariance
+
+METHODS: dict[str, Callable[[], Method]] = {"anderson": Anderson, "iteration": Iteration}
+
+
+@entry_point
+def fixed_point(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    method: Any = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    has_aux: bool = False,
+    history: bool = False,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Task:
+    """Solve `fun(x, *args) = x`, and return a `Result` whose `residuals` are `fun(x) - x`.
+
+    Args:
+        fun: It returns a pytree like x. JAX need not be able to differentiate it.
+        x0: The start: a number, an array or a pytree.
+        args: Further arguments for `fun`. Anything but a tuple is one argument.
+        method: "anderson" (the default), or "iteration" for plain x ← fun(x).
+        tol: A bound on the largest residual. Left out, the solve runs to what the dtype allows.
+        max_steps: The most accepted steps.
+        has_aux: Whether `fun` returns `(image, aux)`.
+        history: Whether to record every accepted step.
+        callback: A function that receives each step, and returns True to stop the solve.
+        progress: Whether to show a progress bar.
+
+    Example:
+        >>> import jaxopt_course as jc
+        >>> round(float(jc.fixed_point(lambda x: 1 + 1 / x, 1.0).x), 5)
+        1.61803
+    """
+    layout, start = Layout.of(x0, "x0")
+    method = choose("anderson" if method is None else method, METHODS, "fixed_point")
+    require_function("fun", fun)
+
+    def checked(x: PyTree, *args: Any) -> Any:
+        output = fun(x, *args)
+        if not has_aux:
+            return _like_x(output, layout)
+        is_pair = isinstance(output, tuple | list) and len(output) == 2
+        return (_like_x(output[0], layout), output[1]) if is_pair else output
+
+    mapping = bind(Map, checked, "fun", layout, args, has_aux)
+    options = Options(tol, max_steps, history, callback, progress)
+    return task(mapping, start, method, Invariance(isinstance(method, Anderson)), options)
+
+
+def _like_x(image: PyTree, layout: Layout) -> PyTree:
+    """The image, checked against x. A leaf may be real where that of x is complex."""
+    if jax.tree_util.treedef_is_leaf(layout.structure) and type(image) is tuple:
+        image = list(image)
+    if jax.tree.structure(image) != layout.structure:
+        image = as_arrays(image)
+    leaves, structure = jax.tree.flatten(image)
+    if structure != layout.structure or tuple(map(jnp.shape, leaves)) != layout.shapes:
+        shapes = functools.partial(jax.tree.map, jnp.shape)
+        raise ValueError(
+            f"`fun` must return the structure and shapes of x, {shapes(layout.placeholder)}, but "
+            f"it returns {shapes(image)}. If it returns (image, extras), pass has_aux=True."
+        )
+    pairs = list(zip(leaves, layout.dtypes, strict=True))
+    if any(jnp.iscomplexobj(leaf) and dtype.kind != "c" for leaf, dtype in pairs):
+        raise TypeError("`fun` returns complex numbers for a real x. Pass a complex `x0`.")
+    return [
+        jnp.asarray(leaf) + 0j if dtype.kind == "c" else jnp.asarray(leaf) * 1.0
+        for leaf, dtype in pairs
+    ]

@@ -1,0 +1,23 @@
+"""Fixed-point iteration: x₊ = T(x). If T shrinks distances by ρ < 1, so does each step the error."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from jax import Array
+
+from jaxopt_course.core.method import State
+from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.point import Point
+from jaxopt_course.core.trees import select
+from jaxopt_course.roots.mapping import FixedPointMethod
+
+
+@dataclass(frozen=True)
+class Iteration(FixedPointMethod):
+    def unstarted(self, objective: Objective, blank: Point, watch: Any, cause: Array) -> State:
+        return State(blank, blank.x)
+
+    def step(self, objective: Objective, state: State, trial: Point) -> State:
+        accepted = trial.is_finite | state.point.is_blank
+        point = select(accepted, trial, state.point)
+        return State(point, point.model, accepted)
