@@ -85,7 +85,7 @@ def _like_x(image: PyTree, layout: Layout) -> PyTree:
     pairs = list(zip(leaves, layout.dtypes, strict=True))
     if any(jnp.iscomplexobj(leaf) and dtype.kind != "c" for leaf, dtype in pairs):
         raise TypeError("`fun` returns complex numbers for a real x. Pass a complex `x0`.")
-    return [
+    return tuple(
         jnp.asarray(leaf) + 0j if dtype.kind == "c" else jnp.asarray(leaf) * 1.0
         for leaf, dtype in pairs
-    ]
+    )

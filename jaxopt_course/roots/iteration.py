@@ -1,4 +1,4 @@
-"""Fixed-point iteration: x₊ = T(x). If T shrinks distances by ρ < 1, so does each step the error."""
+"""Fixed-point iteration: x₊ = T(x). Each step shrinks the error as much as T does distances."""
 
 from dataclasses import dataclass
 from typing import Any

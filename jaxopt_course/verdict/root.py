@@ -98,7 +98,7 @@ class Vanishing(Criterion):
     def review(
         self, objective: Objective, watch: Watch, point: Point, tol: Array | None
     ) -> Verdict:
-        around = survey(objective, point.x, watch.extent)
+        around = survey(objective, point.x, _credible_extent(watch, point, objective.eps))
         is_root = self.is_root(watch, point.x, around, objective.eps)
         faded = _has_faded(watch, point.x, around, objective.eps)
         ran_away = has_run_away(point.x, watch.start_size)
@@ -183,8 +183,16 @@ def is_far_out(x: Array, start_size: Array) -> Array:
     return jnp.max(jnp.abs(x)) > FAR_OUT * positive_or(start_size, 1)
 
 
+def _credible_extent(watch: Watch, point: Point, eps: float) -> Array:
+    """An unknown near zero may be off by the rounding of its earlier size, but not to excuse a
+    large residual far out. In u·v = 1 with a huge v, that would pass any small u."""
+    is_large = point.value > HALF_DIGITS(eps) * watch.first
+    is_suspect = is_large & is_far_out(point.x, watch.start_size)
+    return jnp.where(is_suspect, float(jnp.finfo(point.x.dtype).tiny) ** 0.5, watch.extent)
+
+
 def _has_faded(watch: Watch, x: Array, around: Survey, eps: float) -> Array:
-    """Whether an equation holds only because it has underflowed, on its way to an asymptote."""
+    """Whether an equation holds only by underflow or rounding, on its way to an asymptote."""
     is_level = jnp.any(around.is_level & watch.was_unmet)
     # Steps toward a root shrink with the residual. Along an asymptote they do not.
     crept = (watch.least < HALF_DIGITS(eps) * watch.first) & (watch.stride > NEARBY(eps) / 4)

@@ -30,7 +30,7 @@ class Survey(NamedTuple):
     error: Array  # From rounding F, and from rounding x.
     far: Array  # The larger magnitude at the far ends of the lines.
     outward: Array  # The residual at a multiple of x a little above one.
-    is_level: Array  # Whether it is exactly zero all along the lines, and outward.
+    is_level: Array  # Whether it is lost in rounding, or exactly zero, well away from x too.
 
     def is_rounding(self) -> Array:
         return jnp.all(jnp.abs(self.residuals) <= MARGIN * self.error)
@@ -51,6 +51,10 @@ def survey(objective: Objective, x: Array, extent: Array) -> Survey:
     def sample(k: Array) -> Array:
         base = jnp.where(k == EVALUATIONS - 2, (1 + FAR) * x, x)
         direction = jnp.where(k <= SAMPLES_PER_LINE, first, second)
+        if objective.bounded:  # A line that leaves by a bound would show nothing.
+            lower, upper = objective.box
+            inward = (x <= lower).astype(x.dtype) - (x >= upper).astype(x.dtype)
+            direction = jnp.where(inward == 0, direction, inward * jnp.abs(direction))
         return objective.output(objective.project(base + distances[k] * size * direction))
 
     samples = lax.map(sample, jnp.arange(EVALUATIONS))
@@ -61,4 +65,5 @@ def survey(objective: Objective, x: Array, extent: Array) -> Survey:
     of_x = objective.eps * jnp.max(jnp.abs(finite_part(slopes)), axis=0)
     # Exact arithmetic, as on a square near zero, shows no rounding. The samples still have some.
     error = of_f + of_x + objective.eps * jnp.max(jnp.abs(finite_part(close[:, 0])), axis=0)
-    return Survey(residuals, error, far, outward, (error == 0) & (outward == 0))
+    is_level = (jnp.abs(outward) <= error) & ((far <= error) | (error == 0))
+    return Survey(residuals, error, far, outward, is_level)

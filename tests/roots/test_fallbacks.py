@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxopt_course as jc
 from tests.harness import both_precisions, pick, status, thorough
+from tests.roots.test_root import diffusion
 
 
 def buffer(c):
@@ -118,8 +119,12 @@ def test_stepping_by_hand_falls_back_too():
 @pytest.mark.thorough
 def test_the_dogleg_needs_no_matrix():
     truth = jnp.sin(jnp.arange(5_000) / 7)
-    result = jc.root(
-        lambda x: jnp.arctan(3 * (x - truth) - jnp.roll(x - truth, 1)), 2 + truth, method="dogleg"
-    )
+    result = jc.root(diffusion, jnp.zeros(5_000), (diffusion(truth, 0),), method="dogleg")
     assert result.success
     assert_allclose(result.x, truth, atol=1e-13)
+
+
+@pytest.mark.thorough
+def test_a_root_at_a_distant_corner_of_the_bounds():
+    result = jc.root(lambda x: x - 100, np.ones(8), bounds=(0, 100))
+    assert result.success and np.all(result.x == 100)
