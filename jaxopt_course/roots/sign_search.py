@@ -24,7 +24,7 @@ class Scan(NamedTuple):
 
     x: Array
     sign: Array
-    count: Array  # Of samples.
+    samples: Array  # How many have been taken.
     ends: Array  # Of the latest interval with a change of sign.
     has_change: Array
 
@@ -39,11 +39,11 @@ def next_change(objective: Objective, x0: Array, scan: Scan) -> Scan:
     start, size = x0[0], typical_magnitudes(x0)[0]
 
     def distance(scan: Scan) -> Array:
-        turn = (scan.count // RAYS).astype(x0.dtype)
+        turn = (scan.samples // RAYS).astype(x0.dtype)
         return jnp.exp(jnp.log(size) + turn * jnp.log(GROWTH)) * NEAREST * jnp.sign(turn)
 
     def sample(scan: Scan) -> Scan:
-        ray, away = scan.count % RAYS, distance(scan)
+        ray, away = scan.samples % RAYS, distance(scan)
         x = jnp.where(ray == 0, start + away, start - away)
         x = objective.project(jnp.where(ray == 2, start / (1 + away / size), x)[None])
         value = objective.output(x)
@@ -51,7 +51,7 @@ def next_change(objective: Objective, x0: Array, scan: Scan) -> Scan:
         return Scan(
             jnp.append(scan.x[1:], jnp.where(has_sign, x, scan.x[0])),
             jnp.append(scan.sign[1:], jnp.where(has_sign, jnp.sign(value), scan.sign[0])),
-            scan.count + 1,
+            scan.samples + 1,
             jnp.append(jnp.minimum(x, scan.x[0]), jnp.maximum(x, scan.x[0])),
             jnp.sign(value[0]) * scan.sign[0] < 0,
         )

@@ -98,8 +98,8 @@ class Invariance(Criterion):
             trials=watch.trials + 1,
         )
         # The plain iteration has nothing else to try, and may yet be leaving a point that repels.
-        patience = PATIENCE if self.extrapolates else jnp.inf
-        patience = jnp.where(_nears_floor(watch, point, eps), PATIENCE_AT_FLOOR, patience)
+        elsewhere = PATIENCE if self.extrapolates else jnp.inf
+        patience = jnp.where(_nears_floor(watch, point, eps), PATIENCE_AT_FLOOR, elsewhere)
         done = (point.optimality <= (0 if tol is None else tol)) | (measures[1] <= eps)
         done |= watch.idle >= patience + SHARE_OF_TRIALS * watch.trials
         done |= has_run_away(point.x, watch.start_size) & (watch.idle > 0)

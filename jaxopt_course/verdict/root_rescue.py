@@ -185,7 +185,7 @@ def _bracket(
         return is_wanted & _has_failed(carry[2].reason) & (carry[0] < CHANGES)
 
     _, scan, verdict = lax.while_loop(goes_on, search, (jnp.int32(0), begin_scan(x0), failure))
-    return verdict._replace(evaluations=verdict.evaluations + scan.count)
+    return verdict._replace(evaluations=verdict.evaluations + scan.samples)
 
 
 def _search(
