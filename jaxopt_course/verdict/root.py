@@ -185,9 +185,10 @@ def is_far_out(x: Array, start_size: Array) -> Array:
 
 def _credible_extent(watch: Watch, point: Point, eps: float) -> Array:
     """An unknown near zero may be off by the rounding of its earlier size, but not to excuse a
-    large residual far out. In u·v = 1 with a huge v, that would pass any small u."""
-    is_large = point.value > HALF_DIGITS(eps) * watch.first
-    is_suspect = is_large & is_far_out(point.x, watch.start_size)
+    residual that has hardly fallen. In u·v = 1 with a huge v, that would pass any small u."""
+    has_fallen = point.value <= HALF_DIGITS(eps) * watch.first
+    began_at_root = (point.value <= HALF_DIGITS(eps)) & ~is_far_out(point.x, watch.start_size)
+    is_suspect = ~has_fallen & ~began_at_root
     return jnp.where(is_suspect, float(jnp.finfo(point.x.dtype).tiny) ** 0.5, watch.extent)
 
 

@@ -128,3 +128,9 @@ def test_the_dogleg_needs_no_matrix():
 def test_a_root_at_a_distant_corner_of_the_bounds():
     result = jc.root(lambda x: x - 100, np.ones(8), bounds=(0, 100))
     assert result.success and np.all(result.x == 100)
+
+
+@pytest.mark.thorough
+def test_a_huge_slope_in_an_unknown_at_zero_excuses_no_residual():
+    result = jc.root(lambda p: [p[0] * jnp.exp(p[1]) - 1, p[0]], [1.0, 10.0])
+    assert not result.success
