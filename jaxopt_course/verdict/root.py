@@ -189,7 +189,7 @@ def _credible_extent(watch: Watch, point: Point, eps: float) -> Array:
     has_fallen = point.value <= HALF_DIGITS(eps) * watch.first
     began_at_root = (point.value <= HALF_DIGITS(eps)) & ~is_far_out(point.x, watch.start_size)
     is_suspect = ~has_fallen & ~began_at_root
-    return jnp.where(is_suspect, float(jnp.finfo(point.x.dtype).tiny) ** 0.5, watch.extent)
+    return jnp.where(is_suspect, float(jnp.finfo(point.x.dtype).tiny) / eps, watch.extent)
 
 
 def _has_faded(watch: Watch, x: Array, around: Survey, eps: float) -> Array:
