@@ -8,6 +8,7 @@ from jaxopt_course.analysis.convexity import Convexity
 from jaxopt_course.analysis.stationary_points import Classification, PointKind
 from jaxopt_course.api.analysis import check_convexity, classify
 from jaxopt_course.api.curve_fit import curve_fit
+from jaxopt_course.api.fixed_point import fixed_point
 from jaxopt_course.api.intervals import intervals
 from jaxopt_course.api.least_squares import least_squares
 from jaxopt_course.api.minimize import minimize
@@ -91,6 +92,7 @@ __all__ = [
     "check_convexity",
     "classify",
     "curve_fit",
+    "fixed_point",
     "intervals",
     "least_squares",
     "linprog",

@@ -17,6 +17,7 @@ import pytest
 
 import jaxopt_course as jc
 from jaxopt_course.api import (
+    fixed_point,
     least_squares,
     minimize,
     minimize_global,
@@ -79,6 +80,7 @@ class Solver:
             jc.least_squares: ((residual, x0, (a,)), {}),
             jc.minimize_scalar: ((cost, x0, (a,)), {"bounds": (0, 2)}),
             jc.root: ((residual, x0, (a,)), {"bounds": (0, 2)}),
+            jc.fixed_point: ((lambda x, a: x - jnp.tanh(a * b * x - 1) / 4, x0, (a,)), {}),
             jc.solve_linear: ((lambda x: a * (b * x), 1.0, x0), {}),
         }[self.entry]
         entry = functools.partial(jc.start, self.entry) if by_hand else self.entry
@@ -98,10 +100,11 @@ FITTERS = [Solver(name, jc.least_squares, name) for name in least_squares.METHOD
 ADAM = Solver("adam", jc.minimize, optax.adam(0.05))
 SCALAR = [Solver(f"scalar-{name}", jc.minimize_scalar, name) for name in minimize_scalar.METHODS]
 ROOTS = [Solver(f"root-{name}", jc.root, name) for name in root.METHODS]
+FIXED = [Solver(f"fixed-{name}", jc.fixed_point, name) for name in fixed_point.METHODS]
 LINEAR = [Solver(f"linear-{name}", jc.solve_linear, name) for name in solve_linear.METHODS]
 NATIVE = MINIMISERS + FITTERS
 EVERY = [*NATIVE, ADAM]
-ALL = [*EVERY, *SCALAR, *ROOTS, *LINEAR, *CONSTRAINED, *LINPROG, *QUADPROG, *GLOBAL]
+ALL = [*EVERY, *SCALAR, *ROOTS, *FIXED, *LINEAR, *CONSTRAINED, *LINPROG, *QUADPROG, *GLOBAL]
 
 
 def named(*names):

@@ -136,6 +136,13 @@ _TEXT = {
         "The function only tends to zero as x moves outward, so `x` is not a root. Start nearer "
         "to one."
     ),
+    Reason.NOT_A_FIXED_POINT: (
+        "The map still moves x by {optimality:.3g}, and the iterates have stopped converging. It "
+        "may have no fixed point, or not contract. Try another start, or `root` on fun(x) - x."
+    ),
+    Reason.DRIFTS: (
+        "x drifted outward until rounding hid the map's effect on it, so it is not a fixed point."
+    ),
     Reason.DISCONTINUITY: (
         "The sign changes at `x`, but the function has a pole or a jump there (its size is "
         "{optimality:.3g}) and not a root. Choose bounds that leave this point out."
@@ -186,6 +193,7 @@ _PRECISION_MAY_MATTER = {
     Reason.PLATEAU,
     Reason.BAD_START,
     Reason.NOT_A_ROOT,
+    Reason.NOT_A_FIXED_POINT,
     Reason.UNCERTIFIED,
     Reason.NO_MULTIPLIERS,
     Reason.RESIDUAL_REMAINS,

@@ -23,7 +23,7 @@ SIBLINGS = {
         f"scalar-{name}"
         for name in ("trisection", "secant", "parabolic", "cubic", "gradient-descent")
     ),
-    *("root-secant", "root-broyden", "root-bisection"),
+    *("root-secant", "root-broyden", "root-bisection", "root-dogleg", "fixed-iteration"),
     *("linear-steepest-descent", "linear-conjugate-directions"),
 }
 USUALLY = {solver.name for solver in ALL} - SIBLINGS
