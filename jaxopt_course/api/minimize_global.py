@@ -13,11 +13,19 @@ from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
 from jaxopt_course.nonconvex.annealing import Annealing
 from jaxopt_course.nonconvex.branch_and_bound import BranchAndBound, Certificate
+from jaxopt_course.nonconvex.cma_es import CMAES
 from jaxopt_course.nonconvex.coverings import Coverings
+from jaxopt_course.nonconvex.differential_evolution import DifferentialEvolution
 from jaxopt_course.nonconvex.grid import Grid
+from jaxopt_course.nonconvex.portfolio import Portfolio
+from jaxopt_course.nonconvex.restarts import Restarts
 from jaxopt_course.nonconvex.search import Exploration, RoundsMethod
+from jaxopt_course.nonconvex.side_by_side import SideBySide
 
 METHODS: dict[str, Callable[[], Method]] = {
+    "portfolio": Portfolio,
+    "cma-es": CMAES,
+    "differential-evolution": DifferentialEvolution,
     "grid": Grid,
     "coverings": Coverings,
     "annealing": Annealing,
@@ -51,8 +59,8 @@ def minimize_global(
         bounds: A finite box: a `Bounds`, a (low, high) pair for each unknown, or one pair for
             a scalar x. They give x its structure.
         args: Further arguments for `fun`. Anything but a tuple is one argument.
-        method: "coverings" (the default), "annealing", "grid", "branch-and-bound", or a
-            settings object.
+        method: "portfolio" (the default), "cma-es", "differential-evolution", "coverings",
+            "annealing", "grid", "branch-and-bound", or a settings object.
         key: A JAX random key or an integer seed. The default is a fixed one.
         tol: For branch and bound, a bound on `fun − lower_bound`. For the others, the `tol` of
             the last local solve.
@@ -68,7 +76,7 @@ def minimize_global(
         >>> round(float(result.x), 2)
         -1.03
     """
-    method = choose("coverings" if method is None else method, METHODS, "minimize_global")
+    method = choose("portfolio" if method is None else method, METHODS, "minimize_global")
     layout, box = finite_box(bounds, "minimize_global")
     if layout.size > LARGEST:
         raise ValueError(
@@ -85,7 +93,8 @@ def minimize_global(
         max_steps = rounds + 1 if max_steps is None else max_steps
     start = [box.lower / 2 + box.upper / 2]
     options = Options(tol, max_steps, history, callback, progress)
-    return task(objective, start, method, criterion, options)
+    prepared = task(objective, start, method, criterion, options)
+    return SideBySide(*prepared) if isinstance(method, Restarts) else prepared
 
 
 def _key_data(key: jax.Array) -> jax.Array:

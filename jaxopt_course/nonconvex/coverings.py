@@ -13,12 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_course.core.loop import Limits
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.settings import require_count
-from jaxopt_course.nonconvex.local import local_method, solve_locally, values_at
-from jaxopt_course.nonconvex.search import Round, RoundsMethod, place
+from jaxopt_course.nonconvex.local import descend, values_at
+from jaxopt_course.nonconvex.search import Round, RoundsMethod, place, to_units
 
 # The first third of the covers are of the whole box. The last is this share of its width.
 SMALLEST = 0.01
@@ -49,14 +48,14 @@ class Coverings(RoundsMethod):
     def explore(
         self, objective: Objective, best: Point, index: Array, key: Array, memory: Any
     ) -> Round:
-        n, dtype, (lower, upper) = objective.size, best.x.dtype, objective.box
         whole = -(-self.covers // 3)
-        width = (
-            SMALLEST ** (jnp.maximum(index + 1 - whole, 0) / max(self.covers - whole, 1))
-        ).astype(dtype)
-        corner = jnp.clip(
-            jnp.nan_to_num((best.x - lower) / (upper - lower)) - width / 2, 0, 1 - width
-        )
+        width = SMALLEST ** (jnp.maximum(index + 1 - whole, 0) / max(self.covers - whole, 1))
+        return self.cover(objective, best.x, width.astype(best.x.dtype), key)
+
+    def cover(self, objective: Objective, centre: Array, width: Array, key: Array) -> Round:
+        """One cover of a region near `centre`, whose width is this share of the box's."""
+        n, dtype = objective.size, centre.dtype
+        corner = jnp.clip(to_units(objective, centre) - width / 2, 0, 1 - width)
         shift = jax.random.uniform(key, (1, n), dtype)
         cover = (_kronecker(self.starts * self.points_per_start, n).astype(dtype) + shift) % 1
         points = place(objective, corner[None, :] + width * cover)
@@ -64,8 +63,7 @@ class Coverings(RoundsMethod):
         # The best of each group, unlike the best overall, do not all lie in one basin.
         winners = jnp.argmin(values_at(objective, points).reshape(self.starts, -1), axis=1)
         starts = points[winners + self.points_per_start * jnp.arange(self.starts)]
-        method, limits = local_method(objective), Limits(None, LOCAL_STEPS)
-        ends = jax.vmap(lambda x: solve_locally(objective, method, x, limits))(starts)
+        ends = jax.vmap(lambda x: descend(objective, x, LOCAL_STEPS))(starts)
         values = jnp.where(jnp.isfinite(ends.point.value), ends.point.value, jnp.inf)
         return Round(ends.point.x, values, len(points) + jnp.sum(ends.evaluations))
 

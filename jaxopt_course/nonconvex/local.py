@@ -1,5 +1,6 @@
 """Local solves inside a global search."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.constrained.lbfgsb import LBFGSB
-from jaxopt_course.core.loop import Limits, Loop
-from jaxopt_course.core.method import Method, Verdict
+from jaxopt_course.core.loop import Limits, Loop, Run
+from jaxopt_course.core.method import Criterion, Method, Verdict
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
-from jaxopt_course.core.status import Status, status_of
+from jaxopt_course.core.status import Reason, Status, status_of
 from jaxopt_course.engine.batching.schedule import with_batching
 from jaxopt_course.engine.tracing.jaxprs import Program
 from jaxopt_course.engine.tracing.modes import Modes
@@ -20,32 +21,41 @@ from jaxopt_course.verdict.choice import criterion_for
 from jaxopt_course.verdict.minimum.stop import Stationarity
 
 
-def local_method(objective: Objective) -> Method:
-    return NelderMead() if objective.first_order == Modes(False, False) else LBFGSB()
+class Descent(Stationarity):
+    """For the many solves of a search. They need no verdict, which is most of the compiling."""
+
+    review = Criterion.review
 
 
-def solve_locally(objective: Objective, method: Method, x: Array, limits: Limits) -> Verdict:
-    """It is batched like any solve, and its point has no gradient."""
-    criterion = criterion_for(method, Stationarity(method.descends))
+def has_gradient(objective: Objective) -> bool:
+    return objective.first_order != Modes(False, False)
 
-    def solve(x: Array) -> Verdict:
-        run = Loop(objective, method, criterion, limits, None).solve(x)
-        return Verdict(run.best._replace(gradient=x[:0]), run.reason, run.nfev, None)
 
-    program, captured = Program.trace(solve, x)
-    return with_batching(program)(captured, x)
+def descend(objective: Objective, x: Array, steps: int) -> Verdict:
+    """At most this many steps downhill."""
+    method = LBFGSB() if has_gradient(objective) else NelderMead()
+    return _solve(_loop(objective, method, None, steps, Descent).solve, x)
+
+
+def polish_if_smooth(objective: Objective, point: Point, tol: Any) -> Verdict:
+    """What `polish` gives, if the certificate alone settles it, and otherwise `UNDER_REVIEW`."""
+    if not (has_gradient(objective) and objective.is_small):
+        return Verdict(point, jnp.int32(Reason.UNDER_REVIEW), jnp.int32(0), None)
+    loop = _loop(objective, LBFGSB(), tol, LBFGSB.default_max_steps)
+    found = _solve(lambda x: loop.attempt(loop.prepare(x)), point.x)
+    is_settled = status_of(found.reason) == Status.CONVERGED
+    return found._replace(reason=jnp.where(is_settled, found.reason, Reason.UNDER_REVIEW))
 
 
 def polish(objective: Objective, point: Point, tol: Any) -> Verdict:
     """A local minimum from the point. Nelder-Mead takes over where the gradient is no guide."""
 
     def run(method: Method, x: Array) -> Verdict:
-        return solve_locally(objective, method, x, Limits(tol, method.default_max_steps))
+        return _solve(_loop(objective, method, tol, method.default_max_steps).solve, x)
 
-    method = local_method(objective)
-    first = run(method, point.x)
-    if isinstance(method, NelderMead):
-        return first
+    if not has_gradient(objective):
+        return run(NelderMead(), point.x)
+    first = run(LBFGSB(), point.x)
 
     def by_values() -> Verdict:
         second = run(NelderMead(), first.point.x)
@@ -58,3 +68,21 @@ def values_at(objective: Objective, points: Array) -> Array:
     """The cost at each row. One that is not finite counts as infinitely high."""
     values = jax.vmap(objective.value)(points)
     return jnp.where(jnp.isfinite(values), values, jnp.inf)
+
+
+def _loop(
+    objective: Objective, method: Method, tol: Any, steps: int, usual: type = Stationarity
+) -> Loop:
+    criterion = criterion_for(method, usual(method.descends))
+    return Loop(objective, method, criterion, Limits(tol, steps), None)
+
+
+def _solve(solve: Callable[[Array], Run], x: Array) -> Verdict:
+    """It is batched like any solve, and its point has no gradient."""
+
+    def verdict(x: Array) -> Verdict:
+        run = solve(x)
+        return Verdict(run.best._replace(gradient=x[:0]), run.reason, run.nfev, None)
+
+    program, captured = Program.trace(verdict, x)
+    return with_batching(program)(captured, x)

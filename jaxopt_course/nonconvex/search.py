@@ -10,17 +10,20 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_course.core.method import Criterion, Method, State, Verdict
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
 from jaxopt_course.core.trees import select
-from jaxopt_course.nonconvex.local import polish
+from jaxopt_course.nonconvex.draws import uniform
+from jaxopt_course.nonconvex.local import polish, polish_if_smooth, values_at
 from jaxopt_course.verdict.minimum.sensitivity import has_no_kink, inverse_hessian
 
 POINTS_PER_TRIP = 1_000  # Roughly.
+# The points that show whether a plateau is lower than the rest of the box.
+PLATEAU_SAMPLE = 256
 
 
 class Round(NamedTuple):
@@ -28,11 +31,13 @@ class Round(NamedTuple):
     values: Array
     evaluations: Array | int
     memory: Any = None
+    is_last: Array | bool = False  # Whether further rounds would be wasted.
 
 
 class Progress(NamedTuple):
     rounds: Array
     evaluations: Array
+    is_finished: Array
     memory: Any
 
 
@@ -65,19 +70,15 @@ class RoundsMethod(GlobalMethod):
 
     def init(self, objective: Objective, start: Point) -> State:
         zero = jnp.int32(0)
-        return State(
-            start,
-            start.x,
-            False,
-            Progress(zero, zero, self.first_memory(objective, _key(objective, zero))),
-        )
+        memory = self.first_memory(objective, search_key(objective, zero))
+        return State(start, start.x, False, Progress(zero, zero, jnp.bool(False), memory))
 
     def step(self, objective: Objective, state: State, trial: Point) -> State:
-        rounds, evaluations, memory = state.memory
-        found = self.explore(objective, state.point, rounds, _key(objective, rounds + 1), memory)
-        progress = Progress(
-            rounds + 1, evaluations + jnp.asarray(found.evaluations, jnp.int32) - 1, found.memory
-        )
+        rounds, evaluations, _, memory = state.memory
+        key = search_key(objective, rounds + 1)
+        found = self.explore(objective, state.point, rounds, key, memory)
+        evaluations += jnp.asarray(found.evaluations, jnp.int32) - 1
+        progress = Progress(rounds + 1, evaluations, jnp.asarray(found.is_last), found.memory)
         return State(lowest(state.point, found.points, found.values), state.trial, True, progress)
 
 
@@ -92,7 +93,18 @@ def place(objective: Objective, units: Array) -> Array:
     return jax.vmap(lambda u: objective.project(lower + u * (upper - lower)))(units)
 
 
-def _key(objective: Objective, index: Array) -> Array:
+def to_units(objective: Objective, x: Array) -> Array:
+    """The reverse of `place`, for one point."""
+    lower, upper = objective.box
+    return jnp.nan_to_num((x - lower) / (upper - lower))
+
+
+def reflect(units: Array) -> Array:
+    """Points brought into the unit cube, as if its walls were mirrors."""
+    return jnp.abs(units - 2 * jnp.round(units / 2))
+
+
+def search_key(objective: Objective, index: Array) -> Array:
     return jax.random.fold_in(
         jax.random.wrap_key_data(objective.data[-3], impl="threefry2x32"), index
     )
@@ -123,15 +135,23 @@ class Exploration(Criterion):
         state: State,
         tol: Array | None,
     ) -> tuple[Any, Array]:
-        done = state.memory.rounds >= self.rounds
+        done = state.memory.is_finished | (state.memory.rounds >= self.rounds)
         return state.memory.evaluations, first_that_holds(
             (done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING
         )
 
+    def certify(self, objective: Objective, watch: Any, point: Point, tol: Array | None) -> Verdict:
+        if not self.polishes:
+            return self.review(objective, watch, point, tol)
+        return self._verdict(watch, point, polish_if_smooth(objective, point, tol))
+
     def review(self, objective: Objective, watch: Any, point: Point, tol: Array | None) -> Verdict:
         found = Verdict(point, jnp.int32(Reason.BEST_OF_GRID), jnp.int32(0), None)
         if self.polishes:
-            found = polish(objective, point, tol)
+            found = _accept_plateau(objective, polish(objective, point, tol))
+        return self._verdict(watch, point, found)
+
+    def _verdict(self, watch: Any, point: Point, found: Verdict) -> Verdict:
         is_polished = self.polishes & (status_of(found.reason) == Status.CONVERGED)
         reason = first_that_holds(
             (point.value == jnp.inf, Reason.NOWHERE_FINITE),
@@ -145,3 +165,17 @@ class Exploration(Criterion):
 
     def inverse_jacobian(self, objective: Objective, x: Array) -> Callable[[Array], Array]:
         return inverse_hessian(objective, x)
+
+
+def _accept_plateau(objective: Objective, found: Verdict) -> Verdict:
+    """A local solve cannot tell a lowest step from a cost that ignores x, but the box can."""
+
+    def judged() -> Verdict:
+        units = uniform(objective.data[-3], 0, (PLATEAU_SAMPLE, objective.size))
+        values = values_at(objective, place(objective, units.astype(found.point.x.dtype)))
+        is_lowest = jnp.all(values >= found.point.value)
+        is_lowest &= jnp.any((values > found.point.value) & (values < jnp.inf))
+        reason = first_that_holds((is_lowest, Reason.LOWEST_FOUND), otherwise=found.reason)
+        return found._replace(reason=reason, evaluations=found.evaluations + PLATEAU_SAMPLE)
+
+    return lax.cond(found.reason == Reason.PLATEAU, judged, lambda: found)

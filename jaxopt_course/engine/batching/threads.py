@@ -1,8 +1,9 @@
 """Sharing a batch between the cores of a CPU, on which XLA runs a loop in only one thread."""
 
 import os
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
+from weakref import WeakSet
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +13,18 @@ from jax import Array
 from jaxopt_course.engine.compiled import is_direct_call
 
 T = TypeVar("T")
+Call = tuple[Any, Any]  # A jitted function, and its first argument.
+
+
+def can_start_threads() -> bool:
+    """Only a direct call can. With several devices, those share the work."""
+    is_alone = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
+    is_compiled = not jax.config.values["jax_disable_jit"]
+    return is_alone and is_compiled and jax.default_backend() == "cpu" and is_direct_call()
 
 
 def usable_threads() -> int:
-    """Only a direct call can start threads. With several devices, those share the work."""
-    is_alone = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
-    if not (is_alone and jax.default_backend() == "cpu" and is_direct_call()):
-        return 1
-    if jax.config.values["jax_disable_jit"]:
+    if not can_start_threads():
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -50,3 +55,39 @@ def in_threads(jitted: Any, shares: list[list[Array]], *common: Any) -> list[Any
     program = jitted.lower(shares[0], *common).compile()
     with ThreadPoolExecutor(len(shares)) as pool:
         return list(pool.map(lambda share: jax.block_until_ready(program(share, *common)), shares))
+
+
+class Workers:
+    """Threads that compile and run calls of the form `jitted(own, common)`.
+
+    JAX's context managers hold for one thread only, so the caller's traces and converts.
+    """
+
+    def __init__(self, threads: int, common: Any) -> None:
+        self._pool, self._common = ThreadPoolExecutor(threads), jax.device_put(common)
+        self._programs: dict[Any, Future[jax.stages.Compiled]] = {}
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def compile_ahead(self, calls: list[Call]) -> bool:
+        """Set the threads compiling. Return whether any function is new, so that it takes long."""
+        is_new = any(jitted not in _met for jitted, _ in calls)
+        for jitted, own in calls:
+            if jitted not in self._programs:
+                self._programs[jitted] = self._pool.submit(jitted.lower(own, self._common).compile)
+                _met.add(jitted)
+        return is_new
+
+    def run(self, calls: list[Call]) -> list[Any]:
+        """The results in NumPy's arrays. Each thread takes the next call when it is free."""
+        self.compile_ahead(calls)
+        programs = [self._programs[jitted].result() for jitted, _ in calls]
+
+        def call(program: jax.stages.Compiled, own: Any) -> Any:
+            return jax.tree.map(np.asarray, program(own, self._common))
+
+        return list(self._pool.map(call, programs, jax.device_put([own for _, own in calls])))
+
+
+_met: WeakSet[Any] = WeakSet()
