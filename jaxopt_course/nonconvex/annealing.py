@@ -19,8 +19,8 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.core.settings import require_count
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import positive_or
-from jaxopt_course.nonconvex.local import values_at
-from jaxopt_course.nonconvex.search import Round, RoundsMethod, place
+from jaxopt_course.nonconvex.box import place, values_at
+from jaxopt_course.nonconvex.search import Round, RoundsMethod
 
 # The last temperature, as a share of the first.
 COLDEST = 1e-5

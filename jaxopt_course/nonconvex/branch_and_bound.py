@@ -19,9 +19,10 @@ from jaxopt_course.core.settings import require_between, require_count
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.core.trees import select
+from jaxopt_course.nonconvex.box import lowest, values_at
 from jaxopt_course.nonconvex.enclosure import Bounded, by_intervals, by_lipschitz, centre
-from jaxopt_course.nonconvex.local import polish, values_at
-from jaxopt_course.nonconvex.search import Exploration, GlobalMethod, lowest
+from jaxopt_course.nonconvex.local import polish
+from jaxopt_course.nonconvex.search import Exploration, GlobalMethod
 
 LANE_BITS = 8
 LANES = 2**LANE_BITS

@@ -26,13 +26,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.objective import Objective
+from jaxopt_course.nonconvex.box import place, reflect, to_units, values_at
 from jaxopt_course.nonconvex.draws import normal, uniform
-from jaxopt_course.nonconvex.local import values_at
 from jaxopt_course.nonconvex.restarts import MOST_ENDS, Ends, Job, Restarts, Setting, has_collapsed
-from jaxopt_course.nonconvex.search import place, reflect, to_units
 
 TILE = 16  # Also the smallest population.
-POINTS_PER_UNKNOWN, FEWEST_POINTS, MOST_NUMBERS = 25, 64, 2**15  # In one generation of a job.
+POINTS_PER_UNKNOWN, FEWEST_POINTS, MOST_NUMBERS = 25, 64, 2**14  # In one generation of a job.
 GENERATIONS_PER_UNKNOWN, FEWEST_GENERATIONS, MOST_GENERATIONS = 25, 100, 600
 LARGEST_FULL = 50  # The most unknowns for which A is a full matrix.
 # The region in which a run begins is this many standard deviations wide.
@@ -80,14 +79,13 @@ class CMAES(Restarts):
 
 def restart_jobs(n: int, index: int) -> list[Job]:
     """A round of restarts: two wide jobs, a narrower one, and one of the smallest populations."""
-    first, second = (
-        min(count_points(n) * 2 ** (2 * index + k) // 4, count_points(n)) for k in (0, 1)
-    )
+    most = count_points(n)
+    first, second = (min(max(most * 2 ** (2 * index + k) // 4, TILE), most) for k in (0, 1))
     settings = [
         Setting(NARROWEST, TILE, is_local=index % 2 == 1),  # It is the slowest, so it goes first.
-        Setting(1.0, max(first, TILE)),
+        Setting(1.0, first),
         Setting(1.0, second),
-        Setting(NARROW, max(first, TILE), is_local=index > 0),
+        Setting(NARROW, first, is_local=index > 0),
     ]
     return [Job(adapt, setting) for setting in settings]
 
@@ -119,10 +117,7 @@ def adapt(objective: Objective, setting: Setting, best: Array, value: Array, key
         distribution = jax.vmap(partial(_update, rates))(runs.distribution, *pooled)
 
         points, values = points.reshape(z.shape), values.reshape(tiles, TILE)
-        lowest, leaders = (
-            jnp.min(values, axis=1),
-            jax.vmap(lambda x, v: x[v.argmin()])(points, values),
-        )
+        leaders, lowest = jax.vmap(lambda x, v: (x[v.argmin()], v.min()))(points, values)
         is_behind = lowest - jnp.minimum(value, runs.values.min()) > FAR_BEHIND * jnp.ptp(values, 1)
         return Runs(
             runs.count + 1,
@@ -186,9 +181,8 @@ def _ranks(values: Array, runs: Array) -> Array:
     """Each value's place within its run. Comparing all pairs is quicker than XLA's sort."""
     a, b, order = values[:, None], values[None, :], jnp.arange(len(values), dtype=jnp.int32)
     precedes = (a < b) | ((a == b) & (order[:, None] < order[None, :]))
-    return jnp.sum(precedes & (runs[:, None] == runs[None, :]), axis=0, dtype=jnp.float32).astype(
-        jnp.int32
-    )
+    precedes &= runs[:, None] == runs[None, :]
+    return jnp.sum(precedes, axis=0, dtype=jnp.float32).astype(jnp.int32)
 
 
 def _excess_scatter(z: Array, weights: Array) -> Array:
@@ -199,9 +193,8 @@ def _excess_scatter(z: Array, weights: Array) -> Array:
 
 
 def _identity(like: Array) -> Array:
-    return (
-        jnp.eye(len(like), dtype=like.dtype) if len(like) <= LARGEST_FULL else jnp.ones_like(like)
-    )
+    n = len(like)
+    return jnp.eye(n, dtype=like.dtype) if n <= LARGEST_FULL else jnp.ones_like(like)
 
 
 def _times(a: Array, b: Array) -> Array:

@@ -16,8 +16,9 @@ from jax import Array
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.settings import require_count
-from jaxopt_course.nonconvex.local import descend, values_at
-from jaxopt_course.nonconvex.search import Round, RoundsMethod, place, to_units
+from jaxopt_course.nonconvex.box import place, to_units, values_at
+from jaxopt_course.nonconvex.local import descend
+from jaxopt_course.nonconvex.search import Round, RoundsMethod
 
 # The first third of the covers are of the whole box. The last is this share of its width.
 SMALLEST = 0.01

@@ -19,8 +19,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.objective import Objective
+from jaxopt_course.nonconvex.box import place, reflect, values_at
 from jaxopt_course.nonconvex.draws import uniform
-from jaxopt_course.nonconvex.local import values_at
 from jaxopt_course.nonconvex.restarts import (
     JOBS_PER_ROUND,
     Ends,
@@ -29,7 +29,6 @@ from jaxopt_course.nonconvex.restarts import (
     Setting,
     has_collapsed,
 )
-from jaxopt_course.nonconvex.search import place, reflect
 
 MEMBERS = 32
 GENERATIONS_PER_UNKNOWN, FEWEST_GENERATIONS, MOST_GENERATIONS = 100, 300, 2_000

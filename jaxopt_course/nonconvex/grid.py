@@ -12,8 +12,8 @@ from jax import Array
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.settings import require_count
-from jaxopt_course.nonconvex.local import values_at
-from jaxopt_course.nonconvex.search import Round, RoundsMethod, place
+from jaxopt_course.nonconvex.box import place, values_at
+from jaxopt_course.nonconvex.search import Round, RoundsMethod
 
 USUAL_TOTAL, LARGEST_TOTAL = 10**6, 10**9
 CHUNK = 2**12

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,9 +15,13 @@ from jaxopt_course.core.status import Reason, Status, status_of
 from jaxopt_course.engine.batching.schedule import with_batching
 from jaxopt_course.engine.tracing.jaxprs import Program
 from jaxopt_course.engine.tracing.modes import Modes
+from jaxopt_course.nonconvex.compass import compass_search
 from jaxopt_course.unconstrained.nelder_mead import NelderMead
 from jaxopt_course.verdict.choice import criterion_for
 from jaxopt_course.verdict.minimum.stop import Stationarity
+
+# Nelder-Mead takes some 50·n² evaluations to collapse, one after another.
+LARGEST_SIMPLEX = 64
 
 
 class Descent(Stationarity):
@@ -48,26 +51,25 @@ def polish_if_smooth(objective: Objective, point: Point, tol: Any) -> Verdict:
 
 
 def polish(objective: Objective, point: Point, tol: Any) -> Verdict:
-    """A local minimum from the point. Nelder-Mead takes over where the gradient is no guide."""
+    """A local minimum from the point. Values alone take over where the gradient is no guide."""
 
     def run(method: Method, x: Array) -> Verdict:
         return _solve(_loop(objective, method, tol, method.default_max_steps).solve, x)
 
-    if not has_gradient(objective):
+    def by_values(point: Point) -> Verdict:
+        if objective.size > LARGEST_SIMPLEX:
+            return compass_search(objective, point, tol)
         return run(NelderMead(), point.x)
+
+    if not has_gradient(objective):
+        return by_values(point)
     first = run(LBFGSB(), point.x)
 
-    def by_values() -> Verdict:
-        second = run(NelderMead(), first.point.x)
+    def go_on() -> Verdict:
+        second = by_values(first.point)
         return second._replace(evaluations=first.evaluations + second.evaluations)
 
-    return lax.cond(status_of(first.reason) == Status.CONVERGED, lambda: first, by_values)
-
-
-def values_at(objective: Objective, points: Array) -> Array:
-    """The cost at each row. One that is not finite counts as infinitely high."""
-    values = jax.vmap(objective.value)(points)
-    return jnp.where(jnp.isfinite(values), values, jnp.inf)
+    return lax.cond(status_of(first.reason) == Status.CONVERGED, lambda: first, go_on)
 
 
 def _loop(

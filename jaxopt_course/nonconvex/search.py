@@ -16,9 +16,9 @@ from jaxopt_course.core.method import Criterion, Method, State, Verdict
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
-from jaxopt_course.core.trees import select
+from jaxopt_course.nonconvex.box import lowest, place, values_at
 from jaxopt_course.nonconvex.draws import uniform
-from jaxopt_course.nonconvex.local import polish, polish_if_smooth, values_at
+from jaxopt_course.nonconvex.local import polish, polish_if_smooth
 from jaxopt_course.verdict.minimum.sensitivity import has_no_kink, inverse_hessian
 
 POINTS_PER_TRIP = 1_000  # Roughly.
@@ -80,28 +80,6 @@ class RoundsMethod(GlobalMethod):
         evaluations += jnp.asarray(found.evaluations, jnp.int32) - 1
         progress = Progress(rounds + 1, evaluations, jnp.asarray(found.is_last), found.memory)
         return State(lowest(state.point, found.points, found.values), state.trial, True, progress)
-
-
-def lowest(point: Point, points: Array, values: Array) -> Point:
-    i = jnp.argmin(values)
-    return select(values[i] < point.value, point._replace(x=points[i], value=values[i]), point)
-
-
-def place(objective: Objective, units: Array) -> Array:
-    """Points in the unit cube, one to a row, as points in the box."""
-    lower, upper = objective.box
-    return jax.vmap(lambda u: objective.project(lower + u * (upper - lower)))(units)
-
-
-def to_units(objective: Objective, x: Array) -> Array:
-    """The reverse of `place`, for one point."""
-    lower, upper = objective.box
-    return jnp.nan_to_num((x - lower) / (upper - lower))
-
-
-def reflect(units: Array) -> Array:
-    """Points brought into the unit cube, as if its walls were mirrors."""
-    return jnp.abs(units - 2 * jnp.round(units / 2))
 
 
 def search_key(objective: Objective, index: Array) -> Array:

@@ -1,7 +1,7 @@
 """A direct call of a search made of separate runs, with each round's jobs on all cores.
 
 The jobs run first, and a search is compiled only if its round is reached. The usual solve then
-reads their ends in place of running them, so it counts, records and polishes as it does under `jit`.
+reads their ends in place of running them, so it counts, records and polishes as under `jit`.
 """
 
 from contextlib import closing
