@@ -21,11 +21,6 @@ def to_units(objective: Objective, x: Array) -> Array:
     return jnp.nan_to_num((x - lower) / (upper - lower))
 
 
-def reflect(units: Array) -> Array:
-    """Points brought into the unit cube, as if its walls were mirrors."""
-    return jnp.abs(units - 2 * jnp.round(units / 2))
-
-
 def values_at(objective: Objective, points: Array) -> Array:
     """The cost at each row. One that is not finite counts as infinitely high."""
     values = jax.vmap(objective.value)(points)

@@ -8,7 +8,8 @@ A generation draws λ points x = m + σAz with z ~ N(0, I), and weights them by 
     σ ← σ·exp((c_σ/d_σ)(‖p‖/E‖z‖ − 1))
 
 The covariance is AAᵀ. Updating its factor (Beyer and Sendhoff) needs no eigendecomposition, and
-half the digits. The rates are Hansen's. With many unknowns, A is kept diagonal.
+half the digits. The rates are Hansen's. With many unknowns, A is kept diagonal. A sample outside
+the box is evaluated at the nearest point inside, and ranked with a penalty for the distance.
 
 A large population averages ripples away and follows the valley beneath them, so λ grows from one
 restart to the next. Where there is no such valley, small populations that begin narrow do better,
@@ -26,7 +27,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.objective import Objective
-from jaxopt_course.nonconvex.box import place, reflect, to_units, values_at
+from jaxopt_course.linalg.products import finite_part
+from jaxopt_course.nonconvex.box import place, to_units, values_at
 from jaxopt_course.nonconvex.draws import normal, uniform
 from jaxopt_course.nonconvex.restarts import MOST_ENDS, Ends, Job, Restarts, Setting, has_collapsed
 
@@ -37,6 +39,7 @@ LARGEST_FULL = 50  # The most unknowns for which A is a full matrix.
 # The region in which a run begins is this many standard deviations wide.
 DEVIATIONS = 5
 NARROW, NARROWEST = 0.25, 0.1  # Such regions, as shares of the box.
+PENALTY = 2  # Enough to keep the mean inside, and little enough to let it reach a wall.
 # A run is given up when it lies this many times the range of its values above the best.
 FAR_BEHIND = 30
 
@@ -85,7 +88,7 @@ def restart_jobs(n: int, index: int) -> list[Job]:
         Setting(NARROWEST, TILE, is_local=index % 2 == 1),  # It is the slowest, so it goes first.
         Setting(1.0, first),
         Setting(1.0, second),
-        Setting(NARROW, first, is_local=index > 0),
+        Setting(NARROW * (2 if index % 2 else 1), first, is_local=index > 0),
     ]
     return [Job(adapt, setting) for setting in settings]
 
@@ -107,16 +110,16 @@ def adapt(objective: Objective, setting: Setting, best: Array, value: Array, key
 
     def generation(runs: Runs) -> Runs:
         z = normal(seed, runs.count + 1, (tiles, TILE, n)).astype(dtype)
-        units = reflect(jax.vmap(_sample)(runs.distribution, z))
+        units = jax.vmap(_sample)(runs.distribution, z)
         points = place(objective, units.reshape(size, n))
-        values = values_at(objective, points)
-        weights = rates.weights[_ranks(values, jnp.repeat(run_of_tile, TILE))]
+        points, values = points.reshape(z.shape), values_at(objective, points).reshape(tiles, TILE)
+        penalised = values + jax.vmap(_penalties)(units, values)
+        weights = rates.weights[_ranks(penalised.ravel(), jnp.repeat(run_of_tile, TILE))]
 
         moments = jax.vmap(_moments)(z, weights.reshape(tiles, TILE))
         pooled = (_product(same_run, m.reshape(tiles, -1)).reshape(m.shape) for m in moments)
         distribution = jax.vmap(partial(_update, rates))(runs.distribution, *pooled)
 
-        points, values = points.reshape(z.shape), values.reshape(tiles, TILE)
         leaders, lowest = jax.vmap(lambda x, v: (x[v.argmin()], v.min()))(points, values)
         is_behind = lowest - jnp.minimum(value, runs.values.min()) > FAR_BEHIND * jnp.ptp(values, 1)
         return Runs(
@@ -144,6 +147,13 @@ def _sample(d: Distribution, z: Array) -> Array:
     return d.mean[None, :] + d.sigma * _times(z, d.factor.T)
 
 
+def _penalties(units: Array, values: Array) -> Array:
+    """For the squared distance from the box, in the units of the samples and of their values."""
+    outside = jnp.sum((units - jnp.clip(units, 0, 1)) ** 2, axis=1)
+    scale = jnp.std(values, where=values < jnp.inf) / jnp.var(units, axis=0).mean()
+    return finite_part(PENALTY * scale * outside / units.shape[1] ** 0.5)
+
+
 def _moments(z: Array, weights: Array) -> tuple[Array, Array]:
     """⟨z⟩ and Σ w(zzᵀ − I)."""
     return _product(jnp.maximum(weights, 0), z), _excess_scatter(z, weights)
@@ -157,7 +167,7 @@ def _update(r: Rates, d: Distribution, step: Array, scatter: Array) -> Distribut
     factor = d.factor + _times(d.factor, change) / 2
     expected_length = n**0.5 * (1 - 1 / (4 * n) + 1 / (21 * n**2))
     sigma = d.sigma * jnp.exp(r.c_sigma / r.d_sigma * (jnp.linalg.norm(path) / expected_length - 1))
-    # Samples that reflect off the walls again and again would tell nothing.
+    # Samples that nearly all lay outside the box would tell nothing.
     return Distribution(mean, jnp.minimum(sigma, 0.5 / jnp.abs(factor).max()), factor, path)
 
 

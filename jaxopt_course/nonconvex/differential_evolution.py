@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.objective import Objective
-from jaxopt_course.nonconvex.box import place, reflect, values_at
+from jaxopt_course.nonconvex.box import place, values_at
 from jaxopt_course.nonconvex.draws import uniform
 from jaxopt_course.nonconvex.restarts import (
     JOBS_PER_ROUND,
@@ -101,9 +101,14 @@ def _challengers(old: Population, draws: Array, crossover: Array) -> Population:
 
     a, b = _below(size, for_a), _below(size, for_b)
     c = (b + 1 + _below(size - 1, for_c)) % size
-    mutants = reflect(old.units[a] + f[:, None] * (old.units[b] - old.units[c]))
+    mutants = _reflect(old.units[a] + f[:, None] * (old.units[b] - old.units[c]))
     crosses = (crossover < cr[:, None]) | (jnp.arange(n)[None, :] == _below(n, for_axis)[:, None])
     return Population(jnp.where(crosses, mutants, old.units), old.values, f, cr)
+
+
+def _reflect(units: Array) -> Array:
+    """Points brought into the unit cube, as if its walls were mirrors."""
+    return jnp.abs(units - 2 * jnp.round(units / 2))
 
 
 def _fresh_f(draw: Array) -> Array:
