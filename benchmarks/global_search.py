@@ -18,7 +18,8 @@ import jaxopt_course as jc
 from benchmarks.landscapes import LANDSCAPES, Landscape
 from benchmarks.report import print_setting, print_table
 
-SOLVERS = ["coverings", "annealing", "dual_annealing", "differential_evolution", "branch-and-bound"]
+OURS = ["portfolio", "cma-es", "differential-evolution", "coverings", "annealing"]
+SOLVERS = [*OURS, "dual_annealing", "differential_evolution", "branch-and-bound"]
 
 
 def search(solver: str, landscape: Landscape, keys: int) -> str:

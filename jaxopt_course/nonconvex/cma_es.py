@@ -63,9 +63,9 @@ class Rates(NamedTuple):
 
 
 class Runs(NamedTuple):
-    """All but the count have a row for each tile."""
+    """All but the age have a row for each tile."""
 
-    count: Array
+    age: Array  # In generations.
     distribution: Distribution
     points: Array  # The lowest so far.
     values: Array
@@ -109,7 +109,7 @@ def adapt(objective: Objective, setting: Setting, best: Array, value: Array, key
     same_run = (run_of_tile[:, None] == run_of_tile[None, :]).astype(dtype)
 
     def generation(runs: Runs) -> Runs:
-        z = normal(seed, runs.count + 1, (tiles, TILE, n)).astype(dtype)
+        z = normal(seed, runs.age + 1, (tiles, TILE, n)).astype(dtype)
         units = jax.vmap(_sample)(runs.distribution, z)
         points = place(objective, units.reshape(size, n))
         points, values = points.reshape(z.shape), values_at(objective, points).reshape(tiles, TILE)
@@ -123,7 +123,7 @@ def adapt(objective: Objective, setting: Setting, best: Array, value: Array, key
         leaders, lowest = jax.vmap(lambda x, v: (x[v.argmin()], v.min()))(points, values)
         is_behind = lowest - jnp.minimum(value, runs.values.min()) > FAR_BEHIND * jnp.ptp(values, 1)
         return Runs(
-            runs.count + 1,
+            runs.age + 1,
             distribution,
             jnp.where((lowest < runs.values)[:, None], leaders, runs.points),
             jnp.minimum(lowest, runs.values),
@@ -139,8 +139,8 @@ def adapt(objective: Objective, setting: Setting, best: Array, value: Array, key
         jnp.full(tiles, jnp.inf, dtype),
         jnp.zeros(tiles, bool),
     )
-    last = lax.while_loop(lambda r: (r.count < generations) & ~r.is_done.all(), generation, first)
-    return Ends(last.points, last.values, last.count * size)
+    last = lax.while_loop(lambda r: (r.age < generations) & ~r.is_done.all(), generation, first)
+    return Ends(last.points, last.values, last.age * size)
 
 
 def _sample(d: Distribution, z: Array) -> Array:

@@ -25,7 +25,7 @@ MOST_POLLS = 400
 class Poll(NamedTuple):
     point: Point
     steps: Array
-    count: Array
+    polls: Array
     is_settled: Array
 
 
@@ -45,18 +45,18 @@ def compass_search(objective: Objective, point: Point, tol: Any) -> Verdict:
         return Poll(
             lowest(last.point, trials, values_at(objective, trials)),
             jnp.clip(select(helps, 2 * steps, steps / 2), shortest, widths),
-            last.count + 1,
+            last.polls + 1,
             ~jnp.any(helps) & jnp.all(steps <= shortest),
         )
 
     first = Poll(point, FIRST_STEP * widths, jnp.int32(0), jnp.bool(False))
-    last = lax.while_loop(lambda p: ~p.is_settled & (p.count < MOST_POLLS), poll, first)
+    last = lax.while_loop(lambda p: ~p.is_settled & (p.polls < MOST_POLLS), poll, first)
     point = last.point._replace(optimality=jnp.max(last.steps))
     reason = first_that_holds(
         (last.is_settled, _judge(objective, point, LOOSE(objective.eps) * widths)),
         otherwise=Reason.NO_PROGRESS,
     )
-    return Verdict(point, reason, last.count * (2 * n + 2) + 4 * n, None)
+    return Verdict(point, reason, last.polls * (2 * n + 2) + 4 * n, None)
 
 
 def _judge(objective: Objective, point: Point, reach: Array) -> Array:

@@ -47,7 +47,7 @@ class Population(NamedTuple):
 
 
 class Run(NamedTuple):
-    count: Array
+    age: Array  # In generations.
     last_gain: Array  # The generation in which the lowest value last fell.
     population: Population
 
@@ -69,8 +69,8 @@ def evolve(objective: Objective, setting: Setting, best: Array, value: Array, ke
         return uniform(seed, stream, shape).astype(best.dtype)
 
     def generation(run: Run) -> Run:
-        count, last_gain, old = run
-        new = _challengers(old, draw(2 * count + 2, 8, MEMBERS), draw(2 * count + 3, MEMBERS, n))
+        age, last_gain, old = run
+        new = _challengers(old, draw(2 * age + 2, 8, MEMBERS), draw(2 * age + 3, MEMBERS, n))
         new = new._replace(values=values_at(objective, place(objective, new.units)))
         wins = new.values <= old.values
         survivors = Population(
@@ -78,19 +78,19 @@ def evolve(objective: Objective, setting: Setting, best: Array, value: Array, ke
             *(jnp.where(wins, a, b) for a, b in zip(new[1:], old[1:], strict=True)),
         )
         gains = new.values.min() < old.values.min()
-        return Run(count + 1, jnp.where(gains, count, last_gain), survivors)
+        return Run(age + 1, jnp.where(gains, age, last_gain), survivors)
 
     def goes_on(run: Run) -> Array:
-        count, last_gain, now = run
-        has_time = (count < generations) & (count - last_gain < PATIENCE * generations)
+        age, last_gain, now = run
+        has_time = (age < generations) & (age - last_gain < PATIENCE * generations)
         return has_time & ~has_collapsed(objective, place(objective, now.units), now.values)
 
     # The first members lose to any challenger, which saves compiling the cost for them.
     unknown = jnp.full(MEMBERS, jnp.inf, best.dtype)
     first = Population(draw(0, MEMBERS, n), unknown, *draw(1, 2, MEMBERS))
     first = first._replace(f=_fresh_f(first.f), cr=_fresh_cr(first.cr))
-    count, _, last = lax.while_loop(goes_on, generation, Run(jnp.int32(0), jnp.int32(0), first))
-    return Ends(place(objective, last.units), last.values, count * MEMBERS)
+    age, _, last = lax.while_loop(goes_on, generation, Run(jnp.int32(0), jnp.int32(0), first))
+    return Ends(place(objective, last.units), last.values, age * MEMBERS)
 
 
 def _challengers(old: Population, draws: Array, crossover: Array) -> Population:

@@ -49,7 +49,10 @@ def test_global_minima_inside_the_box(solver):
     assert status(solve(solver.method, "ripples", max_steps=2)) == jc.Status.MAX_STEPS
 
 
-@each([solver for solver in GLOBAL if solver.method in ("coverings", "annealing")])
+@each(
+    [solver for solver in GLOBAL if solver.method not in ("grid", "branch-and-bound")],
+    usually=("coverings", "annealing"),
+)
 def test_the_key_decides_the_search(solver):
     first, again, other = (solve(solver.method, "kink", key=k) for k in (1, jax.random.key(1), 2))
     assert_array_equal([*first.x, first.nfev], [*again.x, again.nfev])
