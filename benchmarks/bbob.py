@@ -1,16 +1,17 @@
 """`minimize_global` beside SciPy and pycma, on the multimodal BBOB functions.
 
-    python -m benchmarks.bbob [--quick] [--instances 3] [--keys 5] [--method cma-es] [--log FILE]
+    python -m benchmarks.bbob [--quick] [--unsolved] [--keys 3] [--method cma-es] [--log FILE]
 
 A run finds the minimum if its cost is within 1e-4 of it. The rivals get the compiled cost. SciPy's
 run with their defaults. pycma doubles its population at each restart, for 20,000·n evaluations,
 and alone is told the minimum, so that it stops there.
 
 The rivals take half an hour, so their outcomes are kept in a log. Delete it to run them again.
-`--quick` runs one key, and times SciPy's `dual_annealing` afresh on one instance.
+`--quick` runs one key in the most unknowns, and times SciPy's `dual_annealing` afresh on one instance.
 """
 
 import argparse
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -76,8 +77,9 @@ def run_ours(method: str | None, name: str, n: int, seed: int, key: int) -> Outc
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--unsolved", action="store_true", help="also what no rival solves")
     parser.add_argument("--instances", type=int, default=3)
-    parser.add_argument("--keys", type=int, default=5)
+    parser.add_argument("--keys", type=int, default=3)
     parser.add_argument("--sizes", type=int, nargs="+", default=[5, 10])
     parser.add_argument("--functions", nargs="+", default=list(FUNCTIONS), choices=FUNCTIONS)
     parser.add_argument("--method")
@@ -95,7 +97,7 @@ def main() -> None:
     for name, n in cases:
         rivals = {r: np.array([logged[r, name, str(n), str(s)] for s in seeds]) for r in RIVALS}
         solvers = [runs for runs in rivals.values() if np.any(runs[:, 0] <= WITHIN)]
-        if options.quick and (n, bool(solvers)) != (max(options.sizes), True):
+        if not (solvers or options.unsolved) or (options.quick and n < max(options.sizes)):
             continue
         run_ours(options.method, name, n, 0, 0)
         ours = np.array(
@@ -104,6 +106,7 @@ def main() -> None:
         rows.append([f"{name}, {n}", *map(_cell, [ours, *rivals.values()])])
         if options.quick:
             rows[-1].append(f"{1e3 * run_rival('dual_annealing', name, str(n), '0')[1]:,.0f}")
+        print(*rows[-1][:2], end="; ", file=sys.stderr, flush=True)
         if solvers:
             found.extend(ours[:, 0] <= WITHIN)
             fastest = (min(r[:, 1].mean() for r in some) for some in (solvers, rivals.values()))
