@@ -7,7 +7,7 @@ run with their defaults. pycma doubles its population at each restart, for 20,00
 and alone is told the minimum, so that it stops there.
 
 The rivals take half an hour, so their outcomes are kept in a log. Delete it to run them again.
-`--quick` runs one key in the most unknowns, and times SciPy's `dual_annealing` afresh on one instance.
+`--quick` runs one key in the most unknowns, and times SciPy's `dual_annealing` afresh.
 """
 
 import argparse

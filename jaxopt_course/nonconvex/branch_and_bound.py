@@ -199,6 +199,9 @@ class Certificate(Exploration):
         reason = first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
         return (pool.lower_bound, tol, pool.steps), reason
 
+    def certify(self, objective: Objective, watch: Any, point: Point, tol: Array | None) -> Verdict:
+        return self.review(objective, watch, point, tol)
+
     def review(self, objective: Objective, watch: Any, point: Point, tol: Array | None) -> Verdict:
         lower_bound, tol, steps = watch
         found = polish(objective, point, None)
