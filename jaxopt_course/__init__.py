@@ -36,6 +36,7 @@ from jaxopt_course.nonconvex.annealing import Annealing
 from jaxopt_course.nonconvex.branch_and_bound import BranchAndBound
 from jaxopt_course.nonconvex.coverings import Coverings
 from jaxopt_course.nonconvex.grid import Grid
+from jaxopt_course.nonconvex.portfolio import Portfolio
 from jaxopt_course.nonsmooth.penalties import L1, ElasticNet, GroupL1, NuclearNorm, Penalty
 from jaxopt_course.programming.simplex import Simplex
 from jaxopt_course.roots.newton import NewtonRaphson
@@ -80,6 +81,7 @@ __all__ = [
     "NuclearNorm",
     "Penalty",
     "PointKind",
+    "Portfolio",
     "Result",
     "Simplex",
     "SoftL1",
