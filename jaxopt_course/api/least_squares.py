@@ -22,6 +22,7 @@ from jaxopt_course.api.sparsity import (
     has_extra,
     output_products,
     remembered,
+    require_reverse_mode,
 )
 from jaxopt_course.api.terms import choose_proximal, require_no_errors, with_term
 from jaxopt_course.core.method import Method
@@ -144,11 +145,7 @@ def least_squares(
 def choose_jacobian(squares: SumOfSquares, start: list[Any], sparsity: Any) -> Jacobian:
     if sparsity is None and Dense.fits(squares):
         return Dense()
-    if not squares.first_order.reverse:
-        raise TypeError(
-            "A large or sparse fit needs reverse-mode derivatives, which a `while_loop` or a "
-            "callback lacks. Use lax.scan, or give it a `jax.custom_vjp` rule."
-        )
+    require_reverse_mode(squares)
     name = sparsity if sparsity is None else "given"
     if isinstance(sparsity, str):
         name, sparsity = require_choice("sparsity", sparsity, ("auto", "matrix-free")), None

@@ -1,16 +1,27 @@
 """`root`: a solution of as many equations as unknowns."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxopt_course.api.bounds import flatten, from_sides, is_known, require_finite
 from jaxopt_course.api.call import Options, bind, choose, entry_point, scalar_start, task
+from jaxopt_course.api.sparsity import (
+    Derivative,
+    colouring_for,
+    output_products,
+    remembered,
+    require_extra,
+    require_reverse_mode,
+)
 from jaxopt_course.core.method import Method
+from jaxopt_course.core.settings import require_choice
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
 from jaxopt_course.engine.tracing.flatten import PyTree
+from jaxopt_course.linalg.sparse.square import Square
 from jaxopt_course.roots.bisection import Bisection
 from jaxopt_course.roots.brent import Brent
 from jaxopt_course.roots.broyden import Broyden
@@ -40,6 +51,7 @@ def root(
     *,
     method: Any = None,
     bounds: Any = None,
+    sparsity: Any = None,
     tol: Any = None,
     max_steps: Any = None,
     has_aux: bool = False,
@@ -57,6 +69,7 @@ def root(
             bounds, and otherwise "newton", followed by other searches if that fails. A method
             that is named runs alone.
         bounds: `(low, high)` or a `Bounds`. `fun` is never evaluated outside them.
+        sparsity: The Jacobian's pattern as a sparse or dense matrix, or "auto" to detect it.
         tol: A bound on the largest residual. Left out, the solve runs to what the dtype allows.
         max_steps: The most accepted steps.
         has_aux: Whether `fun` returns `(residuals, aux)`.
@@ -94,6 +107,22 @@ def root(
             f"`fun` must return one equation for each of the {layout.size} real unknowns, but it "
             f"returns {count}. Use least_squares, or a complex start for a complex function."
         )
+    if sparsity is not None:
+        equations = replace(equations, sparse=_square(equations, method, start, sparsity))
     options = Options(tol, max_steps, history, callback, progress)
     criterion = WithFallbacks() if falls_back else Vanishing(method.descends)
     return task(equations, start, method, criterion, options)
+
+
+def _square(equations: Equations, method: Method, start: list[Any], sparsity: Any) -> Square | None:
+    """None if the Jacobian turns out not to be sparse."""
+    if not isinstance(method, NewtonRaphson | Dogleg):
+        raise ValueError("`sparsity` is for the methods 'newton' and 'dogleg'.")
+    if isinstance(sparsity, str):
+        require_choice("sparsity", sparsity, ["auto"])
+        sparsity = None
+    require_extra("`sparsity`")
+    require_reverse_mode(equations)
+    jacobian = Derivative(output_products, equations.size, "real equation")
+    colouring = colouring_for(equations, jacobian, start, sparsity)
+    return colouring and remembered((Square, colouring), lambda: Square(colouring))

@@ -53,6 +53,14 @@ def require_extra(what: str) -> None:
         )
 
 
+def require_reverse_mode(objective: Objective) -> None:
+    if not objective.first_order.reverse:
+        raise TypeError(
+            "A large or sparse Jacobian needs reverse-mode derivatives, which a `while_loop` or a "
+            "callback lacks. Use lax.scan, or give it a `jax.custom_vjp` rule."
+        )
+
+
 def remembered(key: Hashable, make: Callable[[], T]) -> T:
     """The same object as last time, so that the compiled solve is found again."""
     return _kept.get(key, lambda: (make(),))[0]

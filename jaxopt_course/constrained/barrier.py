@@ -17,7 +17,7 @@ from jaxopt_course.constrained.filter import Merit
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.constrained.scaling import Scaling
 from jaxopt_course.core.point import Point, largest_magnitude
-from jaxopt_course.core.tolerances import HALF_DIGITS
+from jaxopt_course.core.tolerances import ABOVE_ROUNDING, HALF_DIGITS
 from jaxopt_course.linalg.null_space import Face
 from jaxopt_course.linalg.products import combine, dot
 
@@ -27,6 +27,9 @@ FAR = 1e5
 LARGE_MULTIPLIER = 100
 # A first estimate beyond this comes from nearly dependent rows, and is not used.
 LARGEST_GUESS = 1e3
+# Equalities can keep an inequality at zero, as where a state starts on its bound. There is then no
+# interior, so g may fall below zero by this multiple of μ.
+LEEWAY = 1e-6
 
 
 class Step(NamedTuple):
@@ -50,9 +53,15 @@ class Barrier(NamedTuple):
         return jnp.where(self.problem.is_inequality, values, 0)
 
     @property
+    def values(self) -> Array:
+        """h, and g with its leeway."""
+        leeway = jnp.maximum(LEEWAY * self.mu, ABOVE_ROUNDING * self.problem.eps)
+        return self.scaling.rows * self.point.model.values + self.only_inequalities(leeway)
+
+    @property
     def gaps(self) -> Array:
         """h, and g − s."""
-        values = self.scaling.rows * self.point.model.values
+        values = self.values
         return jnp.where(
             self.problem.is_equality, values, self.only_inequalities(values - self.slacks)
         )

@@ -87,7 +87,7 @@ class InteriorPoint(SelfStarting):
     def step(self, objective: Any, state: State, trial: Point) -> State:
         memory, step, search = state.memory, state.memory.step, state.memory.search
         old = _barrier(objective, state.point, memory)
-        slacks = _slacks(objective, memory.scaling, trial, old.slacks + memory.size * step.slacks)
+        slacks = _slacks(old._replace(point=trial), old.slacks + memory.size * step.slacks)
         new = old._replace(point=trial, slacks=slacks)
         noise = memory.scaling.cost * (
             old.point.noise + objective.eps * dot(jnp.abs(old.point.gradient), jnp.abs(trial.x))
@@ -131,9 +131,9 @@ def _barrier(problem: Constrained, point: Point, memory: Memory) -> Barrier:
     return Barrier(problem, memory.scaling, point, memory.slacks, memory.multipliers, memory.mu)
 
 
-def _slacks(problem: Constrained, scaling: Scaling, point: Point, least: Array) -> Array:
+def _slacks(now: Barrier, least: Array) -> Array:
     """A slack becomes its constraint's value, unless that has fallen far below `least`."""
-    values = scaling.rows * point.model.values
+    problem, values = now.problem, now.values
     is_bound = jnp.arange(values.size) >= problem.given
     # Rounding can put x on a bound, where the slack's own step is the better guide.
     slacks = jnp.where(values > jnp.where(is_bound, 0, least / 4), values, least)
@@ -144,7 +144,7 @@ def _at_start(
     problem: Constrained, start: Point, mu: Array
 ) -> tuple[Scaling, Array, Array, Filter]:
     scaling = scaling_at(problem, start, units(problem, start.x))
-    slacks = _slacks(problem, scaling, start, mu / 10)
+    slacks = _slacks(Barrier(problem, scaling, start, start.dual, start.dual, mu), mu / 10)
     centred = jnp.where(problem.is_inequality, jnp.where(mu == FIRST_MU, 1, mu / slacks), 0)
     now = Barrier(problem, scaling, start, slacks, centred, mu)
     now = now.with_fitted_multipliers() if problem.equalities else now

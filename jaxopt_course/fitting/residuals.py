@@ -15,7 +15,7 @@ from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT
 from jaxopt_course.engine.tracing.flatten import as_vector
 from jaxopt_course.engine.tracing.modes import Modes
 from jaxopt_course.fitting.losses import Weighed
-from jaxopt_course.linalg.products import dot
+from jaxopt_course.linalg.products import dot, positive_or
 
 _OF_THE_LOSS = ("cost", "weights", "curvatures")
 
@@ -118,9 +118,13 @@ class SumOfSquares(Objective):
         return TIGHT(self.eps)
 
     def leash(self, point: Point, share: float) -> Array:
-        """A damping that charges this share of the cost for a move as long as an unknown."""
-        reach = jnp.sqrt(2 * jnp.abs(point.value)) / jnp.abs(point.x)
-        return share**0.5 * jnp.fmin(point.model.lengths, reach)
+        """A damping that charges this share of the cost for a move as long as an unknown.
+
+        One near zero counts as long enough to double the cost, or as long as the longest.
+        """
+        length, x = jnp.sqrt(2 * jnp.abs(point.value)), jnp.abs(point.x)
+        least = jnp.fmin(length / point.model.lengths, positive_or(jnp.max(x), 1))
+        return share**0.5 * length / positive_or(jnp.maximum(x, least), 1)
 
     def predicted_decrease(self, point: Point, step: Array) -> Array:
         return self.jacobian.decrease(self, point, step)

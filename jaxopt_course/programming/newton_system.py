@@ -80,7 +80,7 @@ def _reduced(algebra: Algebra, program: Scaled, own: Array, weights: Array) -> S
     """A solver for the system with only the rows of A, and with `own` added to P's diagonal."""
     if isinstance(algebra, GivenAlgebra):
         P = algebra.no_hessian(own) if program.P is None else program.P
-        return Augmented.of(algebra.system, P, program.A, own, weights).solve_plainly
+        return Augmented.of(algebra.system, P, program.A, own, weights).safely().solve_plainly
     matrix = jnp.block(
         [[_with_diagonal(program, own), program.A.T], [program.A, diagonal_matrix(-weights)]]
     )

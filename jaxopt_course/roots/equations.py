@@ -3,6 +3,7 @@
 F is also their gradient, being what must vanish, and that copy outlasts the loop.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -16,11 +17,17 @@ from jaxopt_course.core.result import Result
 from jaxopt_course.engine.tracing.flatten import Layout, as_vector
 from jaxopt_course.engine.tracing.modes import Modes
 from jaxopt_course.linalg.products import norm
+from jaxopt_course.linalg.sparse.square import Square
 
 
 @dataclass(frozen=True, eq=False)
 class Equations(Objective):
     is_solved: bool = False  # At a root the value is zero, however the data changes.
+    sparse: Square | None = None  # For the Jacobian.
+
+    @property
+    def key(self) -> Hashable:
+        return super().key, self.sparse
 
     @staticmethod
     def adapt(output: Any) -> tuple[Array, dict[str, Any]]:

@@ -11,11 +11,14 @@ from jax import Array, lax
 from jaxopt_course.core.objective import LARGEST_INTERMEDIATE
 from jaxopt_course.core.point import largest_magnitude
 from jaxopt_course.core.tolerances import HALF_DIGITS, LOOSE, STABLE, TIGHT
+from jaxopt_course.linalg.entries import largest_along, scaled
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.gmres import gmres
 from jaxopt_course.linalg.inverse import safe_inverse
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.linalg.products import combine, dot, finite_part, norm, positive_or
+from jaxopt_course.linalg.sparse.matrix import Sparse
+from jaxopt_course.linalg.sparse.square import Square
 from jaxopt_course.roots.equations import Equations
 
 Operator = Callable[[Array], Array]
@@ -45,6 +48,14 @@ def linearise(
     equations: Equations, x: Array, units: Array | None = None, matrix_free: bool | None = None
 ) -> Tangent:
     """If J is singular, `solve` gives the solution that is shortest in the `units` of x."""
+    if equations.sparse and matrix_free is None:
+        jacobian, solve = _sparse(equations, equations.sparse, x)
+        return Tangent(
+            partial(dot, jacobian),
+            partial(combine, rows=jacobian),
+            solve,
+            partial(dot, abs(jacobian)),
+        )
     if is_small(equations) if matrix_free is None else not matrix_free:
         columns = finite_part(equations.jacobian_columns(x))
         return Tangent(
@@ -66,6 +77,23 @@ def linearise(
         return jnp.full_like(v, largest_magnitude(apply(v * generic_vector(v))))
 
     return Tangent(apply, transposed, lambda b: gmres(apply, b, FORCING, CYCLES), response)
+
+
+def _sparse(equations: Equations, square: Square, x: Array) -> tuple[Sparse, Callable[..., Array]]:
+    """J, and a solver for it or its transpose. The rows are scaled alike for the pivots' sake."""
+    products = equations.first_order.both_ways(equations.output, x)[1:]
+    jacobian = jax.tree.map(finite_part, square.colouring.evaluate(*products, x.dtype))
+    weights = weights_for(largest_along(jacobian, 1))
+    values = scaled(jacobian, weights, None).values
+
+    def solve(b: Array, transposed: bool = False) -> Array:
+        return (
+            weights * square.solve(values, b, True)
+            if transposed
+            else square.solve(values, weights * b)
+        )
+
+    return jacobian, solve
 
 
 def invert(equations: Equations, x: Array) -> tuple[Array, Array]:
@@ -106,9 +134,16 @@ def inverse_jacobian(equations: Equations, x: Array) -> Operator:
         solution = gmres(apply, b, TIGHT(eps), CYCLES_FOR_DERIVATIVE)
         return jnp.where(norm(apply(solution) - b) <= LOOSE(eps) * norm(b), solution, jnp.nan)
 
-    if is_small(equations):
+    apply: Operator
+    if equations.sparse:
+        apply, direct = (
+            equations.first_order.linearize(equations.output, x)[1],
+            _sparse(frozen, equations.sparse, at)[1],
+        )
+        solvers = (lambda _, b: direct(b)), (lambda _, b: direct(b, transposed=True))
+    elif is_small(equations):
         inverse = invert(frozen, at)[0]
-        apply: Operator = partial(combine, rows=equations.jacobian_columns(x))
+        apply = partial(combine, rows=equations.jacobian_columns(x))
         solvers = (lambda _, b: dot(inverse, b)), (lambda _, b: combine(b, inverse))
     else:
         apply = equations.first_order.linearize(equations.output, x)[1]

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
+from benchmarks import cops
 from tests.harness import both_precisions, status
 
 INF = np.inf
@@ -190,3 +193,25 @@ def test_a_sloping_valley_along_the_constraints_is_no_success():
             result = jc.minimize(misfit, generator.normal(0, distance, 4), data, eq=fixed_level)
             assert result.fun < 1.05 * least if result.success else "Centre" in result.message
             assert result.success or offset > 100
+
+
+@pytest.mark.thorough
+def test_a_state_that_starts_on_its_bound_leaves_no_interior():
+    """Goddard's rocket, on a grid so coarse that its height is 1e-4 short of the true one."""
+    problem = cops.rocket(100)
+    result = jc.minimize(
+        partial(problem.cost, jnp),
+        problem.start,
+        bounds=problem.bounds,
+        eq=partial(problem.eq, jnp),
+    )
+    assert result.success
+    assert_allclose(result.fun, -1.01283, atol=2e-4)
+
+
+@pytest.mark.thorough
+def test_a_local_minimum_of_the_violation_is_not_the_end():
+    """x³ − 3x + 3 has a minimum of one at the start's side, and its root beyond a hump."""
+    result = jc.minimize(lambda x: x @ x, [0.5, 1.0], eq=lambda x: x[0] ** 3 - 3 * x[0] + 3)
+    assert result.success
+    assert_allclose(result.x, [np.roots([1, 0, -3, 3]).real.min(), 0], atol=1e-12)

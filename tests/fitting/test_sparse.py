@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxopt_course as jc
 from jaxopt_course.api import sparsity
 from jaxopt_course.fitting.sparse.matrix_free import MatrixFree
+from tests.harness import thorough
 
 N = 300
 GENERATOR = np.random.default_rng(0)
@@ -25,6 +26,10 @@ def jacobian_of(*arguments, **options):
     return jc.least_squares.prepare(*arguments, **options).plan.template.jacobian
 
 
+def pattern_of(jacobian):
+    return jacobian.colouring.pattern.as_scipy().toarray()
+
+
 def test_detection_sees_through_zero_slopes_and_branches():
     def tricky(x, edges, weights):
         branch = jnp.where(x[5] > 0, x[6], x[7])
@@ -33,16 +38,16 @@ def test_detection_sees_through_zero_slopes_and_branches():
     found = jacobian_of(tricky, np.zeros(N), (EDGES, np.zeros(len(EDGES))), sparsity="auto")
     expected = np.zeros((len(EDGES) + 1, N), bool)
     expected[np.arange(len(EDGES))[:, None], EDGES], expected[-1, [6, 7]] = True, True
-    assert_array_equal(found.pattern.toarray(), expected)
-    assert found.colours.max() < 6
-    assert all(len(set(found.colours[row])) == row.sum() for row in expected)
+    assert_array_equal(pattern_of(found), expected)
+    assert found.colouring.colours.max() < 6
+    assert all(len(set(found.colouring.colours[row])) == row.sum() for row in expected)
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.coo_matrix, sparse.BCOO.fromdense])
 def test_forms_of_a_pattern(form):
     pattern = np.float64(np.eye(5) + np.eye(5, k=2))
     assert_array_equal(
-        jacobian_of(jnp.sin, np.ones(5), sparsity=form(pattern)).pattern.toarray(), pattern
+        pattern_of(jacobian_of(jnp.sin, np.ones(5), sparsity=form(pattern))), pattern
     )
     with pytest.raises(ValueError, match=r"shape \(4, 4\)"):
         jc.least_squares(jnp.sin, np.ones(4), sparsity=form(pattern))
@@ -65,6 +70,33 @@ def test_solved_batched_and_differentiated(has_extra, method, monkeypatch):
     assert batch.success.all()
     assert_allclose(batch.x, [TRUTH, TRUTH + 1], atol=1e-10)
     assert_allclose(slopes, 1)
+
+
+@pytest.mark.parametrize("is_pinned", [False, thorough(True)])
+def test_a_network_that_floats_or_is_held_by_a_dense_row(is_pinned):
+    noise = np.random.default_rng(1).normal(0, 0.1, len(EDGES))
+    links = np.eye(N)[EDGES[:, 0]] - np.eye(N)[EDGES[:, 1]]
+
+    def misfit(x):
+        return jnp.append(
+            x[EDGES[:, 0]] - x[EDGES[:, 1]] - noise, (x.sum(keepdims=True) - N)[:is_pinned]
+        )
+
+    result = jc.least_squares(misfit, TRUTH, sparsity="auto")
+    assert result.success
+    level = 1 if is_pinned else result.x.mean()
+    assert_allclose(result.x - level, np.linalg.lstsq(links, noise)[0], atol=1e-8)
+
+
+def test_an_unknown_that_drifts_to_infinity_is_no_failure_and_a_saddle_no_success():
+    def misfit(x):
+        return jnp.concatenate(
+            [1 / x[:1] + 1, x[1:3] + x[1:3][::-1] - 4, x[1:2] * x[2:3] - 3, x[3:] - 1]
+        )
+
+    result = jc.least_squares(misfit, np.ones(6), sparsity="auto")
+    assert result.success and result.x[0] > 1e4
+    assert_allclose([result.fun, *np.sort(result.x[1:3])], [0.5, 1, 3], rtol=1e-4)
 
 
 def test_a_wrong_pattern_gives_no_false_success():

@@ -17,16 +17,17 @@ from jax import Array, lax
 
 from jaxopt_course.core.point import largest_magnitude
 from jaxopt_course.core.tolerances import HOPELESS, STABLE
-from jaxopt_course.linalg.entries import only_rows, scaled
+from jaxopt_course.linalg.entries import largest_along, only_rows, scaled
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.null_space import GROWTH, Face
-from jaxopt_course.linalg.products import combine, dot
+from jaxopt_course.linalg.products import combine, dot, positive_or
 from jaxopt_course.linalg.sparse.factor import Symmetric
 from jaxopt_course.linalg.sparse.matrix import Pattern, Sparse
 
-# This much on the diagonal of both blocks makes any order of pivots safe, and allows dependent rows.
-# The factor is in float64 whatever the dtype.
-REGULARISATION = 1e-11
+# So much on the diagonal of each block allows any order of pivots, and dependent rows. Refinement
+# is the quicker the less it is, but the pivots' rounding is 1e-16 over the second. So the first pair
+# suits the slight curvatures of a fine grid, and only with the second are the signs sure.
+FINE, SAFE = (1e-11, 1e-11), (1e-8, 3e-8)
 REFINEMENTS = 8
 
 
@@ -51,11 +52,18 @@ class Augmented(Face):
     scale: Array
     entries: Array  # H's, and then A's.
     diagonal: Array  # D with the shift, and then −W.
+    reach: Array  # The unit of each row's regularisation.
     shift: Array
+    regularisation: tuple[float, float] = field(default=FINE, metadata={"static": True})
 
     @classmethod
     def blank(cls, system: System, x: Array) -> "Augmented":
-        sizes = system.hessian.size + system.jacobian.size, sum(system.jacobian.shape), ()
+        sizes = (
+            system.hessian.size + system.jacobian.size,
+            sum(system.jacobian.shape),
+            system.jacobian.shape[0],
+            (),
+        )
         return cls(system, x, *(jnp.zeros(size, x.dtype) for size in sizes))
 
     @classmethod
@@ -64,7 +72,10 @@ class Augmented(Face):
     ) -> "Augmented":
         """With no shift, and D as each unknown's `own` stiffness."""
         entries, diagonal = jnp.append(hessian.values, rows.values), jnp.append(own, -softness)
-        return cls(system, jnp.ones_like(own), entries, diagonal, jnp.zeros((), own.dtype))
+        # A row whose unknowns are all stiff has a tiny pivot, which must not be swamped.
+        reach = largest_along(scaled(rows, None, lax.rsqrt(jnp.maximum(own, 1))), 1) ** 2
+        reach = jnp.minimum(positive_or(reach, 1), 1)
+        return cls(system, jnp.ones_like(own), entries, diagonal, reach, jnp.zeros((), own.dtype))
 
     @property
     def metric(self) -> Array:
@@ -76,12 +87,18 @@ class Augmented(Face):
 
     @property
     def _matrix(self) -> tuple[Array, Array, Array]:
-        slight = jnp.where(self._is_unknown, REGULARISATION, -REGULARISATION)
-        return self.entries, self.diagonal, slight.astype(self.scale.dtype)
+        of_unknowns, of_rows = self.regularisation
+        slight = jnp.append(jnp.full_like(self.scale, of_unknowns), -of_rows * self.reach)
+        return self.entries, self.diagonal, slight
 
     @property
     def has_minimum(self) -> Array:
         return self.system.matrix.negative_pivots(*self._matrix) == self.system.jacobian.shape[0]
+
+    def safely(self) -> "Augmented":
+        """With no shift, and with the safe regularisation."""
+        diagonal = self.diagonal - self.shift * self._is_unknown
+        return replace(self, diagonal=diagonal, shift=0 * self.shift, regularisation=SAFE)
 
     def shifted(self, first_shift: Array | float, eps: float) -> "Augmented":
         """With no shift if that works, and otherwise with `first_shift` or more."""
@@ -135,7 +152,8 @@ class OnBounds(Face):
         rows, free = only_rows(rows, is_active), (~is_fixed).astype(dtype)
         blocks = scaled(hessian, free, free), scaled(rows, None, free)
         inner = Augmented.of(system, *blocks, 1 - free, (~is_active).astype(dtype))
-        return cls(jnp.ones_like(free), inner.shifted(first_shift, eps), hessian, rows, slopes)
+        inner = replace(inner.safely().shifted(first_shift, eps), regularisation=FINE)
+        return cls(jnp.ones_like(free), inner, hessian, rows, slopes)
 
     @property
     def shift(self) -> Array:

@@ -51,8 +51,9 @@ class KKTConditions(ActiveSetDerivatives):
             rows=jnp.ones(objective.is_equality.size, x0.dtype),
             is_close=jnp.bool(False),
             unit=jnp.ones_like(unknown),
+            promise=unknown,
             start_value=unknown,
-            start_size=largest_magnitude(x0),
+            start=x0,
             scaled_at=jnp.ones(2, x0.dtype),
             extent=jnp.abs(x0),
             saddle_value=unknown,
@@ -92,6 +93,9 @@ class KKTConditions(ActiveSetDerivatives):
         )
         watch = watch._replace(
             mu=memory.mu,
+            promise=jnp.where(
+                memory.factor.shift == 0, watch.unit * jnp.abs(memory.step.slope), jnp.inf
+            ),
             is_close=self._is_close(objective, watch, state, size, tol),
             extent=jnp.maximum(watch.extent, jnp.abs(point.x)),
             rejected=jnp.where(accepted, 0, watch.rejected + 1),
@@ -99,7 +103,7 @@ class KKTConditions(ActiveSetDerivatives):
         )
         is_stuck = (watch.rejected > MOST_REJECTIONS) | (watch.short > MOST_SHORT_STEPS)
         is_stuck |= ~(memory.size > 0) | (~accepted & jnp.all(state.trial == point.x))
-        falls = falls_forever(point, watch.start_size, watch.start_value)
+        falls = falls_forever(point, largest_magnitude(watch.start), watch.start_value)
         is_outgrown = jnp.any(_sizes(point) > OUTGROWN * watch.scaled_at)
         return watch, first_that_holds(
             (falls & objective.is_feasible(point.model, size), Reason.FALLS_FOREVER),
@@ -134,13 +138,16 @@ class InteriorConditions(KKTConditions):
         self, objective: Any, watch: Watch, state: State, size: Array, tol: Array | None
     ) -> Array:
         point, memory = state.point, state.memory
-        is_convex = memory.factor.shift <= HALF_DIGITS(objective.eps)
-        if tol is not None:
-            return is_convex & (point.optimality <= tol)
-        slope = point.gradient - combine(point.dual, point.model.jacobian)
-        promise = watch.unit * jnp.abs(memory.step.slope)
-        is_spent = promise <= negligible_change(objective, point, size, watch.unit)
-        return is_convex & is_spent & holds_inside(objective, point, slope, size, watch.unit)
+        if tol is None:
+            slope = point.gradient - combine(point.dual, point.model.jacobian)
+            promise = watch.unit * jnp.abs(memory.step.slope)
+            holds = promise <= negligible_change(objective, point, size, watch.unit)
+            holds &= holds_inside(objective, point, slope, size, watch.unit)
+        else:
+            holds = point.optimality <= tol
+        # A shift may only have answered the rounding of the factor.
+        is_in_doubt = holds & (memory.factor.shift > 0)
+        return rarely(is_in_doubt, lambda: memory.factor.safely().has_minimum, holds)
 
     def certify(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
         here = objective.with_multipliers(objective.evaluate(point.x), point.dual)

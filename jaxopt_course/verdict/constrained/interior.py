@@ -13,6 +13,9 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.core.tolerances import COARSE, HALF_DIGITS, NEARBY, ROUNDINGS
 from jaxopt_course.linalg.products import combine, dot
 
+# The slope's rounding may be this many times what is otherwise negligible.
+EXCUSED = 100
+
 
 def negligible_change(problem: Constrained, point: Point, size: Array, unit: Array) -> Array:
     """Beside what a move as long as x would do to the cost or, where that is flat, its `unit`."""
@@ -28,6 +31,8 @@ def holds_inside(
     rounding = ROUNDINGS * problem.eps * combine(jnp.abs(point.dual), abs(jacobian))
     unexplained = jnp.where(problem.is_frozen, 0, jnp.maximum(jnp.abs(slope) - rounding, 0))
     gap = dot(jnp.abs(point.dual), jnp.where(problem.is_equality, 0, jnp.abs(values)))
+    # Where no multipliers exist, huge ones would make any slope look like rounding.
+    unexplained += rounding / EXCUSED
     is_level = jnp.maximum(dot(unexplained, size), gap) <= negligible_change(
         problem, point, size, unit
     )

@@ -1,11 +1,14 @@
 """Everything rare, for a constrained problem.
 
 Beside a saddle, the method starts again. From a point that is not feasible, the violation is
-minimised: that either gives a new start, or shows that the violation stays.
+minimised. If some stays, that may only be a poor basin, so it is minimised again from the user's
+start and from points around that.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.method import Verdict
@@ -14,13 +17,22 @@ from jaxopt_course.core.status import Reason, Status, first_that_holds, status_o
 from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.core.trees import select
 from jaxopt_course.engine.batching.rarely import rarely
-from jaxopt_course.linalg.magnitudes import working_size
+from jaxopt_course.linalg.generic import generic_vector
+from jaxopt_course.linalg.magnitudes import typical_magnitudes, working_size
+from jaxopt_course.linalg.products import combine
+from jaxopt_course.verdict.constrained.interior import (
+    holds_inside,
+    negligible_change,
+    without_inactive,
+)
 from jaxopt_course.verdict.constrained.polish import Polished
 from jaxopt_course.verdict.constrained.restoration import restore
 from jaxopt_course.verdict.constrained.surroundings import survey
 from jaxopt_course.verdict.constrained.watch import Watch
 
 MOST_RESCUES = 20
+# The starts from which the violation is minimised, before it is said to stay.
+STARTS = 5
 # The factor for the method's target, after it has handed over in vain.
 TIGHTER = 1e-2
 # The μ to go on with after a step away from a saddle.
@@ -43,7 +55,17 @@ def rescue(
     in_valley &= is_stationary & (tol is None)
     is_new = value + found.point.noise < watch.saddle_value - HALF_DIGITS(eps) * jnp.abs(value)
     escapes = is_stationary & (is_indefinite | falls) & is_new & may_go_on
-    other, is_infeasible, spent = _restored(problem, watch, point, ~is_stationary & ~watch.is_close)
+    here = problem.evaluate(point.x)._replace(dual=point.dual)
+    slope = here.gradient - combine(here.dual, here.model.jacobian)
+    # At a degenerate solution no set of active rows works, but the method's multipliers do.
+    is_inside = (
+        holds_inside(problem, here, slope, size, watch.unit) & ~is_stationary & (tol is None)
+    )
+    is_inside &= watch.promise <= negligible_change(problem, here, size, watch.unit)
+    is_stuck = ~is_stationary & ~is_inside & ~watch.is_close
+    wanted = is_stuck & ~problem.is_feasible(here.model, size)
+    other, is_infeasible, spent = _restored(problem, watch, point, wanted)
+    inside = without_inactive(problem, here, slope, size, watch.unit)._replace(model=None)
 
     reason = first_that_holds(
         (escapes, Reason.RUNNING),
@@ -52,11 +74,12 @@ def rescue(
         (in_valley, Reason.ILL_CONDITIONED),
         (arrived, Reason.ROUNDING_FLOOR if tol is None else Reason.TOLERANCE_MET),
         (is_stationary, Reason.TOLERANCE_TOO_TIGHT),
+        (is_inside, Reason.HALF_DIGITS),
         (is_infeasible, Reason.LEAST_VIOLATION),
         (may_go_on, Reason.RUNNING),
         otherwise=Reason.NO_MULTIPLIERS,
     )
-    reached = select(is_stationary, found.point, other)
+    reached = select(is_stationary, found.point, select(is_inside, inside, other))
     reached = reached._replace(x=jnp.where(escapes, beside, reached.x))
     tighter = jnp.maximum(TIGHTER * watch.target, 10 * eps)
     watch = watch._replace(
@@ -73,17 +96,27 @@ def _restored(
 ) -> tuple[Point, Array, Array]:
     """The point of least violation, whether a violation stays there, and the evaluations."""
 
-    def is_feasible(x: Array) -> Array:
-        return problem.is_feasible(problem.evaluate(x).model, working_size(x, watch.extent))
+    def attempt(carry: tuple[Array, tuple[Point, Array, Array]]) -> Any:
+        k, (best, is_infeasible, spent) = carry
+        shake = generic_vector(point.x, k + STARTS * watch.rescues) * (k - 1)
+        other = watch.start + shake * jnp.maximum(typical_magnitudes(watch.start), 1)
+        run = restore(problem, jnp.where(k == 0, point.x, other), watch.rows)
+        there, has_converged = (
+            problem.evaluate(run.best.x),
+            status_of(run.reason) == Status.CONVERGED,
+        )
+        violation = largest_magnitude(problem.violations(there.model.values))
+        is_feasible = problem.is_feasible(there.model, working_size(there.x, watch.extent))
+        end = point._replace(x=there.x, value=there.value, optimality=violation)
+        is_infeasible = jnp.where(k == 0, has_converged, is_infeasible) & ~is_feasible
+        return k + 1, (select((k == 0) | is_feasible, end, best), is_infeasible, spent + run.nfev)
 
     def restored() -> tuple[Point, Array, Array]:
-        run = restore(problem, point.x, watch.rows)
-        x, has_converged = run.best.x, status_of(run.reason) == Status.CONVERGED
-        violation = largest_magnitude(problem.violations(problem.constraints(x)))
-        end = point._replace(x=x, value=problem.value(x), optimality=violation)
-        return end, has_converged & ~is_feasible(x), run.nfev
+        starts = 2 if problem.algebra.is_sparse else STARTS
+        first = jnp.int32(0), (point, jnp.bool(True), jnp.int32(0))
+        return lax.while_loop(lambda carry: carry[1][1] & (carry[0] < starts), attempt, first)[1]
 
     as_it_is = point, jnp.bool(False), jnp.int32(0)
     if not problem.given:
         return as_it_is
-    return rarely(wanted & ~is_feasible(point.x), restored, as_it_is)
+    return rarely(wanted, restored, as_it_is)
