@@ -31,7 +31,7 @@ def total(xp: Any, terms: Any) -> Any:
 
 
 def rocket(unknowns: int) -> Problem:
-    """Goddard's rocket climbs as high as it can. Its thrust has a singular arc, and its time is free."""
+    """Goddard's rocket climbs as high as it can, in a free time. Its thrust has a singular arc."""
     points = unknowns // 4
     t = np.linspace(0, 1, points)
 
@@ -48,7 +48,7 @@ def rocket(unknowns: int) -> Problem:
 
 
 def robot_arm(unknowns: int) -> Problem:
-    """An arm of length 5 slides and turns between two points, from rest to rest, in the least time."""
+    """An arm of length 5 slides and turns from rest to rest, in the least time."""
     points = unknowns // 9
     t = np.linspace(0, 1, points)
 
@@ -87,7 +87,7 @@ def catalyst(unknowns: int) -> Problem:
 
 
 def chain(unknowns: int) -> Problem:
-    """A chain of length 4 hangs between heights 1 and 3. Its length is a sum over all the slopes."""
+    """A chain of length 4 hangs between heights 1 and 3. That length is a sum over all slopes."""
     points = unknowns // 2
     t = np.linspace(0, 1, points)
 

@@ -1,7 +1,7 @@
 """Large sparse problems at default settings, beside native solvers.
 
-    python -m benchmarks.large [--parts control memory flow bundle graph bratu] [--problems rocket ...]
-        [--sizes 900 30000]
+    python -m benchmarks.large [--parts control memory flow bundle graph bratu]
+        [--problems rocket ...] [--sizes 900 30000]
 
 Times are warm, and leave out the building of a rival's model. Memory is what XLA holds, plus the
 peak of NumPy's arrays. QDLDL's own factor is not counted.

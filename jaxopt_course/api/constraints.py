@@ -1,4 +1,4 @@
-"""Reading the constraints of `minimize`: `eq` and `ineq`, and `constraints` as SciPy writes them."""
+"""Reading the constraints of `minimize`: `eq`, `ineq`, and `constraints` as SciPy writes them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ class Range:
 
     def rows(self, x: PyTree) -> tuple[list[Any], list[Any]]:
         values = self.values(x)
-        if any(jnp.iscomplexobj(v) or jnp.result_type(v) == bool for v in jax.tree.leaves(values)):
+        if any(jnp.result_type(v).kind in "bc" for v in jax.tree.leaves(values)):
             raise TypeError("A function in `constraints` must return real numbers.")
         values = as_vector(values, "constraints")[0]
         for side in (self.lower, self.upper):

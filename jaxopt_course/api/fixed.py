@@ -23,7 +23,7 @@ def with_fixed(
     is_fixed = _mask(fixed, layout, names)
     if is_known(is_fixed, start, box):
         xp: Any = np
-        values = np.asarray(_joined(np, start, layout), layout.dtype)
+        values: Any = np.asarray(_joined(np, start, layout), layout.dtype)
         outside = is_fixed & (box is not None and (values < box.lower) | (values > box.upper))
         if outside.any():
             i = np.flatnonzero(outside)[0]
@@ -65,7 +65,10 @@ def _mask(fixed: Any, layout: Layout, names: Sequence[str]) -> Any:
             return [leaf for name in places for leaf in spread(part.get(name, False), places[name])]
         if isinstance(part, list | tuple) and isinstance(places, list | tuple):
             return [leaf for pair in zip(part, places, strict=True) for leaf in spread(*pair)]
-        if not isinstance(places, int) and jax.tree.structure(part) == jax.tree.structure(places):
+        if (
+            not isinstance(places, int)
+            and len({jax.tree.structure(part), jax.tree.structure(places)}) == 1
+        ):
             return [
                 m
                 for p in zip(*map(jax.tree.leaves, (part, places)), strict=True)

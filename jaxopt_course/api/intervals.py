@@ -38,7 +38,8 @@ def intervals(
     """
     table, task = table_for(level), with_errors(entry_point, args, options)
     best = task.run()
-    return Intervals(*task.plan.jitted(find_intervals)(best, task.data, task.limits, table), best)
+    lower, upper, success = task.plan.jitted(find_intervals)(best, task.data, task.limits, table)
+    return Intervals(lower, upper, success, best)
 
 
 def table_for(level: Any) -> Any:

@@ -106,16 +106,16 @@ class _Search:
         ends, _, rounding = explore(problem, values[2], tries, dice, floor / stride)
 
         def examine(x: Array) -> tuple[Array, Array, Array]:
-            curves = (
+            at, between = (
                 finite_part(o.output(x)[::stride]) for o in (squares, squares.with_data(values[2]))
             )
-            return jnp.nan_to_num(fit.value(x), nan=jnp.inf, posinf=jnp.inf), *curves
+            return jnp.nan_to_num(fit.value(x), nan=jnp.inf, posinf=jnp.inf), at, between
 
         costs, at_points, between = lax.map(examine, ends)
         best = simplest_of_best(ends, costs + stride * rounding, between, floor, is_linear)
         gaps = (at_points - at_points[best][None]) ** 2 + (between - between[best][None]) ** 2
         freedom = jnp.maximum(fit.count_values(ends[0]) - fit.size, 1)
-        variance = 1 if self.knows_noise else 2 * (costs[best] + floor) / freedom
+        variance = jnp.ones_like(floor) if self.knows_noise else 2 * (costs[best] + floor) / freedom
         start = ends[best] * (1 + ROOM)
         return start, rival(ends, costs, stride * jnp.sum(gaps, axis=1) / 2, best, variance)
 

@@ -178,9 +178,10 @@ def _stays_sparse(given: Coefficients, method: Method, n: int, rows: int) -> boo
         return can_be and n + rows >= SMALLEST_SPARSE and has_extra()
     if not can_be or n + rows > LARGEST_SPARSE:
         raise ValueError(
-            f"{n:,} unknowns and {rows:,} rows are too many: the limit is {LARGEST_DENSE:,} together. "
-            f"The method 'interior-point' takes {LARGEST_SPARSE:,}, without integers, if the matrices "
-            "are sparse ones of SciPy's or JAX's whose indices are not traced."
+            f"{n:,} unknowns and {rows:,} rows are too many: the limit is "
+            f"{LARGEST_DENSE:,} together. "
+            f"The method 'interior-point' takes {LARGEST_SPARSE:,}, without integers, if the "
+            "matrices are sparse ones of SciPy's or JAX's whose indices are not traced."
         )
     require_extra(f"A program of {n:,} unknowns and {rows:,} rows")
     return True

@@ -125,4 +125,4 @@ def _square(equations: Equations, method: Method, start: list[Any], sparsity: An
     require_reverse_mode(equations)
     jacobian = Derivative(output_products, equations.size, "real equation")
     colouring = colouring_for(equations, jacobian, start, sparsity)
-    return colouring and remembered((Square, colouring), lambda: Square(colouring))
+    return None if colouring is None else remembered((Square, colouring), lambda: Square(colouring))

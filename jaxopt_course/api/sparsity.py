@@ -163,4 +163,5 @@ def _detect(objective: Objective, derivative: Derivative, start: list[Any]) -> P
                 compiled(key, functools.partial(reaches, way), 1)(points, data, chosen)
             )
 
-        return detect(*(functools.partial(ask, way) for way in (0, 1)), (derivative.rows, len(x)))
+        forward, backward = (functools.partial(ask, way) for way in (0, 1))
+        return detect(forward, backward, (derivative.rows, len(x)))

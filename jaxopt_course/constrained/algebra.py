@@ -65,7 +65,7 @@ class Algebra(ABC):
 class DenseAlgebra(Algebra):
     is_sparse: ClassVar[bool] = False
 
-    def linearize(self, problem: Any, x: Array) -> tuple[Array, Array, Matrix]:
+    def linearize(self, problem: Any, x: Array) -> tuple[Array, Array, Array]:
         output, columns = problem.first_order.transposed_jacobian(problem.output, x)
         identity = jnp.eye(problem.size, dtype=x.dtype)
         return output, columns[:, 0], problem.all_rows(columns[:, 1:].T, identity, -identity)

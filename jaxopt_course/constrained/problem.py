@@ -18,12 +18,12 @@ from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.result import Multipliers, Result
 from jaxopt_course.core.tolerances import WORKING
 from jaxopt_course.engine.tracing.flatten import Layout, as_arrays
-from jaxopt_course.linalg.products import Matrix, combine, dot
+from jaxopt_course.linalg.products import combine, dot
 
 
 class Linearization(NamedTuple):
     values: Array
-    jacobian: Matrix
+    jacobian: Any  # A `Matrix`.
 
 
 def given_rows(objective: Objective, x: Array) -> Array:
@@ -79,7 +79,7 @@ class Constrained(Objective):
 
     @property
     def is_inequality(self) -> Array:
-        """An initial state often lies on a bound. That would leave no interior, so it gets no row."""
+        """The bounds of an unknown that has an equality to itself, as a first state has, are idle."""
         is_loose = ~self.is_frozen & ~self.algebra.pinned(self)
         lower, upper = (jnp.isfinite(side) & is_loose for side in self.box)
         return self.all_rows(jnp.arange(self.given) >= self.equalities, lower, upper)
@@ -135,7 +135,7 @@ class Constrained(Objective):
         errors = jnp.concatenate([slope, self.violations(values), slackness])
         return point._replace(optimality=largest_magnitude(errors), dual=multipliers)
 
-    def curvature(self, point: Point) -> Matrix:
+    def curvature(self, point: Point) -> Any:
         """The Hessian of the Lagrangian."""
         return self.algebra.hessian(self.lagrangian(point.dual), point.x)
 

@@ -1,4 +1,4 @@
-"""The linear algebra of a large constrained problem: sparse derivatives, and a sparse KKT matrix."""
+"""The linear algebra of a large constrained problem: sparse derivatives and a sparse KKT matrix."""
 
 from functools import cached_property, partial
 from typing import Any, ClassVar

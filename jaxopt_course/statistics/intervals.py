@@ -98,7 +98,8 @@ def find_intervals(
     ends = jnp.where(is_bound, sides, ends).reshape(2, n)
     # With no degrees of freedom, the scatter says nothing.
     ends = jnp.where((best._spread.freedom > 0) | ~best.success, ends, sides.reshape(2, n))
-    return *map(plan.template.unflatten, ends), jnp.all(found.is_sound) & best.success
+    lower, upper = map(plan.template.unflatten, ends)
+    return lower, upper, jnp.all(found.is_sound) & best.success
 
 
 def _following(plan: Plan, data: list[Any], level: Array, indices: Array, found: Crossing) -> Array:

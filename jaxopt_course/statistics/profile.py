@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_course.core.bounds import Box
 from jaxopt_course.core.loop import Limits, Run
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.engine.plan import Plan
@@ -31,7 +32,7 @@ class Profile:
     def held_at(self, value: Array) -> Objective:
         objective = self.objective
         box = (jnp.where(self.is_held, value, side) for side in objective.box)
-        return objective.with_bounds(objective.box._make(box))
+        return objective.with_bounds(Box(*box))
 
     def solve(self, value: Array, near: Array, trend: Array) -> Run:
         """From a solution `near`, or from that moved along the `trend` if the cost is lower there.
@@ -42,7 +43,7 @@ class Profile:
         moved = near + (value - near[self.index]) * trend
         starts = jnp.stack([held.project(moved), held.project(near)])
         costs = lax.map(held.value, starts)
-        start = jnp.where(jnp.isfinite(costs[0]) & ~(costs[1] < costs[0]), *starts)
+        start = jnp.where(jnp.isfinite(costs[0]) & ~(costs[1] < costs[0]), starts[0], starts[1])
         return self.plan.quiet_loop(held, self.limits).solve(start)
 
 

@@ -32,7 +32,9 @@ class Direct(Jacobian):
         return residuals, pull(residuals), Entries(jacobian, lengths)
 
     def step(self, squares: SumOfSquares, point: Point, damping: Array) -> Array:
-        return self.normal.solver(*point.model, damping)(-point.gradient)
+        return self.normal.solver(point.model.jacobian, point.model.lengths, damping)(
+            -point.gradient
+        )
 
     def decrease(self, squares: SumOfSquares, point: Point, step: Array) -> Array:
         change = dot(point.model.jacobian, step)

@@ -30,7 +30,7 @@ LEASH = 1e-9
 
 @dataclass(frozen=True, kw_only=True)
 class Hybrid(LevenbergMarquardt):
-    """Its memory is the damping, and the share of Gauss-Newton's step, which is zero once damped."""
+    """Its memory is the damping, and the share of Gauss-Newton's step: zero, once damped."""
 
     initial_damping: float = 1e-4
 

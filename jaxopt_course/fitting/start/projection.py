@@ -72,7 +72,7 @@ class Separable:
         """The point, and orthonormal rows that span what the linear parameters can do there."""
         x = self.squares.project(jnp.where(self.is_linear, 0, x))
         residuals, columns = self._columns(x, self.is_linear, roots)
-        lengths, is_free = positive_or(norm(columns), 1), np.ones(len(columns), bool)
+        lengths, is_free = positive_or(norm(columns), 1), jnp.ones(len(columns), bool)
         # Those that the first pass takes to a bound stay there in a second.
         for _ in range(1 + self.squares.bounded):
             units = columns * (is_free / lengths)[:, None]

@@ -5,7 +5,7 @@
 
 D and W are diagonal. A row with W = 0 is an equality, and one with W > 0 is a spring of stiffness
 1/W. Keeping those in the matrix stops a wide row from filling it. The model has a minimum if the
-matrix has one negative pivot for each row, and H is shifted by a multiple of the identity until then.
+matrix has one negative pivot for each row, and H's diagonal is shifted until it has.
 """
 
 from dataclasses import dataclass, field, replace
@@ -24,9 +24,9 @@ from jaxopt_course.linalg.products import combine, dot, positive_or
 from jaxopt_course.linalg.sparse.factor import Symmetric
 from jaxopt_course.linalg.sparse.matrix import Pattern, Sparse
 
-# So much on the diagonal of each block allows any order of pivots, and dependent rows. Refinement
-# is the quicker the less it is, but the pivots' rounding is 1e-16 over the second. So the first pair
-# suits the slight curvatures of a fine grid, and only with the second are the signs sure.
+# So much on the diagonal of each block allows any order of pivots, and dependent rows. The less it
+# is, the quicker is refinement, but the pivots' rounding is 1e-16 over the second. So the first
+# pair suits the slight curvatures of a fine grid, and only with the second are the signs sure.
 FINE, SAFE = (1e-11, 1e-11), (1e-8, 3e-8)
 REFINEMENTS = 8
 
@@ -58,13 +58,11 @@ class Augmented(Face):
 
     @classmethod
     def blank(cls, system: System, x: Array) -> "Augmented":
-        sizes = (
-            system.hessian.size + system.jacobian.size,
-            sum(system.jacobian.shape),
-            system.jacobian.shape[0],
-            (),
+        (m, n), count = system.jacobian.shape, system.hessian.size + system.jacobian.size
+        entries, diagonal, reach, shift = (
+            jnp.zeros(size, x.dtype) for size in (count, n + m, m, ())
         )
-        return cls(system, x, *(jnp.zeros(size, x.dtype) for size in sizes))
+        return cls(system, x, entries, diagonal, reach, shift)
 
     @classmethod
     def of(
@@ -164,7 +162,7 @@ class OnBounds(Face):
         return self.inner.metric
 
     def solve(self, g: Array, c: Array) -> tuple[Array, Array]:
-        """c and the multipliers cover the rows, and then the lower and upper bounds if there are any."""
+        """c and the multipliers cover the rows, and then any lower and upper bounds."""
         (m, n), g = self.rows.shape, self.scale * g
         inverse = jnp.where(self.slopes == 0, 0, 1 / self.slopes)
         to_bounds = -jnp.sum(

@@ -79,7 +79,8 @@ class Symmetric:
         def image_of(v: np.ndarray) -> np.ndarray:
             return unit * (upper @ v + lower @ v - surplus * v)
 
-        residual, earlier = unit * b - image_of(x), []
+        earlier: list[tuple[np.ndarray, np.ndarray]] = []
+        residual = unit * b - image_of(x)
         size, enough = _length(residual), ENOUGH * _length(unit * b)
         while size > enough and len(earlier) < steps:
             step = self._solver.solve(residual / unit)

@@ -27,7 +27,8 @@ class Pattern:
         """From one of SciPy's, row by row."""
         matrix = matrix.tocsr()
         matrix.sum_duplicates()
-        return cls(*matrix.tocoo().coords, matrix.shape)
+        rows, columns = matrix.tocoo().coords
+        return cls(rows, columns, matrix.shape)
 
     def above(self, other: "Pattern") -> "Pattern":
         rows = np.r_[self.rows, other.rows + self.shape[0]]

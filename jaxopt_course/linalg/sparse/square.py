@@ -1,6 +1,6 @@
 """Solving with a sparse square matrix, by SciPy's SuperLU, in float64 on the host.
 
-An LDLᵀ would have to factor JᵀJ, which squares the condition number. A fine grid cannot afford that.
+An LDLᵀ would have to factor JᵀJ, whose squared condition number is too much for a fine grid.
 """
 
 import functools

@@ -1,9 +1,9 @@
 """The certificate for a fit whose Jacobian is sparse, and may well be singular.
 
 A network that can be moved as a whole has a line of minima, and a bundle adjustment has points that
-drift toward infinity for ever less gain. Neither has a negligible Newton step. So the certificate is
-about the cost: by the linear model, no move as long as x lowers it by a share that matters, and the
-Hessian hides no way down that the model lacks.
+drift toward infinity for ever less gain. Neither has a negligible Newton step. So the certificate
+is about the cost: by the linear model, no move as long as x lowers it by a share that matters, and
+the Hessian hides no way down that the model lacks.
 """
 
 from dataclasses import dataclass
@@ -77,7 +77,7 @@ class SettledCost(Stationarity):
 
 
 def _may_fall(objective: Any, point: Point, damping: Array) -> Array:
-    """Whether the damped Hessian has a direction without curvature, or the model misses an unknown."""
+    """Whether the damped Hessian is not definite, or the model misses an unknown."""
     face, lengths = objective.at_solution(point.x), point.model.lengths
     damping = jnp.hypot(damping, NEARBY(objective.eps) * lengths)
     hessian, solve = (
