@@ -16,6 +16,7 @@ flags = [
 if jax.__version_info__ < (0, 11):  # Its older code generator saves a third more.
     flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join(flags)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # Lowering is a seventh quicker.
 gc.set_threshold(100_000)  # Traces are many small objects that live long.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

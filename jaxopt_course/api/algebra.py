@@ -50,8 +50,7 @@ def choose_algebra(problem: Constrained, start: list[Any], sparsity: Any) -> Alg
         if found and not (
             may_stay_dense and sum(c.pattern.size for c in found) > FULLEST * n * (n + m)
         ):
-            key = ColouredAlgebra, *found, problem.bounded
-            return remembered(key, lambda: ColouredAlgebra(*found, problem.bounded))
+            return remembered((ColouredAlgebra, *found), lambda: ColouredAlgebra(*found))
     if not fits:
         raise ValueError(
             f"{size} is too large for dense derivatives: the limits are {LARGEST_DENSE:,} unknowns "

@@ -39,6 +39,7 @@ from jaxopt_course.fitting.residuals import Jacobian, SumOfSquares
 from jaxopt_course.fitting.sparse.direct import Direct
 from jaxopt_course.fitting.sparse.hybrid import Hybrid
 from jaxopt_course.fitting.sparse.matrix_free import MatrixFree
+from jaxopt_course.linalg.sparse.colouring import MOST_PASSES
 from jaxopt_course.nonsmooth.composite import CompositeSquares
 from jaxopt_course.statistics.errors import OfScatter
 from jaxopt_course.verdict.minimum.large_fits import SettledCost
@@ -154,7 +155,7 @@ def choose_jacobian(squares: SumOfSquares, start: list[Any], sparsity: Any) -> J
     jacobian = Derivative(output_products, squares.rows, "real residual")
     colouring = colouring_for(squares, jacobian, start, sparsity)
     if colouring is None or not colouring.pattern.size:
-        return MatrixFree()
+        return Dense() if Dense.fits(squares) and squares.size <= MOST_PASSES else MatrixFree()
     return remembered((Direct, colouring), lambda: Direct(colouring))
 
 

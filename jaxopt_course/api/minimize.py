@@ -143,8 +143,8 @@ def minimize(
     if penalty is not None or projection is not None or is_proximal(method):
         if constraints or sparsity is not None:
             raise ValueError(
-                "A `penalty` or a `projection` cannot be used with `eq`, `ineq`, `constraints` or "
-                "`sparsity`. Write it as constraints too, or the constraints as a `projection`."
+                "A `penalty` or a `projection` cannot be used with `eq` or `ineq`, `constraints` "
+                "or `sparsity`. Write it as constraints too, or the constraints as a `projection`."
             )
         require_no_errors(errors)
         cost = with_term(

@@ -79,7 +79,7 @@ class Constrained(Objective):
 
     @property
     def is_inequality(self) -> Array:
-        """The bounds of an unknown that has an equality to itself, as a first state has, are idle."""
+        """Bounds are idle on an unknown with an equality to itself, such as a first state."""
         is_loose = ~self.is_frozen & ~self.algebra.pinned(self)
         lower, upper = (jnp.isfinite(side) & is_loose for side in self.box)
         return self.all_rows(jnp.arange(self.given) >= self.equalities, lower, upper)

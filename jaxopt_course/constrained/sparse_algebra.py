@@ -30,10 +30,10 @@ class SparseAlgebra(Algebra):
 
     is_sparse: ClassVar[bool] = True
 
-    def __init__(self, hessian: Pattern, jacobian: Pattern, is_bounded: bool) -> None:
+    def __init__(self, hessian: Pattern, jacobian: Pattern) -> None:
         self.system, n = System(hessian, jacobian), hessian.shape[0]
         identity = Pattern(np.arange(n), np.arange(n), (n, n))
-        self.all_rows = jacobian.above(identity).above(identity) if is_bounded else jacobian
+        self._bounded = jacobian.above(identity).above(identity)
 
     def pinned(self, problem: Any) -> np.ndarray:
         given = self.system.jacobian
@@ -41,9 +41,13 @@ class SparseAlgebra(Algebra):
         chosen = given.columns[is_alone & (given.rows < problem.equalities)]
         return np.bincount(chosen, minlength=problem.size) > 0
 
-    def with_bounds(self, given: Sparse) -> Sparse:
-        ones = jnp.ones((self.all_rows.size - given.pattern.size) // 2, given.values.dtype)
-        return Sparse(jnp.concatenate([given.values, ones, -ones]), self.all_rows)
+    def with_bounds(self, problem: Any, given: Sparse) -> Sparse:
+        ones = jnp.ones(problem.size, given.values.dtype)
+        return (
+            Sparse(jnp.concatenate([given.values, ones, -ones]), self._bounded)
+            if problem.bounded
+            else given
+        )
 
     def fit_multipliers(self, problem: Any, jacobian: Sparse, slope: Array) -> Array:
         count, is_equality = problem.equalities, problem.is_equality[: problem.given]
@@ -82,10 +86,8 @@ class SparseAlgebra(Algebra):
         return Augmented.blank(self.system, x)
 
     def blank_active_parts(self, problem: Any, x: Array) -> tuple[Sparse, Sparse, OnBounds]:
-        hessian, jacobian = (
-            self.no_hessian(x),
-            Sparse(jnp.zeros(self.all_rows.size, x.dtype), self.all_rows),
-        )
+        hessian, given = self.no_hessian(x), self.system.jacobian
+        jacobian = self.with_bounds(problem, Sparse(jnp.zeros(given.size, x.dtype), given))
         inner = Augmented.blank(self.system, x)
         return hessian, jacobian, OnBounds(x, inner, hessian, *self._split(jacobian))
 
@@ -99,15 +101,15 @@ class SparseAlgebra(Algebra):
         return Sparse(values[: given.size], given), self._by_side(values[given.size :])
 
     def _by_side(self, values: Array) -> Array:
-        n = self.all_rows.shape[1]
+        n = self._bounded.shape[1]
         return values.reshape(2, n) if values.size else jnp.zeros((2, n), values.dtype)
 
 
 class ColouredAlgebra(SparseAlgebra):
     """For a problem whose derivatives come from its functions."""
 
-    def __init__(self, hessian: Colouring, jacobian: Colouring, is_bounded: bool) -> None:
-        super().__init__(hessian.pattern, jacobian.pattern, is_bounded)
+    def __init__(self, hessian: Colouring, jacobian: Colouring) -> None:
+        super().__init__(hessian.pattern, jacobian.pattern)
         self.of_hessian, self.of_jacobian = hessian, jacobian
 
     @cached_property
@@ -118,7 +120,7 @@ class ColouredAlgebra(SparseAlgebra):
     def linearize(self, problem: Any, x: Array) -> tuple[Array, Array, Sparse]:
         cost, gradient = jax.value_and_grad(lambda x: problem.output(x)[0])(x)
         values, push, pull = problem.first_order.both_ways(partial(given_rows, problem), x)
-        jacobian = self.with_bounds(self.of_jacobian.evaluate(push, pull, x.dtype))
+        jacobian = self.with_bounds(problem, self.of_jacobian.evaluate(push, pull, x.dtype))
         return jnp.append(cost, values), gradient, jacobian
 
     def hessian(self, lagrangian: Any, x: Array) -> Sparse:

@@ -17,7 +17,7 @@ class GivenAlgebra(SparseAlgebra):
 
     def __init__(self, P: Pattern | None, A_eq: Pattern, A_ub: Pattern) -> None:
         n = A_eq.shape[1]
-        super().__init__(P or Pattern([], [], (n, n)), A_eq.above(A_ub), is_bounded=True)
+        super().__init__(P or Pattern([], [], (n, n)), A_eq.above(A_ub))
         self.patterns = P, A_eq, A_ub
 
     def stacked(self, A_eq: Sparse, A_ub: Sparse) -> Sparse:
@@ -27,7 +27,11 @@ class GivenAlgebra(SparseAlgebra):
         given = problem.coefficients
         room = scaled(given.A_ub, -(given.b_ub < np.inf).astype(x.dtype), None)
         gradient = given.q + dot(self.hessian(problem, x), x)
-        return problem.output(x), gradient, self.with_bounds(self.stacked(given.A_eq, room))
+        return (
+            problem.output(x),
+            gradient,
+            self.with_bounds(problem, self.stacked(given.A_eq, room)),
+        )
 
     def hessian(self, lagrangian: Any, x: Array) -> Sparse:
         P = lagrangian.coefficients.P

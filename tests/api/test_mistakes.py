@@ -41,7 +41,6 @@ def test_a_bad_cost(fun, error, words):
     [
         ({"jac": jax.grad(squares)}, "`jac`.*JAX supplies"),
         ({"maxiter": 5}, "`maxiter`.*`max_steps`"),
-        ({"constraints": []}, "`constraints`.*`eq`.*`ineq`"),
         ({"args": [1.0, 2.0]}, "list in `args`.*tuple"),
     ],
 )
@@ -80,7 +79,7 @@ def test_data_that_float32_cannot_resolve_is_refused():
     [
         ({"method": "bgfs"}, ValueError, "Did you mean 'bfgs'"),
         ({"method": "lm"}, ValueError, "Unknown `method`"),
-        ({"method": "SLSQP"}, ValueError, "use 'interior-point'"),
+        ({"method": "COBYLA"}, ValueError, "use 'interior-point'"),
         ({"ineq": [squares, squares]}, TypeError, "return a list"),
         ({"ineq": lambda x, a: x}, TypeError, r"ineq\(x, \*args\)"),
         ({"method": jc.BFGS}, TypeError, r"BFGS\(\)"),
@@ -125,12 +124,12 @@ def test_a_bad_argument(options, error, words):
         (lambda: jc.minimize(squares, 1.0, method="equality-newton", ineq=squares), "no `ineq`"),
         (lambda: jc.minimize(squares, 1.0, ineq=lambda x: x > 0), "not the comparison"),
         (lambda: jc.minimize(squares, 1.0, eq=[{"type": "eq"}]), "`eq` must be a function"),
-        (lambda: jc.minimize(squares, np.ones(10**6), eq=squares), "too many"),
+        (lambda: jc.minimize(squares, np.ones(3 * 10**6), eq=squares), "too large"),
         (lambda: jc.linprog([1, 2], [[1, 2, 3]], [1]), r"`A_ub` has shape \(1, 3\)"),
         (lambda: jc.linprog([1, 2], b_eq=[1]), "`A_eq` is missing"),
         (lambda: jc.linprog([1], integrality=2), "`integrality`"),
         (lambda: jc.linprog([1], integrality=1, method="interior-point"), "'simplex'"),
-        (lambda: jc.linprog(np.ones(10**6)), "HiGHS"),
+        (lambda: jc.linprog(np.ones(10**6)), "the limit is 5,000"),
         (lambda: jc.Cubic(fit="quartic"), "'quadratic'"),
         (lambda: jc.root(jnp.sin), "needs a start"),
         (lambda: jc.root(jnp.sin, 1.0, method="bisection"), "bounds="),

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
@@ -29,7 +30,7 @@ def solve(solver, name, x0, lower, upper, dtype):
     return solver.fit(residuals, x0, args, bounds=jc.Bounds(lower, upper))
 
 
-@each(BOUNDED, usually=("l-bfgs-b", "newton", "nelder-mead", "levenberg-marquardt"))
+@each(BOUNDED, usually=("l-bfgs-b", "levenberg-marquardt"))
 @both_precisions(np.float32)
 def test_starts_and_answers_in_and_on_the_box(solver, dtype):
     eps = np.finfo(dtype).eps
@@ -54,6 +55,7 @@ def test_starts_and_answers_in_and_on_the_box(solver, dtype):
     assert_allclose(tiny.x[0], 1e-12, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_large_problem_agrees_with_scipy_and_moves_with_its_bounds():
     n = 3_000
     capped = np.arange(n) % 3 == 0

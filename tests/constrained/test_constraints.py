@@ -177,6 +177,7 @@ def test_an_inactive_constraint_with_a_huge_value_holds_nothing_back():
     assert_allclose(result.x, 1e-3, rtol=1e-9)
 
 
+@pytest.mark.thorough
 def test_a_sloping_valley_along_the_constraints_is_no_success():
     def misfit(p, matrix, y):
         return jnp.sum((matrix @ p[:3] + p[3] - y) ** 2)

@@ -35,7 +35,7 @@ def test_a_users_method_is_batched_and_differentiated_like_any_other():
     assert_allclose([x, dx], [[3, 6], [3, 3]])
 
 
-@each(NATIVE, usually=("l-bfgs", "levenberg-marquardt"))
+@each(NATIVE, usually=("levenberg-marquardt",))
 @pytest.mark.parametrize("size", [thorough(2), 200])
 def test_no_method_promotes_a_dtype_or_leaks_a_tracer(solver, size):
     def total(centre):

@@ -209,6 +209,7 @@ def test_a_changed_optimiser_is_seen_and_a_new_copy_compiles_nothing():
     assert prepare() is not first
 
 
+@pytest.mark.thorough
 def test_a_compiled_solve_is_freed_when_it_is_dropped():
     def count_after_dropping_all():
         for steps in range(compiled.MOST_COMPILED):

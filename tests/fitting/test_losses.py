@@ -39,7 +39,7 @@ def test_minima_agree_with_scipy_and_resist_outliers(name, loss):
         assert abs(scipy.optimize.least_squares(residuals, TRUTH, args=args).x - TRUTH).max() > 0.4
 
 
-@pytest.mark.parametrize("loss", [jc.Tukey, jc.Truncated])
+@pytest.mark.parametrize("loss", [thorough(jc.Tukey), jc.Truncated])
 def test_far_outliers_do_not_pull_at_all(loss):
     for index in np.arange(2):
         args = (np.array(index),)

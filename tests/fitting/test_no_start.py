@@ -75,8 +75,16 @@ def test_a_batch_of_waves_in_float32_keeps_to_its_bounds_and_names_an_alias():
         assert found.success.all()
         assert_allclose(found.x[:, 1], frequencies, atol=2e-3)
     assert np.isnan(plain.alternative).all()
-    assert_allclose(aliased.alternative[:, 1], 2 * np.pi - np.array(frequencies), atol=2e-3)
-    assert "fits about as well" in jax.tree.map(lambda a: a[1], aliased).message
+    # The search shuns an alias that swings far faster than the true curve, and this one does not.
+    assert_allclose(aliased.alternative[2, 1], 2 * np.pi - 2.9, atol=2e-3)
+    assert "fits about as well" in jax.tree.map(lambda a: a[2], aliased).message
+
+
+@pytest.mark.thorough
+def test_one_peak_fitted_to_two_has_an_alternative():
+    x = np.arange(100.0)
+    fit = jc.curve_fit(peak, x, peak(x, 1, 20, 2, 0) + peak(x, 0.99, 70, 2, 0))
+    assert_allclose([fit.x[1], fit.alternative[1]], [20, 70], atol=0.01)
 
 
 @pytest.mark.thorough

@@ -53,7 +53,7 @@ def test_forms_of_a_pattern(form):
         jc.least_squares(jnp.sin, np.ones(4), sparsity=form(pattern))
 
 
-@pytest.mark.parametrize(("has_extra", "method"), [(True, None), (False, "lm")])
+@pytest.mark.parametrize(("has_extra", "method"), [(True, None), thorough(False, "lm")])
 def test_solved_batched_and_differentiated(has_extra, method, monkeypatch):
     if not has_extra:
         monkeypatch.setattr(sparsity, "EXTRA", ("a_package_that_is_not_installed",))
@@ -99,6 +99,7 @@ def test_an_unknown_that_drifts_to_infinity_is_no_failure_and_a_saddle_no_succes
     assert_allclose([result.fun, *np.sort(result.x[1:3])], [0.5, 1, 3], rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_wrong_pattern_gives_no_false_success():
     pattern = np.eye(len(EDGES) + 1, N)
     result = jc.least_squares(residuals, np.zeros(N), (EDGES, 0.0), sparsity=pattern, max_steps=30)

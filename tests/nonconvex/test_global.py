@@ -33,7 +33,7 @@ def solve(method, name, **options):
     )
 
 
-@each(GLOBAL, usually=("coverings", "annealing", "branch-and-bound"))
+@each(GLOBAL, usually=("coverings", "branch-and-bound"))
 def test_global_minima_inside_the_box(solver):
     for name, expected in [
         ("ripples", CENTRE),
@@ -68,6 +68,7 @@ def test_branch_and_bound_finds_a_needle_and_its_bound_always_holds(solver):
         assert solve(solver.method, "needle", max_steps=steps).lower_bound <= result.fun
 
 
+@pytest.mark.thorough
 def test_a_full_pool_keeps_its_bound():
     def flat(x):
         return jnp.sum(jnp.sin(x) ** 2 + jnp.cos(x) ** 2) - jnp.exp(
@@ -79,6 +80,7 @@ def test_a_full_pool_keeps_its_bound():
     assert result.lower_bound <= 1
 
 
+@pytest.mark.thorough
 def test_a_lipschitz_constant_stands_in_for_a_missing_rule():
     def lowest_gap(x):
         return jnp.sort(jnp.abs(x - jnp.array([0.5, 3.0])) + jnp.array([1.0, 0.0]))[0]

@@ -69,6 +69,7 @@ def launch(*arguments):
     )
 
 
+@pytest.mark.thorough
 def test_two_processes_with_two_devices_each():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

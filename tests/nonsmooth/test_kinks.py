@@ -49,6 +49,7 @@ def test_absolute_quantile_and_hinge_losses(n, bounds, dtype):
         assert_allclose(result.fun, best, rtol=1e-9 if dtype is np.float64 else 1e-4)
 
 
+@pytest.mark.thorough
 def test_a_minimax_fit_of_fifty_unknowns():
     features, y = data(50, 0)
     result = jc.minimize(lambda w: jnp.max(jnp.abs(features @ w - y)), np.zeros(50))

@@ -153,6 +153,7 @@ def test_derivatives_with_respect_to_every_input():
 
 
 @pytest.mark.parametrize("entry", [thorough(jc.linprog), jc.quadprog])
+@pytest.mark.thorough
 def test_a_larger_program_agrees_between_the_methods(entry):
     generator = np.random.default_rng(0)
     A, root = generator.normal(size=(50, 30)), generator.normal(size=(10, 30))

@@ -37,6 +37,7 @@ EXPECTED = {
 SLOW = {
     *("certified_minimum", "data_fitting", "learning", "linear_algebra", "one_dimension"),
     *("planning", "shared_parameter", "slam", "template_matching", "trajectory", "zigzag"),
+    *("inverse_kinematics", "lasso_path"),
 }
 
 

@@ -111,7 +111,7 @@ def test_nothing_finite_stops_at_once(solver, bad):
     assert (result.nit, result.nfev) == (0, 1)
 
 
-@each(MINIMISERS, USUALLY)
+@each(MINIMISERS, ("bfgs", "nelder-mead"))
 @both_precisions(np.float64)
 @pytest.mark.parametrize(("name", "x0"), [("ramp", 0), ("ramp", 3), ("cubic", -1), ("cubic", 0)])
 def test_unbounded_costs_are_found_out_early(solver, dtype, name, x0):

@@ -47,6 +47,7 @@ def test_any_method_holds_an_unknown_fixed(method):
     assert str(fit).splitlines()[2].endswith("fixed")
 
 
+@pytest.mark.thorough
 def test_shares_that_add_up_to_one_have_the_multinomial_covariance_and_its_derivative():
     def covariance(counts):
         fit = jc.minimize(
@@ -142,7 +143,8 @@ def test_counts_with_empty_bins_and_gaps():
     assert_allclose([2 * fit.fun, np.sum(fit.residuals**2), 10 * fit.reduced_chi_square], deviance)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, thorough(np.float64)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.thorough
 def test_a_peak_of_counts_whose_background_ends_at_zero(dtype):
     """With no background, the estimates are the moments of the counts."""
 

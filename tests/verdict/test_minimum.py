@@ -64,6 +64,7 @@ def test_a_line_of_zeros_converges_far_from_the_origin(name, distance):
         assert result.success and result.fun < 1e-15, result.message
 
 
+@pytest.mark.thorough
 def test_a_stall_on_a_kink_is_not_success():
     def kinked(x):
         return 100 * jnp.abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2

@@ -11,6 +11,8 @@ Reach = Callable[[np.ndarray], np.ndarray]
 
 # Each group of columns is split into this many at a time.
 SPLIT = 4
+# A pattern that is half full with this many groups is taken to be dense.
+TELLING = 32
 
 
 def detect(forward: Reach, backward: Reach, shape: tuple[int, int]) -> Pattern | None:
@@ -28,7 +30,8 @@ def detect(forward: Reach, backward: Reach, shape: tuple[int, int]) -> Pattern |
     index, is_wide = np.arange(n), np.zeros(m, bool)
     known = Pattern(np.arange(m), np.zeros(m), (m, 1))
     while width > 1 and known.size:
-        colouring = Colouring.of(known)
+        is_full = known.shape[1] >= TELLING and known.size > m * known.shape[1] / 2
+        colouring = None if is_full else Colouring.of(known)
         if colouring is None or np.sum(is_wide := is_wide | colouring.is_wide) > MOST_PASSES:
             return None
         colours, finer, found = colouring.colours, width // SPLIT, []
