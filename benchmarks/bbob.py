@@ -6,7 +6,7 @@ A run finds the minimum if its cost is within 1e-4 of it. The rivals get the com
 run with their defaults. pycma doubles its population at each restart, for 20,000·n evaluations,
 and alone is told the minimum, so that it stops there.
 
-The rivals take half an hour, so their outcomes are kept in a log. Delete it to run them again.
+The rivals take half an hour, so `--log` keeps their outcomes for the next run.
 `--quick` runs one key in the most unknowns, and times SciPy's `dual_annealing` afresh.
 """
 
@@ -83,7 +83,7 @@ def main() -> None:
     parser.add_argument("--sizes", type=int, nargs="+", default=[5, 10])
     parser.add_argument("--functions", nargs="+", default=list(FUNCTIONS), choices=FUNCTIONS)
     parser.add_argument("--method")
-    parser.add_argument("--log", type=Path, default=Path(__file__).with_name("bbob_rivals.jsonl"))
+    parser.add_argument("--log", type=Path)
     options = parser.parse_args()
     set_up()
     print_setting("scipy")
