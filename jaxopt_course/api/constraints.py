@@ -27,7 +27,7 @@ class Range:
 
     @property
     def is_equal(self) -> Any:
-        return self.lower == self.upper if is_known(self.lower, self.upper) else np.False_
+        return np.equal(self.lower, self.upper) if is_known(self.lower, self.upper) else np.False_
 
     def sides(self) -> tuple[Any, Any]:
         """Where there is a row for the lower side and for the upper, besides an equality."""

@@ -20,7 +20,7 @@ from jaxopt_course.statistics.profile import Profile
 
 MOST_SOLVES = 80
 # The secant step from a height this close to one is taken unchecked.
-CLOSE = 5e-3
+CLOSE = 2e-3
 # A bracket has closed at this share of its distance.
 NARROW = 1e-5
 # A profile that falls by this share of the rise shows that the best fit was not the best.

@@ -69,11 +69,14 @@ def _solver(problem: Constrained, unknowns: Array) -> Callable[[Array], Array]:
 
     def solve(_: Callable[[Array], Array], b: Array) -> Array:
         gaps = jnp.where(is_active, scaling.rows * b[n:], 0)
-        dx, dy = factor.solve(-scaling.cost * size * b[:n], gaps)
+        force = -scaling.cost * size * b[:n]
+        dx, dy = factor.solve(force, gaps)
         # Dependent rows can be pulled apart, and then no solution moves with them.
         missed = jnp.where(is_active, dot(local.jacobian, dx) + gaps, 0)
         is_met = largest_magnitude(missed) <= LOOSE(eps) * (
-            largest_magnitude(gaps) + largest_magnitude(dx)
+            largest_magnitude(gaps)
+            + largest_magnitude(dx)
+            + HALF_DIGITS(eps) * largest_magnitude(force)
         )
         answer = jnp.concatenate([size * dx, jnp.where(is_active, scaling.unscale(dy), b[n:])])
         return jnp.where(jnp.all(b == 0), 0, jnp.where(is_regular & is_met, answer, jnp.nan))
