@@ -31,6 +31,7 @@ def test_a_million_unknowns_in_linear_memory(method):
     assert program.memory_analysis().temp_size_in_bytes < 100 * 8 * n
 
 
+@pytest.mark.thorough
 def test_a_large_saddle_is_left_by_products_alone():
     def cost(x):
         return jnp.sum(jnp.linspace(1, 5, 499) * x[1:] ** 2) + jnp.cos(x[0])

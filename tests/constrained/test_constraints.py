@@ -55,6 +55,7 @@ def surface(x, matrix, rows, b, bend):
 
 
 @pytest.mark.xdist_group("equalities")
+@pytest.mark.thorough
 def test_the_smallest_eigenvalue_and_not_another():
     matrix = np.random.default_rng(0).normal(size=(4, 4))
     values, vectors = np.linalg.eigh(matrix + matrix.T)

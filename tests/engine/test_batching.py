@@ -29,6 +29,7 @@ def needs_the_runtime(x):
     )
 
 
+@pytest.mark.thorough
 def test_costs_that_cannot_be_one_kernel_still_run():
     starts = np.random.default_rng(0).normal(size=(523, 3))
     batch = jax.jit(jax.vmap(lambda x0: jc.minimize(needs_the_runtime, x0)))(starts)

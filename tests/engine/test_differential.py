@@ -29,7 +29,7 @@ np.testing.assert_allclose(jc.least_squares(lambda p: powers(p) - 3, 1.0).x, 1.8
 """
 
 
-@pytest.mark.parametrize(("first", "count"), [(1, 8), thorough(9, 66)])
+@pytest.mark.parametrize(("first", "count"), [(1, 4), thorough(5, 70)])
 def test_random_costs(first, count):
     outcomes = differential.run(first, count, whole_every=25)
     assert list(outcomes.values()) == ["ok"] * count

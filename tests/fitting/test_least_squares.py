@@ -64,6 +64,7 @@ def test_a_start_where_the_jacobian_vanishes(solver):
 
 
 @each(FITTERS, usually=("levenberg-marquardt",))
+@pytest.mark.thorough
 def test_a_float32_fit_too_ill_conditioned_for_the_normal_equations(solver):
     matrix = np.vander(np.linspace(0, 1, 40), 7).astype(np.float32)
     result = solver.fit(linear, np.zeros(7, np.float32), (matrix, matrix.sum(axis=1)))

@@ -33,7 +33,7 @@ def solve(method, name, **options):
     )
 
 
-@each(GLOBAL, usually=("coverings", "branch-and-bound"))
+@each(GLOBAL, usually=("branch-and-bound",))
 def test_global_minima_inside_the_box(solver):
     for name, expected in [
         ("ripples", CENTRE),
@@ -53,6 +53,7 @@ def test_global_minima_inside_the_box(solver):
     [solver for solver in GLOBAL if solver.method not in ("grid", "branch-and-bound")],
     usually=("coverings", "annealing"),
 )
+@pytest.mark.thorough
 def test_the_key_decides_the_search(solver):
     first, again, other = (solve(solver.method, "kink", key=k) for k in (1, jax.random.key(1), 2))
     assert_array_equal([*first.x, first.nfev], [*again.x, again.nfev])

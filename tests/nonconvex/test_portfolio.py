@@ -41,6 +41,7 @@ def assert_found(result, units=ONES):
     assert_allclose(result.x / units, CENTRE, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_it_finds_the_lowest_of_a_hundred_thousand_slanted_basins():
     for key in range(3):
         assert_found(solve(key=key))

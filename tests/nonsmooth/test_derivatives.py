@@ -48,6 +48,7 @@ def test_fits_with_a_zero_or_an_overflow_in_the_data(name, dtype):
     assert np.isfinite(fit.stderr).all()
 
 
+@pytest.mark.thorough
 def test_reverse_mode_loops_and_derivatives_of_the_answer():
     t = np.arange(5.0)
 

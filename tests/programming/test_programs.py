@@ -81,6 +81,7 @@ def test_random_linear_programs_agree_with_highs(solver, dtype, seed):
 @both_precisions(np.float64)
 @settings(max_examples=150)
 @given(seed=seeds)
+@pytest.mark.thorough
 def test_random_quadratic_programs_meet_the_kkt_conditions(solver, dtype, seed):
     q, A_ub, b_ub, A_eq, _, bounds = program = random_program(seed)
     root = np.random.default_rng(seed).integers(-2, 3, (seed % 7, N))

@@ -37,7 +37,7 @@ EXPECTED = {
 SLOW = {
     *("certified_minimum", "data_fitting", "learning", "linear_algebra", "one_dimension"),
     *("planning", "shared_parameter", "slam", "template_matching", "trajectory", "zigzag"),
-    *("inverse_kinematics", "lasso_path"),
+    *("geometric_median", "inverse_kinematics", "lasso_path", "ode_fitting"),
 }
 
 
@@ -73,6 +73,7 @@ def test_example(name, run):
     assert plt.imread(f"{name}.png")[..., :3].std() > 0.05
 
 
+@pytest.mark.thorough
 def test_slam_reads_a_g2o_file(run):
     """Two steps of 1 and a direct measurement of 2.3, all equally sure, each err by 0.1."""
     vertices = [f"VERTEX_SE2 {name} {name / 10} 0.1 0" for name in (10, 30, 20)]

@@ -19,7 +19,7 @@ GOOD = ~np.isnan(A)
 SIBLINGS = {
     *("steepest-descent", "cg", "newton", "l-bfgs", "gauss-newton", "equality-newton"),
     *("grid", "annealing", "branch-and-bound", "linprog-interior-point", "quadprog-interior-point"),
-    *("cma-es", "differential-evolution"),
+    *("coverings", "cma-es", "differential-evolution"),
     *(
         f"scalar-{name}"
         for name in ("trisection", "secant", "parabolic", "cubic", "gradient-descent")

@@ -21,7 +21,7 @@ from tests.harness import (
 )
 
 # The others share a line search and a verdict with one of these.
-USUALLY = "bfgs", "cg", "newton", "newton-cg", "nelder-mead", "levenberg-marquardt", "adam"
+USUALLY = "bfgs", "newton", "nelder-mead", "levenberg-marquardt", "adam"
 LINES = {
     "ramp": lambda x: -x,
     "cubic": lambda x: x**3,

@@ -164,6 +164,7 @@ def diffusion(u, load):
 
 
 @pytest.mark.parametrize("size", [thorough(40), 100_000])
+@pytest.mark.thorough
 def test_large_systems_are_solved_and_differentiated(size):
     def total(scale):
         result = jc.root(diffusion, jnp.zeros(size), (scale * diffusion(truth, 0),))

@@ -30,7 +30,7 @@ COSTS = {
     "well": lambda x: -jnp.exp(-(x**2)),
 }
 BY_VALUES = [s for s in SCALAR if s.method in ("parabolic", "trisection", "golden", "brent")]
-USUALLY = "scalar-golden", "scalar-brent", "scalar-cubic"
+USUALLY = "scalar-golden", "scalar-brent"
 QUADRATIC = Solver("scalar-quadratic", jc.minimize_scalar, jc.Cubic(fit="quadratic"))
 
 

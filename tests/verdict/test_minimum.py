@@ -149,6 +149,7 @@ def softmax_loss(p, features, labels):
 
 
 @pytest.mark.parametrize("columns", [thorough(5), 40])
+@pytest.mark.thorough
 def test_a_line_of_minima_converges_and_a_sloping_valley_does_not(columns):
     generator = np.random.default_rng(0)
     features = np.float32(generator.normal(size=(600, columns)))

@@ -75,6 +75,7 @@ def test_a_fit_on_a_plateau_is_solved_or_names_what_was_lost(reach, rate):
             assert "height" in fit.message or fit.status != jc.Status.STALLED
 
 
+@pytest.mark.thorough
 def test_an_unknown_that_has_lost_its_effect_is_not_a_success():
     def cost(p):
         return jnp.sum((p["size"] * jnp.exp(-p["rate"] * (1 + TIMES)) + p["level"] - y) ** 2)
