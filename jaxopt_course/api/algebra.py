@@ -4,9 +4,8 @@ from typing import Any
 
 from jax import Array
 
+from jaxopt_course.api.patterns import Derivative, can_detect
 from jaxopt_course.api.sparsity import (
-    Derivative,
-    can_detect,
     colouring_for,
     has_extra,
     remembered,

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxopt_course.api.bounds import layout_of
+from jaxopt_course.api.patterns import with_right_patterns
 from jaxopt_course.core.bounds import Bounds
 from jaxopt_course.core.limits import require_history
 from jaxopt_course.core.loop import Limits
@@ -15,6 +16,7 @@ from jaxopt_course.core.method import Criterion, Method
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.settings import require_between, require_choice, require_count
+from jaxopt_course.engine.compiled import without_nan_checks
 from jaxopt_course.engine.monitor import Callback, Monitor
 from jaxopt_course.engine.plan import Estimator, Plan
 from jaxopt_course.engine.progress import Bar
@@ -50,10 +52,11 @@ def entry_point(prepare: Callable[P, Task]) -> Callable[P, Result]:
     """Turn a function that checks a call into one that also runs it. `start` undoes this."""
 
     @functools.wraps(prepare)
+    @without_nan_checks()
     def solve(*args: P.args, **kwargs: P.kwargs) -> Result:
         for name in kwargs.keys() & FOREIGN_ARGUMENTS:
             raise TypeError(f"There is no argument `{name}`. {FOREIGN_ARGUMENTS[name]}.")
-        return prepare(*args, **kwargs).run()
+        return with_right_patterns(lambda: prepare(*args, **kwargs), lambda task: task.run())
 
     solve.__dict__["prepare"] = prepare
     return solve

@@ -49,9 +49,15 @@ class Range:
             kept = np.flatnonzero(np.broadcast_to(is_kept, values.shape))
             return [margins if len(kept) == values.size else margins[kept]] * bool(len(kept))
 
-        above, below = (values - jnp.asarray(s, values.dtype) for s in (self.lower, self.upper))
+        def margins(side: Any, sign: int) -> Any:
+            """A traced side that turns out to be open gives a row that is always one."""
+            limit = jnp.asarray(side, values.dtype)
+            above = values - limit if sign > 0 else limit - values
+            return above if is_known(side) else jnp.where(sign * limit == -jnp.inf, 1, above)
+
+        above, below = margins(self.lower, 1), margins(self.upper, -1)
         has_lower, has_upper = self.sides()
-        return part(above, self.is_equal), part(above, has_lower) + part(-below, has_upper)
+        return part(above, self.is_equal), part(above, has_lower) + part(below, has_upper)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +121,11 @@ def _as_range(constraint: Any) -> Range:
         raise TypeError(
             "`constraints` must hold dicts, LinearConstraint or NonlinearConstraint objects, not "
             f"{constraint!r}. Pass a plain function as `eq` or `ineq`, and a box as `bounds`."
+        )
+    if np.any(getattr(constraint, "keep_feasible", False)):
+        raise ValueError(
+            "`keep_feasible=True` is not available for `constraints`, which may be broken on the "
+            "way to the answer. Leave it out, or use `bounds`, which are always kept."
         )
     lower, upper = (
         (np if is_known(s) else jnp).ravel(s) * 1.0 for s in (constraint.lb, constraint.ub)

@@ -31,8 +31,12 @@ def with_fixed(
             raise ValueError(f"{label} is `fixed` at {values[i]}, which is outside its `bounds`.")
     else:
         xp, values = jnp, layout.flatten(start)
-    sides = box or (np.full(layout.size, end, layout.dtype) for end in (-np.inf, np.inf))
-    return Box(*(xp.where(is_fixed, values, side) for side in sides))
+    lower, upper = box or (np.full(layout.size, end, layout.dtype) for end in (-np.inf, np.inf))
+    # A traced value cannot be checked. If it is outside its bounds, it leaves the box empty.
+    return Box(
+        xp.where(is_fixed & (values >= lower), values, lower),
+        xp.where(is_fixed & (values <= upper), values, upper),
+    )
 
 
 def _joined(xp: Any, leaves: list[Any], layout: Layout) -> Any:

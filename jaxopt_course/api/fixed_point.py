@@ -11,7 +11,7 @@ from jaxopt_course.api.call import Options, bind, choose, entry_point, require_f
 from jaxopt_course.core.method import Method
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
-from jaxopt_course.engine.tracing.flatten import Layout, PyTree, as_arrays
+from jaxopt_course.engine.tracing.flatten import Layout, PyTree, as_arrays, require_numbers
 from jaxopt_course.roots.anderson import Anderson
 from jaxopt_course.roots.iteration import Iteration
 from jaxopt_course.roots.mapping import Map
@@ -82,6 +82,7 @@ def _like_x(image: PyTree, layout: Layout) -> PyTree:
             f"`fun` must return the structure and shapes of x, {shapes(layout.placeholder)}, but "
             f"it returns {shapes(image)}. If it returns (image, extras), pass has_aux=True."
         )
+    require_numbers(leaves, "fun")
     pairs = list(zip(leaves, layout.dtypes, strict=True))
     if any(jnp.iscomplexobj(leaf) and dtype.kind != "c" for leaf, dtype in pairs):
         raise TypeError("`fun` returns complex numbers for a real x. Pass a complex `x0`.")

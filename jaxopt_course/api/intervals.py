@@ -10,10 +10,12 @@ from jaxopt_course.api.least_squares import least_squares
 from jaxopt_course.api.minimize import minimize
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.settings import require_between
+from jaxopt_course.engine.compiled import without_nan_checks
 from jaxopt_course.engine.task import Task
 from jaxopt_course.statistics.intervals import Intervals, find_intervals, quantiles
 
 
+@without_nan_checks()
 def intervals(
     entry_point: Callable[..., Result], /, *args: Any, level: float = 0.6827, **options: Any
 ) -> Intervals:

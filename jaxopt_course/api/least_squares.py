@@ -16,8 +16,8 @@ from jaxopt_course.api.call import (
     task,
 )
 from jaxopt_course.api.fixed import with_fixed
+from jaxopt_course.api.patterns import Derivative
 from jaxopt_course.api.sparsity import (
-    Derivative,
     colouring_for,
     has_extra,
     output_products,

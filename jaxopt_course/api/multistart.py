@@ -9,13 +9,17 @@ import numpy as np
 
 from jaxopt_course.api.bounds import is_known
 from jaxopt_course.api.minimize import minimize
+from jaxopt_course.api.patterns import with_right_patterns
 from jaxopt_course.core.limits import require_history
 from jaxopt_course.core.result import Result
+from jaxopt_course.engine.compiled import without_nan_checks
 from jaxopt_course.engine.monitor import Callback
+from jaxopt_course.engine.task import Task
 from jaxopt_course.engine.tracing.flatten import Layout, PyTree
 from jaxopt_course.nonconvex.minima import solve_from_all
 
 
+@without_nan_checks()
 def multistart(
     fun: Callable[..., Any],
     starts: PyTree,
@@ -60,12 +64,14 @@ def multistart(
     )
     options = {"tol": tol, "max_steps": max_steps, "has_aux": has_aux, "history": history}
     options |= {"callback": callback, "progress": progress}
-    plan, _, data, limits = vars(minimize)["prepare"](
-        fun, one, args, method=method, bounds=bounds, eq=eq, ineq=ineq, **options
-    )
-    if plan.history_rows:
-        require_history(plan.history_rows, plan.template.size, len(leaves[0]))
-    result = solve_from_all(plan, leaves, data, limits)
+    options |= {"method": method, "bounds": bounds, "eq": eq, "ineq": ineq}
+
+    def run(task: Task) -> Result:
+        if task.plan.history_rows:
+            require_history(task.plan.history_rows, task.plan.template.size, len(leaves[0]))
+        return solve_from_all(task.plan, leaves, task.data, task.limits)
+
+    result = with_right_patterns(lambda: vars(minimize)["prepare"](fun, one, args, **options), run)
     if result.minima is None or not is_known(result.minima):
         return result
     found = np.count_nonzero(result.minima.count)

@@ -8,15 +8,15 @@ import numpy as np
 
 from jaxopt_course.api.bounds import flatten, from_sides, is_known, require_finite
 from jaxopt_course.api.call import Options, bind, choose, entry_point, scalar_start, task
+from jaxopt_course.api.patterns import Derivative
 from jaxopt_course.api.sparsity import (
-    Derivative,
     colouring_for,
     output_products,
     remembered,
     require_extra,
     require_reverse_mode,
 )
-from jaxopt_course.core.method import Method
+from jaxopt_course.core.method import Criterion, Method
 from jaxopt_course.core.settings import require_choice
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
@@ -31,7 +31,7 @@ from jaxopt_course.roots.interval import IntervalMethod
 from jaxopt_course.roots.newton import NewtonRaphson
 from jaxopt_course.roots.secant import Secant
 from jaxopt_course.verdict.root import Vanishing
-from jaxopt_course.verdict.root_rescue import WithFallbacks
+from jaxopt_course.verdict.root_rescue import SignChangeIfClosed, WithFallbacks
 
 METHODS: dict[str, Callable[[], Method]] = {
     "newton": NewtonRaphson,
@@ -88,7 +88,11 @@ def root(
     is_interval = box is not None and layout.size == 1
     if box is not None:
         is_interval &= all(np.isfinite(side).all() for side in box if is_known(side))
-    falls_back = method is None and not is_interval
+    criterion: Criterion | None = None
+    if method is None and not is_interval:
+        criterion = WithFallbacks()
+    elif method is None and x0 is not None and not is_known(bounds):
+        criterion = SignChangeIfClosed()
     method = choose(
         ("brent" if is_interval else "newton") if method is None else method, METHODS, "root"
     )
@@ -110,8 +114,7 @@ def root(
     if sparsity is not None:
         equations = replace(equations, sparse=_square(equations, method, start, sparsity))
     options = Options(tol, max_steps, history, callback, progress)
-    criterion = WithFallbacks() if falls_back else Vanishing(method.descends)
-    return task(equations, start, method, criterion, options)
+    return task(equations, start, method, criterion or Vanishing(method.descends), options)
 
 
 def _square(equations: Equations, method: Method, start: list[Any], sparsity: Any) -> Square | None:

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import ParamSpec
 
 from jaxopt_course.core.result import Result
+from jaxopt_course.engine.compiled import without_nan_checks
 from jaxopt_course.engine.stepping import Stepper, begin
 
 P = ParamSpec("P")
 
 
+@without_nan_checks()
 def start(solver: Callable[P, Result], /, *args: P.args, **kwargs: P.kwargs) -> Stepper:
     """Set up `solver(*args, **kwargs)` and evaluate its start, without taking a step.
 

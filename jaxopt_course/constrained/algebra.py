@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.linalg.null_space import NullSpace, null_space, orthonormalise
 from jaxopt_course.linalg.products import Matrix, combine, diagonal_matrix, dot, finite_part, times
@@ -22,6 +23,10 @@ class Algebra(ABC):
     def pinned(self, problem: Any) -> Any:
         """The unknowns that are known to have an equality to themselves."""
         return np.False_
+
+    def pattern_fits(self, problem: Objective, x: Array, multipliers: Array) -> Array:
+        """Whether the Jacobian and the Hessian that it computes at x are the true ones."""
+        return jnp.bool(True)
 
     @abstractmethod
     def linearize(self, problem: Any, x: Array) -> tuple[Array, Array, Matrix]:

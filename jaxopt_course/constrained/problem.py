@@ -139,6 +139,13 @@ class Constrained(Objective):
         """The Hessian of the Lagrangian."""
         return self.algebra.hessian(self.lagrangian(point.dual), point.x)
 
+    @property
+    def has_pattern(self) -> bool:
+        return self.algebra.is_sparse
+
+    def pattern_fits(self, point: Point) -> Array:
+        return self.algebra.pattern_fits(self, point.x, point.dual)
+
     def complete(self, result: Result, point: Point) -> Result:
         shapes, start = self.traced.program.outputs[1], 0
         parts = []

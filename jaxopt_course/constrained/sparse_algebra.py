@@ -126,3 +126,8 @@ class ColouredAlgebra(SparseAlgebra):
     def hessian(self, lagrangian: Any, x: Array) -> Sparse:
         product = lagrangian.hessian_operator(x)
         return jax.tree.map(finite_part, self.of_hessian.evaluate(product, product, x.dtype))
+
+    def pattern_fits(self, problem: Any, x: Array, multipliers: Array) -> Array:
+        product = problem.lagrangian(multipliers).hessian_operator(x)
+        rows_fit = self.of_jacobian.fits(*jacobian_products(problem, x), x, problem.eps)
+        return rows_fit & self.of_hessian.fits(product, product, x, problem.eps)

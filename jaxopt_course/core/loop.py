@@ -76,7 +76,16 @@ class Loop:
         run = lax.while_loop(lambda run: run.reason < 0, one_round, self.prepare(x0))
         if self.viewer and run.due is not None:
             self.viewer.show_last(self.objective, run.best, run.nit, run.due)
-        return run._replace(due=None)
+        return self.checked(run._replace(due=None))
+
+    def checked(self, run: Run) -> Run:
+        """No verdict stands if it rests on a sparse pattern that is wrong at the answer."""
+        if not self.objective.has_pattern:
+            return run
+        is_judged = (run.reason >= 0) & (run.reason != Reason.BY_CALLBACK) & run.best.is_finite
+        is_wrong = is_judged & ~self.objective.pattern_fits(run.best)
+        reason = first_that_holds((is_wrong, Reason.WRONG_PATTERN), otherwise=run.reason)
+        return run._replace(reason=reason)
 
     def attempt(self, run: Run) -> Run:
         """Solve with the certificate alone. A point that it declines stays under review."""
@@ -149,7 +158,7 @@ class Loop:
 
     def _restart(self, run: Run) -> tuple[Run, State]:
         objective, method = self.objective, self.method
-        x = jnp.where(run.reason == Reason.RUNNING_INSIDE, self._inside(run.best.x), run.best.x)
+        x = jnp.where(run.reason == Reason.RUNNING_INSIDE, self._inside(run.best), run.best.x)
         x = method.starting_point(objective, objective.project(x), run.watch)
         if isinstance(method, SelfStarting):
             state = method.unstarted(objective, self._blank(x), run.watch, run.reason)
@@ -191,27 +200,33 @@ class Loop:
 
     def _judge_start(self, run: Run, state: State) -> tuple[Any, Array]:
         watch, reason = self.criterion.begin(self.objective, run.watch, state, self.limits.tol)
-        if not self.objective.bounded:
+        if not (self.objective.bounded or self.objective.is_singular):
             return watch, reason
-        x = state.point.x
-        retries = (
-            (status_of(reason) == Status.NOT_FINITE)
-            & (run.nfev == 0)
-            & jnp.any(self._inside(x) != x)
-        )
+        start, box = state.point, self.objective.box
+        can_move = self.objective.is_singular & jnp.isfinite(start.value)
+        if self.objective.bounded:
+            can_move |= jnp.any((start.x == box.lower) != (start.x == box.upper))
+        retries = (status_of(reason) == Status.NOT_FINITE) & (run.nfev == 0) & can_move
         return select(retries, run.watch, watch), first_that_holds(
-            (self.objective.box.is_empty, Reason.EMPTY_BOX),
+            (self.objective.bounded and box.is_empty, Reason.EMPTY_BOX),
             (retries, Reason.RUNNING_INSIDE),
             otherwise=reason,
         )
 
-    def _inside(self, x: Array) -> Array:
-        """A cost is often undefined on its bounds, as √x is at zero, and fine just inside."""
-        if not self.objective.bounded:
-            return x
-        box, margin = self.objective.box, NEARBY(self.objective.eps)
-        inside = box.inside(x, margin * jnp.where(x == 0, 1, jnp.abs(x)))
-        return jnp.where((x == box.lower) | (x == box.upper), inside, x)
+    def _inside(self, start: Point) -> Array:
+        """A cost is often undefined on its bounds, as log x is at zero, and fine just inside.
+
+        Likewise √(xy) has a value at the origin, and a derivative only beside it.
+        """
+        objective, x = self.objective, start.x
+        margin = NEARBY(objective.eps) * jnp.where(x == 0, 1, jnp.abs(x))
+        moved = x
+        if objective.is_singular:
+            moved = objective.project(jnp.where(jnp.isfinite(start.value), x + margin, x))
+        if not objective.bounded:
+            return moved
+        box = objective.box
+        return jnp.where((moved == box.lower) | (moved == box.upper), box.inside(x, margin), moved)
 
     def _count(self, run: Run, state: State, watch: Any, reason: Array) -> Run:
         """The run after one more evaluation."""

@@ -143,6 +143,11 @@ _TEXT = {
     Reason.DRIFTS: (
         "x drifted outward until rounding hid the map's effect on it, so it is not a fixed point."
     ),
+    Reason.WRONG_PATTERN: (
+        "The sparse pattern lacks an entry that the derivatives have at `x`. Pass a `sparsity` "
+        "with the entries of every branch. A call with sparsity='auto' outside jit and vmap "
+        "detects the pattern again where it is wrong, and `minimize` also takes 'dense'."
+    ),
     Reason.DISCONTINUITY: (
         "The sign changes at `x`, but the function has a pole or a jump there (its size is "
         "{optimality:.3g}) and not a root. Choose bounds that leave this point out."

@@ -12,8 +12,10 @@ from jaxopt_course.core.bounds import Box
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.tolerances import ROUNDINGS
-from jaxopt_course.engine.tracing.flatten import Layout, PyTree
+from jaxopt_course.engine.tracing.flatten import Layout, PyTree, require_numbers
+from jaxopt_course.engine.tracing.jaxprs import Program
 from jaxopt_course.engine.tracing.modes import RESTRICTIVE, Modes
+from jaxopt_course.engine.tracing.signature import CUSTOM
 from jaxopt_course.engine.tracing.traced import Traced
 
 # A verdict forms the Hessian for up to this many unknowns, if no array on the way has more entries
@@ -52,6 +54,7 @@ class Objective:
                 "`fun` must return a real number, but it returned a complex one. Use "
                 "jnp.abs(z) ** 2 for a squared modulus, or take `.real`."
             )
+        require_numbers(output, "fun")
         return jnp.reshape(output, ()), {}
 
     @property
@@ -77,6 +80,25 @@ class Objective:
     def kinks(self) -> frozenset[str]:
         """The functions that may give the cost a kink."""
         return self.traced.marks().kinks
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether its derivative may be NaN at a point where its value is finite."""
+        return self.traced.marks().is_singular
+
+    @property
+    def calls_host(self) -> bool:
+        """Whether it runs the user's Python code, which two threads may not enter at once."""
+        if "calls no host" in self.traced.checks:
+            return False
+        used = set(self.traced.program.primitives)
+        if used & CUSTOM and self.first_order != Modes(False, False):  # A rule may make the call.
+            x = jax.ShapeDtypeStruct((self.size,), self.layout.dtype)
+            used |= Program.trace(self.gradient, x)[0].primitives
+        if any("callback" in name for name in used):
+            return True
+        self.traced.checks.add("calls no host")
+        return False
 
     @property
     def key(self) -> Hashable:
@@ -177,6 +199,15 @@ class Objective:
     def model_is_level(self, point: Point) -> Array | None:
         """Whether the point's model rules out a slope that the Hessian is too coarse to show."""
         return None
+
+    @property
+    def has_pattern(self) -> bool:
+        """Whether its derivatives are computed from a sparse pattern, which may be wrong."""
+        return False
+
+    def pattern_fits(self, point: Point) -> Array:
+        """Whether the sparse derivatives agree with true products at the point."""
+        return jnp.bool(True)
 
     def complete(self, result: Result, point: Point) -> Result:
         """The result with any fields that follow from the solution, such as its multipliers."""

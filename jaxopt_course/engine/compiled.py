@@ -1,11 +1,13 @@
 """The compiled programs that are kept between calls."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from jaxopt_course.engine.tracing.precision import full_precision
 from jaxopt_course.engine.tracing.recent import Recent
 
 T = TypeVar("T")
@@ -36,11 +38,19 @@ def is_direct_call() -> bool:
         return state == get_opaque_trace_state()
 
 
+@contextmanager
+def without_nan_checks() -> Iterator[None]:
+    """A solve reports NaN and infinity by its status, and fills unused rows with them.
+
+    JAX's checks for them would raise on a sound result, so they are off while it runs.
+    """
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
 def _options(effort: int | None) -> dict[str, Any] | None:
     if effort is None or jax.default_backend() != "cpu":
         return None
-    if jax.config.values["jax_disable_most_optimizations"]:
-        effort = 0
     options: dict[str, Any] = {
         "xla_backend_optimization_level": effort,
         "xla_disable_hlo_passes": "while-loop-invariant-code-motion",  # The slowest pass.
@@ -51,10 +61,13 @@ def _options(effort: int | None) -> dict[str, Any] | None:
 
 
 def with_usual_promotion(function: Callable[..., T]) -> Callable[..., T]:
-    """Strict dtype promotion is for the user's function, and that has been traced already."""
+    """The function with the settings that a solve needs.
+
+    Strict dtype promotion is for the user's function, and that has been traced already.
+    """
 
     def solve(*arguments: Any) -> T:
-        with jax.numpy_dtype_promotion("standard"):
+        with jax.numpy_dtype_promotion("standard"), full_precision():
             return function(*arguments)
 
     return solve

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxopt_course.core.loop import STOP
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.engine.host import call_host, tell_host
 from jaxopt_course.engine.progress import Bar
 from jaxopt_course.engine.tracing.equality import Identity
 from jaxopt_course.engine.tracing.flatten import PyTree
@@ -52,16 +53,12 @@ class Monitor:
         # JAX refuses an `io_callback` inside a derivative rule. The loop goes on only with the
         # answer of this one, so it is neither dropped nor reordered.
         seen = self._seen(objective, point, nit, True, False)
-        call = partial(jax.pure_callback, self._on_host, due, *seen, vmap_method="sequential")
+        call = partial(call_host, self._on_host, due, *seen)
         return lax.cond((nit >= due) & (due != STOP), call, lambda: due)
 
     def show_last(self, objective: Objective, point: Point, nit: Array, due: Array) -> None:
         is_new = (nit >= due) & (due != STOP)
-
-        def on_host(*seen: Any) -> None:
-            self._on_host(*seen)
-
-        jax.debug.callback(on_host, *self._seen(objective, point, nit, is_new, True))
+        tell_host(self._on_host, *self._seen(objective, point, nit, is_new, True))
 
     def _seen(self, objective: Objective, point: Point, *scalars: Any) -> tuple[Any, ...]:
         x = None if self.callback is None else objective.unflatten(point.x)
@@ -96,4 +93,4 @@ def count_piece(
     def on_host(*scalars: Any) -> None:
         bar.show_piece(solves, pieces, devices, *(np.asarray(a).item() for a in scalars))
 
-    jax.debug.callback(on_host, device, piece, *(lax.stop_gradient(a[best]) for a in figures))
+    tell_host(on_host, device, piece, *(figure[best] for figure in figures))

@@ -105,7 +105,8 @@ class Plan:
         return self.result(*solution(x0, data, (captured, limits)), data, limits)
 
     def result_of(self, run: Run, data: list[Any], limits: Limits) -> Result:
-        return self.result(run, self.template.with_data(data).report(run.best.x), data, limits)
+        loop = self.loop(data, limits)
+        return self.result(loop.checked(run), loop.objective.report(run.best.x), data, limits)
 
     def result(self, run: Run, report: dict[str, Any], data: list[Any], limits: Limits) -> Result:
         unflatten = self.template.unflatten

@@ -9,6 +9,7 @@ from jax import Array
 from jaxopt_course.core.loop import Limits, Run
 from jaxopt_course.core.method import State
 from jaxopt_course.core.result import Result
+from jaxopt_course.engine.compiled import without_nan_checks
 from jaxopt_course.engine.plan import Plan
 from jaxopt_course.engine.task import Task
 
@@ -30,10 +31,12 @@ class Stepper:
         return self._run.reason >= 0
 
     @property
+    @without_nan_checks()
     def result(self) -> Result:
         """The result so far. Its status is `MAX_STEPS` until the solve is done."""
         return self._plan.jitted(Plan.result_of)(self._run, self._data, self._limits)
 
+    @without_nan_checks()
     def step(self) -> "Stepper":
         """The solve after one more accepted step, or at its end. Once done, it stays as it is."""
         run, state = self._plan.jitted(_advance)(self._run, self._state, self._data, self._limits)

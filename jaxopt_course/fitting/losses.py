@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.settings import require_between, require_count
-from jaxopt_course.engine.tracing.flatten import PyTree, as_arrays
+from jaxopt_course.engine.tracing.flatten import PyTree, as_arrays, require_numbers
 
 Rho = Callable[[Array], Array]
 
@@ -113,6 +113,7 @@ def weigh(output: PyTree, rho: Rho, scale: Array, block: int) -> Weighed:
         return lambda z: jax.jvp(function, (z,), (jnp.ones_like(z),))[1]
 
     residuals, cost, weights, curvatures = as_arrays(output), jnp.asarray(0.0), [], []
+    require_numbers(residuals, "residuals")
     for leaf in jax.tree.leaves(residuals):
         if leaf.size % block:
             raise ValueError(

@@ -16,12 +16,15 @@ from jaxopt_course.engine.tracing.flatten import as_vector
 from jaxopt_course.engine.tracing.modes import Modes
 from jaxopt_course.fitting.losses import Weighed
 from jaxopt_course.linalg.products import dot, positive_or
+from jaxopt_course.linalg.sparse.colouring import Colouring
 
 _OF_THE_LOSS = ("cost", "weights", "curvatures")
 
 
 class Jacobian(ABC):
     """A way to hold J. Its model is a pytree with the `lengths` of the columns of J."""
+
+    colouring: Colouring | None = None  # For one that is computed from a sparse pattern.
 
     @abstractmethod
     def linearize(self, squares: "SumOfSquares", x: Array) -> tuple[Array, Array, Any]:
@@ -131,6 +134,14 @@ class SumOfSquares(Objective):
 
     def preconditioner(self, x: Array) -> Callable[[Array], Array] | None:
         return self.jacobian.preconditioner(self, x)
+
+    @property
+    def has_pattern(self) -> bool:
+        return self.jacobian is not None and self.jacobian.colouring is not None
+
+    def pattern_fits(self, point: Point) -> Array:
+        products = self.first_order.both_ways(self.output, point.x)[1:]
+        return self.jacobian.colouring.fits(*products, point.x, self.eps)
 
     def model_is_level(self, point: Point) -> Array:
         return jnp.bool(False) if point.model is None else self.jacobian.model_is_level(point)

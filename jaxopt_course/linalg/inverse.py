@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.tolerances import TIGHT
+from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.products import norm, positive_or
 from jaxopt_course.linalg.qr import LARGEST_PLAIN, damped_least_squares
 
@@ -29,7 +30,7 @@ def safe_inverse(columns: Array, eps: float) -> Array:
     if n > LARGEST_PLAIN:
         direct = jnp.linalg.inv(columns.T / lengths[None, :])
         pseudoinverse = partial(jnp.linalg.pinv, columns.T, cutoff)
-        return lax.cond(is_regular(direct), lambda: direct / lengths[:, None], pseudoinverse)
+        return rarely(~is_regular(direct), pseudoinverse, direct / lengths[:, None])
 
     # A singular matrix gets a second attempt, with one scale for all columns and more damping.
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_course.constrained.lbfgsb import LBFGSB
 from jaxopt_course.core.loop import Limits, Loop, Run
@@ -12,6 +12,7 @@ from jaxopt_course.core.method import Criterion, Method, Verdict
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, Status, status_of
+from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.engine.batching.schedule import with_batching
 from jaxopt_course.engine.tracing.jaxprs import Program
 from jaxopt_course.engine.tracing.modes import Modes
@@ -69,7 +70,7 @@ def polish(objective: Objective, point: Point, tol: Any) -> Verdict:
         second = by_values(first.point)
         return second._replace(evaluations=first.evaluations + second.evaluations)
 
-    return lax.cond(status_of(first.reason) == Status.CONVERGED, lambda: first, go_on)
+    return rarely(status_of(first.reason) != Status.CONVERGED, go_on, first)
 
 
 def _loop(

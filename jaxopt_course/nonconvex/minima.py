@@ -11,7 +11,7 @@ from jaxopt_course.core.loop import Limits
 from jaxopt_course.core.result import Minima, Result
 from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.core.trees import with_row
-from jaxopt_course.engine.batching.devices import map_over_devices
+from jaxopt_course.engine.batching.devices import map_over_devices, on_every_device
 from jaxopt_course.engine.batching.threads import deal, gather, in_threads, usable_threads
 from jaxopt_course.engine.plan import Plan
 from jaxopt_course.engine.tracing.meshes import require_whole_batch
@@ -26,18 +26,26 @@ SAME = 1e-3
 def solve_from_all(plan: Plan, starts: list[Array], data: list[Any], limits: Limits) -> Result:
     """A direct call shares the starts between the cores of a CPU."""
     require_whole_batch(starts)
+    if plan.template.with_data(data).calls_host:
+        return plan.jitted(_in_turn)(starts, data, limits)
     threads = 1 if plan.monitor else min(usable_threads(), len(starts[0]))
     if threads == 1:
-        return plan.jitted(_at_once)(starts, data, limits)
+        return plan.jitted(_at_once)(*on_every_device((starts, data, limits), plan.monitor))
     shares = in_threads(plan.jitted(_solve), deal(starts, threads), data, limits)
     return plan.jitted(_from_shares)(starts, shares)
 
 
-def _solve(plan: Plan, starts: list[Array], data: list[Any], limits: Limits) -> Result:
+def _solve(
+    plan: Plan, starts: list[Array], data: list[Any], limits: Limits, spreads: bool = True
+) -> Result:
     quiet = plan.without_bar()
     return map_over_devices(
-        lambda start, rest: quiet.solve(start, *rest), starts, (data, limits), plan.monitor
+        lambda start, rest: quiet.solve(start, *rest), starts, (data, limits), plan.monitor, spreads
     )
+
+
+def _in_turn(plan: Plan, starts: list[Array], data: list[Any], limits: Limits) -> Result:
+    return _summary(plan, starts, _solve(plan, starts, data, limits, spreads=False))
 
 
 def _at_once(plan: Plan, starts: list[Array], data: list[Any], limits: Limits) -> Result:

@@ -10,12 +10,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_course.core.method import Criterion, Method, State, Verdict
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
+from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.nonconvex.box import lowest, place, values_at
 from jaxopt_course.nonconvex.draws import uniform
 from jaxopt_course.nonconvex.local import polish, polish_if_smooth
@@ -156,4 +157,4 @@ def _accept_plateau(objective: Objective, found: Verdict) -> Verdict:
         reason = first_that_holds((is_lowest, Reason.LOWEST_FOUND), otherwise=found.reason)
         return found._replace(reason=reason, evaluations=found.evaluations + PLATEAU_SAMPLE)
 
-    return lax.cond(found.reason == Reason.PLATEAU, judged, lambda: found)
+    return rarely(found.reason == Reason.PLATEAU, judged, found)

@@ -41,8 +41,7 @@ class SideBySide(Task):
         method, template = cast(Restarts, self.plan.method), self.plan.template
         objective = template.with_data([*self.data[:-2], *map(np.asarray, self.data[-2:])])
         rounds, ends = min(method.rounds, int(self.limits.max_steps)), method.no_ends(template, np)
-        # The user's own Python code may not be safe to enter twice at once.
-        calls_host = any("callback" in name for name in template.traced.program.primitives)
+        calls_host = objective.calls_host
 
         with closing(Workers(1 if calls_host else usable_threads(), self.data)) as workers:
             certain = range(min(rounds, FEWEST_ROUNDS))

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxopt_course.core.point import largest_magnitude
 from jaxopt_course.core.tolerances import COARSE, ITERATED, ROUNDINGS, WORKING
 from jaxopt_course.core.trees import with_row
+from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import combine, dot
 from jaxopt_course.programming.scaled import Scaled
@@ -162,7 +163,7 @@ class Basis(NamedTuple):
         probe = generic_vector(self.b)
         returned = dot(self.inverse, combine(self.spread(probe), self.columns))
         is_accurate = largest_magnitude(returned - probe) <= ITERATED(self.eps)
-        inverse = lax.cond(is_accurate, lambda: self.inverse, self._invert)
+        inverse = rarely(~is_accurate, self._invert, self.inverse)
         values = self.values
         for _ in range(2):
             values += self.spread(dot(inverse, self.b - combine(values, self.columns)))

@@ -10,13 +10,14 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_course.core.method import State
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.settings import require_count
 from jaxopt_course.core.tolerances import COARSE
 from jaxopt_course.core.trees import with_row
+from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.products import dot
 from jaxopt_course.programming.basis import Basis
 from jaxopt_course.programming.program import ProgramMethod
@@ -57,10 +58,7 @@ class Walk(NamedTuple):
         """The walk after a move. It ends only if a refreshed basis also has no move to make."""
         is_final = (is_over & (self.basis.age == 0)) | ~jnp.isfinite(size + largest_magnitude(y))
         is_due = ~is_final & (is_over | (basis.age >= REFRESH))
-        basis, n = (
-            lax.cond(is_due, Basis.refreshed, lambda basis: basis, basis),
-            len(self.program.q),
-        )
+        basis, n = rarely(is_due, basis.refreshed, basis), len(self.program.q)
         stalled = jnp.where(
             size * largest_magnitude(direction) > basis.tolerance, 0, self.stalled + 1
         )

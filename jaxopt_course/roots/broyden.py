@@ -15,6 +15,7 @@ from jaxopt_course.core.limits import require_dense
 from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.trees import select
+from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.products import combine, dot, norm
 from jaxopt_course.roots.damped import DampedMethod, Model
 from jaxopt_course.roots.equations import Equations
@@ -52,7 +53,6 @@ class Broyden(DampedMethod):
             inverse, weights = invert(objective, point.x)
             return Model(-dot(inverse, point.model), yes, weights, Estimate(inverse, yes))
 
-        def recover() -> Model:
-            return lax.cond(model.memory.is_exact, lambda: model._replace(is_new=no), compute)
-
-        return lax.cond(accepted & ~old.is_blank, update, recover)
+        advances = accepted & ~old.is_blank
+        cheap = lax.cond(advances, update, lambda: model._replace(is_new=no))
+        return rarely(~advances & ~model.memory.is_exact, compute, cheap)

@@ -54,6 +54,16 @@ class Equations(Objective):
         vector = point.gradient.astype(fresh.dtype) + derivative
         return replace(result, residuals=layout.unflatten(vector))
 
+    @property
+    def has_pattern(self) -> bool:
+        return self.sparse is not None
+
+    def pattern_fits(self, point: Point) -> Array:
+        if self.sparse is None:
+            return jnp.bool(True)
+        products = self.first_order.both_ways(self.output, point.x)[1:]
+        return self.sparse.colouring.fits(*products, point.x, self.eps)
+
     def jacobian_columns(self, x: Array) -> Array:
         return self.first_order.transposed_jacobian(self.output, x)[1]
 

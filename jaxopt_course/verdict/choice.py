@@ -21,4 +21,6 @@ SPECIAL: dict[type, Criterion] = {
 
 def criterion_for(method: Method, usual: Criterion) -> Criterion:
     special = (criterion for kind, criterion in SPECIAL.items() if isinstance(method, kind))
-    return method.criterion(next(special, usual))
+    chosen = next(special, usual)
+    # An entry point may have a variant of the special one.
+    return method.criterion(usual if isinstance(usual, type(chosen)) else chosen)

@@ -20,10 +20,12 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
 from jaxopt_course.core.tolerances import LOOSE
 from jaxopt_course.core.trees import select
+from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.roots.brent import Brent
 from jaxopt_course.roots.dogleg import Dogleg, Path, within
+from jaxopt_course.roots.newton import NewtonRaphson
 from jaxopt_course.roots.sign_search import Scan, begin_scan, next_change
 from jaxopt_course.verdict.root import SignChange, Vanishing, Watch, is_far_out
 from jaxopt_course.verdict.survey import Survey
@@ -110,6 +112,33 @@ class WithFallbacks(Criterion):
 
     def inverse_jacobian(self, objective: Objective, x: Array) -> Callable[[Array], Array]:
         return self.usual.inverse_jacobian(objective, x)
+
+
+@dataclass(frozen=True)
+class SignChangeIfClosed(SignChange):
+    """For traced bounds. If one turns out to be infinite, there is no interval to narrow, and the
+    review solves from the start as a direct call would. That counts as one step."""
+
+    def begin(
+        self, objective: Objective, watch: Watch, state: State, tol: Array | None
+    ) -> tuple[Watch, Array]:
+        watch, reason = super().begin(objective, watch, state, tol)
+        return watch, first_that_holds((_is_open(objective), Reason.UNDER_REVIEW), otherwise=reason)
+
+    def review(
+        self, objective: Objective, watch: Watch, point: Point, tol: Array | None
+    ) -> Verdict:
+        def from_start() -> Verdict:
+            method = NewtonRaphson()
+            limits = Limits(tol, method.default_max_steps)
+            run = Loop(objective, method, WithFallbacks(), limits, None).solve(point.x)
+            return Verdict(run.best, run.reason, run.nfev, watch)
+
+        return rarely(_is_open(objective), from_start, super().review(objective, watch, point, tol))
+
+
+def _is_open(objective: Objective) -> Array:
+    return jnp.any(jnp.isinf(jnp.stack(objective.box)))
 
 
 def _has_failed(reason: Array) -> Array:

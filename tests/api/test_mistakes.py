@@ -155,3 +155,15 @@ def test_a_bad_setting(make, words):
 def test_a_dense_method_refuses_a_million_unknowns(method, instead):
     with pytest.raises(ValueError, match=f"1,000,000.*{instead}"):
         jc.minimize(squares, np.zeros(10**6), method=method)
+
+
+@pytest.mark.parametrize(
+    "entry",
+    [
+        *(jc.root, jc.fixed_point, jc.least_squares, jc.minimize, jc.minimize_scalar),
+        lambda *arguments: jc.least_squares(*arguments, loss="huber"),
+    ],
+)
+def test_a_comparison_is_no_residual_and_no_cost(entry):
+    with pytest.raises(TypeError, match="not the comparison"):
+        entry(lambda x: x**2 == 2, 1.0)

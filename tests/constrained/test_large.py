@@ -176,6 +176,8 @@ def test_a_script_for_scipy_runs():
         (scipy.optimize.LinearConstraint([[1, 1, 1]], 0, 1), "3 columns for 2 unknowns"),
         (scipy.optimize.NonlinearConstraint(jnp.sin, [0, 0, 0], 1), "2 values, but 3 limits"),
         (scipy.optimize.NonlinearConstraint(jnp.sin, 1, 0), "lb ≤ ub"),
+        (scipy.optimize.NonlinearConstraint(jnp.sin, 0, 1, keep_feasible=True), "keep_feasible"),
+        (scipy.optimize.LinearConstraint(np.eye(2), 0, keep_feasible=[0, 1]), "keep_feasible"),
     ],
 )
 def test_mistakes_in_constraints(constraints, words):

@@ -11,7 +11,7 @@ import jaxopt_course as jc
 from jaxopt_course.engine.batching import kernel
 from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.engine.batching.rewrite import respelled, with_folded_vectors
-from jaxopt_course.engine.tracing.jaxprs import Program
+from jaxopt_course.engine.tracing.jaxprs import Program, equations
 from tests.harness import both_precisions
 
 TARGET = np.array([0.5, 1.0, 1.5])
@@ -183,6 +183,51 @@ def test_lockstep_skips_a_branch_that_no_solve_takes():
     batch = jax.jit(jax.vmap(choose))
     assert batch(np.array([1, 2], "f")).tolist() == [1, 2] and not taken
     assert batch(np.array([1, -2], "f")).tolist() == [1, 2] and taken
+
+
+def always_run(jaxpr):
+    """The primitives in a program's loops that no branch can skip."""
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        if equation.primitive.name != "cond":
+            for inner in jax.extend.core.jaxprs_in_params(equation.params):
+                yield from always_run(inner)
+
+
+def ring(x):
+    return x**3 + jnp.roll(x, 1) - 2
+
+
+@pytest.mark.parametrize(
+    ("prepare", "rare"),
+    [
+        (lambda: jc.root.prepare(ring, np.zeros(20), method="newton"), "svd"),
+        (lambda: jc.root.prepare(ring, np.zeros(20), method="dogleg"), "svd"),
+        (lambda: jc.root.prepare(ring, np.zeros(20), method="broyden"), "lu"),
+        (lambda: jc.least_squares.prepare(ring, np.zeros(20)), "svd"),
+        (lambda: jc.linprog.prepare(np.ones(99), -np.eye(99), -np.ones(99)), "lu"),
+    ],
+    ids=["newton", "dogleg", "broyden", "fit", "simplex"],
+)
+def test_no_rare_factorisation_runs_on_every_trip_in_lockstep(prepare, rare):
+    plan, start, data, limits = prepare()
+    starts = np.stack([plan.template.layout.flatten(start)] * 2)
+    lockstep = jax.make_jaxpr(jax.vmap(plan.loop(data, limits).solve))(starts).jaxpr
+    assert rare in {equation.primitive.name for equation in equations(lockstep)}
+    assert rare not in set(always_run(lockstep))
+
+
+def test_a_gpu_gets_the_products_of_a_batch_at_full_precision():
+    features = np.random.default_rng(0).normal(size=(500, 20)).astype("f")
+
+    def solve(y):
+        return jc.minimize(lambda w: jnp.mean((features @ w - y) ** 2), np.zeros(20, "f")).x
+
+    traced = jax.jit(jax.vmap(solve)).trace(np.ones((4, 500), "f"))
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert any("500x20" in line for line in products)
+    assert all("HIGHEST" in line for line in products)
 
 
 def test_no_call_inside_the_kernel_inherits_its_attribute():

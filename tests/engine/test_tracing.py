@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import re
 import types
 import weakref
 
@@ -33,13 +34,16 @@ def value_at_zero(fun, args=()):
     return float(traced(fun, args).value(jnp.zeros(1)))
 
 
-def test_a_changed_matmul_precision_is_seen():
-    def cost(x):
-        return jnp.full(2, x) @ jnp.ones(2)
+@pytest.mark.parametrize("wrap", [lambda cost: cost, jax.jit])
+def test_products_have_full_precision_unless_the_user_has_chosen(wrap):
+    def precisions(**own):
+        cost = wrap(lambda x: jnp.dot(jnp.full(2, x), jnp.ones(2), **own))
+        return set(re.findall(r"Precision\.(\w+)", str(traced(cost).traced.program.jaxpr)))
 
-    assert "HIGHEST" not in str(traced(cost).traced.program.jaxpr)
-    with jax.default_matmul_precision("highest"):
-        assert "HIGHEST" in str(traced(cost).traced.program.jaxpr)
+    assert precisions() == {"HIGHEST"}
+    assert precisions(precision="high") == {"HIGH"}
+    with jax.default_matmul_precision("high"):
+        assert precisions() == {"HIGH"}
 
 
 def test_a_changed_global_is_seen(monkeypatch):
@@ -194,6 +198,25 @@ def test_a_callback_made_anew_is_recognised_by_its_code_and_variables():
 
     assert traced(foreign(1.0)).traced is traced(foreign(1.0)).traced
     assert [value_at_zero(foreign(offset)) for offset in (1.0, 2.0)] == [1, 2]
+
+
+def shifted(offset, x, scale):
+    return scale * np.asarray(x) + offset
+
+
+def test_a_partial_made_anew_is_recognised_by_its_function_and_arguments():
+    def foreign(offset, scale=1.0):
+        return lambda x: jax.pure_callback(functools.partial(shifted, offset, scale=scale), x, x)
+
+    assert traced(foreign(1.0)).traced is traced(foreign(1.0)).traced
+    assert traced(foreign(1.0)).traced is not traced(foreign(1.0, 2.0)).traced
+    assert [value_at_zero(foreign(offset)) for offset in (1.0, 2.0)] == [1, 2]
+
+
+def test_a_float_argument_may_be_static_or_a_key():
+    jitted = jax.jit(lambda x, power: (x + 2) ** power, static_argnums=1)
+    assert [value_at_zero(jitted, (power,)) for power in (2.0, 3.0)] == [4, 8]
+    assert value_at_zero(lambda x, key: x + {0.5: 7}[key], (0.5,)) == 7
 
 
 def test_a_changed_optimiser_is_seen_and_a_new_copy_compiles_nothing():

@@ -1,6 +1,8 @@
 import socket
 import subprocess
 import sys
+import threading
+import time
 from pathlib import Path
 
 import jax
@@ -11,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxopt_course as jc
 from jaxopt_course.nonconvex import minima
+from tests.harness import thorough
 
 
 def wells(p, tilt):
@@ -45,6 +48,49 @@ def test_any_number_of_threads_gives_the_same_result(monkeypatch):
 def test_starts_need_a_common_first_axis():
     with pytest.raises(ValueError, match="first axis"):
         jc.multistart(wells, {"x": np.zeros(3), "y": np.zeros(4)})
+
+
+@pytest.mark.parametrize("where", ["value", thorough("rule")])
+def test_a_cost_that_calls_the_host_is_entered_by_one_thread_at_a_time(where, monkeypatch):
+    monkeypatch.setattr(minima, "usable_threads", lambda: 2)
+    busy, overlaps = threading.Lock(), []
+
+    def simulate(x):
+        if busy.acquire(blocking=False):
+            time.sleep(1e-3)
+            busy.release()
+        else:
+            overlaps.append(x)
+        return np.asarray(x)
+
+    def foreign(x):
+        return jax.pure_callback(simulate, x, x, vmap_method="sequential")
+
+    same = jax.custom_jvp(foreign if where == "value" else lambda x: x)
+    same.defjvp(lambda x, t: (foreign(*x), *t))
+    best = jc.multistart(lambda x: (same(x) ** 2 - 1) ** 2, np.linspace(0.5, 2, 8, dtype="f"))
+    assert best.runs.success.all() and not overlaps
+
+
+ON_ONE_DEVICE = """
+import jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+import jaxopt_course as jc
+
+def best(a, starts=np.linspace(0.5, 2, 6)):
+    return jc.multistart(lambda x, a: (x - a) ** 2, starts, (a,)).x
+
+first, second = jax.devices()
+a = jax.device_put(np.float32(3), first)
+np.testing.assert_allclose(best(a, jax.device_put(np.linspace(0.5, 2, 6), second)), 3)
+np.testing.assert_allclose(jax.value_and_grad(best)(a), (3, 1))
+np.testing.assert_allclose(jax.jit(lambda: best(a))(), 3)
+"""
+
+
+@pytest.mark.thorough
+def test_data_that_lies_on_one_of_two_devices():
+    subprocess.run([sys.executable, "-c", ON_ONE_DEVICE], cwd=Path(__file__).parents[2], check=True)
 
 
 SCRIPT = """

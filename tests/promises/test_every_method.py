@@ -86,10 +86,11 @@ def test_history_ends_at_the_answer(solver):
 
 
 @each(ALL, usually=ONE_OF_EACH_FAMILY)
-def test_gpu_program_is_a_loop_with_no_host_call(solver):
+def test_gpu_program_is_a_loop_with_no_host_call_and_no_rounded_product(solver):
     text = traced(solver).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text
     assert not re.search("callback|infeed|outfeed|lapack|xla_cpu", text)
+    assert all("HIGHEST" in product for product in re.findall(r"stablehlo\.dot_general.*", text))
 
 
 @each(FRAMES, usually=("bfgs", "scalar-golden", "linear-cg"))

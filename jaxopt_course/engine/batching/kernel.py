@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxopt_course.engine.tracing.jaxprs import Program, equations
+from jaxopt_course.engine.tracing.jaxprs import Program, equations, names
 from jaxopt_course.engine.tracing.substitution import DTYPES
 
 NEEDS_ATTRIBUTE = {(0, 10, 2)}
@@ -31,7 +31,7 @@ LARGEST_ARRAY = 2048
 # The time to compile one kernel grows faster than its length.
 MOST_OPERATIONS = 20_000
 
-PRIMITIVES = frozenset(
+PRIMITIVES = names(
     """
     while cond scan jit closed_call custom_jvp_call custom_vjp_call custom_vmap_call stop_gradient
     add add_any sub mul div rem neg sign abs max min clamp floor ceil round square integer_pow pow
@@ -41,8 +41,8 @@ PRIMITIVES = frozenset(
     convert_element_type copy iota broadcast_in_dim reshape squeeze transpose rev pad
     slice dynamic_slice dynamic_update_slice gather concatenate split stack unstack tile
     reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or argmin argmax cumsum
-    dot_general reshard reduce_precision annihilating_mul
-    """.split()  # noqa: SIM905 (a list would take a line for each)
+    dot_general reshard reduce_precision annihilating_mul without_cotangent
+    """
 )
 
 

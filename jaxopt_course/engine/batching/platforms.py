@@ -18,11 +18,12 @@ from jaxopt_course.engine.compiled import with_usual_promotion
 def by_platform(on_cpu: Callable[[Any], Any], elsewhere: Callable[[Any], Any], inputs: Any) -> Any:
     """Both must be pure functions of the inputs alone, with results of the same types."""
     leaves, structure = jax.tree.flatten(inputs)
-    results = []
+    kinds = []  # The structure and the types of the first function's results.
 
     def first() -> Any:
-        results.append(on_cpu(inputs))
-        return results[0]
+        outputs, shape = jax.tree.flatten(on_cpu(inputs))
+        kinds.append((shape, tuple(map(jax.typeof, outputs))))
+        return jax.tree.unflatten(shape, outputs)
 
     def flat(*leaves: Any) -> list[Any]:
         return jax.tree.leaves(
@@ -30,10 +31,9 @@ def by_platform(on_cpu: Callable[[Any], Any], elsewhere: Callable[[Any], Any], i
         )
 
     def second() -> Any:
-        if not results:
+        if not kinds:
             return elsewhere(inputs)
-        outputs, shape = jax.tree.flatten(results[0])
-        types = tuple(map(jax.typeof, outputs))
+        shape, types = kinds[0]
         return jax.tree.unflatten(shape, _deferred.bind(*leaves, function=flat, types=types))
 
     return lax.platform_dependent(cpu=first, default=second)

@@ -49,22 +49,30 @@ def rebuilt(equation: Any, inner: Sequence[Body], operands: Sequence[Any]) -> li
     return jax.checkpoint(inner[0], **settings)(*operands)
 
 
-def _scan(equation: Any, body: Body, operands: Sequence[Any]) -> list[Any]:
-    """Versions of JAX record the kinds of operand differently. All give a stacked one an axis."""
-    params = equation.params
+def carried(equation: Any) -> range:
+    """The places of the operands that a loop passes from one trip to the next."""
+    name, count = equation.primitive.name, len(equation.invars)
+    if name != "scan":
+        return range(count - len(equation.outvars), count) if name == "while" else range(0)
 
+    # Versions of JAX record the kinds of operand differently. All give a stacked one an axis.
     def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
         return sum(a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True))
 
-    carried = unstacked(equation.outvars, params["jaxpr"].out_avals)
-    stacked = unstacked(equation.invars, params["jaxpr"].in_avals)
+    body = equation.params["jaxpr"]
+    end = unstacked(equation.invars, body.in_avals)
+    return range(end - unstacked(equation.outvars, body.out_avals), end)
+
+
+def _scan(equation: Any, body: Body, operands: Sequence[Any]) -> list[Any]:
+    places = carried(equation)
 
     def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-        outputs = body(*operands[: stacked - carried], *carry, *row)
-        return outputs[:carried], outputs[carried:]
+        outputs = body(*operands[: places.start], *carry, *row)
+        return outputs[: len(places)], outputs[len(places) :]
 
-    settings = {key: params[key] for key in ("length", "reverse", "unroll")}
-    start, rows = list(operands[stacked - carried : stacked]), list(operands[stacked:])
+    settings = {key: equation.params[key] for key in ("length", "reverse", "unroll")}
+    start, rows = list(operands[places.start : places.stop]), list(operands[places.stop :])
     end, rows = lax.scan(step, start, rows, **settings)
     return [*end, *rows]
 

@@ -3,7 +3,8 @@
 import dataclasses
 import hashlib
 from collections.abc import Hashable
-from types import FunctionType
+from functools import partial
+from types import FunctionType, MethodType
 from typing import Any
 
 import jax
@@ -49,11 +50,14 @@ class Behaviour:
 
     __slots__ = ("function",)
 
-    def __init__(self, function: FunctionType) -> None:
+    def __init__(self, function: FunctionType | partial) -> None:
         self.function = function
 
     def __hash__(self) -> int:
-        return hash(self.function.__code__)
+        function: Any = self.function
+        while isinstance(function, partial):
+            function = function.func
+        return hash(getattr(function, "__code__", type(function)))
 
     def __eq__(self, other: object) -> bool:
         # The variables are read now, since either function's may have been assigned again.
@@ -75,7 +79,7 @@ def by_value(value: Any) -> Any:
     if hasattr(value, "__array__") and not isinstance(value, type):
         array = np.asarray(value)
         return array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest()
-    if isinstance(value, FunctionType):
+    if isinstance(value, FunctionType) or type(value) is partial:
         return Behaviour(value)
     if is_record(value, "jax"):
         return type(value), *(by_value(getattr(value, f.name)) for f in dataclasses.fields(value))
@@ -99,6 +103,11 @@ def _alike(a: Any, b: Any, depth: int) -> bool:
         return False
     if isinstance(a, tuple):
         return len(a) == len(b) and all(_alike(*pair, depth) for pair in zip(a, b, strict=True))
+    if type(a) is partial:
+        first, second = ((f.func, f.args, tuple(f.keywords.items())) for f in (a, b))
+        return _alike(first, second, depth + 1)
+    if isinstance(a, MethodType):
+        return a == b
     if isinstance(a, FunctionType):
         is_copy = a.__code__ is b.__code__ and a.__globals__ is b.__globals__
         return is_copy and _alike(_variables(a), _variables(b), depth + 1)

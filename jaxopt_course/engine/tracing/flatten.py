@@ -36,9 +36,18 @@ def real_parts(leaves: list[Any]) -> list[Array]:
     return parts
 
 
+def require_numbers(output: PyTree, name: str) -> None:
+    if any(jnp.issubdtype(jnp.result_type(leaf), jnp.bool) for leaf in jax.tree.leaves(output)):
+        raise TypeError(
+            f"`{name}` must return real numbers, but it returned True or False. For a == b or "
+            "a <= b return the difference, and not the comparison."
+        )
+
+
 def as_vector(output: PyTree, name: str) -> tuple[Array, PyTree]:
     """What the function called `name` returned: as one real vector, and as a tree of arrays."""
     tree = as_arrays(output)
+    require_numbers(tree, name)
     parts = real_parts(jax.tree.leaves(tree))
     if not any(part.size for part in parts):
         raise ValueError(f"`{name}` must return at least one number, but it returned none.")

@@ -7,18 +7,12 @@ false alarm costs only time. A miss leaves the solve to end with an honest statu
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxopt_course.engine.tracing.jaxprs import equations
+from jaxopt_course.engine.tracing.jaxprs import equations, is_inexact, names
 
-
-def _names(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
-_MOVES = _names("reshape squeeze broadcast_in_dim transpose slice convert_element_type real copy")
+_MOVES = names("reshape squeeze broadcast_in_dim transpose slice convert_element_type real copy")
 _KINKS = {
     **{name: name for name in ("abs", "max", "min", "sort", "top_k", "argmax", "argmin")},
     **{"clamp": "clip", "reduce_max": "max", "reduce_min": "min", "cummax": "max", "cummin": "min"},
@@ -26,11 +20,13 @@ _KINKS = {
 }
 KINK_NAMES = tuple(sorted({*_KINKS.values(), "norm", "relu", "where", "cond"}))
 # Their slopes are infinite at a point where they are finite.
-_STEEP = _names("sqrt cbrt pow asin acos acosh atan2")
+_STEEP = names("sqrt cbrt pow asin acos acosh atan2")
 # These can be infinite, and those can make a finite value of that.
-_OVERFLOWS = _names("exp exp2 expm1 sinh cosh log log2 log1p rsqrt pow")
-_SATURATES = _names("tanh logistic atan erf erfc select_n max min clamp")
-_PIECEWISE_LINEAR = _MOVES | _names("jit max min abs add sub mul neg")
+_OVERFLOWS = names("exp exp2 expm1 sinh cosh log log2 log1p rsqrt pow")
+_SATURATES = names("tanh logistic atan erf erfc select_n max min clamp")
+# These make no entry constant, and none a zero of higher order, unless an operand has such.
+_KEEPS_SLOPES = names("add sub neg exp gather dynamic_slice unstack split rev reduce_sum")
+_PIECEWISE_LINEAR = _MOVES | names("jit max min abs add sub mul neg")
 
 
 class Marks(NamedTuple):
@@ -39,6 +35,7 @@ class Marks(NamedTuple):
     may_be_infinite: bool = False
     is_singular: bool = False  # Whether its derivative may be NaN where it is finite.
     form: str = ""  # "squares", "positive" or, for a comparison, "order".
+    has_slopes: bool = False  # Whether every entry has a slope in x, as x itself does.
 
     @property
     def all_kinks(self) -> frozenset[str]:
@@ -84,13 +81,13 @@ def _through(equation: Any, operands: list[Marks | None]) -> Marks:
     if bodies:  # Any input of a loop or a branch, except a counter, may come to depend on x.
         inside = [marks]
         for body in bodies:
-            inputs = [marks if _is_real(variable) else None for variable in body.invars]
+            inputs = [marks if is_inexact(v.aval) else None for v in body.invars]
             inside += filter(None, marks_of_outputs(body, inputs))
         return merged(inside)
     if first and name in _MOVES:
         return first
     if first and (name == "square" or (name == "integer_pow" and equation.params["y"] > 1)):
-        return first._replace(corner="", form="squares")
+        return first._replace(corner="", form="squares", has_slopes=False)
 
     form = first.form if first else ""
     is_complex = equation.invars[0].aval.dtype.kind == "c" if name == "abs" else False
@@ -100,16 +97,17 @@ def _through(equation: Any, operands: list[Marks | None]) -> Marks:
         marks = marks._replace(corner=name * (form != "positive"))
     elif name in _KINKS:
         marks = marks._replace(kinks=marks.kinks | {_KINKS[name]})
-    is_steep = is_complex or (name in _STEEP and first is not None and form != "positive")
+    # An infinite slope of the unknowns themselves meets no zero that the plain rule would miss.
+    is_plain = first is not None and first.has_slopes
+    is_steep = name in _STEEP and first is not None and form != "positive" and not is_plain
+    is_steep |= is_complex
+    is_plain_power = name == "pow" and is_plain and not operands[1]
     return marks._replace(
-        may_be_infinite=marks.may_be_infinite or _may_overflow(equation),
+        may_be_infinite=marks.may_be_infinite or (_may_overflow(equation) and not is_plain_power),
+        has_slopes=name in _KEEPS_SLOPES and all(m.has_slopes for m in operands if m),
         is_singular=marks.is_singular or is_steep or _saturates(equation, operands),
         form=_form(equation, operands),
     )
-
-
-def _is_real(variable: Any) -> bool:
-    return jnp.issubdtype(variable.aval.dtype, jnp.inexact)
 
 
 def _is_zero(atom: Any) -> bool:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
@@ -110,8 +111,28 @@ def with_parts(like: Any, inputs: list[Any], outputs: list[Any], body: list[Any]
     return core.Jaxpr([], inputs, outputs, body, effects, like.debug_info.with_unknown_names())
 
 
+def alone(parent: Any, equation: Any) -> Any:
+    """A program of this one equation, with an input for each of its operands."""
+    inputs, outputs = (
+        [core.Var(atom.aval) for atom in atoms] for atoms in (equation.invars, equation.outvars)
+    )
+    return with_parts(parent, inputs, outputs, [equation.replace(invars=inputs, outvars=outputs)])
+
+
+def is_inexact(value: Any) -> bool:
+    """Whether an array, a number or a type is real or complex, and so can have a derivative."""
+    dtype = value.dtype if hasattr(value, "dtype") else jax.typeof(value).dtype
+    return jnp.issubdtype(dtype, jnp.inexact)
+
+
+def names(text: str) -> frozenset[str]:
+    """A set of primitives, from their names with spaces between."""
+    return frozenset(text.split())
+
+
 def as_equation(function: Callable[..., Any], inputs: Sequence[Any], outputs: list[Any]) -> Any:
     """One equation that calls the function on a program's variables. `inputs` holds pytrees."""
     types = jax.tree.map(lambda atom: atom.aval, tuple(inputs))
-    (equation,) = jax.make_jaxpr(jax.jit(lambda *arguments: function(*arguments)))(*types).eqns
+    with jax.disable_jit(False):
+        (equation,) = jax.make_jaxpr(jax.jit(lambda *arguments: function(*arguments)))(*types).eqns
     return equation.replace(invars=jax.tree.leaves(inputs), outvars=outputs)

@@ -14,7 +14,7 @@ from jax.extend import core
 
 from jaxopt_course.engine.tracing.control_flow import bodies
 from jaxopt_course.engine.tracing.equality import Hashed, by_value
-from jaxopt_course.engine.tracing.jaxprs import constants_of, with_parts
+from jaxopt_course.engine.tracing.jaxprs import alone, constants_of, is_inexact
 
 # Their derivative rules are Python functions that JAX has not yet run. So those are traced too.
 CUSTOM = frozenset({"custom_jvp_call", "custom_vjp_call"})
@@ -107,21 +107,18 @@ def _with_rule(parent: Any, equation: Any, within: tuple[Hashable, ...]) -> tupl
     primal = _parameter(equation.params["call_jaxpr"], (), within)
     if len(within) >= ORDERS or primal in within:  # Most rules call their own function.
         return primal, []
-    inputs, outputs = (
-        [core.Var(atom.aval) for atom in atoms] for atoms in (equation.invars, equation.outvars)
-    )
-    alone = with_parts(parent, inputs, outputs, [equation.replace(invars=inputs, outvars=outputs)])
+    call = alone(parent, equation)
 
     def derivative(*operands: Any) -> Any:
         moving = {
             i: operand
             for i, operand in enumerate(operands)
-            if i >= equation.params["num_consts"] and _is_inexact(operand)
+            if i >= equation.params["num_consts"] and is_inexact(operand)
         }
 
         def function(moving: dict[int, Any]) -> list[Any]:
             filled = (moving.get(i, operand) for i, operand in enumerate(operands))
-            return list(filter(_is_inexact, jax.core.eval_jaxpr(alone, [], *filled)))
+            return list(filter(is_inexact, jax.core.eval_jaxpr(call, [], *filled)))
 
         if equation.primitive.name == "custom_jvp_call":
             return jax.jvp(function, (moving,), (jax.tree.map(jnp.copy, moving),))
@@ -129,14 +126,10 @@ def _with_rule(parent: Any, equation: Any, within: tuple[Hashable, ...]) -> tupl
         return values, pull(jax.tree.map(jnp.copy, values))
 
     try:
-        rule = jax.make_jaxpr(derivative)(*(variable.aval for variable in inputs))
+        rule = jax.make_jaxpr(derivative)(*(variable.aval for variable in call.invars))
     except jax.errors.UnexpectedTracerError:
         raise
     except Exception as error:  # A rule may refuse. Only a solve that needs it has to fail.
         return (primal, type(error).__name__), []
     found = signature(rule, (*within, primal))
     return (primal, found.whole), found.arrays
-
-
-def _is_inexact(value: Any) -> bool:
-    return jnp.issubdtype(jax.typeof(value).dtype, jnp.inexact)

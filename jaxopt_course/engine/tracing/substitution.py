@@ -47,6 +47,8 @@ def _same(new: Any, old: Any) -> bool:
 
 
 def _in_equation(equation: Any, rules: Rules) -> Any:
+    if equation.primitive.name == "shard_map":  # The types inside it hold only on its mesh.
+        return equation
     if spelling := _spelling(equation, rules.get(equation.primitive.name)):
         shape = equation.outvars[0].aval.shape
         return as_equation(
@@ -63,7 +65,8 @@ def _spelling(equation: Any, rule: Callable[..., Spelling] | None) -> Spelling:
     operands = [v.aval for v in equation.invars]
     params = {name: value for name, value in equation.params.items() if value is not None}
     is_understood = params.keys() <= inspect.signature(rule).parameters.keys()
-    is_plain = equation.outvars[0].aval.dtype == operands[0].dtype in DTYPES
+    first = operands[equation.primitive.name == "select_n"]  # Its first operand is the choice.
+    is_plain = equation.outvars[0].aval.dtype == first.dtype in DTYPES
     if not is_understood or not is_plain or any(map(is_split, operands)):
         return None
     return rule(*operands, **params)

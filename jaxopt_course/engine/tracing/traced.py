@@ -6,6 +6,7 @@ where XLA can fold them, until a second set of them shows that they vary.
 """
 
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from jaxopt_course.engine.tracing.jaxprs import Program, own_copy
 from jaxopt_course.engine.tracing.lifting import Lifted, lift
 from jaxopt_course.engine.tracing.meshes import require_unvarying
 from jaxopt_course.engine.tracing.modes import Modes
+from jaxopt_course.engine.tracing.precision import full_precision
 from jaxopt_course.engine.tracing.recent import Recent
 from jaxopt_course.engine.tracing.signature import signature
 from jaxopt_course.engine.tracing.zeros import with_careful_derivatives
@@ -73,8 +75,9 @@ class Traced:
     def _call(self) -> Callable[..., Any]:
         """Under `jit`, JAX works out each kind of derivative once, however often it is used."""
         marks, function = self.marks(), self._adapted
-        needs_care = self.is_careful and (marks.is_singular or marks.kinks & {"max", "min"})
-        return jax.jit(with_careful_derivatives(function) if needs_care else function)
+        if self.is_careful and (marks.is_singular or marks.kinks & {"max", "min"}):
+            return jax.jit(with_careful_derivatives(function, marks.is_singular))
+        return jax.jit(function)
 
     def marks(self, field: str | None = None) -> Marks:
         """What may be wrong with the output, or with one of the fields, as a function of x."""
@@ -84,7 +87,7 @@ class Traced:
     @cached_property
     def _marks(self) -> Any:
         jaxpr, outputs = self.program.jaxpr, self.program.outputs
-        found = marks_of_outputs(jaxpr, [Marks(), *[None] * (len(jaxpr.invars) - 1)])
+        found = marks_of_outputs(jaxpr, [Marks(has_slopes=True), *[None] * (len(jaxpr.invars) - 1)])
         return jax.tree.unflatten(jax.tree.structure(outputs), found)
 
     def renew(self, lifted: Lifted) -> None:
@@ -140,8 +143,8 @@ def trace(
     """The trace of `function(x, *args)`, and its data: closed-over values, then arguments.
 
     Arrays and floats among `args` are traced. Everything else is fixed. If the function needs the
-    value of a traced argument, to branch on it or to pass it to NumPy, it gets them all as they
-    are, as if it had closed over them.
+    value of a traced argument, to branch on it, to hash it or to pass it to NumPy, it gets them
+    all as they are, as if it had closed over them.
     """
     reading, (leaves, structure) = Reading(layout, has_aux, adapt), jax.tree.flatten(args)
     numeric = {i: leaf for i, leaf in enumerate(leaves) if _is_data(leaf)}
@@ -161,13 +164,16 @@ def trace(
     known = _earlier_trace(function, reading, args, fixed)
     if known:
         return known[0], [*known[1], *numeric.values()]
+    found = None
+    if numeric:
+        with suppress(Exception):  # A mistake in the function is met again, and raised, below.
+            found = _trace(call, reading, numeric)
     try:
-        traced, captured = _trace(call, reading, numeric)
-    except (*_NEEDS_A_VALUE, _RuleClosesOverArgument, jax.errors.UnexpectedTracerError):
-        try:
-            return _trace(call, reading, {})
-        except _NEEDS_A_VALUE as error:
-            raise TypeError(_untraceable(error)) from error
+        traced, captured = found or _trace(call, reading, {})
+    except _NEEDS_A_VALUE as error:
+        raise TypeError(_untraceable(error)) from error
+    if numeric and not found:
+        return traced, captured
     if not any(isinstance(value, jax.core.Tracer) for value in captured):
         known[:] = traced, captured
     return traced, [*captured, *numeric.values()]
@@ -195,7 +201,8 @@ def _earlier_trace(function: Any, reading: Reading, args: tuple, fixed: list[Any
     if type(function) is not _JITTED:
         return []
     try:
-        jaxpr = function.trace(reading.layout.placeholder, *args).jaxpr
+        with full_precision():
+            jaxpr = function.trace(reading.layout.placeholder, *args).jaxpr
     except Exception:  # The usual trace meets the same error, and explains it.
         return []
     return _of_jitted.get((Identity(jaxpr), reading, by_value(fixed)), list)
@@ -206,8 +213,9 @@ def _trace(
 ) -> tuple[Traced, list[Any]]:
     # JAX caches traces by the function's identity, so it is given a new one.
     tracer = jax.make_jaxpr(lambda *arguments: call(*arguments), return_shape=True)
-    jaxpr, outputs = tracer(reading.layout.placeholder, values)
-    found, structure = signature(jaxpr), jax.tree.structure(outputs)
+    with full_precision():
+        jaxpr, outputs = tracer(reading.layout.placeholder, values)
+        found, structure = signature(jaxpr), jax.tree.structure(outputs)
     if values and any(isinstance(a, jax.core.Tracer) for rule in found.rules for a in rule):
         raise _RuleClosesOverArgument
     require_unvarying(found.arrays)

@@ -20,6 +20,8 @@ class Entries(NamedTuple):
 
 
 class Direct(Jacobian):
+    colouring: Colouring
+
     def __init__(self, colouring: Colouring) -> None:
         self.colouring, self.normal = colouring, NormalEquations(colouring)
 
@@ -28,7 +30,6 @@ class Direct(Jacobian):
         jacobian = self.colouring.evaluate(push, pull, x.dtype)
         largest = positive_or(jnp.max(jnp.abs(jacobian.values), initial=0), 1)
         lengths = largest * jnp.sqrt(jacobian.reduced((jacobian.values / largest) ** 2, 0))
-        # The gradient comes from the function, so a wrong pattern cannot fake a solution.
         return residuals, pull(residuals), Entries(jacobian, lengths)
 
     def step(self, squares: SumOfSquares, point: Point, damping: Array) -> Array:

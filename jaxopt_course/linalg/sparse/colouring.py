@@ -13,6 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_course.core.limits import LARGEST_MATRIX
+from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED
+from jaxopt_course.linalg.generic import generic_vector
+from jaxopt_course.linalg.products import dot, finite_part
 from jaxopt_course.linalg.sparse.matrix import Pattern, Sparse
 
 Operator = Callable[[Array], Array]
@@ -79,3 +82,11 @@ class Colouring:
             mode="promise_in_bounds", wrap_negative_indices=False
         )
         return Sparse(values, self.pattern)
+
+    def fits(self, push: Operator, pull: Operator, x: Array, eps: float) -> Array:
+        """Whether the matrix that `evaluate` gives has the true product with a generic vector."""
+        matrix, probe = self.evaluate(push, pull, x.dtype), generic_vector(x)
+        terms = finite_part(dot(abs(matrix), jnp.abs(probe)))
+        # A row whose entries cancel to nothing is left with the rounding of larger terms.
+        allowed = HALF_DIGITS(eps) * terms + SETTLED * eps * jnp.max(terms, initial=0)
+        return ~jnp.any(jnp.abs(dot(matrix, probe) - push(probe)) > allowed)

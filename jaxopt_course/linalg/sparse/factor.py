@@ -10,13 +10,15 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_course.engine.host import call_host
+
 # Refinement ends at this relative residual, or when a step fails to cut it to this share.
 ENOUGH, PROGRESS = 1e-13, 0.9
+# A factor is whole if it solves for a right side of about one with no larger residual than this.
+TRIAL_RESIDUAL = 1e-6
 
 
 class Symmetric:
@@ -44,22 +46,22 @@ class Symmetric:
         )
         self._assemble, self._lock = assemble, threading.Lock()
         self._solver: Any = None
+        self._trial = np.random.default_rng(0).uniform(1, 2, order)
         self._matrix: tuple[np.ndarray, ...] = ()
         self._has_factor = False
 
     def negative_pivots(self, *matrix: Array) -> Array:
         """Their number, or −1 if there is no factor."""
-        count = jax.ShapeDtypeStruct((), jnp.int32)
-        return jax.pure_callback(self._count, count, *matrix, vmap_method="sequential")
+        return call_host(self._count, np.int32(0), *matrix)
 
     def solve(self, *matrix: Array, b: Array, refinements: int = 0) -> Array:
         """NaN if there is no factor."""
         solve = functools.partial(self._solve, refinements)
-        return jax.pure_callback(solve, b, b, *matrix, vmap_method="sequential")
+        return call_host(solve, b, b, *matrix)
 
     def _count(self, *matrix: Any) -> np.ndarray:
         with self._lock:
-            pivots = self._solver.factors()[1] if self._factor(matrix) else np.zeros(1)
+            pivots = self._pivots if self._factor(matrix) else np.zeros(1)
         is_sound = np.isfinite(pivots).all() and pivots.all()
         return np.array(np.sum(pivots < 0) if is_sound else -1, np.int32)
 
@@ -114,6 +116,7 @@ class Symmetric:
         )
         data[self._diagonal] += diagonal + slight
         self._upper.data = data
+        vars(self).pop("_pivots", None)
         try:
             if self._solver is None:
                 self._solver = qdldl.Solver(self._upper, upper=True)
@@ -121,8 +124,21 @@ class Symmetric:
                 self._solver.update(self._upper, upper=True)
         except (RuntimeError, ValueError):  # A pivot was exactly zero.
             return False
-        self._has_factor = True
-        return True
+        # An update stops at such a pivot in silence. Reading the pivots takes half as long as
+        # factoring, so a factor that solves a trial system is spared that.
+        self._has_factor = self._solves_trial() or bool(self._pivots.all())
+        return self._has_factor
+
+    @functools.cached_property
+    def _pivots(self) -> np.ndarray:
+        return self._solver.factors()[1]
+
+    def _solves_trial(self) -> bool:
+        upper, b = self._upper, self._trial
+        with np.errstate(all="ignore"):
+            x = self._solver.solve(b)
+            missed = upper @ x + upper.T @ x - upper.data[self._diagonal] * x - b
+            return bool(np.max(np.abs(missed)) <= TRIAL_RESIDUAL)
 
 
 def _length(vector: np.ndarray) -> float:

@@ -7,10 +7,10 @@ import functools
 import threading
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
+from jaxopt_course.engine.host import call_host
 from jaxopt_course.linalg.sparse.colouring import Colouring
 
 # A diagonal pivot, which keeps the factor sparse, is taken if it is this share of the largest.
@@ -31,10 +31,9 @@ class Square:
     def solve(self, values: Array, b: Array, transposed: bool = False) -> Array:
         """NaN if the matrix is singular."""
         solve = functools.partial(self._solve, "T" if transposed else "N")
-        return jax.pure_callback(solve, b, values, b, vmap_method="sequential")
+        return call_host(solve, b, values, b)
 
-    def _solve(self, way: str, values: Any, b: Any) -> np.ndarray:
-        values, b = np.asarray(values), np.asarray(b)
+    def _solve(self, way: str, values: np.ndarray, b: np.ndarray) -> np.ndarray:
         with self._lock, np.errstate(all="ignore"):
             if not np.array_equal(values, self._values):
                 self._values, self._factor = values.copy(), self._factored(values)

@@ -51,6 +51,16 @@ class Bundle(NamedTuple):
 class StationarityWithKinks(Stationarity):
     last_step = ITERATED
 
+    def certify(
+        self, objective: Objective, watch: Watch, point: Point, tol: Array | None
+    ) -> Verdict:
+        return _unless_falls_inward(objective, super().certify(objective, watch, point, tol))
+
+    def review(
+        self, objective: Objective, watch: Watch, point: Point, tol: Array | None
+    ) -> Verdict:
+        return _unless_falls_inward(objective, super().review(objective, watch, point, tol))
+
     def rescue(
         self,
         objective: Objective,
@@ -70,6 +80,24 @@ class StationarityWithKinks(Stationarity):
             lambda: _at_kink(objective, smooth, model.weakest(point).direction, tol),
             smooth,
         )
+
+
+def _unless_falls_inward(objective: Objective, verdict: Verdict) -> Verdict:
+    """At a kink on a bound, the gradient may be that of the side outside the box, or a mean.
+
+    So the unknowns that the gradient just inside would move off their bounds are moved.
+    """
+    if not objective.bounded:
+        return verdict
+    point, box = verdict.point, objective.box
+    margin = FARTHEST * HALF_DIGITS(objective.eps) * working_size(point.x, verdict.watch.extent)
+    is_on_bound = (point.x == box.lower) | (point.x == box.upper)
+    step = jnp.where(is_on_bound, box.inside(point.x, margin) - point.x, 0)
+    x = point.x + jnp.where(objective.gradient(point.x + step) * step < 0, step, 0)
+    falls = jnp.any(x != point.x) & (objective.value(x) < point.value - 4 * point.noise)
+    falls &= status_of(verdict.reason) == Status.CONVERGED
+    moved = verdict._replace(point=point._replace(x=x), reason=jnp.int32(Reason.RUNNING))
+    return select(falls, moved, verdict)._replace(evaluations=verdict.evaluations + 2)
 
 
 def _at_kink(objective: Objective, smooth: Verdict, weakest: Array, tol: Array | None) -> Verdict:

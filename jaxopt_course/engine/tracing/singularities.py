@@ -1,0 +1,323 @@
+"""Running a function while telling a harmless infinite slope from one that a zero would hide.
+
+A root, a logarithm or a division has an infinite slope at one point. An entry that is there is:
+
+- harmless if it is constant nearby, as d·t is for t = 0, or if a `where` leaves it out;
+- a corner if it is the root of a sum of squares. Zero is then a subgradient, and there is no
+  curvature. The square of a root is differentiated as what is under the root, so it has one;
+- truly steep if only linear operations come before and after, as in x + √x;
+- and otherwise in doubt, as √(xy) and √x·√y are at the origin.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+
+from jaxopt_course.engine.tracing import masks
+from jaxopt_course.engine.tracing.control_flow import bodies, carried, rebuilt
+from jaxopt_course.engine.tracing.jaxprs import (
+    Program,
+    alone,
+    constants_of,
+    equations,
+    is_inexact,
+    names,
+)
+from jaxopt_course.engine.tracing.masks import Mask, both, either, negated, spread
+from jaxopt_course.engine.tracing.products import without_cotangent
+
+# For each operation, the operand in which its slope can be infinite, and the test of that.
+_POLES: dict[str, tuple[int, Callable[..., Array]]] = {
+    **dict.fromkeys(names("sqrt cbrt rsqrt log log2 integer_pow"), (0, lambda u: u == 0)),
+    **dict.fromkeys(names("asin acos acosh atanh"), (0, lambda u: jnp.abs(u) == 1)),
+    "log1p": (0, lambda u: u == -1),
+    "pow": (0, lambda u, p: (u == 0) & (p.real < 1) & (p != 0)),
+    "div": (1, lambda _, u: u == 0),
+    "atan2": (0, lambda y, x: (y == 0) & (x == 0)),
+}
+_LINEAR = masks.REARRANGEMENTS | names("add add_any sub neg convert_element_type copy")
+_CONSTANT = names("stop_gradient floor ceil round sign")
+_KEEPS_SQUARES = names("mul dot_general max real convert_element_type copy")
+_FORMULAS = masks.ELEMENTWISE | _LINEAR | _CONSTANT | names("jit eq ne lt le gt ge and or not")
+# These are zero only if an operand is, or by underflow.
+_UNDERFLOWS = names("mul div pow integer_pow square exp exp2 logistic erfc")
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """An array, and what is known of each of its entries near the present point."""
+
+    value: Any
+    moves: Mask = False
+    is_steep: Mask = False
+    is_in_doubt: Mask = False
+    form: str = ""  # "affine", "product" of two that move, or sum of "squares".
+    # If it is a multiple of a root: what is under that, and the products and divisions since.
+    radicand: "Entries | None" = None
+    factors: tuple[tuple[Callable[..., Array], "Entries"], ...] = ()
+
+    @property
+    def absorbs(self) -> Mask:
+        """Where it is a constant zero or infinity, which no factor can change."""
+        return both(negated(self.moves), lambda: (self.value == 0) | jnp.isinf(self.value))
+
+    def only(self, counts: Callable[[], Mask]) -> "Entries":
+        """The same, with the entries that do not count taken as constants."""
+        if self.moves is False:
+            return self
+        kept = counts()
+        parts = (both(m, lambda: kept) for m in (self.moves, self.is_steep, self.is_in_doubt))
+        return Entries(self.value, *parts, self.form)  # type: ignore[arg-type]
+
+
+def with_doubts(function: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, dict[int, Array]]]:
+    """The function's result, and by the index of each leaf that has any, its entries in doubt."""
+
+    def audited(moving: Any) -> tuple[Any, dict[int, Array]]:
+        program, captured = Program.trace(function, moving)
+        if not program.primitives & {*_POLES, "abs"}:
+            return program(captured, moving), {}
+        inputs = [Entries(leaf, True, form="affine") for leaf in jax.tree.leaves(moving)]
+        outputs = _run(program.jaxpr, program.constants(captured), inputs, True)
+        doubts = {
+            i: spread(output.is_in_doubt, output.value)
+            for i, output in enumerate(outputs)
+            if output.is_in_doubt is not False
+        }
+        structure = jax.tree.structure(program.outputs)
+        return structure.unflatten([output.value for output in outputs]), doubts
+
+    return audited
+
+
+def _run(
+    jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Entries], audits: bool
+) -> list[Entries]:
+    """Unless it `audits`, it only passes the masks on."""
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    variables, given = [*jaxpr.constvars, *jaxpr.invars], [*map(Entries, constants), *inputs]
+    known = dict(zip(variables, given, strict=True))
+
+    def read(atom: Any) -> Entries:
+        return Entries(atom.val) if isinstance(atom, core.Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        run = partial(jax.core.eval_jaxpr, alone(jaxpr, equation), [])
+        outputs = _through(equation, run, list(map(read, equation.invars)), audits)
+        pairs = zip(equation.outvars, outputs, strict=True)
+        known |= {v: e if is_inexact(e.value) else Entries(e.value) for v, e in pairs}
+    return list(map(read, jaxpr.outvars))
+
+
+def _call(function: Callable[..., Array], *operands: Entries) -> Entries:
+    jaxpr = jax.make_jaxpr(function)(*(operand.value for operand in operands))
+    return _run(jaxpr, constants_of(jaxpr), operands, True)[0]
+
+
+def _through(
+    equation: Any, run: Callable[..., list[Any]], operands: list[Entries], audits: bool
+) -> list[Entries]:
+    name, values, inner = equation.primitive.name, [e.value for e in operands], bodies(equation)
+    is_smooth = any(is_inexact(variable.aval) for variable in equation.outvars)
+    if name in _CONSTANT or not is_smooth or all(e.moves is False for e in operands):
+        return list(map(Entries, run(*values)))
+    if inner and name == "jit":
+        return _run(inner[0], constants_of(inner[0]), operands, audits)
+    if inner:
+        return _through_bodies(equation, operands, audits)
+    if _is_formula(body := equation.params.get("call_jaxpr")):
+        # Its own derivative rule is trusted. Its formula shows where it is constant, as relu is.
+        frozen = [replace(e, value=lax.stop_gradient(e.value)) for e in operands]
+        found = zip(run(*values), _run(body, constants_of(body), frozen, False), strict=True)
+        return [Entries(v, e.moves, False, either(e.is_steep, e.is_in_doubt)) for v, e in found]
+    if audits and (power := _power_of_root(equation, operands)):
+        return [power]
+
+    is_pole, is_corner = _pole(equation, operands) if audits else (False, False)
+    if is_corner:
+        values[0] = without_cotangent(values[0], spread(is_pole, equation.outvars[0].aval))
+    results = run(*values)
+    counted = _counted(name, operands, results[0])
+    moves, is_steep, is_in_doubt = (
+        masks.reached(equation, run, values, [getattr(e, field) for e in counted])
+        for field in ("moves", "is_steep", "is_in_doubt")
+    )
+    form = _form(name, equation.params, operands)
+    outputs = [Entries(*parts, form) for parts in zip(results, moves, is_steep, is_in_doubt)]  # noqa: B905
+    if not _is_linear(name, operands):
+        outputs = [
+            replace(e, is_steep=False, is_in_doubt=either(e.is_steep, e.is_in_doubt))
+            for e in outputs
+        ]
+    if name == "dot_general":
+        return [_without_zero_rows(equation, operands, outputs[0])]
+    if name in _UNDERFLOWS and outputs[0].moves is not False:
+        has_zero = either(*(value == 0 for value in values if is_inexact(value)))
+        is_real = both(moves[0], lambda: either(results[0] != 0, has_zero))
+        outputs = [replace(outputs[0], moves=is_real)]
+    if is_pole is not False and not is_corner:
+        outputs = [_at_pole(outputs[0], counted[_POLES[name][0]], is_pole, name)]
+    return [_with_root(name, operands, outputs[0]), *outputs[1:]] if audits else outputs
+
+
+def _is_formula(body: Any) -> bool:
+    """Whether it is a program with no loop, no matrix product and no call to other code."""
+    inner = () if body is None else equations(getattr(body, "jaxpr", body))
+    return body is not None and all(equation.primitive.name in _FORMULAS for equation in inner)
+
+
+def _counted(name: str, operands: list[Entries], result: Any) -> list[Entries]:
+    """The operands, without the entries that cannot change the result."""
+    if name in ("mul", "div", "pow"):
+        pairs = zip(operands, operands[::-1], strict=True)
+        return [a.only(lambda b=b: negated(b.absorbs)) for a, b in pairs]  # type: ignore[misc]
+    if name in ("max", "min", "clamp"):
+        return [e.only(lambda e=e: e.value == result) for e in operands]  # type: ignore[misc]
+    return operands
+
+
+def _without_zero_rows(equation: Any, operands: list[Entries], product: Entries) -> Entries:
+    def has_terms(side: int) -> Mask:
+        factor = operands[side]
+        return masks.in_product(equation, side, either(factor.moves, factor.value != 0))
+
+    return product.only(lambda: both(has_terms(0), partial(has_terms, 1)))
+
+
+def _is_linear(name: str, operands: list[Entries]) -> bool:
+    is_fixed = [operand.moves is False for operand in operands]
+    is_scaled = any(is_fixed) if name in ("mul", "dot_general") else name == "div" and is_fixed[1]
+    return name in _LINEAR or is_scaled
+
+
+def _form(name: str, params: dict[str, Any], operands: list[Entries]) -> str:
+    real = [operand for operand in operands if is_inexact(operand.value)]
+    forms = {operand.form for operand in real if operand.moves is not False}
+    if name == "square" or (name == "integer_pow" and params["y"] == 2):
+        return "squares"
+    if _is_linear(name, operands) and forms == {"affine"}:
+        return "affine"
+    if name in ("add", "reduce_sum"):
+        return "squares" if {e.form for e in real} <= {"product", "squares"} else ""
+    if name in ("mul", "dot_general") and all(e.moves is not False for e in real):
+        is_square = name == "dot_general" or real[0] is real[1] or "squares" in forms
+        return "squares" if is_square else "product"
+    if name == "div":
+        return real[0].form * (real[0].form != "affine")
+    keeps = name in masks.REARRANGEMENTS or name in _KEEPS_SQUARES
+    return forms.pop() if keeps and len(forms) == 1 and "affine" not in forms else ""
+
+
+def _pole(equation: Any, operands: list[Entries]) -> tuple[Mask, bool]:
+    """Where the operation's own slope is infinite, and whether that would be a corner."""
+    name = equation.primitive.name
+    if name not in _POLES or (name == "integer_pow" and equation.params["y"] >= 0):
+        return False, False
+    place, test = _POLES[name]
+    if operands[place].moves is False and name != "atan2":
+        return False, False
+    is_corner = name in ("sqrt", "pow") and operands[0].form == "squares"
+    return test(*(jnp.asarray(operand.value) for operand in operands)), is_corner
+
+
+def _at_pole(result: Entries, operand: Entries, is_pole: Mask, name: str) -> Entries:
+    moves = result.moves if name == "atan2" else operand.moves
+    is_infinite = spread(both(moves, lambda: is_pole), result.value)
+    value = result.value
+    if moves is not True:
+        value = _constant_to_higher_order(value, spread(is_pole, value) & ~is_infinite)
+    if operand.form == "affine" and name != "atan2":
+        return replace(result, value=value, is_steep=is_infinite)
+    return replace(result, value=value, is_in_doubt=either(result.is_in_doubt, is_infinite))
+
+
+@jax.custom_jvp
+def _constant_to_higher_order(value: Array, is_constant: Array) -> Array:
+    """A second derivative takes the tangents of the values by the plain rule, which gives NaN."""
+    return value
+
+
+_constant_to_higher_order.defjvp(
+    lambda primals, tangents: (
+        lax.select(primals[1], lax.stop_gradient(primals[0]), primals[0]),
+        tangents[0],
+    )
+)
+
+
+def _with_root(name: str, operands: list[Entries], result: Entries) -> Entries:
+    """The result, with a record of how it comes from a root, if it does."""
+    first, dtype = operands[0], jnp.result_type(result.value)
+    if name == "sqrt" and dtype.kind == "f":
+        return replace(result, radicand=first)
+    if name == "abs" and jnp.iscomplexobj(first.value):
+        return replace(result, radicand=_call(lambda z: z.real**2 + z.imag**2, first))
+    if name == "convert_element_type" and jnp.result_type(first.value) == dtype:
+        return replace(result, radicand=first.radicand, factors=first.factors)
+    if name in ("mul", "div"):
+        root, other = operands[::-1] if name == "mul" and not first.radicand else operands
+        if root.radicand and not other.radicand:
+            factors = (*root.factors, (getattr(lax, name), other))
+            return replace(result, radicand=root.radicand, factors=factors)
+    return result
+
+
+def _power_of_root(equation: Any, operands: list[Entries]) -> Entries | None:
+    """A product of a root with itself, or a power of one, in terms of what is under the root."""
+    name, (first, last) = equation.primitive.name, (operands[0], operands[-1])
+    exponent = equation.params.get("y", 2)
+    is_power = name == "square" or (name == "integer_pow" and exponent > 1)
+    if not first.radicand or not (
+        is_power
+        or (name == "pow" and last.moves is False and not jnp.iscomplexobj(last.value))
+        or (name == "mul" and last.radicand is first.radicand)
+    ):
+        return None
+
+    def scaled(radicand: Entries, factors: Any) -> Entries:
+        # The root of a negative number is NaN, and so must its square be.
+        square = _call(lambda u: jnp.where(u < 0, jnp.nan, u), radicand)
+        for operation, factor in factors:
+            square = _call(operation, square, factor)
+        return square
+
+    if name == "mul":
+        return scaled(first.radicand, first.factors + last.factors)
+    if is_power and exponent % 2 == 0:
+        square = scaled(first.radicand, 2 * first.factors)
+        return square if exponent == 2 else _call(lambda u: u ** (exponent // 2), square)
+    if first.factors:  # A factor may be negative, and then the sign would be lost.
+        return None
+    half = jnp.asarray(exponent if is_power else last.value, jnp.result_type(first.value)) / 2
+    return _call(jnp.power, scaled(first.radicand, ()), Entries(half))
+
+
+def _through_bodies(equation: Any, operands: list[Entries], audits: bool) -> list[Entries]:
+    """A loop or a branch, with the masks among the values that it passes on."""
+
+    def packed(entries: Entries) -> Any:
+        doubts = either(entries.is_steep, entries.is_in_doubt)
+        parts = (spread(mask, entries.value) for mask in (entries.moves, doubts))
+        return (entries.value, *parts) if is_inexact(entries.value) else entries.value
+
+    def unpacked(parts: Any) -> Entries:
+        is_packed = isinstance(parts, tuple)
+        return Entries(parts[0], parts[1], False, parts[2]) if is_packed else Entries(parts)
+
+    def body(jaxpr: Any, *inputs: Any) -> list[Any]:
+        outputs = _run(jaxpr, constants_of(jaxpr), list(map(unpacked, inputs)), audits)
+        return list(map(packed, outputs))
+
+    places = carried(equation)
+    inputs = [
+        packed(e) if i in places or e.moves is not False else e.value
+        for i, e in enumerate(operands)
+    ]
+    inner = [partial(body, jaxpr) for jaxpr in bodies(equation)]
+    return list(map(unpacked, rebuilt(equation, inner, inputs)))
