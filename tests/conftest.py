@@ -4,12 +4,15 @@ import os
 import jax
 from hypothesis import settings
 
+pytest_plugins = ["tests.interface"]
+
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("USERS_XLA_FLAGS", os.environ.get("XLA_FLAGS", ""))  # For `as_a_user`.
 jax.config.update("jax_enable_x64", True)
 # Compiling is nearly all of the suite's time, and this saves a quarter of it.
 jax.config.update("jax_disable_most_optimizations", True)
 flags = [
-    os.environ.get("XLA_FLAGS", ""),
+    os.environ["USERS_XLA_FLAGS"],
     "--xla_disable_hlo_passes=while-loop-invariant-code-motion",
     "--xla_cpu_parallel_codegen_split_count=1",  # The other core has its own worker.
 ]

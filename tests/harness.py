@@ -5,8 +5,12 @@ all the tests of one method run in the same worker.
 """
 
 import functools
+import os
+import subprocess
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -26,6 +30,18 @@ from jaxopt_course.api import (
     root,
     solve_linear,
 )
+
+ROOT = Path(__file__).parents[1]
+
+
+def as_a_user(*arguments, cwd=ROOT):
+    """What Python prints, in a process of its own with JAX's and the compiler's defaults."""
+    settings = os.environ | {"XLA_FLAGS": os.environ["USERS_XLA_FLAGS"], "PYTHONPATH": str(ROOT)}
+    command = [sys.executable, "-W", "error", *map(str, arguments)]
+    ended = subprocess.run(command, cwd=cwd, env=settings, capture_output=True, encoding="utf-8")
+    if ended.returncode:
+        raise RuntimeError(f"The process ended with status {ended.returncode}:\n{ended.stderr}")
+    return ended.stdout
 
 
 @dataclass

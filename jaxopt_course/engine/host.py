@@ -62,6 +62,6 @@ def _with_words(function: Callable[..., Any], arguments: Any) -> tuple[Callable[
         return words if words.dtype == dtype else np.ascontiguousarray(words).view(dtype)[..., 0]
 
     def on_host(*words: Any) -> Any:
-        return function(*structure.unflatten(map(received, words, dtypes)))
+        return function(*jax.tree.unflatten(structure, map(received, words, dtypes)))
 
     return on_host, list(map(sent, leaves))

@@ -1,14 +1,9 @@
 """The fast paths agree with plain JAX, in a child process with the compiler's default settings."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
 
 from benchmarks import differential
-from tests.harness import thorough
+from tests.harness import as_a_user, thorough
 
 LOOPS = """
 import jax, numpy as np
@@ -36,6 +31,4 @@ def test_random_costs(first, count):
 
 
 def test_a_loop_that_starts_from_a_constant_does_not_end_the_process():
-    settings = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
-    root = Path(__file__).parents[2]
-    subprocess.run([sys.executable, "-c", LOOPS], cwd=root, env=settings, check=True)
+    as_a_user("-c", LOOPS)

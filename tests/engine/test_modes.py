@@ -1,9 +1,5 @@
 """JAX's debugging modes and context managers leave a solve as it is."""
 
-import subprocess
-import sys
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
 from jaxopt_course.engine.host import call_host
-from tests.harness import ALL, each
+from tests.harness import ALL, as_a_user, each
 
 DOTTIE = 0.7390851332151607  # The fixed point of the cosine.
 
@@ -69,4 +65,4 @@ for x in (found.x, fit.x, steps[-1].x):
 
 @pytest.mark.thorough
 def test_host_calls_keep_float64_that_holds_only_in_a_context():
-    subprocess.run([sys.executable, "-c", IN_A_CONTEXT], cwd=Path(__file__).parents[2], check=True)
+    as_a_user("-c", IN_A_CONTEXT)

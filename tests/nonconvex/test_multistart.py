@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxopt_course as jc
 from jaxopt_course.nonconvex import minima
-from tests.harness import thorough
+from tests.harness import as_a_user, thorough
 
 
 def wells(p, tilt):
@@ -90,7 +90,7 @@ np.testing.assert_allclose(jax.jit(lambda: best(a))(), 3)
 
 @pytest.mark.thorough
 def test_data_that_lies_on_one_of_two_devices():
-    subprocess.run([sys.executable, "-c", ON_ONE_DEVICE], cwd=Path(__file__).parents[2], check=True)
+    as_a_user("-c", ON_ONE_DEVICE)
 
 
 SCRIPT = """

@@ -1,16 +1,17 @@
-"""Each example runs, agrees with the independent answers that it prints, and saves its figure."""
+"""Each example runs, agrees with the independent answers that it prints, and saves its figure.
 
+It runs in a process of its own, with the compiler's default settings.
+"""
+
+import ast
 import re
-import runpy
-import sys
 from pathlib import Path
 
-import jax
 import matplotlib.pyplot as plt
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.harness import thorough
+from tests.harness import as_a_user, thorough
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 COMPARISON = re.compile(r"^.+: ([^:]+) \([^:]+: ([^:]+)\)$", re.MULTILINE)
@@ -33,25 +34,24 @@ EXPECTED = {
     "trajectory": (2, 0.01),
     "zigzag": (9, 2e-4),
 }
-# Each compiles many solves, of kinds that other tests check too.
-SLOW = {
-    *("certified_minimum", "data_fitting", "learning", "linear_algebra", "one_dimension"),
-    *("planning", "shared_parameter", "slam", "template_matching", "trajectory", "zigzag"),
-    *("geometric_median", "inverse_kinematics", "lasso_path", "ode_fitting"),
-}
+USUALLY = ("tidal_turbine",)
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    def run(name, *arguments):
-        monkeypatch.setattr(sys, "argv", [name, *arguments])
-        with jax.numpy_rank_promotion("allow"):
-            variables = runpy.run_path(str(EXAMPLES / f"{name}.py"))
-        return variables, capsys.readouterr().out
+def run(tmp_path, monkeypatch):
+    """What an example prints, and then the value of an expression in its variables, if given."""
+
+    def run(name, *arguments, then=None):
+        script = str(EXAMPLES / f"{name}.py")
+        shown = f"import runpy; print(eval({then!r}, runpy.run_path({script!r})))"
+        return as_a_user(*(("-c", shown) if then else (script,)), *arguments, cwd=tmp_path)
 
     monkeypatch.chdir(tmp_path)
-    yield run
-    plt.close("all")
+    return run
+
+
+def last_value(printed):
+    return ast.literal_eval(printed.splitlines()[-1])
 
 
 def numbers(text):
@@ -63,10 +63,10 @@ def test_no_example_is_left_out():
     assert names == {*EXPECTED, "quick_start", "logistic_regression"}
 
 
-@pytest.mark.parametrize("name", [thorough(n) if n in SLOW else n for n in EXPECTED])
+@pytest.mark.parametrize("name", [n if n in USUALLY else thorough(n) for n in EXPECTED])
 def test_example(name, run):
     count, allowed = EXPECTED[name]
-    comparisons = COMPARISON.findall(run(name)[1])
+    comparisons = COMPARISON.findall(run(name))
     assert len(comparisons) == count
     for found, independent in comparisons:
         assert_allclose(numbers(found), numbers(independent), atol=allowed, rtol=0, equal_nan=False)
@@ -79,14 +79,13 @@ def test_slam_reads_a_g2o_file(run):
     vertices = [f"VERTEX_SE2 {name} {name / 10} 0.1 0" for name in (10, 30, 20)]
     edges = [f"EDGE_SE2 {e} 0 0 100 0 0 100 0 100" for e in ("10 20 1", "20 30 1", "10 30 2.3")]
     Path("line.g2o").write_text("\n".join(["# A comment", *vertices, "", *edges]))
-    fit = run("slam", "line.g2o")[0]["fit"]
-    assert fit.success
-    assert_allclose(fit.x[:, 0], [1, 3.2, 2.1])
+    success, x = last_value(run("slam", "line.g2o", then="bool(fit.success), fit.x[:, 0].tolist()"))
+    assert success
+    assert_allclose(x, [1, 3.2, 2.1])
 
 
 def test_quick_start_finds_all_four_minima(run):
-    with jax.enable_x64(False):
-        printed = run("quick_start")[1]
+    printed = run("quick_start")
     assert re.search(r"jaxopt_course .* ms, 1000 of 1000", printed) and "optax" in printed
     minima = re.findall(r"minimum at \((.*)\)", printed)
     assert minima == ["-3.78, -3.28", "-2.81,  3.13", " 3.00,  2.00", " 3.58, -1.85"]
@@ -94,4 +93,4 @@ def test_quick_start_finds_all_four_minima(run):
 
 @pytest.mark.thorough
 def test_logistic_regression_matches_scikit_learn(run):
-    assert max(run("logistic_regression")[0]["errors"]) < 1e-5
+    assert max(last_value(run("logistic_regression", then="errors"))) < 1e-5

@@ -39,11 +39,10 @@ def either(*masks: Mask) -> Mask:
     return reduce(jnp.logical_or, arrays) if arrays else False
 
 
-def both(first: Mask, second: Callable[[], Mask]) -> Mask:
-    """The second is worked out only if it matters."""
-    if first is False or (other := second()) is False:
+def both(first: Mask, second: Mask) -> Mask:
+    if first is False or second is False:
         return False
-    return other if first is True else first if other is True else first & other
+    return second if first is True else first if second is True else jnp.logical_and(first, second)
 
 
 def negated(mask: Mask) -> Mask:

@@ -12,4 +12,5 @@ def full_precision() -> AbstractContextManager[Any]:
     By default a GPU or a TPU rounds float32 factors to ten bits or fewer. No solve converges on a
     cost with so much noise.
     """
-    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+    chosen = getattr(jax.config, "jax_default_matmul_precision", None)
+    return jax.default_matmul_precision(chosen or "highest")

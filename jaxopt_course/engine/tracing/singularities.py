@@ -32,14 +32,14 @@ from jaxopt_course.engine.tracing.jaxprs import (
 from jaxopt_course.engine.tracing.masks import Mask, both, either, negated, spread
 from jaxopt_course.engine.tracing.products import without_cotangent
 
-# For each operation, the operand in which its slope can be infinite, and the test of that.
-_POLES: dict[str, tuple[int, Callable[..., Array]]] = {
-    **dict.fromkeys(names("sqrt cbrt rsqrt log log2 integer_pow"), (0, lambda u: u == 0)),
-    **dict.fromkeys(names("asin acos acosh atanh"), (0, lambda u: jnp.abs(u) == 1)),
-    "log1p": (0, lambda u: u == -1),
-    "pow": (0, lambda u, p: (u == 0) & (p.real < 1) & (p != 0)),
-    "div": (1, lambda _, u: u == 0),
-    "atan2": (0, lambda y, x: (y == 0) & (x == 0)),
+# For each operation that can have an infinite slope, the test of its operands for that.
+_POLES: dict[str, Callable[..., Array]] = {
+    **dict.fromkeys(names("sqrt cbrt rsqrt log log2 integer_pow"), lambda u: u == 0),
+    **dict.fromkeys(names("asin acos acosh atanh"), lambda u: jnp.abs(u) == 1),
+    "log1p": lambda u: u == -1,
+    "pow": lambda u, p: (u == 0) & (p.real < 1) & (p != 0),
+    "div": lambda _, u: u == 0,
+    "atan2": lambda y, x: (y == 0) & (x == 0),
 }
 _LINEAR = masks.REARRANGEMENTS | names("add add_any sub neg convert_element_type copy")
 _CONSTANT = names("stop_gradient floor ceil round sign")
@@ -54,10 +54,11 @@ class Entries:
     """An array, and what is known of each of its entries near the present point."""
 
     value: Any
-    moves: Mask = False
-    is_steep: Mask = False
-    is_in_doubt: Mask = False
-    form: str = ""  # "affine", "product" of two that move, or sum of "squares".
+    moves: Mask = False  # Whether it may change with the inputs that are differentiated.
+    is_steep: Mask = False  # Whether it has an infinite slope that the chain rule gets right.
+    is_in_doubt: Mask = False  # Whether it has one that a zero may hide.
+    # "affine" in those inputs, a "product" of two values that move, a sum of "squares", or "".
+    form: str = ""
     # If it is a multiple of a root: what is under that, and the products and divisions since.
     radicand: "Entries | None" = None
     factors: tuple[tuple[Callable[..., Array], "Entries"], ...] = ()
@@ -65,15 +66,20 @@ class Entries:
     @property
     def absorbs(self) -> Mask:
         """Where it is a constant zero or infinity, which no factor can change."""
-        return both(negated(self.moves), lambda: (self.value == 0) | jnp.isinf(self.value))
+        if self.moves is True:
+            return False
+        return both(negated(self.moves), (self.value == 0) | jnp.isinf(self.value))
 
-    def only(self, counts: Callable[[], Mask]) -> "Entries":
+    @property
+    def is_singular(self) -> Mask:
+        return either(self.is_steep, self.is_in_doubt)
+
+    def only(self, counts: Mask) -> "Entries":
         """The same, with the entries that do not count taken as constants."""
-        if self.moves is False:
-            return self
-        kept = counts()
-        parts = (both(m, lambda: kept) for m in (self.moves, self.is_steep, self.is_in_doubt))
-        return Entries(self.value, *parts, self.form)  # type: ignore[arg-type]
+        moves, is_steep, is_in_doubt = (
+            both(mask, counts) for mask in (self.moves, self.is_steep, self.is_in_doubt)
+        )
+        return replace(self, moves=moves, is_steep=is_steep, is_in_doubt=is_in_doubt)
 
 
 def with_doubts(function: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, dict[int, Array]]]:
@@ -91,7 +97,7 @@ def with_doubts(function: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, di
             if output.is_in_doubt is not False
         }
         structure = jax.tree.structure(program.outputs)
-        return structure.unflatten([output.value for output in outputs]), doubts
+        return jax.tree.unflatten(structure, [output.value for output in outputs]), doubts
 
     return audited
 
@@ -135,35 +141,44 @@ def _through(
         # Its own derivative rule is trusted. Its formula shows where it is constant, as relu is.
         frozen = [replace(e, value=lax.stop_gradient(e.value)) for e in operands]
         found = zip(run(*values), _run(body, constants_of(body), frozen, False), strict=True)
-        return [Entries(v, e.moves, False, either(e.is_steep, e.is_in_doubt)) for v, e in found]
+        return [Entries(v, e.moves, False, e.is_singular) for v, e in found]
     if audits and (power := _power_of_root(equation, operands)):
         return [power]
 
-    is_pole, is_corner = _pole(equation, operands) if audits else (False, False)
-    if is_corner:
-        values[0] = without_cotangent(values[0], spread(is_pole, equation.outvars[0].aval))
-    results = run(*values)
+    is_pole = _pole(equation, operands) if audits else False
+    inputs = list(operands)
+    if is_pole is not False and name in ("sqrt", "pow") and operands[0].form == "squares":
+        corner = without_cotangent(values[0], spread(is_pole, equation.outvars[0].aval))
+        inputs[0], is_pole = replace(operands[0], value=corner), False
+    first, *others = _plainly(equation, run, inputs)
+    if is_pole is not False:
+        first = _at_pole(name, operands, first, is_pole)
+    return [_with_root(name, operands, first) if audits else first, *others]
+
+
+def _plainly(
+    equation: Any, run: Callable[..., list[Any]], operands: list[Entries]
+) -> list[Entries]:
+    """The results of an operation, with the masks that they inherit from its operands."""
+    name, values = equation.primitive.name, [operand.value for operand in operands]
+    results, form = run(*values), _form(name, equation.params, operands)
     counted = _counted(name, operands, results[0])
-    moves, is_steep, is_in_doubt = (
-        masks.reached(equation, run, values, [getattr(e, field) for e in counted])
+    inherited = (
+        masks.reached(equation, run, values, [getattr(operand, field) for operand in counted])
         for field in ("moves", "is_steep", "is_in_doubt")
     )
-    form = _form(name, equation.params, operands)
-    outputs = [Entries(*parts, form) for parts in zip(results, moves, is_steep, is_in_doubt)]  # noqa: B905
+    outputs = [
+        replace(Entries(*parts), form=form) for parts in zip(results, *inherited, strict=True)
+    ]
     if not _is_linear(name, operands):
-        outputs = [
-            replace(e, is_steep=False, is_in_doubt=either(e.is_steep, e.is_in_doubt))
-            for e in outputs
-        ]
+        outputs = [replace(e, is_steep=False, is_in_doubt=e.is_singular) for e in outputs]
     if name == "dot_general":
         return [_without_zero_rows(equation, operands, outputs[0])]
-    if name in _UNDERFLOWS and outputs[0].moves is not False:
+    if name in _UNDERFLOWS:
         has_zero = either(*(value == 0 for value in values if is_inexact(value)))
-        is_real = both(moves[0], lambda: either(results[0] != 0, has_zero))
-        outputs = [replace(outputs[0], moves=is_real)]
-    if is_pole is not False and not is_corner:
-        outputs = [_at_pole(outputs[0], counted[_POLES[name][0]], is_pole, name)]
-    return [_with_root(name, operands, outputs[0]), *outputs[1:]] if audits else outputs
+        is_exact = either(results[0] != 0, has_zero)
+        return [replace(outputs[0], moves=both(outputs[0].moves, is_exact))]
+    return outputs
 
 
 def _is_formula(body: Any) -> bool:
@@ -176,18 +191,19 @@ def _counted(name: str, operands: list[Entries], result: Any) -> list[Entries]:
     """The operands, without the entries that cannot change the result."""
     if name in ("mul", "div", "pow"):
         pairs = zip(operands, operands[::-1], strict=True)
-        return [a.only(lambda b=b: negated(b.absorbs)) for a, b in pairs]  # type: ignore[misc]
+        return [a if a.moves is False else a.only(negated(b.absorbs)) for a, b in pairs]
     if name in ("max", "min", "clamp"):
-        return [e.only(lambda e=e: e.value == result) for e in operands]  # type: ignore[misc]
+        return [operand.only(operand.value == result) for operand in operands]
     return operands
 
 
 def _without_zero_rows(equation: Any, operands: list[Entries], product: Entries) -> Entries:
     def has_terms(side: int) -> Mask:
         factor = operands[side]
-        return masks.in_product(equation, side, either(factor.moves, factor.value != 0))
+        is_there = factor.moves is True or either(factor.moves, jnp.asarray(factor.value) != 0)
+        return masks.in_product(equation, side, is_there)
 
-    return product.only(lambda: both(has_terms(0), partial(has_terms, 1)))
+    return product.only(both(has_terms(0), has_terms(1)))
 
 
 def _is_linear(name: str, operands: list[Entries]) -> bool:
@@ -214,25 +230,29 @@ def _form(name: str, params: dict[str, Any], operands: list[Entries]) -> str:
     return forms.pop() if keeps and len(forms) == 1 and "affine" not in forms else ""
 
 
-def _pole(equation: Any, operands: list[Entries]) -> tuple[Mask, bool]:
-    """Where the operation's own slope is infinite, and whether that would be a corner."""
+def _pole(equation: Any, operands: list[Entries]) -> Mask:
+    """Where the operation's own slope is infinite."""
     name = equation.primitive.name
     if name not in _POLES or (name == "integer_pow" and equation.params["y"] >= 0):
-        return False, False
-    place, test = _POLES[name]
-    if operands[place].moves is False and name != "atan2":
-        return False, False
-    is_corner = name in ("sqrt", "pow") and operands[0].form == "squares"
-    return test(*(jnp.asarray(operand.value) for operand in operands)), is_corner
+        return False
+    if _steep_operand(name, operands).moves is False:
+        return False
+    return _POLES[name](*(jnp.asarray(operand.value) for operand in operands))
 
 
-def _at_pole(result: Entries, operand: Entries, is_pole: Mask, name: str) -> Entries:
-    moves = result.moves if name == "atan2" else operand.moves
-    is_infinite = spread(both(moves, lambda: is_pole), result.value)
-    value = result.value
-    if moves is not True:
+def _steep_operand(name: str, operands: list[Entries]) -> Entries:
+    """The operand in which the slope is infinite. An angle's is so in both."""
+    if name == "atan2":
+        return Entries(None, either(*(operand.moves for operand in operands)))
+    return operands[name == "div"]
+
+
+def _at_pole(name: str, operands: list[Entries], result: Entries, is_pole: Mask) -> Entries:
+    operand, value = _steep_operand(name, operands), result.value
+    is_infinite = spread(both(both(is_pole, operand.moves), result.moves), value)
+    if operand.moves is not True:
         value = _constant_to_higher_order(value, spread(is_pole, value) & ~is_infinite)
-    if operand.form == "affine" and name != "atan2":
+    if operand.form == "affine":
         return replace(result, value=value, is_steep=is_infinite)
     return replace(result, value=value, is_in_doubt=either(result.is_in_doubt, is_infinite))
 
@@ -302,8 +322,7 @@ def _through_bodies(equation: Any, operands: list[Entries], audits: bool) -> lis
     """A loop or a branch, with the masks among the values that it passes on."""
 
     def packed(entries: Entries) -> Any:
-        doubts = either(entries.is_steep, entries.is_in_doubt)
-        parts = (spread(mask, entries.value) for mask in (entries.moves, doubts))
+        parts = (spread(mask, entries.value) for mask in (entries.moves, entries.is_singular))
         return (entries.value, *parts) if is_inexact(entries.value) else entries.value
 
     def unpacked(parts: Any) -> Entries:

@@ -1,0 +1,1 @@
+"""Problems of every family that are built backwards from their answers."""
