@@ -97,6 +97,39 @@ def test_basins_colour_each_start_by_its_minimum():
     assert_array_equal(ax.collections[0].get_offsets(), [[-1.1, 0], [-0.9, 0]])
 
 
+def moved(p, shift):
+    return wells(p) + shift
+
+
+def test_path_and_animation_take_arguments_a_view_and_axes():
+    result, view = replace(solve(), nit=np.int32(1)), ((-3, 3), (-2, 2))
+    ax = jc.plot.path(moved, result, (100.0,), view=view)
+    assert (ax.get_xlim(), ax.get_ylim()) == view
+    assert min(c.levels.min() for c in ax.collections if hasattr(c, "levels")) > 99
+    ax = plt.subplots()[1]
+    ax.figure.set_dpi(10)
+    assert jc.plot.animate(moved, result, (100.0,), ax=ax, view=view).to_jshtml()
+    assert ax.get_xlim() == view[0]
+
+
+def test_each_picture_is_drawn_on_the_given_axes():
+    def level(x, height):
+        return height + 0 * x
+
+    x, y = [0, 1, 2, 3], np.array([1.0, 2.0, 4.0, 5.0])
+    starts = {"a": jnp.array([-1.1, -0.9, 0.9, jnp.nan]), "b": jnp.zeros(4)}
+    first, second, third, fourth, fifth = plt.subplots(5)[1]
+    assert jc.plot.convergence(solve(), ax=first) is first
+    assert jc.plot.basins(jc.multistart(wells, starts), starts, ax=second) is second
+    fit = jc.curve_fit(level, x, y, {"height": 0})
+    assert jc.plot.fit(level, x, y, fit, sigma=0.25, ax=third) is third
+    assert_allclose(np.ptp(third.collections[0].get_segments(), axis=1), [[0, 0.5]] * 4)
+    jc.plot.surface(lambda x, a: a * x[0] * x[1], [0, 0], (3.0,), radius=2, ax=fourth)
+    assert labels(fourth) == ["curvature -3", "curvature 3"] and fourth.get_xlim() == (-2, 2)
+    jc.plot.search(lambda x, a: (x - a) ** 2, 0.0, (1.0,), steps=2, ax=fifth)
+    assert_allclose(fifth.lines[0].get_ydata(), (fifth.lines[0].get_xdata() - 1) ** 2)
+
+
 def test_mistakes():
     result = solve()
     with pytest.raises(ValueError, match="history=True"):

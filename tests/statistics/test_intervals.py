@@ -120,9 +120,9 @@ def test_intervals_hold_the_truth_as_often_as_they_say(noise):
 @pytest.mark.parametrize("parameter", ["rate", thorough(-1)])
 def test_the_plot_of_a_profile_crosses_the_level_at_the_ends(parameter):
     y = np.asarray(noisy(0.8, 0.1))
-    ax = jc.plot.profile(
-        jc.curve_fit, rise, T, y, [2, 1], bounds=([0, 0], np.inf), parameter=parameter
-    )
+    drawing = {"parameter": parameter, "level": 0.6827, "ax": plt.gca()}
+    ax = jc.plot.profile(jc.curve_fit, rise, T, y, [2, 1], bounds=([0, 0], np.inf), **drawing)
+    assert ax is drawing["ax"]
     plt.close("all")
     level = scipy.stats.f.ppf(0.6827, 1, 8)
     assert ax.get_xlabel() == "rate"
