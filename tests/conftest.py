@@ -4,6 +4,8 @@ import os
 import jax
 from hypothesis import settings
 
+from jaxopt_course.engine import compiled
+
 pytest_plugins = ["tests.interface"]
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -19,6 +21,9 @@ flags = [
 if jax.__version_info__ < (0, 11):  # Its older code generator saves a third more.
     flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join(flags)
+# A direct call names its own level of optimisation, which would override the setting above.
+usual_options = compiled._options
+compiled._options = lambda effort: usual_options(None if effort is None else 0)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # Lowering is a seventh quicker.
 gc.set_threshold(100_000)  # Traces are many small objects that live long.
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -43,7 +43,7 @@ _detected: Recent[dict[Derivative, Pattern | None]] = Recent(MOST_KEPT)
 
 
 def can_detect(objective: Objective) -> bool:
-    return is_known(_indices(objective))
+    return is_known(_whole_numbers(objective))
 
 
 def detected(objective: Objective, derivative: Derivative, start: list[Any]) -> Pattern | None:
@@ -84,10 +84,12 @@ def _widen(objective: Objective, result: Result) -> bool:
 def _patterns_of(objective: Objective) -> dict[Derivative, Pattern | None]:
     """Index arrays and closed-over values often set a pattern, and float arguments seldom do."""
     closed_over = filter(is_known, objective.data[: objective.traced.captured_count])
-    return _detected.get((objective.traced, by_value([*closed_over, *_indices(objective)])), dict)
+    return _detected.get(
+        (objective.traced, by_value([*closed_over, *_whole_numbers(objective)])), dict
+    )
 
 
-def _indices(objective: Objective) -> list[Any]:
+def _whole_numbers(objective: Objective) -> list[Any]:
     return [array for array in objective.data if not is_inexact(array)]
 
 
@@ -133,7 +135,10 @@ def _reaches(
     data: list[Any],
     chosen: Array,
 ) -> Array:
-    """Which outputs of a product depend on any of the chosen inputs, at any of the points."""
+    """Which outputs of a product depend on any of the chosen inputs, at any of the points.
+
+    The product is with the matrix if `way` is 0, and with its transpose if it is 1.
+    """
 
     def at(x: Array) -> Array:
         product = derivative.products(template.with_data(data), x)[way]

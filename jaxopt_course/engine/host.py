@@ -15,7 +15,7 @@ from jax import Array, lax
 
 
 def call_host(function: Callable[..., Any], like: Any, *arguments: Any) -> Array:
-    """`function(*arguments)`, which gets NumPy arrays and returns one of the type of `like`."""
+    """`function(*arguments)`, which gets NumPy arrays and returns a real one such as `like`."""
     kind = jax.typeof(like)
     shape, dtype = kind.shape, np.dtype(kind.dtype)
     on_host, words = _with_words(function, arguments)

@@ -86,7 +86,13 @@ class OfLikelihood(Errors):
             rows = jnp.vstack([rows, jnp.where(jnp.outer(is_active, is_free), jacobian, 0)])
             objective = objective.lagrangian(point.dual)
         hessian = jnp.where(jnp.outer(is_free, is_free), objective.hessian(point.x), 0)
-        return inverse_on_face(hessian, rows, objective.eps)
+        inverse = inverse_on_face(hessian, rows, objective.eps)
+        # Where the cost has no curvature, as at the corner of a norm, the errors are unknown.
+        is_defined = jnp.all(jnp.isfinite(hessian))
+        return inverse._replace(
+            matrix=jnp.where(is_defined, inverse.matrix, jnp.nan),
+            is_undetermined=inverse.is_undetermined & is_defined,
+        )
 
 
 @dataclass(frozen=True)

@@ -122,7 +122,7 @@ class ProximalResidual(Criterion):
 
     def review(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
         point, is_settled, weakest, evaluations = _polish(objective, watch, point, tol)
-        lower, falls = _probe(objective, watch, point, weakest)
+        lower, falls, probes = _probe(objective, watch, point, weakest)
         idle = jnp.where(point.value + point.noise < watch.reviewed, 0, watch.idle + 1)
         reason = first_that_holds(
             (falls, Reason.RUNNING),
@@ -134,7 +134,7 @@ class ProximalResidual(Criterion):
         target = jnp.maximum(TIGHTER * watch.target, objective.eps)
         watch = watch._replace(target=target, reviewed=point.value, idle=idle)
         point = point._replace(x=jnp.where(falls, lower, point.x))
-        return Verdict(point, reason, evaluations + len(PROBES), watch)
+        return Verdict(point, reason, evaluations + probes, watch)
 
     def condition(self, objective: Any, x: Array) -> Array:
         return objective.residual(x, objective.gradient(x), objective.natural_steps(x))
@@ -210,19 +210,27 @@ def _polish(
     return end.point, end.length <= min(LOOSE(eps), 1e-4), end.weakest, end.evaluations
 
 
-def _probe(problem: Composite, watch: Watch, point: Point, weakest: Array) -> tuple[Array, Array]:
-    """The lowest point along a direction of low curvature, and whether it is clearly lower."""
+def _probe(
+    problem: Composite, watch: Watch, point: Point, weakest: Array
+) -> tuple[Array, Array, int]:
+    """The lowest point along a direction of low curvature, whether it is clearly lower, and the
+    number of samples."""
     steps, model = watch.steps, Linearized(problem, point.x, watch.steps)
     found = model.free_curvature(generic_vector(steps), NEARBY(problem.eps), PRODUCTS_FOR_PROBE)
     direction = model.unit * jnp.where(found.indefinite, found.direction, found.x)
     direction = jnp.where(jnp.any(weakest != 0), weakest, direction)
     direction /= positive_or(largest_magnitude(direction / typical_magnitudes(watch.extent)), 1)
 
-    def sample(distance: Array) -> tuple[Array, Array]:
-        x = problem.prox(point.x - steps * point.gradient + distance * direction, steps)
+    moves = jnp.array(PROBES, steps.dtype)[:, None] * direction[None, :]
+    if problem.kinks:  # The gradient at a kink may hold x against a side from which the cost falls.
+        away = PROBES[-1] * typical_magnitudes(watch.extent) * jnp.abs(generic_vector(steps))
+        moves = jnp.vstack([moves, *(steps * point.gradient + sign * away for sign in (1, -1))])
+
+    def sample(move: Array) -> tuple[Array, Array]:
+        x = problem.prox(point.x - steps * point.gradient + move, steps)
         value = problem.value(x) + problem.penalty(x)
         return x, jnp.where(jnp.isfinite(value), value, jnp.inf)
 
-    points, values = lax.map(sample, jnp.array(PROBES, steps.dtype))
+    points, values = lax.map(sample, moves)
     margin = SETTLED * point.noise + TIGHT(problem.eps) * (watch.start_value - point.value)
-    return points[jnp.argmin(values)], jnp.min(values) < point.value - margin
+    return points[jnp.argmin(values)], jnp.min(values) < point.value - margin, len(moves)

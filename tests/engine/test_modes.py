@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
 from jaxopt_course.engine.host import call_host
-from tests.harness import ALL, as_a_user, each
+from tests.harness import as_a_user, each, named
 
 DOTTIE = 0.7390851332151607  # The fixed point of the cosine.
 
@@ -19,11 +19,10 @@ def test_without_jit():
         assert_allclose(jc.minimize(lambda x: (x - 3) ** 2 / 2, 0.0, penalty=jc.L1(1.0)).x, 2)
 
 
-@each(ALL, usually=())
-def test_every_method_starts_without_jit(solver):
+@each(named("bfgs", "levenberg-marquardt", "root-newton", "linprog-simplex"), usually=())
+def test_other_families_without_jit(solver):
     with jax.disable_jit():
-        result = solver.reciprocal(1.0, 2.0, 1.25, max_steps=0)
-    assert result.nit == 0
+        assert_allclose(solver.reciprocal(0.5, 2.0, 1.25).x, 0.4)
 
 
 def test_a_batch_leaks_no_tracer():

@@ -42,6 +42,16 @@ def spring(x):
     return 3 * length * length
 
 
+def matern(squares):
+    distances = jnp.sqrt(squares)
+    return jnp.sum((1 + distances) * jnp.exp(-distances))
+
+
+def mahalanobis(x):
+    between = x[:, None, None] - x[None, :, None]
+    return jnp.sum(jnp.sqrt(jnp.sum(between * (between @ np.array([[3.0]])), axis=-1)))
+
+
 # A cost, a point, and a cost that is equal to it nearby and gives the plain chain rule no trouble.
 RIGHT = {
     "squared norm": (lambda x: norm(x) ** 2, ORIGIN, lambda x: x @ x),
@@ -60,6 +70,31 @@ RIGHT = {
         lambda x: jnp.sum((jnp.sqrt(x[0] * T * x[1]) + x[1]) ** 2),
         np.ones(2),
         lambda x: jnp.sum((jnp.sqrt(x[0] * T[1:] * x[1]) + x[1]) ** 2) + x[1] ** 2,
+    ),
+    "fitted exponent": (
+        lambda x: jnp.sum(jnp.exp(-((T / x[0]) ** x[1]))),
+        np.array([2, 0.6]),
+        lambda x: jnp.sum(jnp.exp(-((T[1:] / x[0]) ** x[1]))),
+    ),
+    "infinite datum": (
+        lambda x: jnp.sum(1 / (1 + (x[0] / T) ** x[1]) + 1 / (1 + jnp.exp(-x[1] * jnp.log(T)))),
+        np.array([2, 0.6]),
+        lambda x: jnp.sum(1 / (1 + (x[0] / T[1:]) ** x[1]) + 1 / (1 + T[1:] ** -x[1])),
+    ),
+    "overflow": (
+        lambda x: jnp.sum(jnp.exp(-x[0] * jnp.exp(x[1] * np.array([1, 1e4])))),
+        np.ones(2),
+        lambda x: jnp.exp(-x[0] * jnp.exp(x[1])),
+    ),
+    "expanded distances": (
+        lambda x: matern(jnp.maximum(x[:, None] ** 2 + x[None] ** 2 - 2 * jnp.outer(x, x), 0)),
+        np.array([3.0, 1]),
+        lambda x: 2 * matern((x[0] - x[1]) ** 2),
+    ),
+    "quadratic forms": (
+        mahalanobis,
+        np.array([3.0, 1]),
+        lambda x: 2 * 3**0.5 * (x[0] - x[1]),
     ),
     "zero row": (
         lambda x: jnp.sum(jnp.sqrt(np.outer(T, [1, 2]) @ x)),
@@ -107,6 +142,10 @@ HIDDEN = {
     "root of a product": lambda x: -jnp.sqrt(x[0] * x[1]),
     "product of roots": lambda x: -jnp.sqrt(2 * x[0]) * jnp.sqrt(3 * x[1]),
     "powers": lambda x: -jnp.prod(x ** np.array([0.3, 0.7])),
+    "sum of products": lambda x: -jnp.sqrt(x[0] * x[1] + x[1] * x[0]),
+    "clipped product": lambda x: -jnp.sqrt(jnp.maximum(x[0] * x[1], 0)),
+    "square in a product": lambda x: -((x[0] ** 2 * x[1]) ** (1 / 3)),
+    "cusp": lambda x: -((x @ x) ** 0.25),
     "root of a cube": lambda x: jnp.cbrt(x[0] ** 3),
     "logarithm": lambda x: jnp.exp(jnp.log(x[0]) / 2),
     "reciprocal": lambda x: 1 / jnp.sum(1 + 1 / x),
@@ -172,6 +211,41 @@ def test_a_corner_of_the_box_that_only_seems_to_hold_is_left(gain, dtype):
     result = jc.minimize(lambda x: x.sum() / 10 - gain(x), ORIGIN.astype(dtype), bounds=(0, 1))
     assert result.success
     assert_allclose([result.fun, *result.x], [-0.8, 1, 1], rtol=1e-6)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("gain", "least"),
+    [(norm, 0.2 - 2**0.5), (lambda x: jnp.sum(jnp.where(x > 0, jnp.sqrt(x), 0)), -1.8)],
+)
+def test_a_kink_at_the_corner_of_a_projection_is_left(gain, least):
+    result = jc.minimize(
+        lambda x: x.sum() / 10 - gain(x), ORIGIN, projection=lambda x: x.clip(0, 1)
+    )
+    assert result.success
+    assert_allclose(result.fun, least)
+
+
+@pytest.mark.thorough
+def test_errors_at_the_corner_of_a_norm_are_unknown():
+    assert np.isnan(
+        jc.minimize(lambda x: x @ x - jnp.cos(norm(x)), ORIGIN, errors=True).stderr
+    ).all()
+
+
+@pytest.mark.thorough
+def test_a_noisy_fit_with_a_zero_time_and_a_fitted_exponent_has_errors_and_a_derivative():
+    def model(t, size, scale, exponent):
+        return size * jnp.exp(-((t / scale) ** exponent))
+
+    def fit(times, y):
+        result = jc.curve_fit(model, times, y, [1, 1.2, 0.7])
+        return jnp.stack([result.x, result.stderr])
+
+    t = np.array([0, 0.5, 1, 2, 4])
+    y = model(t, 1, 1, 0.6) + np.array([1, -1, 2, 0, -1]) / 100
+    moved = jax.jit(lambda times: jax.jvp(lambda y: fit(times, y), (y,), (t,)))
+    assert_allclose(moved(t), moved(t + 1e-30), rtol=1e-7, equal_nan=False)
 
 
 @pytest.mark.thorough

@@ -41,7 +41,7 @@ PRIMITIVES = names(
     convert_element_type copy iota broadcast_in_dim reshape squeeze transpose rev pad
     slice dynamic_slice dynamic_update_slice gather concatenate split stack unstack tile
     reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or argmin argmax cumsum
-    dot_general reshard reduce_precision annihilating_mul without_cotangent
+    dot_general reshard reduce_precision annihilating_mul with_nan_cotangent
     """
 )
 

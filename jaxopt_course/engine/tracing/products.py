@@ -17,9 +17,9 @@ def annihilating_product(a: Array, b: Array) -> Array:
     return _annihilating.bind(*jnp.broadcast_arrays(a, b))
 
 
-def without_cotangent(value: Array, is_undefined: Array) -> Array:
-    """The value itself, for which reverse mode gives NaN in the entries that are marked."""
-    return _undefined.bind(*jnp.broadcast_arrays(value, is_undefined))
+def with_nan_cotangent(value: Array, is_marked: Array) -> Array:
+    """The value itself. In reverse mode, its marked entries pass NaN back, whatever they get."""
+    return _marking.bind(*jnp.broadcast_arrays(value, is_marked))
 
 
 def _elementwise(name: str, function: Callable[[Array, Array], Array]) -> Primitive:
@@ -49,9 +49,9 @@ ad.defbilinear(
     lambda cotangent, a, _: annihilating_product(a, cotangent),
 )
 
-_undefined = _elementwise("without_cotangent", lambda value, _: value)
-ad.defjvp(_undefined, lambda tangent, _, marked: without_cotangent(tangent, marked), None)
-ad.primitive_transposes[_undefined] = lambda cotangent, _, marked: [
+_marking = _elementwise("with_nan_cotangent", lambda value, _: value)
+ad.defjvp(_marking, lambda tangent, _, marked: with_nan_cotangent(tangent, marked), None)
+ad.primitive_transposes[_marking] = lambda cotangent, _, marked: [
     ad.instantiate_zeros(cotangent) * jnp.where(marked, jnp.nan, 1),
     None,
 ]

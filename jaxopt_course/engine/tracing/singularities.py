@@ -11,6 +11,7 @@ A root, a logarithm or a division has an infinite slope at one point. An entry t
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import partial
 from typing import Any
 
@@ -30,7 +31,7 @@ from jaxopt_course.engine.tracing.jaxprs import (
     names,
 )
 from jaxopt_course.engine.tracing.masks import Mask, both, either, negated, spread
-from jaxopt_course.engine.tracing.products import without_cotangent
+from jaxopt_course.engine.tracing.products import with_nan_cotangent
 
 # For each operation that can have an infinite slope, the test of its operands for that.
 _POLES: dict[str, Callable[..., Array]] = {
@@ -43,10 +44,20 @@ _POLES: dict[str, Callable[..., Array]] = {
 }
 _LINEAR = masks.REARRANGEMENTS | names("add add_any sub neg convert_element_type copy")
 _CONSTANT = names("stop_gradient floor ceil round sign")
-_KEEPS_SQUARES = names("mul dot_general max real convert_element_type copy")
+_KEEPS_FORM = names("mul dot_general max real convert_element_type copy")
+_KEEPS_SOURCE = names("mul div dot_general transpose reshape convert_element_type")
 _FORMULAS = masks.ELEMENTWISE | _LINEAR | _CONSTANT | names("jit eq ne lt le gt ge and or not")
 # These are zero only if an operand is, or by underflow.
 _UNDERFLOWS = names("mul div pow integer_pow square exp exp2 logistic erfc")
+
+
+class Form(Enum):
+    """How a value depends on the inputs that are differentiated."""
+
+    AFFINE = auto()
+    SQUARES = auto()  # A weighted sum of squares, or a quadratic form in one array.
+    SUM = auto()  # Any other sum or difference, whose terms may cancel.
+    OTHER = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +68,8 @@ class Entries:
     moves: Mask = False  # Whether it may change with the inputs that are differentiated.
     is_steep: Mask = False  # Whether it has an infinite slope that the chain rule gets right.
     is_in_doubt: Mask = False  # Whether it has one that a zero may hide.
-    # "affine" in those inputs, a "product" of two values that move, a sum of "squares", or "".
-    form: str = ""
+    form: Form = Form.OTHER
+    source: "Entries | None" = None  # An earlier array of which it is a multiple or a product.
     # If it is a multiple of a root: what is under that, and the products and divisions since.
     radicand: "Entries | None" = None
     factors: tuple[tuple[Callable[..., Array], "Entries"], ...] = ()
@@ -89,7 +100,7 @@ def with_doubts(function: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, di
         program, captured = Program.trace(function, moving)
         if not program.primitives & {*_POLES, "abs"}:
             return program(captured, moving), {}
-        inputs = [Entries(leaf, True, form="affine") for leaf in jax.tree.leaves(moving)]
+        inputs = [Entries(leaf, True, form=Form.AFFINE) for leaf in jax.tree.leaves(moving)]
         outputs = _run(program.jaxpr, program.constants(captured), inputs, True)
         doubts = {
             i: spread(output.is_in_doubt, output.value)
@@ -105,7 +116,7 @@ def with_doubts(function: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, di
 def _run(
     jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Entries], audits: bool
 ) -> list[Entries]:
-    """Unless it `audits`, it only passes the masks on."""
+    """With `audits`, it marks the infinite slopes that it meets. Otherwise it only passes marks."""
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     variables, given = [*jaxpr.constvars, *jaxpr.invars], [*map(Entries, constants), *inputs]
     known = dict(zip(variables, given, strict=True))
@@ -145,24 +156,27 @@ def _through(
     if audits and (power := _power_of_root(equation, operands)):
         return [power]
 
-    is_pole = _pole(equation, operands) if audits else False
-    inputs = list(operands)
-    if is_pole is not False and name in ("sqrt", "pow") and operands[0].form == "squares":
-        corner = without_cotangent(values[0], spread(is_pole, equation.outvars[0].aval))
-        inputs[0], is_pole = replace(operands[0], value=corner), False
-    first, *others = _plainly(equation, run, inputs)
+    is_pole, inputs = audits and _pole(equation, operands), list(operands)
+    if is_pole is not False and name in ("sqrt", "pow") and operands[0].form is Form.SQUARES:
+        # Any lower power than a square root has a cusp, and an infinite slope.
+        is_corner = both(is_pole, name == "sqrt" or jnp.asarray(values[1]).real >= 0.5)
+        is_pole = name == "pow" and both(is_pole, negated(is_corner))
+        # The zero slopes of the squares annihilate this NaN in a gradient, and not in a Hessian.
+        marked = with_nan_cotangent(values[0], spread(is_corner, equation.outvars[0].aval))
+        inputs[0] = replace(operands[0], value=marked)
+    first, *others = _inheriting(equation, run, inputs)
     if is_pole is not False:
         first = _at_pole(name, operands, first, is_pole)
-    return [_with_root(name, operands, first) if audits else first, *others]
+    return [_with_origins(name, operands, first) if audits else first, *others]
 
 
-def _plainly(
+def _inheriting(
     equation: Any, run: Callable[..., list[Any]], operands: list[Entries]
 ) -> list[Entries]:
     """The results of an operation, with the masks that they inherit from its operands."""
     name, values = equation.primitive.name, [operand.value for operand in operands]
     results, form = run(*values), _form(name, equation.params, operands)
-    counted = _counted(name, operands, results[0])
+    counted = _effective(name, operands, results[0])
     inherited = (
         masks.reached(equation, run, values, [getattr(operand, field) for operand in counted])
         for field in ("moves", "is_steep", "is_in_doubt")
@@ -187,14 +201,21 @@ def _is_formula(body: Any) -> bool:
     return body is not None and all(equation.primitive.name in _FORMULAS for equation in inner)
 
 
-def _counted(name: str, operands: list[Entries], result: Any) -> list[Entries]:
+def _effective(name: str, operands: list[Entries], result: Any) -> list[Entries]:
     """The operands, without the entries that cannot change the result."""
     if name in ("mul", "div", "pow"):
         pairs = zip(operands, operands[::-1], strict=True)
         return [a if a.moves is False else a.only(negated(b.absorbs)) for a, b in pairs]
     if name in ("max", "min", "clamp"):
-        return [operand.only(operand.value == result) for operand in operands]
+        return [e.only(_is_chosen(e, operands, result)) for e in operands]
     return operands
+
+
+def _is_chosen(operand: Entries, operands: list[Entries], result: Array) -> Mask:
+    """A sum that is clipped exactly at its limit counts as clipped. Its terms have cancelled, as
+    on the diagonal of max(|a|² + |b|² − 2ab, 0)."""
+    limits = [e.value for e in operands if e.moves is False and operand.form is Form.SUM]
+    return both(operand.value == result, negated(either(*(limit == result for limit in limits))))
 
 
 def _without_zero_rows(equation: Any, operands: list[Entries], product: Entries) -> Entries:
@@ -212,22 +233,24 @@ def _is_linear(name: str, operands: list[Entries]) -> bool:
     return name in _LINEAR or is_scaled
 
 
-def _form(name: str, params: dict[str, Any], operands: list[Entries]) -> str:
-    real = [operand for operand in operands if is_inexact(operand.value)]
-    forms = {operand.form for operand in real if operand.moves is not False}
+def _form(name: str, params: dict[str, Any], operands: list[Entries]) -> Form:
+    numbers = [operand for operand in operands if is_inexact(operand.value)]
+    moving = [operand for operand in numbers if operand.moves is not False]
+    forms, first, last = {operand.form for operand in moving}, moving[0], moving[-1]
     if name == "square" or (name == "integer_pow" and params["y"] == 2):
-        return "squares"
-    if _is_linear(name, operands) and forms == {"affine"}:
-        return "affine"
-    if name in ("add", "reduce_sum"):
-        return "squares" if {e.form for e in real} <= {"product", "squares"} else ""
-    if name in ("mul", "dot_general") and all(e.moves is not False for e in real):
-        is_square = name == "dot_general" or real[0] is real[1] or "squares" in forms
-        return "squares" if is_square else "product"
+        return Form.SQUARES
+    if _is_linear(name, operands) and forms == {Form.AFFINE}:
+        return Form.AFFINE
+    if name in ("add", "sub"):
+        is_squares = name == "add" and all(e.form is Form.SQUARES for e in numbers)
+        return Form.SQUARES if is_squares else Form.SUM
+    if name in ("mul", "dot_general") and len(moving) == 2:
+        is_quadratic = (first.source or first) is (last.source or last)
+        return Form.SQUARES if is_quadratic or Form.SQUARES in forms else Form.OTHER
     if name == "div":
-        return real[0].form * (real[0].form != "affine")
-    keeps = name in masks.REARRANGEMENTS or name in _KEEPS_SQUARES
-    return forms.pop() if keeps and len(forms) == 1 and "affine" not in forms else ""
+        return Form.SQUARES if numbers[0].form is Form.SQUARES else Form.OTHER
+    is_kept = name in masks.REARRANGEMENTS or name in _KEEPS_FORM
+    return first.form if is_kept and len(forms) == 1 and Form.AFFINE not in forms else Form.OTHER
 
 
 def _pole(equation: Any, operands: list[Entries]) -> Mask:
@@ -244,36 +267,23 @@ def _steep_operand(name: str, operands: list[Entries]) -> Entries:
     """The operand in which the slope is infinite. An angle's is so in both."""
     if name == "atan2":
         return Entries(None, either(*(operand.moves for operand in operands)))
-    return operands[name == "div"]
+    return operands[1] if name == "div" else operands[0]
 
 
 def _at_pole(name: str, operands: list[Entries], result: Entries, is_pole: Mask) -> Entries:
-    operand, value = _steep_operand(name, operands), result.value
-    is_infinite = spread(both(both(is_pole, operand.moves), result.moves), value)
-    if operand.moves is not True:
-        value = _constant_to_higher_order(value, spread(is_pole, value) & ~is_infinite)
-    if operand.form == "affine":
-        return replace(result, value=value, is_steep=is_infinite)
-    return replace(result, value=value, is_in_doubt=either(result.is_in_doubt, is_infinite))
+    operand = _steep_operand(name, operands)
+    is_infinite = spread(both(both(is_pole, operand.moves), result.moves), result.value)
+    if operand.form is Form.AFFINE:
+        return replace(result, is_steep=is_infinite)
+    return replace(result, is_in_doubt=either(result.is_in_doubt, is_infinite))
 
 
-@jax.custom_jvp
-def _constant_to_higher_order(value: Array, is_constant: Array) -> Array:
-    """A second derivative takes the tangents of the values by the plain rule, which gives NaN."""
-    return value
-
-
-_constant_to_higher_order.defjvp(
-    lambda primals, tangents: (
-        lax.select(primals[1], lax.stop_gradient(primals[0]), primals[0]),
-        tangents[0],
-    )
-)
-
-
-def _with_root(name: str, operands: list[Entries], result: Entries) -> Entries:
-    """The result, with a record of how it comes from a root, if it does."""
+def _with_origins(name: str, operands: list[Entries], result: Entries) -> Entries:
+    """The result, with its `source`, and a record of how it comes from a root if it does."""
     first, dtype = operands[0], jnp.result_type(result.value)
+    if name == "conj" or (name in _KEEPS_SOURCE and _is_linear(name, operands)):
+        factor = next(operand for operand in operands if operand.moves is not False)
+        result = replace(result, source=factor.source or factor)
     if name == "sqrt" and dtype.kind == "f":
         return replace(result, radicand=first)
     if name == "abs" and jnp.iscomplexobj(first.value):
@@ -310,7 +320,7 @@ def _power_of_root(equation: Any, operands: list[Entries]) -> Entries | None:
     if name == "mul":
         return scaled(first.radicand, first.factors + last.factors)
     if is_power and exponent % 2 == 0:
-        square = scaled(first.radicand, 2 * first.factors)
+        square = scaled(first.radicand, (*first.factors, *first.factors))
         return square if exponent == 2 else _call(lambda u: u ** (exponent // 2), square)
     if first.factors:  # A factor may be negative, and then the sign would be lost.
         return None

@@ -8,6 +8,7 @@ those, and the derivative is then NaN.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,34 +22,62 @@ from jaxopt_course.engine.tracing.products import annihilating_product
 from jaxopt_course.engine.tracing.singularities import with_doubts
 from jaxopt_course.engine.tracing.substitution import Rules, Spelling, grouped, substituted
 
+Leaves = dict[int, Array]  # By their places among all the leaves of the arguments.
+Jvp = Callable[[Callable[[Leaves], Any], Leaves, Leaves], tuple[Any, Any]]
+
 # A product of matrices is written out term by term, up to this many terms.
 MOST_TERMS = 2**12
 
 
 def with_careful_derivatives(function: Callable[..., Any], annihilates: bool) -> Callable[..., Any]:
     """The same pure function of pytrees of arrays, with `CHOICES` and, if asked, this rule."""
+    return _with_rule(function, _with_audit if annihilates else _with_choices)
+
+
+def _with_rule(function: Callable[..., Any], jvp: Jvp) -> Callable[..., Any]:
+    """The function, differentiated by `jvp` as a function of those leaves that have a tangent."""
     careful = jax.custom_jvp(function)
 
     def rule(primals: tuple, tangents: tuple) -> Any:
         leaves, structure = jax.tree.flatten(primals)
         moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if is_moving(t)}
 
-        def of_moving(values: dict[int, Any]) -> Any:
+        def of_moving(values: Leaves) -> Any:
             filled = (values.get(i, leaf) for i, leaf in enumerate(leaves))
             return function(*jax.tree.unflatten(structure, filled))
 
-        at = {i: leaves[i] for i in moving}
-        plain, fixed = Program.trace(with_doubts(of_moving) if annihilates else of_moving, at)
-        chosen = substituted(plain, CHOICES)
-        if not annihilates:
-            return jax.jvp(lambda values: chosen(fixed, values), (at,), (moving,))
-        outputs, push, doubts = jax.linearize(lambda at: chosen(fixed, at), at, has_aux=True)
-        program, captured = Program.trace(push, moving)
-        changes = substituted(program, _RULES)(captured, moving)
-        return outputs, _undefined_where(doubts, changes, moving)
+        return jvp(of_moving, {i: leaves[i] for i in moving}, moving)
 
     careful.defjvp(rule, symbolic_zeros=True)
     return careful
+
+
+def _with_choices(function: Callable[[Leaves], Any], at: Leaves, tangents: Leaves) -> Any:
+    program, captured = Program.trace(function, at)
+    return jax.jvp(partial(substituted(program, CHOICES), captured), (at,), (tangents,))
+
+
+def _with_audit(function: Callable[[Leaves], Any], at: Leaves, tangents: Leaves) -> Any:
+    plain, fixed = Program.trace(with_doubts(function), at)
+    chosen = partial(substituted(plain, CHOICES), fixed)
+    # A second derivative differentiates the values and the slopes, and meets the same zeros there.
+    slopes, captured = Program.trace(lambda at: jax.linearize(chosen, at, has_aux=True), at)
+    flat = _with_rule(lambda *arguments: jax.tree.leaves(slopes(*arguments)), _annihilating)
+    outputs, push, doubts = jax.tree.unflatten(
+        jax.tree.structure(slopes.outputs), flat(captured, at)
+    )
+    return outputs, _undefined_where(doubts, _pushed(push, tangents), tangents)
+
+
+def _annihilating(function: Callable[[Leaves], Any], at: Leaves, tangents: Leaves) -> Any:
+    outputs, push = jax.linearize(function, at)
+    return outputs, _pushed(push, tangents)
+
+
+def _pushed(push: Callable[[Leaves], Any], tangents: Leaves) -> Any:
+    """The image under a linear map, in all of whose products a zero annihilates."""
+    program, captured = Program.trace(push, tangents)
+    return substituted(program, _RULES)(captured, tangents)
 
 
 def is_moving(tangent: Any) -> bool:
