@@ -51,6 +51,7 @@ def test_the_numbers_behind_the_kind():
     assert classify((0, 0), np.diag([6, 0])).condition_number == np.inf
 
 
+@pytest.mark.thorough
 @both_precisions(np.float32)
 def test_the_points_that_the_solvers_return(dtype):
     cost = jc.problems.himmelblau

@@ -29,7 +29,8 @@ def pairs(ramp):
 LEAST = 150 * (11 - 1.4) ** 2 / 1.01
 
 
-@pytest.mark.parametrize("ramp", [by_cond, thorough(jax.nn.relu)])
+@pytest.mark.thorough
+@pytest.mark.parametrize("ramp", [by_cond, jax.nn.relu])
 def test_a_constraint_that_gains_an_entry_far_from_the_start(ramp):
     result = pairs(ramp)
     assert result.success
@@ -64,7 +65,7 @@ def branch(is_first, first, second):
 
 @pytest.mark.parametrize(
     ("entry", "choose"),
-    [(jc.root, jnp.where), thorough(jc.root, branch), thorough(jc.least_squares, branch)],
+    [thorough(jc.root, jnp.where), (jc.root, branch), thorough(jc.least_squares, branch)],
 )
 def test_a_float_argument_may_change_the_pattern(entry, choose):
     for v in (-9.0, 9.0):

@@ -45,7 +45,9 @@ CALLS = {
     ),
     "solve_linear": lambda has_aux, **given: jc.solve_linear([[2.0]], [6.0], [1.0], **given),
     "linprog": lambda has_aux, **given: jc.linprog([-1], [[2]], [6], **given),
-    "quadprog": lambda has_aux, **given: jc.quadprog([[1]], [-9], [[2]], [6], **given),
+    "quadprog": lambda has_aux, **given: jc.quadprog(
+        np.eye(2), [-9, -9], [[2, 0]], [6], [[1, -1]], [0], (0, 5), **given
+    ),
 }
 
 

@@ -7,10 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from tests.harness import thorough
 
 
-@pytest.mark.parametrize("method", [None, thorough("cg"), thorough("newton-cg")])
+@pytest.mark.thorough
+@pytest.mark.parametrize("method", [None, "cg", "newton-cg"])
 def test_a_million_unknowns_in_linear_memory(method):
     n = 10**6
     weights = np.linspace(1, 2, n)

@@ -30,7 +30,8 @@ def solve(solver, name, x0, lower, upper, dtype):
     return solver.fit(residuals, x0, args, bounds=jc.Bounds(lower, upper))
 
 
-@each(BOUNDED, usually=("l-bfgs-b",))
+@pytest.mark.thorough
+@each(BOUNDED)
 @both_precisions(np.float32)
 def test_starts_and_answers_in_and_on_the_box(solver, dtype):
     eps = np.finfo(dtype).eps

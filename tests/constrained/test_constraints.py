@@ -66,6 +66,7 @@ def test_the_smallest_eigenvalue_and_not_another():
         assert_allclose(result.fun, values[0], rtol=1e-13)
 
 
+@pytest.mark.thorough
 @pytest.mark.xdist_group("equalities")
 def test_least_norm_with_a_redundant_row_and_with_a_contradictory_one():
     rows = np.array([[1.0, 2, 3, 4], [0, 1, 0, -1], [1, 3, 3, 3]])
@@ -113,6 +114,7 @@ def parts(x, coefficients, unit):
     return coefficients @ powers.ravel()
 
 
+@pytest.mark.thorough
 @both_precisions(np.float32)
 def test_hard_constraints(dtype):
     def solve(name, x0, scale=(1, 1, 1, 1), unit=1):
@@ -159,6 +161,7 @@ def test_hard_constraints(dtype):
     assert status(ramp) == jc.Status.UNBOUNDED if dtype == np.float64 else not ramp.success
 
 
+@pytest.mark.thorough
 def test_a_restart_beside_the_solution_keeps_the_curvature_of_the_constraint():
     """The cost does not depend on x[2], so only the constraint's multiplier holds it."""
     result = jc.minimize(
@@ -170,6 +173,7 @@ def test_a_restart_beside_the_solution_keeps_the_curvature_of_the_constraint():
     assert_allclose(result.x, [-1, 1, 0], atol=1e-7)
 
 
+@pytest.mark.thorough
 def test_an_inactive_constraint_with_a_huge_value_holds_nothing_back():
     result = jc.minimize(
         jnp.sum, np.ones(2), bounds=(1e-3, INF), ineq=lambda x: np.array([60, 40]) @ x**-3 - 1

@@ -36,6 +36,7 @@ def test_a_batch_prints_a_count_for_each_status_and_can_be_indexed():
     assert "not finite" in jax.tree.map(lambda leaf: leaf[2], batch).message
 
 
+@pytest.mark.thorough
 def test_in_32_bit_mode_a_tolerance_out_of_reach_says_how_to_get_64():
     with jax.enable_x64(False):
         met, missed = (jc.minimize(cost, {"a": 1}, tol=tol) for tol in (1e-4, 1e-12))

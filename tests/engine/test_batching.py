@@ -37,6 +37,7 @@ def test_costs_that_cannot_be_one_kernel_still_run():
     assert_allclose(batch.x, np.broadcast_to(TARGET, (523, 3)), atol=1e-12)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("size", [0, 1, 300_000])
 def test_batches_of_extreme_size(size):
     centres = np.arange(size, dtype=float)
@@ -49,6 +50,7 @@ def is_one_kernel(text):
     return "xla_cpu_small_call" in entry and " while(" not in entry
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(not KERNEL_IS_AVAILABLE, reason="This JAX has no single kernel.")
 def test_each_device_of_a_shard_map_gets_the_single_kernel():
     mesh, rows = jax.sharding.Mesh(jax.devices()[:1], ("starts",)), jax.P("starts")
@@ -60,6 +62,7 @@ def test_each_device_of_a_shard_map_gets_the_single_kernel():
     assert_allclose(program(starts), 1, atol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(not KERNEL_IS_AVAILABLE, reason="This JAX has no single kernel.")
 def test_a_plain_vmap_gets_the_single_kernel_unless_it_is_switched_off(monkeypatch):
     def compiled():
@@ -126,6 +129,7 @@ def test_respelled_sums_products_and_scatters_keep_their_values(dtype):
         assert_allclose(got, expected, rtol=100 * np.finfo(dtype).eps, strict=True)
 
 
+@pytest.mark.thorough
 def test_an_argument_that_the_cost_ignores_inside_a_loop_and_a_branch():
     def solve(x, unused):
         return jc.minimize(lambda x, _: jnp.sum((x - 3) ** 2), x, (unused,), bounds=(0, 9)).x
@@ -161,6 +165,7 @@ def test_the_switch_turns_off_the_rewriting_of_a_single_solve(monkeypatch):
     assert "x75xf64>" not in text()
 
 
+@pytest.mark.thorough
 def test_a_sine_is_computed_once_for_each_evaluation():
     def residuals(p, y):
         return p[0] * jnp.cos(p[1] * np.linspace(0, 5, 20) + p[2]) - y

@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks import differential
-from tests.harness import as_a_user, thorough
+from tests.harness import as_a_user
 
 LOOPS = """
 import jax, numpy as np
@@ -24,11 +24,13 @@ np.testing.assert_allclose(jc.least_squares(lambda p: powers(p) - 3, 1.0).x, 1.8
 """
 
 
-@pytest.mark.parametrize(("first", "count"), [(1, 4), thorough(5, 70)])
+@pytest.mark.thorough
+@pytest.mark.parametrize(("first", "count"), [(1, 4), (5, 70)])
 def test_random_costs(first, count):
     outcomes = differential.run(first, count, whole_every=25)
     assert list(outcomes.values()) == ["ok"] * count
 
 
+@pytest.mark.thorough
 def test_a_loop_that_starts_from_a_constant_does_not_end_the_process():
     as_a_user("-c", LOOPS)

@@ -54,6 +54,7 @@ def test_a_checked_shard_map_is_refused_with_the_remedy(solve):
         jax.jit(spread)(split(ROWS))
 
 
+@pytest.mark.thorough
 def test_a_cost_traced_inside_a_shard_map_can_be_solved_outside():
     def cost(x):
         return jnp.sum((x[1:] - 2) ** 2) + x[0] ** 2

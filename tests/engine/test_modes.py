@@ -13,6 +13,7 @@ from tests.harness import as_a_user, each, named
 DOTTIE = 0.7390851332151607  # The fixed point of the cosine.
 
 
+@pytest.mark.thorough
 def test_without_jit():
     with jax.disable_jit():
         assert_allclose(jc.fixed_point(jnp.cos, 1.0).x, DOTTIE)
@@ -25,6 +26,7 @@ def test_other_families_without_jit(solver):
         assert_allclose(solver.reciprocal(0.5, 2.0, 1.25).x, 0.4)
 
 
+@pytest.mark.thorough
 def test_a_batch_leaks_no_tracer():
     with jax.checking_leaks():
         solve = jax.vmap(lambda a: jc.minimize(lambda x: jnp.cosh(x - a), 0.0).x)

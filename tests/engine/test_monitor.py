@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxopt_course as jc
 from jaxopt_course.engine.monitor import Monitor
 from jaxopt_course.engine.progress import Bar
-from tests.harness import ALL, each, status
+from tests.harness import ALL, each, status, thorough
 
 pytestmark = pytest.mark.xdist_group("monitor")
 WEIGHTS = np.array([1.0, 10.0])
@@ -69,6 +69,7 @@ def test_a_callback_can_stop_the_solve(answer):
     assert_array_equal(result.x["x"], steps[-1].x["x"])
 
 
+@pytest.mark.thorough
 def test_under_vmap_and_grad_a_callback_sees_each_solve_in_turn_and_stops_only_one():
     def total(centres):
         batch = jax.vmap(solve)(centres)
@@ -81,7 +82,7 @@ def test_under_vmap_and_grad_a_callback_sees_each_solve_in_turn_and_stops_only_o
     assert_allclose(slopes, [1, 0, 1])
 
 
-@each(ALL, usually=("root-brent", "linear-cg", "linprog-simplex"))
+@each(ALL, usually=("linear-cg",))
 def test_every_method_can_be_stopped(solver):
     steps = []
     result = solver.reciprocal(1.0, 2.0, 1.25, callback=lambda step: not steps.append(step))
@@ -94,6 +95,7 @@ def test_callbacks_that_look_alike_do_not_share_a_compiled_solve():
     assert Monitor(first.append).key == Monitor(first.append).key != Monitor(second.append).key
 
 
+@pytest.mark.thorough
 def test_each_run_of_a_jitted_solve_has_its_own_bar(capsys):
     def x_and_steps(centre):
         result = jc.minimize(cost, {"x": [0, 1]}, (centre,), progress=True)
@@ -113,7 +115,7 @@ def test_the_bar_asks_to_be_called_less_and_less_often(capsys):
     assert calls < 100 and len(bars(capsys)) == 1
 
 
-@pytest.mark.parametrize("batch", ["vmap", "multistart"])
+@pytest.mark.parametrize("batch", ["vmap", thorough("multistart")])
 def test_a_batch_has_one_bar_that_counts_solves(batch, capsys):
     starts = {"x": np.linspace(0, 3, 2 * 47).reshape(47, 2)}
     if batch == "vmap":

@@ -277,6 +277,7 @@ def twice(x):
     return lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, table(c[1])), (0, x))[1]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("function", "answer"),
     [(with_integers, 4), (jax.checkpoint(table), 2), (twice, 1), (on_a_mesh, 16)],

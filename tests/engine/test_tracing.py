@@ -250,6 +250,7 @@ def test_a_compiled_solve_is_freed_when_it_is_dropped():
     assert count_after_dropping_all() <= before and plan() is None
 
 
+@pytest.mark.thorough
 def test_an_adaptive_integrator_is_fitted():
     def model(t, a, k):
         def rates(y, _):

@@ -7,6 +7,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxopt_course as jc
+from tests.harness import thorough
 
 pytestmark = pytest.mark.xdist_group("curve_fit")
 
@@ -29,7 +30,7 @@ def reference(t, y, **options):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"sigma": SIGMA, "absolute_sigma": True}, {"sigma": COVARIANCE}]
+    "options", [thorough({}), {"sigma": SIGMA, "absolute_sigma": True}, {"sigma": COVARIANCE}]
 )
 def test_values_and_covariance_agree_with_scipy(options):
     fit, (values, covariance) = (
@@ -64,6 +65,7 @@ def plane(table, a, b, c, d, unused):
     return a * table["u"] + b * table["v"] + c * d
 
 
+@pytest.mark.thorough
 def test_units_and_parameters_that_the_data_cannot_determine():
     def fit(unit):
         table = pd.DataFrame({"u": unit * np.sin(T), "v": T, "label": "x"})
@@ -78,6 +80,7 @@ def test_units_and_parameters_that_the_data_cannot_determine():
     assert "do not determine c, d, unused" in plain.message
 
 
+@pytest.mark.thorough
 def test_data_sets_of_different_lengths_share_a_batch():
     t, y = np.tile(T.astype(float), (3, 1)), np.tile(Y, (3, 1))
     t[0, 2], y[1, 8:], y[2, 3:] = np.nan, np.nan, np.nan
@@ -93,6 +96,7 @@ def test_data_sets_of_different_lengths_share_a_batch():
     assert np.isinf(batch.stderr[2]).all()  # Three points leave no scatter to measure.
 
 
+@pytest.mark.thorough
 def test_errors_can_be_differentiated_and_a_traced_nan_is_a_status():
     def error(spread, y):
         fit = jc.curve_fit(lambda t, a: a * t, spread * T, y, 1.0, sigma=0.5, absolute_sigma=True)
@@ -105,6 +109,7 @@ def test_errors_can_be_differentiated_and_a_traced_nan_is_a_status():
     assert status == jc.Status.NOT_FINITE and np.isnan(value)
 
 
+@pytest.mark.thorough
 def test_a_tall_fit_in_float32_with_a_frozen_parameter():
     t = np.linspace(0, 10, 20_000, dtype=np.float32)
     y = np.float32(5 * np.exp(-0.3 * t) + 1 + GENERATOR.normal(0, 0.05, t.size))

@@ -16,7 +16,7 @@ def linear(x, matrix, b):
 @each(FITTERS, usually=("levenberg-marquardt",))
 @pytest.mark.parametrize(
     ("rows", "unknowns", "rank"),
-    [(7, 3, 3), (7, 3, 2), thorough(2, 4, 2), thorough(30, 12, 9), (5, 20, 5)],
+    [(7, 3, 3), thorough(7, 3, 2), thorough(2, 4, 2), thorough(30, 12, 9), thorough(5, 20, 5)],
 )
 def test_linear_fits_of_any_shape_and_rank(solver, rows, unknowns, rank):
     generator = np.random.default_rng(0)
@@ -56,7 +56,8 @@ def test_uncentred_times_beyond_the_reach_of_the_jacobian_are_no_success(solver,
         assert result.success or "Centre" in result.message
 
 
-@each(FITTERS, usually=("levenberg-marquardt",))
+@pytest.mark.thorough
+@each(FITTERS)
 def test_a_start_where_the_jacobian_vanishes(solver):
     result = solver.fit(lambda x: x[0] * x[1] * jnp.arange(3.0) - jnp.array([1, 2, 4]), [0, 0])
     assert result.success, result.message

@@ -6,7 +6,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from tests.harness import pick, thorough
+from tests.harness import pick
 
 pytestmark = pytest.mark.xdist_group("losses")
 
@@ -21,9 +21,10 @@ def residuals(p, index):
     return pick(MODELS, index, p) - pick(MODELS, index, TRUTH) - NOISE
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "loss"),
-    [("huber", jc.Huber), thorough("soft_l1", jc.SoftL1), thorough("cauchy", jc.Cauchy)],
+    [("huber", jc.Huber), ("soft_l1", jc.SoftL1), ("cauchy", jc.Cauchy)],
 )
 def test_minima_agree_with_scipy_and_resist_outliers(name, loss):
     for index in np.arange(2):
@@ -39,7 +40,8 @@ def test_minima_agree_with_scipy_and_resist_outliers(name, loss):
         assert abs(scipy.optimize.least_squares(residuals, TRUTH, args=args).x - TRUTH).max() > 0.4
 
 
-@pytest.mark.parametrize("loss", [thorough(jc.Tukey), jc.Truncated])
+@pytest.mark.thorough
+@pytest.mark.parametrize("loss", [jc.Tukey, jc.Truncated])
 def test_far_outliers_do_not_pull_at_all(loss):
     for index in np.arange(2):
         args = (np.array(index),)

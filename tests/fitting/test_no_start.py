@@ -41,7 +41,7 @@ def noisy(model, x, truth, noise):
     ("model", "x", "truth", "noise"),
     [
         (growth, np.arange(50, 276, 25.0), (600, -0.02), 1),
-        (growth, np.arange(1990, 2020, 3.0), (1e-24, 0.03), 1),
+        thorough(growth, np.arange(1990, 2020, 3.0), (1e-24, 0.03), 1),
         thorough(
             lambda x, a, b, c: a - b * jnp.exp(-c * x), np.linspace(0, 3, 40), (750, 6, 7), 0.2
         ),
@@ -61,6 +61,7 @@ def test_the_fit_is_that_from_the_true_parameters(model, x, truth, noise):
     assert_array_equal(jc.curve_fit(model, x, y).x, fit.x)
 
 
+@pytest.mark.thorough
 def test_a_batch_of_waves_in_float32_keeps_to_its_bounds_and_names_an_alias():
     x, frequencies = np.arange(60.0), [0.21, 1.3, 2.9]
     data = np.stack([noisy(wave, x, (2, frequency, 1, 5), 0.1) for frequency in frequencies])
@@ -119,6 +120,7 @@ def test_linear_parameters(model, expected):
     assert "".join(np.array(list("abcd"))[list(flags)]) == expected
 
 
+@pytest.mark.thorough
 def test_a_failure_from_a_start_suggests_the_search():
     x = np.arange(50, 276, 25.0)
     assert "Leave `p0` out" in jc.curve_fit(growth, x, growth(x, 600, -0.02), [1, 9]).message

@@ -53,7 +53,8 @@ def test_forms_of_a_pattern(form):
         jc.least_squares(jnp.sin, np.ones(4), sparsity=form(pattern))
 
 
-@pytest.mark.parametrize(("has_extra", "method"), [(True, None), thorough(False, "lm")])
+@pytest.mark.thorough
+@pytest.mark.parametrize(("has_extra", "method"), [(True, None), (False, "lm")])
 def test_solved_batched_and_differentiated(has_extra, method, monkeypatch):
     if not has_extra:
         monkeypatch.setattr(sparsity, "EXTRA", ("a_package_that_is_not_installed",))
@@ -88,6 +89,7 @@ def test_a_network_that_floats_or_is_held_by_a_dense_row(is_pinned):
     assert_allclose(result.x - level, np.linalg.lstsq(links, noise)[0], atol=1e-8)
 
 
+@pytest.mark.thorough
 def test_an_unknown_that_drifts_to_infinity_is_no_failure_and_a_saddle_no_success():
     def misfit(x):
         return jnp.concatenate(

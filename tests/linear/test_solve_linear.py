@@ -18,13 +18,14 @@ def with_spectrum(eigenvalues, seed=0):
 
 A = with_spectrum(np.linspace(1, 30, 8))
 B = np.cos(np.arange(8.0))
+USUALLY = ("linear-cg",)
 
 
 def solve(solver, matrix, b, dtype=np.float64, **options):
     return jc.solve_linear(matrix.astype(dtype), b.astype(dtype), method=solver.method, **options)
 
 
-@each(LINEAR)
+@each(LINEAR, USUALLY)
 @both_precisions(np.float32)
 def test_any_scale_of_a_and_b(solver, dtype):
     for of_a, of_b in [(1, 1), (1, 1e-25), (1, 1e30), (1e-15, 1), (1e15, 1), (1, 0)]:
@@ -37,7 +38,7 @@ def test_any_scale_of_a_and_b(solver, dtype):
         )
 
 
-@each(LINEAR)
+@each(LINEAR, USUALLY)
 def test_steps_products_and_the_true_residual(solver):
     result = solve(solver, A, B, max_steps=3)
     assert status(result) == jc.Status.MAX_STEPS and result.nit == 3
@@ -48,7 +49,7 @@ def test_steps_products_and_the_true_residual(solver):
         assert_allclose(solve(solver, A, B, max_steps=8).x, np.linalg.solve(A, B), atol=1e-10)
 
 
-@each(LINEAR)
+@each(LINEAR, USUALLY)
 @both_precisions(np.float32)
 def test_semi_definite_and_badly_scaled(solver, dtype):
     for seed in range(20):
@@ -64,7 +65,7 @@ def test_semi_definite_and_badly_scaled(solver, dtype):
         assert_allclose(result.x, B / diagonal, rtol=1e3 * np.finfo(dtype).eps)
 
 
-@each(LINEAR)
+@each(LINEAR, USUALLY)
 @both_precisions(np.float32)
 def test_a_wrong_kind_of_matrix_is_reported(solver, dtype):
     for matrix in (-A, with_spectrum([-3, 1, 2, 3, 4, 5, 6, 7]), A + np.eye(8, k=1)):

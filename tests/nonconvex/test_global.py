@@ -33,7 +33,8 @@ def solve(method, name, **options):
     )
 
 
-@each(GLOBAL, usually=("branch-and-bound",))
+@pytest.mark.thorough
+@each(GLOBAL)
 def test_global_minima_inside_the_box(solver):
     for name, expected in [
         ("ripples", CENTRE),
@@ -60,6 +61,7 @@ def test_the_key_decides_the_search(solver):
     assert other.nfev != first.nfev
 
 
+@pytest.mark.thorough
 @each([solver for solver in GLOBAL if solver.method == "branch-and-bound"])
 def test_branch_and_bound_finds_a_needle_and_its_bound_always_holds(solver):
     result = solve(solver.method, "needle")

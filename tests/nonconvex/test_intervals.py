@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from jaxopt_course.nonconvex.intervals.arithmetic import Interval
 from jaxopt_course.nonconvex.intervals.interpreter import enclose
+from tests.harness import both_precisions
 
 MATRIX = np.array([[1, -2, 0.5], [3, 0.25, -1]], np.float32)
 ELEMENTARY = """exp exp2 expm1 log log1p sqrt cbrt sin cos tan sinh cosh tanh arcsin arccos arctan
@@ -33,7 +34,7 @@ values_of = jax.jit(jax.vmap(everything))
 
 
 @pytest.mark.xdist_group("intervals")
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@both_precisions(np.float32)
 @settings(max_examples=300)
 @given(seed=st.integers(0, 2**32 - 1), size=st.floats(-3, 2), width=st.floats(-18, 1))
 def test_enclosures_hold_sampled_values(dtype, seed, size, width):

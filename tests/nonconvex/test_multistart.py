@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxopt_course as jc
 from jaxopt_course.nonconvex import minima
-from tests.harness import as_a_user, thorough
+from tests.harness import as_a_user
 
 
 def wells(p, tilt):
@@ -34,6 +34,7 @@ def test_the_best_of_the_converged_runs_and_their_minima():
     assert_allclose([result.x["x"], slope, *result.minima.x["x"][:2]], [low, low, low, high])
 
 
+@pytest.mark.thorough
 def test_any_number_of_threads_gives_the_same_result(monkeypatch):
     def solve(threads):
         monkeypatch.setattr(minima, "usable_threads", lambda: threads)
@@ -50,7 +51,8 @@ def test_starts_need_a_common_first_axis():
         jc.multistart(wells, {"x": np.zeros(3), "y": np.zeros(4)})
 
 
-@pytest.mark.parametrize("where", ["value", thorough("rule")])
+@pytest.mark.thorough
+@pytest.mark.parametrize("where", ["value", "rule"])
 def test_a_cost_that_calls_the_host_is_entered_by_one_thread_at_a_time(where, monkeypatch):
     monkeypatch.setattr(minima, "usable_threads", lambda: 2)
     busy, overlaps = threading.Lock(), []

@@ -38,7 +38,7 @@ FITS = {
 
 @pytest.mark.parametrize("dtype", [np.float32, thorough(np.float64)])
 @pytest.mark.parametrize(
-    "name", ["root", "dose", "sigmoid", "threshold", *map(thorough, ["stretched", "log"])]
+    "name", ["dose", *map(thorough, ["root", "sigmoid", "threshold", "stretched", "log"])]
 )
 def test_fits_with_a_zero_or_an_overflow_in_the_data(name, dtype):
     model, x, truth, start = FITS[name]

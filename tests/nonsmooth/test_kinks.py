@@ -37,7 +37,7 @@ def least_pinball(features, y, above, below, bounds):
 
 @pytest.mark.parametrize(
     ("n", "bounds", "dtype"),
-    [(5, None, np.float32), (5, (0, 1), np.float64), thorough(50, None, np.float64)],
+    [(5, None, np.float32), thorough(5, (0, 1), np.float64), thorough(50, None, np.float64)],
 )
 def test_absolute_quantile_and_hinge_losses(n, bounds, dtype):
     for seed, slopes in enumerate(SLOPES):
@@ -79,6 +79,7 @@ def plane(x, index):
     return pick([cost for cost, _ in PLANE.values()], index, x)
 
 
+@pytest.mark.thorough
 @both_precisions(np.float64)
 @pytest.mark.parametrize("name", PLANE)
 def test_known_minima_from_many_starts(name, dtype):
@@ -90,6 +91,7 @@ def test_known_minima_from_many_starts(name, dtype):
         assert abs(gap) < (1e-9 if dtype is np.float64 else 1e-3) or not result.success
 
 
+@pytest.mark.thorough
 def test_a_solution_on_a_kink_has_no_derivative_and_one_beside_it_has():
     def shrunk(y):
         return jc.minimize(lambda x: (x - y) ** 2 / 2 + jnp.abs(x), 1.0).x
@@ -98,6 +100,7 @@ def test_a_solution_on_a_kink_has_no_derivative_and_one_beside_it_has():
     assert_allclose([values, slopes], [[0, 2], [np.nan, 1]], atol=1e-10)
 
 
+@pytest.mark.thorough
 def test_a_kink_in_a_constraint_is_solved_or_named():
     variances = np.linspace(1, 8, 8) ** 2
     result = jc.minimize(

@@ -47,6 +47,7 @@ def test_the_lasso_and_the_elastic_net_in_any_units(rows, dtype):
         assert_allclose(result.fun, misfit(result.x, features, y) + term, rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_logistic_regression():
     features, y = data(0)
     signs = np.sign(y - 4)
@@ -79,6 +80,7 @@ def test_non_negative_least_squares_by_projection_and_by_bounds():
         assert_array_equal(result.x == 0, best == 0)
 
 
+@pytest.mark.thorough
 def test_a_path_in_one_call_and_its_derivative():
     features, y = data(2)
 
@@ -138,6 +140,7 @@ def test_the_derivative_of_shrinking_singular_values(matrix):
     assert_allclose(tangent, (ends[0] - ends[1]) / 2e-6, atol=1e-8)
 
 
+@pytest.mark.thorough
 def test_a_saddle_is_left_and_a_cost_need_not_be_defined_outside_the_set():
     ball, simplex = optax.projections.projection_l2_ball, optax.projections.projection_simplex
     result = jc.minimize(lambda x: x @ (np.array([1, -2, -1]) * x), np.zeros(3), projection=ball)
@@ -149,6 +152,7 @@ def test_a_saddle_is_left_and_a_cost_need_not_be_defined_outside_the_set():
     assert_allclose(result.x, counts / 40, rtol=1e-9)
 
 
+@pytest.mark.thorough
 def test_a_cost_that_outruns_its_penalty_is_unbounded():
     assert jc.minimize(lambda x: 2 * x, 0.0, penalty=jc.L1(1)).status == jc.Status.UNBOUNDED
 

@@ -62,7 +62,7 @@ def check_multipliers(result, gradient, A_ub, b_ub, A_eq, error):
     assert_allclose(ineq * (b_ub - A_ub @ result.x), 0, atol=error)
 
 
-@each(LINPROG)
+@each(LINPROG, usually=("linprog-simplex",))
 @both_precisions(np.float64)
 @settings(max_examples=150)
 @given(seed=seeds)
@@ -102,7 +102,7 @@ def test_random_quadratic_programs_meet_the_kkt_conditions(solver, dtype, seed):
         )
 
 
-@each(LINPROG)
+@each(LINPROG, usually=("linprog-simplex",))
 def test_known_programs(solver):
     def solve(*arguments, **named):
         return jc.linprog(*padded(*arguments, **named), method=solver.method)
@@ -121,6 +121,7 @@ def test_known_programs(solver):
     assert_allclose(solve(1e-12 * units * [-3, -2], A, b).x[:2] * units, [2, 2])
 
 
+@pytest.mark.thorough
 @each(QUADPROG)
 def test_a_program_that_is_not_convex_is_reported(solver):
     for P in ([[1, 2], [2, 1]], [[1e6, 0], [0, -1e-6]], [[0, 1], [1, 0]]):
@@ -128,11 +129,13 @@ def test_a_program_that_is_not_convex_is_reported(solver):
         assert status(result) == jc.Status.NOT_POSITIVE_DEFINITE
 
 
+@pytest.mark.thorough
 def test_the_history_of_the_simplex_method_is_its_vertices():
     result = jc.linprog([-3, -2], [[1, 1], [2, 1]], [4, 6], history=True)
     assert_allclose(result.history.x[: result.nit + 1], [[0, 0], [3, 0], [2, 2]])
 
 
+@pytest.mark.thorough
 def test_derivatives_with_respect_to_every_input():
     generator = np.random.default_rng(1)
     inputs = (
@@ -174,6 +177,7 @@ def test_a_larger_program_agrees_between_the_methods(entry):
 INTEGRALITY = [1, 1, 1, 1, 0, 0]
 
 
+@pytest.mark.thorough
 @pytest.mark.xdist_group("integers")
 @settings(max_examples=100)
 @given(seed=seeds)
@@ -217,6 +221,7 @@ def test_a_small_program_uses_only_what_the_single_kernel_allows(solver):
     assert Program.trace(plan.loop(data, limits).solve, x0)[0].primitives <= PRIMITIVES
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_big_m_does_not_pass_off_a_rounded_point(dtype):
     """Open at most two of three depots, each of which may ship only if it is open."""

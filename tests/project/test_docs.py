@@ -12,10 +12,12 @@ import jax
 import pytest
 
 import jaxopt_course as jc
+from tests.harness import thorough
 
 ROOT = Path(__file__).parents[2]
 SAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [p for p in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if SAMPLE.search(p.read_text())]
+README = ROOT / "README.md"
+PAGES = [p for p in sorted(ROOT.glob("docs/*.md")) if SAMPLE.search(p.read_text())]
 MODULES = [p for p in ROOT.glob("jaxopt_course/**/*.py") if ">>>" in p.read_text()]
 
 
@@ -27,7 +29,7 @@ def jax_defaults():
     jax.config.update("jax_enable_x64", True)
 
 
-@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [README, *map(thorough, PAGES)], ids=lambda page: page.name)
 def test_samples_run_and_print_what_they_say(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
@@ -39,6 +41,7 @@ def test_samples_run_and_print_what_they_say(page, capsys, tmp_path, monkeypatch
             assert claim in printed
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("path", sorted(MODULES), ids=lambda path: path.name)
 def test_docstrings(path):
     module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
@@ -58,7 +61,7 @@ def test_the_reference_has_every_public_name_with_its_signature():
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [README, *ROOT.glob("docs/*.md")]:
         for path, anchor in re.findall(r"\]\(([\w./]*)#?([\w-]*)\)", page.read_text()):
             target = page.parent / path if path else page
             assert target.exists(), (page.name, path)

@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.harness import as_a_user, thorough
+from tests.harness import as_a_user
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 COMPARISON = re.compile(r"^.+: ([^:]+) \([^:]+: ([^:]+)\)$", re.MULTILINE)
@@ -34,7 +34,6 @@ EXPECTED = {
     "trajectory": (2, 0.01),
     "zigzag": (9, 2e-4),
 }
-USUALLY = ("tidal_turbine",)
 
 
 @pytest.fixture
@@ -63,7 +62,8 @@ def test_no_example_is_left_out():
     assert names == {*EXPECTED, "quick_start", "logistic_regression"}
 
 
-@pytest.mark.parametrize("name", [n if n in USUALLY else thorough(n) for n in EXPECTED])
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", EXPECTED)
 def test_example(name, run):
     count, allowed = EXPECTED[name]
     comparisons = COMPARISON.findall(run(name))

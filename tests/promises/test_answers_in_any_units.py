@@ -17,7 +17,7 @@ from benchmarks.known_answers.scoring import faults
 from tests.harness import as_a_user
 
 COUNT = 100
-USUALLY = ("plain", "float32"), ("root", "float64")
+USUALLY = [("plain", "float32")]
 # The poses in which a family's verdict or derivative is known to be at fault.
 AT_FAULT = {
     ("constrained", "float32"): ("own scales", "offset in x"),

@@ -15,22 +15,10 @@ STARTS = np.array([1.0, 1.0, 0.2, 1.5, 0.7])
 A = np.array([2.0, np.nan, 3.0, 0.8, 1.0])
 B = 1.25
 GOOD = ~np.isnan(A)
-# Each shares its frame with a method that is always run, and has tests of its own for its steps.
-SIBLINGS = {
-    *("steepest-descent", "cg", "newton", "l-bfgs", "gauss-newton", "equality-newton"),
-    *("grid", "annealing", "branch-and-bound", "linprog-interior-point", "quadprog-interior-point"),
-    *("coverings", "cma-es", "differential-evolution"),
-    *(
-        f"scalar-{name}"
-        for name in ("trisection", "secant", "parabolic", "cubic", "gradient-descent")
-    ),
-    *("root-secant", "root-broyden", "root-bisection", "root-dogleg", "fixed-iteration"),
-    *("linear-steepest-descent", "linear-conjugate-directions"),
-}
-USUALLY = {solver.name for solver in ALL} - SIBLINGS
-ONE_OF_EACH_FAMILY = (
-    *("bfgs", "nelder-mead", "levenberg-marquardt", "interior-point", "proximal-gradient"),
-    *("scalar-brent", "root-newton", "linear-cg", "linprog-simplex", "coverings"),
+# The others share a loop and a verdict with one of these, or have cheaper tests of their own.
+USUALLY = (
+    *("bfgs", "l-bfgs-b", "levenberg-marquardt"),
+    *("root-newton", "fixed-anderson", "linear-cg"),
 )
 
 
@@ -85,7 +73,7 @@ def test_history_ends_at_the_answer(solver):
         assert_allclose(step_size[: last + 1], [0, *abs(np.diff(x[: last + 1]))], atol=1e-12)
 
 
-@each(ALL, usually=ONE_OF_EACH_FAMILY)
+@each(ALL, USUALLY)
 def test_gpu_program_is_a_loop_with_no_host_call_and_no_rounded_product(solver):
     text = traced(solver).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text
@@ -93,7 +81,7 @@ def test_gpu_program_is_a_loop_with_no_host_call_and_no_rounded_product(solver):
     assert all("HIGHEST" in product for product in re.findall(r"stablehlo\.dot_general.*", text))
 
 
-@each(FRAMES, usually=("bfgs", "scalar-golden", "linear-cg"))
+@each(FRAMES, usually=("linear-cg",))
 def test_stepping_by_hand_follows_the_same_path(solver):
     whole = outcome(solver)[2]
     stepper = solver.reciprocal(STARTS[0], A[0], B, by_hand=True)

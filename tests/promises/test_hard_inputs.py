@@ -21,7 +21,7 @@ from tests.harness import (
 )
 
 # The others share a line search and a verdict with one of these.
-USUALLY = "bfgs", "newton", "nelder-mead", "levenberg-marquardt", "adam"
+USUALLY = "bfgs", "nelder-mead", "levenberg-marquardt"
 LINES = {
     "ramp": lambda x: -x,
     "cubic": lambda x: x**3,
@@ -97,6 +97,7 @@ def test_a_stationary_start_is_left(solver, dtype, x0):
     assert_allclose(result.fun, -2, rtol=10 * np.finfo(dtype).eps)
 
 
+@pytest.mark.thorough
 @each([ADAM])
 def test_an_optax_method_at_a_maximum_says_so(solver):
     result = on_plane(solver, (0, 0), np.float32, (0, 0, 1))
@@ -173,7 +174,8 @@ def test_a_tiny_fit_keeps_its_digits(solver):
     assert_allclose(result.x, 1e-12, rtol=1e-9)
 
 
-@each([*SAMPLE, ADAM], usually=("bfgs", "levenberg-marquardt"))
+@pytest.mark.thorough
+@each([*SAMPLE, ADAM])
 def test_float32_start_stays_float32_under_a_float64_cost(solver):
     result = solver.fit(jax.jit(tiny), np.zeros(2, np.float32), (np.array([0.1, 3.0]),))
     assert result.success and result.x.dtype == np.float32

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from tests.harness import EVERY, NATIVE, each
 
-USUALLY = "bfgs", "levenberg-marquardt"
+USUALLY = ("bfgs",)
 seeds = st.integers(0, 2**32 - 1)
 
 

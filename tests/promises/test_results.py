@@ -22,7 +22,7 @@ class Wave:
     amplitude: complex
 
 
-USUALLY = "bfgs", "nelder-mead", "levenberg-marquardt", "adam"
+USUALLY = "bfgs", "nelder-mead"
 START = {"pair": Pair(np.array([[1], [2]]), 3), "list": [0.5], "wave": Wave(0j)}
 
 

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -77,11 +78,13 @@ def check_logarithm(solver, exp):
     assert_allclose(jax.jit(jax.value_and_grad(logarithm))(2.0), [np.log(2), 0.5], rtol=1e-7)
 
 
-@each(SAMPLE, usually=("bfgs", "levenberg-marquardt"))
+@pytest.mark.thorough
+@each(SAMPLE)
 def test_cost_with_only_a_reverse_rule(solver):
     check_logarithm(solver, reverse_only_exp)
 
 
-@each(SAMPLE, usually=("bfgs", "levenberg-marquardt"))
+@pytest.mark.thorough
+@each(SAMPLE)
 def test_cost_with_a_while_loop(solver):
     check_logarithm(solver, forward_only_exp)

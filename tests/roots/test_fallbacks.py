@@ -18,7 +18,8 @@ def buffer(c):
     return [*balances, hydrogen * salt - 1.8e-5 * acid, hydrogen * hydroxide - 1e-14]
 
 
-@pytest.mark.parametrize("method", [None, thorough("dogleg")])
+@pytest.mark.thorough
+@pytest.mark.parametrize("method", [None, "dogleg"])
 @both_precisions(np.float32)
 def test_unknowns_of_very_different_sizes_on_a_bound(method, dtype):
     for start in [(0.1, 0, 1e-7, 1e-7), (1, 1, 1, 1), (0, 0, 0, 0), (0.1, 0, 0, 0)]:
@@ -46,6 +47,7 @@ def scalar(name, x0, dtype, **options):
     return jc.root(lambda x, k: pick(SCALAR.values(), k, x), dtype(x0), (index,), **options)
 
 
+@pytest.mark.thorough
 @both_precisions(np.float64)
 def test_one_unknown_is_bracketed_but_not_at_a_pole_or_a_jump(dtype):
     cases = [("dip", 1.2, -2.1038034), ("tail", 2, 0), ("flat", 1, 1000), ("pole", 3, -30)]

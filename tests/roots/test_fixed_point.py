@@ -57,7 +57,8 @@ def test_anderson_takes_a_tenth_of_the_evaluations(dtype):
     assert_allclose(result.x, 1 / (1 - rates), rtol=2e-3)
 
 
-@pytest.mark.parametrize("name", ["em_mixture", *map(thorough, sorted(set(MAPS) - {"em_mixture"}))])
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", MAPS)
 def test_it_ends_where_the_plain_iteration_does(name):
     fun, x0 = MAPS[name](np.random.default_rng(0))
     expected = jax.lax.fori_loop(0, 30_000 if name == "linear" else 15_000, lambda _, x: fun(x), x0)

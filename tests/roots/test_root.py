@@ -6,7 +6,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from tests.harness import ROOTS, Solver, both_precisions, each, pick, status, thorough
+from tests.harness import ROOTS, Solver, both_precisions, each, pick, status
 
 FUNCTIONS = {
     "dottie": lambda x: jnp.cos(x) - x,
@@ -33,6 +33,7 @@ BRACKETING = [s for s in ROOTS if s.method in ("bisection", "brent")]
 OPEN = [s for s in ROOTS if s not in BRACKETING]
 KRYLOV = Solver("root-krylov", jc.root, jc.NewtonRaphson(matrix_free=True))
 FOR_SYSTEMS = [*(s for s in OPEN if s.method != "secant"), KRYLOV]
+USUALLY = "root-newton", "root-brent"
 
 
 def function(x, index, scale, unit):
@@ -47,7 +48,7 @@ def solve(solver, name, where, dtype, scale=1, unit=1):
     return jc.root(function, where.flat[-1], args, method=solver.method)
 
 
-@each(ROOTS)
+@each(ROOTS, USUALLY)
 @both_precisions(np.float32)
 def test_scalar_roots_in_any_units(solver, dtype):
     for name, where, expected in [
@@ -68,7 +69,7 @@ def test_scalar_roots_in_any_units(solver, dtype):
             assert result.fun == result.optimality == abs(result.residuals)
 
 
-@each(OPEN)
+@each(OPEN, USUALLY)
 @both_precisions(np.float32)
 def test_flat_starts_and_touching_roots(solver, dtype):
     assert_allclose(abs(solve(solver, "two", 0, dtype).x), 2**0.5, rtol=1e-6)
@@ -77,7 +78,7 @@ def test_flat_starts_and_touching_roots(solver, dtype):
     assert touching.success and abs(touching.x - 1.1) < 3 * np.finfo(dtype).eps ** 0.5
 
 
-@each(OPEN)
+@each(OPEN, USUALLY)
 @both_precisions(np.float32)
 def test_the_least_residual_is_not_a_root(solver, dtype):
     for name in ("above", "barely", "wave", "vee", "decay", "inverse"):
@@ -88,7 +89,7 @@ def test_the_least_residual_is_not_a_root(solver, dtype):
     assert status(solve(solver, "log", -1, dtype)) == jc.Status.NOT_FINITE
 
 
-@each(BRACKETING)
+@each(BRACKETING, USUALLY)
 @both_precisions(np.float32)
 def test_a_sign_change_is_needed_and_is_not_enough(solver, dtype):
     assert status(solve(solver, "two", (-3, 3), dtype)) == jc.Status.NO_SIGN_CHANGE
@@ -107,6 +108,7 @@ def test_a_sign_change_is_needed_and_is_not_enough(solver, dtype):
         assert result.success and result.x == 1
 
 
+@pytest.mark.thorough
 def test_brent_takes_about_as_many_steps_as_scipys():
     for name, ends in [("dottie", (0, 1)), ("wallis", (2, 30)), ("exp", (-9, 9))]:
         theirs = scipy.optimize.brentq(FUNCTIONS[name], *ends, xtol=1e-300, full_output=True)[1]
@@ -134,7 +136,7 @@ def system(x, index, rows, unit):
     return rows * pick([lambda x, f=f: jnp.stack(f(*x)) for f in SYSTEMS.values()], index, x / unit)
 
 
-@each(FOR_SYSTEMS)
+@each(FOR_SYSTEMS, USUALLY)
 @both_precisions(np.float32)
 def test_systems(solver, dtype):
     def run(name, x0, rows=(1, 1), unit=(1, 1)):
@@ -163,7 +165,7 @@ def diffusion(u, load):
     return 2.5 * u - around[:-2] - 0.9 * around[2:] + u**3 - load
 
 
-@pytest.mark.parametrize("size", [thorough(40), 100_000])
+@pytest.mark.parametrize("size", [40, 100_000])
 @pytest.mark.thorough
 def test_large_systems_are_solved_and_differentiated(size):
     def total(scale):
@@ -184,6 +186,7 @@ def test_complex_roots_and_pytrees():
     assert_allclose([result.x["z"], result.x["r"]], [2j, 2], atol=1e-14)
 
 
+@pytest.mark.thorough
 def test_a_multiple_root_has_no_derivative():
     slope = jax.jit(jax.grad(lambda a: jc.root(lambda x: x * x - 2 * x + a, 3.0).x))
     assert np.isnan(slope(1.0))

@@ -7,7 +7,6 @@ from jax.scipy.stats import norm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxopt_course as jc
-from tests.harness import thorough
 
 pytestmark = pytest.mark.xdist_group("statistics")
 
@@ -35,9 +34,8 @@ def test_a_gaussian_likelihood_has_the_textbook_errors_and_they_propagate():
     assert_allclose(errors["top"], width * np.sqrt((1 + T**2 / 2) / n))
 
 
-@pytest.mark.parametrize(
-    "method", [None, *map(thorough, ["newton-cg", "cg", "l-bfgs", "newton", "nelder-mead"])]
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize("method", [None, "newton-cg", "cg", "l-bfgs", "newton", "nelder-mead"])
 def test_any_method_holds_an_unknown_fixed(method):
     start = {"mean": 2.5, "width": 1}
     fit = jc.minimize(likelihood, start, SAMPLE, method=method, fixed=["mean"], errors=True)
@@ -67,6 +65,7 @@ def test_shares_that_add_up_to_one_have_the_multinomial_covariance_and_its_deriv
     assert_allclose(jax.jvp(covariance, *at), jax.jvp(expected, *at), rtol=1e-7)
 
 
+@pytest.mark.thorough
 def test_a_likelihood_that_is_flat_in_a_direction_says_so():
     fit = jc.minimize(lambda p: (p[0] + p[1]) ** 2 + (p[2] - 1) ** 2 / 8, [1, 1, 0], errors=True)
     assert_allclose(fit.stderr, [np.inf, np.inf, 2])

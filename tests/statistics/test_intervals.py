@@ -95,6 +95,7 @@ def test_shares_under_a_constraint_have_the_binomial_interval():
         assert_allclose(fall[0] - fall[1], ONE_SIGMA**2 / 2, rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_lower_minimum_and_a_failed_fit_are_no_success():
     def wells(x, tilt):
         return ((x**2 - 1) ** 2 + tilt * x) / 4
@@ -106,6 +107,7 @@ def test_a_lower_minimum_and_a_failed_fit_are_no_success():
     assert not failed.success and np.isnan([failed.lower, failed.upper]).all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("noise", ["gaussian", "poisson"])
 def test_intervals_hold_the_truth_as_often_as_they_say(noise):
     truth, generator = np.array([30, 0.8]), np.random.default_rng(0)

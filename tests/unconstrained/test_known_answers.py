@@ -40,6 +40,7 @@ def test_steepest_descent_zig_zags_at_right_angles():
     assert_allclose(np.sum(directions[1:] * directions[:-1], axis=1), 0, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_newtons_error_falls_quadratically():
     _, x = path(rosenbrock, "newton")
     errors = np.linalg.norm(x - 1, axis=1)
@@ -49,6 +50,7 @@ def test_newtons_error_falls_quadratically():
     assert np.log(errors[last[-1]]) / np.log(errors[last[0]]) > 2.5
 
 
+@pytest.mark.thorough
 def test_undamped_newton_diverges_where_damped_newton_converges():
     """On √(1 + x²) the textbook iteration is x₊ = −x³."""
 
@@ -61,6 +63,7 @@ def test_undamped_newton_diverges_where_damped_newton_converges():
     assert abs(jc.minimize(cost, 2.0, method="newton").x) < 1e-12
 
 
+@pytest.mark.thorough
 def test_newton_with_a_singular_hessian():
     result = jc.minimize(lambda x: (x[0] + 2 * x[1] - 5) ** 2, [0, 0, 1], method="newton")
     assert result.success and result.nit <= 3
@@ -76,6 +79,7 @@ def test_each_cg_formula_on_numbers_worked_by_hand(beta, expected):
     assert float(FORMULAS[beta](g, g_old, d)) == pytest.approx(expected)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "method",
     [
@@ -91,6 +95,7 @@ def test_variants_solve_rosenbrock_in_few_steps(method):
     assert_allclose(result.x, [1, 1], atol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "make", [optax.sgd, lambda rate: jc.SteepestDescent(line_search=jc.FixedStep(rate))]
 )
@@ -105,6 +110,7 @@ def test_a_fixed_rate_converges_only_below_two_over_the_largest_eigenvalue(make)
     assert result.fun[1] <= quadratic([0.0, 14.0])
 
 
+@pytest.mark.thorough
 def test_optax_sees_the_users_pytree():
     rates = optax.partition({"a": optax.sgd(0.25), "b": optax.sgd(0.5)}, {"a": "a", "b": "b"})
     start = {"a": 1.0, "b": 1.0}

@@ -122,7 +122,7 @@ def test_no_false_success(solver, dtype):
         assert not result.success or (name == "well" and result.fun == -1), (name, result)
 
 
-@each(BY_VALUES)
+@each(BY_VALUES, USUALLY)
 @both_precisions(np.float64)
 def test_kinks_need_no_derivative(solver, dtype):
     for name in ("kink", "cusp"):
@@ -150,6 +150,7 @@ def test_the_bracket_shrinks_at_the_textbook_rate(method, rate, cost):
     assert result.nfev - rough.nfev == cost * (result.nit - rough.nit)
 
 
+@pytest.mark.thorough
 def test_newton_doubles_its_digits_and_the_undamped_form_diverges():
     def run(fun, x0):
         return jc.minimize_scalar(fun, x0, method=jc.Newton(damped=False), history=True)
@@ -161,6 +162,7 @@ def test_newton_doubles_its_digits_and_the_undamped_form_diverges():
     assert_allclose(far.history.x[:3], [2, -8, 512])
 
 
+@pytest.mark.thorough
 @each([s for s in SCALAR if s.method in ("brent", "parabolic", "secant", "cubic")])
 def test_interpolation_beats_golden_section(solver):
     (golden,) = named("scalar-golden")

@@ -32,7 +32,7 @@ def solve(name, x0, tol=None):
     return jc.minimize(cost, x0, (np.array(list(COSTS).index(name)),), tol=tol)
 
 
-@pytest.mark.parametrize("tol", [None, 1e-8])
+@pytest.mark.parametrize("tol", [None, thorough(1e-8)])
 @pytest.mark.parametrize(
     ("name", "x0", "minimum"),
     [
@@ -80,9 +80,8 @@ def test_a_cost_without_slope_is_reported():
     assert result.status == jc.Status.STALLED and "all around" in result.message
 
 
-@pytest.mark.parametrize(
-    "name", ["powell_singular", *map(thorough, ["beale", "helical_valley", "wood"])]
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["powell_singular", "beale", "helical_valley", "wood"])
 def test_standard_problems_converge_promptly(name):
     problem = getattr(jc.problems, name)
     result = jc.minimize(problem, problem.start)
@@ -90,6 +89,7 @@ def test_standard_problems_converge_promptly(name):
     assert_allclose(result.x, problem.minimizers[0], atol=1e-7)
 
 
+@pytest.mark.thorough
 def test_a_singular_minimum_at_zero_is_reached_promptly_from_any_start():
     for x0 in np.random.default_rng(0).normal(size=(30, 4)):
         result = jc.minimize(jc.problems.powell_singular, x0)
@@ -108,6 +108,7 @@ def parabola_data(offset, seed):
     return (np.float32(u + offset), y), np.polyfit(u, y, 2, full=True)[1][0]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("offset", [0, 30, 300, 2000, 1e4, 3e4, 1e5])
 @pytest.mark.parametrize("seed", range(3))
 def test_uncentred_data_in_float32_is_solved_or_says_that_it_is_not(offset, seed):
@@ -117,6 +118,7 @@ def test_uncentred_data_in_float32_is_solved_or_says_that_it_is_not(offset, seed
     assert result.fun < 1.05 * best if result.success else "jax_enable_x64" in result.message
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("offset", [300, 2000, 1e4, 1e5])
 @pytest.mark.parametrize("distance", [10, 1e2, 1e5, 1e8])
 def test_a_far_start_does_not_make_a_sloping_valley_look_settled(distance, offset):
@@ -126,6 +128,7 @@ def test_a_far_start_does_not_make_a_sloping_valley_look_settled(distance, offse
         assert not result.success or result.fun < 1.05 * best
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("offset", "mean"), [(1e4, 0), (2000, 1e3)])
 def test_neither_a_second_flat_direction_nor_a_large_mean_hides_a_valley(offset, mean):
     (t, y), best = parabola_data(offset, seed=0)
@@ -134,6 +137,7 @@ def test_neither_a_second_flat_direction_nor_a_large_mean_hides_a_valley(offset,
         assert not result.success or result.fun < 1.05 * best
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(3))
 def test_a_parabola_against_years_converges_in_float64(seed):
     data, best = parabola_data(2000, seed)
@@ -148,7 +152,7 @@ def softmax_loss(p, features, labels):
     return -jnp.mean(jnp.sum(jax.nn.log_softmax(scores) * labels, axis=1))
 
 
-@pytest.mark.parametrize("columns", [thorough(5), 40])
+@pytest.mark.parametrize("columns", [5, 40])
 @pytest.mark.thorough
 def test_a_line_of_minima_converges_and_a_sloping_valley_does_not(columns):
     generator = np.random.default_rng(0)

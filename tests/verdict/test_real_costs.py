@@ -9,7 +9,6 @@ from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from tests.harness import thorough
 
 TIMES = np.linspace(0, 5, 64)
 
@@ -25,8 +24,9 @@ def gaussian_process(p, y):
     return whitened @ whitened / 2 + jnp.sum(jnp.log(jnp.diag(lower)))
 
 
-@pytest.mark.parametrize("way", [lambda f: f, thorough(jax.jit)], ids=["direct", "jit"])
-@pytest.mark.parametrize("method", ["bfgs", thorough("l-bfgs"), thorough("newton")])
+@pytest.mark.thorough
+@pytest.mark.parametrize("way", [lambda f: f, jax.jit], ids=["direct", "jit"])
+@pytest.mark.parametrize("method", ["bfgs", "l-bfgs", "newton"])
 def test_a_likelihood_by_cholesky_converges_on_every_data_set(method, way):
     solve = way(lambda y: jc.minimize(gaussian_process, [0, 0, -3], (y,), method=method))
     both = jax.jit(jax.value_and_grad(gaussian_process))
@@ -51,8 +51,10 @@ def with_a_large_offset(p, y):
     return jnp.sum((p[0] * jnp.exp(-p[1] * TIMES) + p[2] - y) ** 2 + 1e6) - 64e6
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
-    "cost", [with_a_float32_part, with_a_large_offset, thorough(with_an_adaptive_integrator)]
+    "cost",
+    [with_a_float32_part, with_a_large_offset, with_an_adaptive_integrator],
 )
 def test_a_noisy_cost_converges_as_far_as_its_noise_allows(cost):
     solve = jax.jit(lambda y: jc.minimize(cost, np.ones(3), (y,)))
@@ -63,6 +65,7 @@ def test_a_noisy_cost_converges_as_far_as_its_noise_allows(cost):
         assert_allclose(result.x, best, rtol=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("reach", "rate"), [(275, 1), (275, 0.5), (150, 2), (100, 1)])
 def test_a_fit_on_a_plateau_is_solved_or_names_what_was_lost(reach, rate):
     x = np.linspace(50, reach, 10)
@@ -85,6 +88,7 @@ def test_an_unknown_that_has_lost_its_effect_is_not_a_success():
     assert result.fun < 0.1 if result.success else "rate" in result.message
 
 
+@pytest.mark.thorough
 def test_a_direct_call_ends_as_it_does_under_jit():
     def solve(x0):
         return jc.minimize(lambda x: x[0] * x[1] + jnp.sum(x**4) / 4, x0)

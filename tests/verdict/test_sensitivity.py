@@ -8,7 +8,6 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from tests.harness import thorough
 
 COSTS = {
     "line of minima": lambda x, t: (x[0] + x[1] - t) ** 2,
@@ -30,8 +29,9 @@ def derivatives(size, tol, index):
     return jax.jacrev(solve, has_aux=True)(1.0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", COSTS)
-@pytest.mark.parametrize(("size", "tol"), [(2, None), thorough(2, 1e-7), (200, 1e-7)])
+@pytest.mark.parametrize(("size", "tol"), [(2, None), (2, 1e-7), (200, 1e-7)])
 @pytest.mark.xdist_group("sensitivity")
 def test_singular_hessians(name, size, tol):
     (dx, dfun), success = derivatives(size, tol, list(COSTS).index(name))
@@ -49,6 +49,7 @@ def test_a_failed_solve_has_no_derivative_even_by_its_start():
     assert by_start(0.0, 100) == 0
 
 
+@pytest.mark.thorough
 def test_a_fit_with_large_residuals_uses_the_full_hessian():
     """With r = (x² − θ, x), x = √(θ − ½). JᵀJ in place of the Hessian would give 2x/(4x² + 1)."""
 
@@ -69,6 +70,7 @@ def test_a_cost_in_foreign_code_needs_only_its_gradient():
     assert_allclose(result.x, [1, 2])
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="JAX drops custom rules in a scan.")
 def test_second_derivative_through_a_scan_of_solves():
     """Each solve divides x by 1 + a, so three give (1 + a)⁻³."""
