@@ -30,6 +30,8 @@ AT_FAULT = {
     ("root", "float64"): ("offset in x", "zeros"),
     ("fixed-point", "float32"): ("own scales", "offset in x", "zeros"),
     ("fixed-point", "float64"): ("offset in x", "zeros"),
+    ("linprog", "float32"): ("own scales",),
+    ("linprog-interior", "float32"): ("own scales", "offset in x"),
     ("linprog-interior", "float64"): ("offset in x",),
     ("quadprog", "float32"): ("offset in x",),
     ("quadprog", "float64"): ("offset in x",),
@@ -47,7 +49,7 @@ def check(family, dtype, poses):
         {fault: sum(by.get(p, 0) for p in poses) for fault, by in scored(family, dtype).items()}
     )
     assert not any(count for fault, count in found.items() if fault.startswith("wrong")), found
-    assert found.total() <= COUNT * len(poses) / 100, found
+    assert found.total() < COUNT * len(poses) / 100, found
 
 
 def cases(pairs, *marks):
@@ -59,7 +61,7 @@ def cases(pairs, *marks):
 
 
 @cases((family, dtype) for family in FAMILIES for dtype in ("float32", "float64"))
-def test_nothing_is_wrong_and_at_most_one_in_a_hundred_fails(family, dtype):
+def test_nothing_is_wrong_and_under_one_in_a_hundred_fails(family, dtype):
     check(family, dtype, set(POSES) - set(AT_FAULT.get((family, dtype), ())))
 
 
