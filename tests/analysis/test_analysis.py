@@ -51,6 +51,11 @@ def test_the_numbers_behind_the_kind():
     assert classify((0, 0), np.diag([6, 0])).condition_number == np.inf
 
 
+def test_a_tolerance_says_how_steep_a_stationary_point_may_be():
+    kinds = [jc.classify(jnp.cosh, 0.01, tol=tol).kind for tol in (0.011, 0.009)]
+    assert kinds == [jc.PointKind.MINIMUM, jc.PointKind.NOT_STATIONARY]
+
+
 @pytest.mark.thorough
 @both_precisions(np.float32)
 def test_the_points_that_the_solvers_return(dtype):

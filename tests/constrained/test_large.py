@@ -50,7 +50,7 @@ def test_a_dense_row_and_a_dense_column_take_few_passes():
 
 @pytest.mark.parametrize("dtype", [np.float64, thorough(np.float32)])
 def test_the_least_time_and_its_multipliers(dtype):
-    result = solve(*dash(4.0, dtype))
+    result = solve(*dash(4.0, dtype, sparsity="auto"))
     allowed = 1e-7 if dtype is np.float64 else 2e-3
     assert result.success and result.violation < allowed
     assert_allclose([result.fun, result.multipliers.eq[0][1]], [4, 0.5], rtol=allowed * 10)

@@ -34,6 +34,20 @@ def test_the_best_of_the_converged_runs_and_their_minima():
     assert_allclose([result.x["x"], slope, *result.minima.x["x"][:2]], [low, low, low, high])
 
 
+def test_every_run_keeps_to_the_bounds_and_constraints():
+    """They leave an arc of the unit circle, at each end of which the cost has a minimum."""
+    result = jc.multistart(
+        lambda x: -x[1],
+        np.array([[-0.9, -0.5], [0.5, -0.9], [0.7, -0.6]]),
+        bounds=jc.Bounds(-2, [0.8, 2]),
+        eq=lambda x: x @ x - 1,
+        ineq=lambda x: -x[1] - 0.28,
+    )
+    assert result.success and result.runs.success.all()
+    assert_allclose(result.runs.x, [[-0.96, -0.28], [0.8, -0.6], [0.8, -0.6]])
+    assert_allclose(result.x, [-0.96, -0.28])
+
+
 @pytest.mark.thorough
 def test_any_number_of_threads_gives_the_same_result(monkeypatch):
     def solve(threads):

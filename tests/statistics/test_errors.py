@@ -88,6 +88,12 @@ def test_a_parameter_that_is_fixed_or_on_a_bound_is_a_constant():
     assert f"{-T.mean() / np.sqrt(np.mean(T**2)):.4f}  offset and slope" in str(free)
 
 
+def test_least_squares_fits_the_unknowns_that_are_not_fixed():
+    fit = jc.least_squares(lambda p: line(T, *p) - Y, [1.5, 0], fixed=[True, False])
+    assert fit.success
+    assert_allclose(fit.x, [1.5, T @ (Y - 1.5) / (T @ T)])
+
+
 def test_least_squares_takes_its_scale_from_the_scatter():
     fit = jc.least_squares(lambda p: line(T, *p) - Y, [0, 0], errors=True)
     assert_allclose(fit.covariance, np.polyfit(T, Y, 1, cov=True)[1][::-1, ::-1])
