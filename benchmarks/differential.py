@@ -40,7 +40,7 @@ MISCOMPILED = "plain jax.jit is wrong too"
 
 @dataclass(frozen=True)
 class NoVerdict(Criterion):
-    def init(self, objective: Any, x0: Array) -> None:
+    def init(self, problem: Any, x0: Array) -> None:
         return None
 
     def begin(self, *_: Any) -> tuple[None, Array]:
@@ -48,7 +48,7 @@ class NoVerdict(Criterion):
 
     observe = begin
 
-    def inverse_jacobian(self, objective: Any, x: Array) -> Callable[[Array], Array]:
+    def inverse_jacobian(self, problem: Any, x: Array) -> Callable[[Array], Array]:
         raise NotImplementedError
 
 
@@ -57,10 +57,10 @@ class FixedSteps(jc.Method):
     def criterion(self, usual: Criterion) -> Criterion:
         return NoVerdict()
 
-    def init(self, objective: Any, start: Any) -> jc.State:
+    def init(self, problem: Any, start: Any) -> jc.State:
         return jc.State(start, start.x - RATE * start.gradient)
 
-    def step(self, objective: Any, state: jc.State, trial: Any) -> jc.State:
+    def step(self, problem: Any, state: jc.State, trial: Any) -> jc.State:
         return jc.State(trial, trial.x - RATE * trial.gradient, True)
 
 

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.objective import ROUNDINGS, Objective
-from jaxopt_course.engine.tracing.flatten import PyTree
+from jaxopt_course.core.problem import ROUNDINGS, Problem
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import dot, finite_part, norm, positive_or
+from jaxopt_course.tracing.flatten import PyTree
 
 RANDOM_SEGMENTS = 8192
 GUIDED_CENTRES = 128
@@ -72,13 +72,13 @@ class Convexity:
         return self.message
 
 
-def search(objective: Objective, key: Array) -> Convexity:
-    lower, upper = objective.box
+def search(problem: Problem, key: Array) -> Convexity:
+    lower, upper = problem.box
     random_key, guided_key = jax.random.split(key)
-    group = max(GROUP_ENTRIES // (5 * objective.traced.program.largest_array), 1)
+    group = max(GROUP_ENTRIES // (5 * problem.traced.program.largest_array), 1)
 
     def place(unit: Array) -> Array:
-        return objective.project(lower + unit * (upper - lower))
+        return problem.project(lower + unit * (upper - lower))
 
     def points(ends: Array) -> Array:
         a, b = place(ends[0]), place(ends[1])
@@ -87,14 +87,14 @@ def search(objective: Objective, key: Array) -> Convexity:
     def measure(ends: Array) -> Array:
         """The three costs, and two more within a few roundings of the middle."""
         line = points(ends)
-        nudge = ROUNDINGS * objective.eps * generic_vector(lower) * line[1]
-        beside = jax.vmap(objective.project)(jnp.stack([line[1] + nudge, line[1] - nudge]))
-        return jax.vmap(objective.value)(jnp.concatenate([line, beside]))
+        nudge = ROUNDINGS * problem.eps * generic_vector(lower) * line[1]
+        beside = jax.vmap(problem.project)(jnp.stack([line[1] + nudge, line[1] - nudge]))
+        return jax.vmap(problem.value)(jnp.concatenate([line, beside]))
 
     ends = _random_segments(random_key, lower)
-    if objective.is_small and (objective.first_order.forward or objective.first_order.reverse):
+    if problem.is_small and (problem.first_order.forward or problem.first_order.reverse):
         centres = jax.random.uniform(guided_key, (GUIDED_CENTRES, lower.size), lower.dtype)
-        guided = lax.map(lambda c: _guided_segments(objective, place(c), c), centres)
+        guided = lax.map(lambda c: _guided_segments(problem, place(c), c), centres)
         ends = jnp.concatenate([ends, guided.reshape(-1, 2, lower.size)])
     values = lax.map(measure, ends, batch_size=min(group, len(ends)))
 
@@ -103,14 +103,14 @@ def search(objective: Objective, key: Array) -> Convexity:
     sizes = jnp.abs(finite_part(values))
     jitter = jnp.max(jnp.abs(finite_part(values[:, 3:] - middle[:, None])), axis=1)
     # Terms that cancel on one segment still carry the rounding of the cost's usual size.
-    margin = 4 * (jitter + objective.noise(jnp.max(sizes, axis=1) + jnp.median(sizes)))
+    margin = 4 * (jitter + problem.noise(jnp.max(sizes, axis=1) + jnp.median(sizes)))
 
     def worst(ceiling: Array) -> tuple[Array, Witness]:
         excess = jnp.where(is_tested, middle - ceiling - margin, -jnp.inf)
         i = jnp.argmax(excess)
         found = jnp.where(excess[i] > 0, points(ends[i]), jnp.nan)
         costs = jnp.where(excess[i] > 0, values[i, :3], jnp.nan)
-        a, between, b = map(objective.unflatten, found)
+        a, between, b = map(problem.unflatten, found)
         return jnp.any(is_tested) & (excess[i] <= 0), Witness(a, between, b, costs)
 
     convex, quasiconvex = worst(first / 2 + last / 2), worst(jnp.maximum(first, last))
@@ -131,10 +131,10 @@ def _random_segments(key: Array, like: Array) -> Array:
     return jnp.stack([a, a + jnp.where(index % 2 == 0, 1, length) * moves * (b - a)], axis=1)
 
 
-def _guided_segments(objective: Objective, x: Array, centre: Array) -> Array:
-    widths = objective.box.upper - objective.box.lower
-    hessian = finite_part(objective.hessian(x)) * jnp.outer(widths, widths)
-    normal = finite_part(objective.gradient(x)) * widths
+def _guided_segments(problem: Problem, x: Array, centre: Array) -> Array:
+    widths = problem.box.upper - problem.box.lower
+    hessian = finite_part(problem.hessian(x)) * jnp.outer(widths, widths)
+    normal = finite_part(problem.gradient(x)) * widths
     normal /= positive_or(norm(normal), 1)
     flatten = jnp.eye(x.size, dtype=x.dtype) - jnp.outer(normal, normal)
     within_level = jax.vmap(dot, (None, 0))(flatten, jax.vmap(dot, (None, 0))(hessian, flatten))

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import largest_magnitude
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import first_that_holds
 from jaxopt_course.core.tolerances import ABOVE_ROUNDING, HALF_DIGITS, STABLE
 from jaxopt_course.linalg.products import combine, dot, finite_part, norm, positive_or
@@ -64,8 +64,8 @@ class Classification:
         return "\n".join(f"{name:<18}{value!s}" for name, value in rows.items())
 
 
-def classify_point(objective: Objective, x: Array, tol: Array | None) -> Classification:
-    point, hessian, eps = objective.evaluate(x), objective.hessian(x), objective.eps
+def classify_point(problem: Problem, x: Array, tol: Array | None) -> Classification:
+    point, hessian, eps = problem.evaluate(x), problem.hessian(x), problem.eps
     sound = finite_part(hessian)
     scale = _balance(sound)
     curvatures, axes = jnp.linalg.eigh(sound / jnp.outer(scale, scale))
@@ -87,7 +87,7 @@ def classify_point(objective: Objective, x: Array, tol: Array | None) -> Classif
         is_stationary = point.optimality <= tol
 
     # A curvature that only reflects the distance from the true point does not survive that step.
-    moved = finite_part(objective.hessian(x + finite_part(step)))
+    moved = finite_part(problem.hessian(x + finite_part(step)))
     change = jax.vmap(lambda d: dot(dot(moved, d), d))(directions) - curvatures
     is_clear = (jnp.abs(curvatures) > rounding) & (jnp.abs(change) <= STABLE * jnp.abs(curvatures))
     up, down = is_clear & (curvatures > 0), is_clear & (curvatures < 0)

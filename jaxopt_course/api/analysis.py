@@ -8,10 +8,10 @@ from jaxopt_course.analysis.stationary_points import Classification, classify_po
 from jaxopt_course.api.bounds import finite_box
 from jaxopt_course.api.call import bind, random_key
 from jaxopt_course.core.limits import LARGEST_MATRIX
-from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.settings import require_between
 from jaxopt_course.engine.compiled import compiled
-from jaxopt_course.engine.tracing.flatten import Layout, PyTree
+from jaxopt_course.tracing.flatten import Layout, PyTree
 
 
 def classify(
@@ -40,8 +40,8 @@ def classify(
         )
     if tol is not None:
         require_between("tol", tol, 0)
-    objective = bind(Objective, fun, "fun", layout, args, False)
-    return _run(classify_point, objective, layout.flatten(leaves), tol)
+    problem = bind(Problem, fun, "fun", layout, args, False)
+    return _run(classify_point, problem, layout.flatten(leaves), tol)
 
 
 def check_convexity(
@@ -66,14 +66,14 @@ def check_convexity(
         (False, True)
     """
     layout, box = finite_box(bounds, "check_convexity")
-    objective = bind(Objective, fun, "fun", layout, args, False).with_bounds(box)
-    return _run(search, objective, random_key(key))
+    problem = bind(Problem, fun, "fun", layout, args, False).with_bounds(box)
+    return _run(search, problem, random_key(key))
 
 
-def _run(function: Callable[..., Any], objective: Objective, *arguments: Any) -> Any:
-    """`function(objective, *arguments)`, compiled once for each trace of the cost."""
-    template = objective.with_data([])
+def _run(function: Callable[..., Any], problem: Problem, *arguments: Any) -> Any:
+    """`function(problem, *arguments)`, compiled once for each trace of the cost."""
+    template = problem.with_data([])
     run = compiled(
-        (objective.traced, function), lambda data, *rest: function(template.with_data(data), *rest)
+        (problem.traced, function), lambda data, *rest: function(template.with_data(data), *rest)
     )
-    return run(objective.data, *arguments)
+    return run(problem.data, *arguments)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_course.core.bounds import Bounds, Box
-from jaxopt_course.engine.tracing.flatten import Layout
+from jaxopt_course.tracing.flatten import Layout
 
 _SPELLINGS = (
     "Write jc.Bounds(lower, upper), or {plain}. For 0 ≤ x[0] ≤ 1 and 2 ≤ x[1] ≤ 3, that is "

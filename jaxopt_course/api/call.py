@@ -13,7 +13,7 @@ from jaxopt_course.core.bounds import Bounds
 from jaxopt_course.core.limits import require_history
 from jaxopt_course.core.loop import Limits
 from jaxopt_course.core.method import Criterion, Method
-from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.settings import require_between, require_choice, require_count
 from jaxopt_course.engine.compiled import without_nan_checks
@@ -21,12 +21,12 @@ from jaxopt_course.engine.monitor import Callback, Monitor
 from jaxopt_course.engine.plan import Estimator, Plan
 from jaxopt_course.engine.progress import Bar
 from jaxopt_course.engine.task import Task
-from jaxopt_course.engine.tracing.flatten import Layout, PyTree
-from jaxopt_course.engine.tracing.traced import trace
+from jaxopt_course.tracing.flatten import Layout, PyTree
+from jaxopt_course.tracing.traced import trace
 from jaxopt_course.verdict.choice import criterion_for
 
 P = ParamSpec("P")
-Kind = TypeVar("Kind", bound=Objective)
+Kind = TypeVar("Kind", bound=Problem)
 
 MOST_STEPS = np.iinfo(np.int32).max
 # Arguments that SciPy has and no entry point here does, with what to write in their place.
@@ -111,7 +111,7 @@ def choose(method: Any, table: Mapping[str, Callable[[], Method]], *entry_points
 
 
 def task(
-    objective: Objective,
+    problem: Problem,
     start: list[Any],
     method: Method,
     criterion: Criterion,
@@ -119,9 +119,9 @@ def task(
     errors: Estimator | None = None,
 ) -> Task:
     tol, max_steps, history, callback, progress = options
-    method.check(objective)
+    method.check(problem)
     if errors:
-        errors.check(objective)
+        errors.check(problem)
     require_flag("history", history)
     require_flag("progress", progress)
     if callback is not None:
@@ -136,10 +136,10 @@ def task(
         max_steps = np.array(min(max_steps, MOST_STEPS), np.int32)  # Passed faster than a scalar.
     rows = int(max_steps) + 1 if history else None
     if rows:
-        require_history(rows, objective.size)
+        require_history(rows, problem.size)
     monitor = Monitor(callback, Bar() if progress else None)
-    plan = Plan.of(objective, method, criterion_for(method, criterion), rows, monitor, errors)
-    return Task(plan, start, objective.data, Limits(tol, max_steps))
+    plan = Plan.of(problem, method, criterion_for(method, criterion), rows, monitor, errors)
+    return Task(plan, start, problem.data, Limits(tol, max_steps))
 
 
 def require_function(name: str, function: Any) -> None:

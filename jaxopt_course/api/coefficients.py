@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxopt_course.api.bounds import is_known
 from jaxopt_course.api.sparsity import places_of, remembered
-from jaxopt_course.engine.tracing.equality import by_value
 from jaxopt_course.linalg.sparse.matrix import Pattern, Sparse
+from jaxopt_course.tracing.equality import by_value
 
 
 def length(vector: Any) -> int:

@@ -13,8 +13,8 @@ from jaxopt_course.api.algebra import FULLEST, SMALLEST_SPARSE
 from jaxopt_course.api.bounds import is_known
 from jaxopt_course.api.call import require_function
 from jaxopt_course.api.sparsity import places_of
-from jaxopt_course.engine.tracing.flatten import PyTree, as_vector
-from jaxopt_course.engine.tracing.traced import split_aux
+from jaxopt_course.tracing.flatten import PyTree, as_vector
+from jaxopt_course.tracing.traced import split_aux
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,13 +18,13 @@ from jaxopt_course.api.no_start import search
 from jaxopt_course.core.settings import require_choice
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
-from jaxopt_course.engine.tracing.flatten import Layout, PyTree
-from jaxopt_course.engine.tracing.traced import split_aux
 from jaxopt_course.fitting.counts import weigh_counts
 from jaxopt_course.fitting.curve import Extras, Fit
 from jaxopt_course.fitting.dense import Dense
 from jaxopt_course.fitting.start.linearity import linear_parameters
 from jaxopt_course.statistics.errors import OfKnownNoise, OfLikelihood, OfScatter
+from jaxopt_course.tracing.flatten import Layout, PyTree
+from jaxopt_course.tracing.traced import split_aux
 from jaxopt_course.verdict.minimum.stop import Stationarity
 
 

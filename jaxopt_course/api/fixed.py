@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxopt_course.api.bounds import is_known
 from jaxopt_course.core.bounds import Box
-from jaxopt_course.engine.tracing.flatten import Layout
+from jaxopt_course.tracing.flatten import Layout
 
 _SPELLINGS = "Give a list of names for a dict, or True and False in the shape of the start."
 

@@ -11,10 +11,10 @@ from jaxopt_course.api.call import Options, bind, choose, entry_point, require_f
 from jaxopt_course.core.method import Method
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
-from jaxopt_course.engine.tracing.flatten import Layout, PyTree, as_arrays, require_numbers
 from jaxopt_course.roots.anderson import Anderson
 from jaxopt_course.roots.iteration import Iteration
 from jaxopt_course.roots.mapping import Map
+from jaxopt_course.tracing.flatten import Layout, PyTree, as_arrays, require_numbers
 from jaxopt_course.verdict.invariance import Invariance
 
 METHODS: dict[str, Callable[[], Method]] = {"anderson": Anderson, "iteration": Iteration}

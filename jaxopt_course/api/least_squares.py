@@ -29,8 +29,6 @@ from jaxopt_course.core.method import Method
 from jaxopt_course.core.settings import require_choice
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
-from jaxopt_course.engine.tracing.flatten import Layout, PyTree
-from jaxopt_course.engine.tracing.traced import split_aux
 from jaxopt_course.fitting import losses
 from jaxopt_course.fitting.dense import Dense
 from jaxopt_course.fitting.gauss_newton import GaussNewton
@@ -42,6 +40,8 @@ from jaxopt_course.fitting.sparse.matrix_free import MatrixFree
 from jaxopt_course.linalg.sparse.colouring import MOST_PASSES
 from jaxopt_course.nonsmooth.composite import CompositeSquares
 from jaxopt_course.statistics.errors import OfScatter
+from jaxopt_course.tracing.flatten import Layout, PyTree
+from jaxopt_course.tracing.traced import split_aux
 from jaxopt_course.verdict.minimum.large_fits import SettledCost
 from jaxopt_course.verdict.minimum.stop import Stationarity
 from jaxopt_course.verdict.proximal import ProximalResidual

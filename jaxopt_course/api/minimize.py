@@ -24,15 +24,15 @@ from jaxopt_course.constrained.interior_point import InteriorPoint
 from jaxopt_course.constrained.lbfgsb import LBFGSB
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.method import Criterion, Method
-from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.settings import spelling_of
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
-from jaxopt_course.engine.tracing.flatten import Layout, PyTree
 from jaxopt_course.nonsmooth.composite import Composite
 from jaxopt_course.nonsmooth.kinked_bfgs import KinkedBFGS, WithinBounds
 from jaxopt_course.nonsmooth.proximal_gradient import ProximalGradient
 from jaxopt_course.statistics.errors import OfLikelihood
+from jaxopt_course.tracing.flatten import Layout, PyTree
 from jaxopt_course.unconstrained.bfgs import BFGS
 from jaxopt_course.unconstrained.conjugate_gradient import CG
 from jaxopt_course.unconstrained.lbfgs import LBFGS
@@ -170,21 +170,21 @@ def minimize(
         instead = "'interior-point'" if constraints else "'l-bfgs-b', 'newton' or 'nelder-mead'"
         raise ValueError(f"The method {name} cannot take `bounds`. Use method={instead}.")
 
-    objective: Objective
+    posed: Problem
     criterion: Criterion = Stationarity(chosen.descends)
     if isinstance(chosen, InteriorPoint):
         args = fun, has_aux, *as_args(args)
         problem = bind(Constrained, constraints.with_cost, "fun", layout, args, has_aux)
         algebra = choose_algebra(problem.with_bounds(box), start, sparsity)
-        objective = replace(problem, algebra=algebra).with_bounds(box)
+        posed = replace(problem, algebra=algebra).with_bounds(box)
         criterion = InteriorConditions() if algebra.is_sparse else KKTConditions()
     else:
-        objective = bind(Objective, fun, "fun", layout, args, has_aux).with_bounds(box)
-        if objective.kinks and chosen.descends and layout.size <= LARGEST_FOR_BFGS:
+        posed = bind(Problem, fun, "fun", layout, args, has_aux).with_bounds(box)
+        if posed.kinks and chosen.descends and layout.size <= LARGEST_FOR_BFGS:
             criterion = StationarityWithKinks(chosen.descends)
             chosen = (WithinBounds() if is_bounded else KinkedBFGS()) if is_default else chosen
     estimator = OfLikelihood() if errors else None
-    return task(objective, start, chosen, criterion, options, estimator)
+    return task(posed, start, chosen, criterion, options, estimator)
 
 
 def _default(unknowns: int, is_bounded: bool, constraints: Constraints, sparsity: Any) -> str:

@@ -8,7 +8,7 @@ import jax
 from jaxopt_course.api.bounds import finite_box
 from jaxopt_course.api.call import Options, bind, choose, entry_point, random_key, task
 from jaxopt_course.core.method import Criterion, Method
-from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
 from jaxopt_course.nonconvex.annealing import Annealing
@@ -82,8 +82,8 @@ def minimize_global(
         raise ValueError(
             f"A global search takes {LARGEST:,} unknowns, not {layout.size:,}. Use multistart."
         )
-    objective = bind(Objective, fun, "fun", layout, args, has_aux)
-    objective = objective.with_data([*objective.data, _key_data(random_key(key))]).with_bounds(box)
+    problem = bind(Problem, fun, "fun", layout, args, has_aux)
+    problem = problem.with_data([*problem.data, _key_data(random_key(key))]).with_bounds(box)
     criterion: Criterion = Certificate(0, True)
     if isinstance(method, RoundsMethod):
         rounds, polishes = method.count_rounds(layout.size), getattr(method, "refine", True)
@@ -93,7 +93,7 @@ def minimize_global(
         max_steps = rounds + 1 if max_steps is None else max_steps
     start = [box.lower / 2 + box.upper / 2]
     options = Options(tol, max_steps, history, callback, progress)
-    prepared = task(objective, start, method, criterion, options)
+    prepared = task(problem, start, method, criterion, options)
     return SideBySide(*prepared) if isinstance(method, Restarts) else prepared
 
 

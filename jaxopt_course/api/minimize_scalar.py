@@ -9,7 +9,7 @@ from jaxopt_course.api.bounds import flatten, from_pairs
 from jaxopt_course.api.call import Options, bind, choose, entry_point, scalar_start, task
 from jaxopt_course.core.bounds import Box
 from jaxopt_course.core.method import Method
-from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
 from jaxopt_course.unconstrained.newton import Newton
@@ -83,9 +83,9 @@ def minimize_scalar(
     box = flatten(bounds, layout)
     if x0 is None and box is not None:
         start = [_golden_point(box).reshape(())]
-    objective = bind(Objective, fun, "fun", layout, args, has_aux).with_bounds(box)
+    problem = bind(Problem, fun, "fun", layout, args, has_aux).with_bounds(box)
     options = Options(tol, max_steps, history, callback, progress)
-    return task(objective, start, method, Stationarity(method.descends), options)
+    return task(problem, start, method, Stationarity(method.descends), options)
 
 
 def _golden_point(box: Box) -> Any:

@@ -15,8 +15,8 @@ from jaxopt_course.core.result import Result
 from jaxopt_course.engine.compiled import without_nan_checks
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
-from jaxopt_course.engine.tracing.flatten import Layout, PyTree
 from jaxopt_course.nonconvex.minima import solve_from_all
+from jaxopt_course.tracing.flatten import Layout, PyTree
 
 
 @without_nan_checks()

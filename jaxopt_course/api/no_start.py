@@ -15,13 +15,13 @@ from jaxopt_course.api.measurements import Measurements, point_axes
 from jaxopt_course.core.tolerances import SETTLED
 from jaxopt_course.engine.batching.schedule import with_batching
 from jaxopt_course.engine.compiled import compiled, is_direct_call
-from jaxopt_course.engine.tracing.jaxprs import Program
 from jaxopt_course.fitting.curve import Fit
 from jaxopt_course.fitting.start.chains import explore
 from jaxopt_course.fitting.start.choice import rival, simplest_of_best
 from jaxopt_course.fitting.start.guesses import Dice, guesses, roll
 from jaxopt_course.fitting.start.projection import Separable
 from jaxopt_course.linalg.products import finite_part
+from jaxopt_course.tracing.jaxprs import Program
 
 # The most rounds, the chains, and the guesses that a chain tries in a round.
 ROUNDS, CHAINS, TRIES = 10, 48, 32

@@ -11,19 +11,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_course.api.bounds import is_known
-from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason
 from jaxopt_course.engine.compiled import compiled
 from jaxopt_course.engine.task import Task
-from jaxopt_course.engine.tracing.equality import by_value
-from jaxopt_course.engine.tracing.jaxprs import Program, is_inexact
-from jaxopt_course.engine.tracing.recent import Recent
-from jaxopt_course.engine.tracing.substitution import Spelling, substituted
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.sparse.colouring import Colouring, Operator
 from jaxopt_course.linalg.sparse.detection import detect
 from jaxopt_course.linalg.sparse.matrix import Pattern
+from jaxopt_course.tracing.equality import by_value
+from jaxopt_course.tracing.jaxprs import Program, is_inexact
+from jaxopt_course.tracing.recent import Recent
+from jaxopt_course.tracing.substitution import Spelling, substituted
 
 MOST_KEPT = 32
 # A direct call solves again with a wider pattern at most this many times.
@@ -31,7 +31,7 @@ MOST_WIDENINGS = 4
 
 
 class Derivative(NamedTuple):
-    """A matrix that belongs to an objective."""
+    """A matrix that belongs to a problem."""
 
     products: Callable[[Any, Array], tuple[Operator, Operator]]  # With it and its transpose, at x.
     rows: int
@@ -42,15 +42,15 @@ class Derivative(NamedTuple):
 _detected: Recent[dict[Derivative, Pattern | None]] = Recent(MOST_KEPT)
 
 
-def can_detect(objective: Objective) -> bool:
-    return is_known(_whole_numbers(objective))
+def can_detect(problem: Problem) -> bool:
+    return is_known(_whole_numbers(problem))
 
 
-def detected(objective: Objective, derivative: Derivative, start: list[Any]) -> Pattern | None:
+def detected(problem: Problem, derivative: Derivative, start: list[Any]) -> Pattern | None:
     """The pattern that was found for this function before, or else one detected now."""
-    patterns = _patterns_of(objective)
+    patterns = _patterns_of(problem)
     if derivative not in patterns:
-        patterns[derivative] = _detect(objective, derivative, start)
+        patterns[derivative] = _detect(problem, derivative, start)
     return patterns[derivative]
 
 
@@ -58,64 +58,62 @@ def with_right_patterns(prepare: Callable[[], Task], run: Callable[[Task], Resul
     """`run(prepare())`, and that again if it ends where a detected pattern lacks an entry."""
     for _ in range(MOST_WIDENINGS):
         task = prepare()
-        result, objective = run(task), task.plan.template.with_data(task.data)
-        if not objective.has_pattern or not _widen(objective, result.runs or result):
+        result, problem = run(task), task.plan.template.with_data(task.data)
+        if not problem.has_pattern or not _widen(problem, result.runs or result):
             return result
     return run(prepare())
 
 
-def _widen(objective: Objective, result: Result) -> bool:
+def _widen(problem: Problem, result: Result) -> bool:
     """Add the entries at the first point with a wrong pattern. Return whether any are new."""
-    if not is_known(result._reason, result.x, objective.data):
+    if not is_known(result._reason, result.x, problem.data):
         return False
     wrong = np.argwhere(np.asarray(result._reason) == Reason.WRONG_PATTERN)
     if not len(wrong):
         return False
     at = [leaf[tuple(wrong[0])] for leaf in jax.tree.leaves(result.x)]
-    patterns, has_grown = _patterns_of(objective), False
+    patterns, has_grown = _patterns_of(problem), False
     for derivative, old in patterns.items():
-        if old and (new := _detect(objective, derivative, at)):
+        if old and (new := _detect(problem, derivative, at)):
             both = Pattern.of(old.as_scipy() + new.as_scipy())
             if both.size > old.size and Colouring.of(both):
                 patterns[derivative], has_grown = both, True
     return has_grown
 
 
-def _patterns_of(objective: Objective) -> dict[Derivative, Pattern | None]:
+def _patterns_of(problem: Problem) -> dict[Derivative, Pattern | None]:
     """Index arrays and closed-over values often set a pattern, and float arguments seldom do."""
-    closed_over = filter(is_known, objective.data[: objective.traced.captured_count])
-    return _detected.get(
-        (objective.traced, by_value([*closed_over, *_whole_numbers(objective)])), dict
-    )
+    closed_over = filter(is_known, problem.data[: problem.traced.captured_count])
+    return _detected.get((problem.traced, by_value([*closed_over, *_whole_numbers(problem)])), dict)
 
 
-def _whole_numbers(objective: Objective) -> list[Any]:
-    return [array for array in objective.data if not is_inexact(array)]
+def _whole_numbers(problem: Problem) -> list[Any]:
+    return [array for array in problem.data if not is_inexact(array)]
 
 
-def _detect(objective: Objective, derivative: Derivative, start: list[Any]) -> Pattern | None:
+def _detect(problem: Problem, derivative: Derivative, start: list[Any]) -> Pattern | None:
     """A NaN in a tangent reaches every output that depends on it, even through a zero factor.
 
     It is sent through every branch of a `where`, unless that makes the pattern too dense. A `cond`
     or a computed index still hides entries, so points on both sides of the start are probed too.
     """
-    traced = replace(objective.traced, is_careful=False)
-    template = replace(objective, traced=traced, data=[], bounded=False)
+    traced = replace(problem.traced, is_careful=False)
+    template = replace(problem, traced=traced, data=[], bounded=False)
 
     def stand_in(value: Any) -> Any:
         return jnp.asarray(value) if is_known(value) else jnp.ones(value.shape, value.dtype)
 
     with jax.core.eval_context():
-        data = list(map(stand_in, objective.data[: traced.data_count]))
-        x = np.asarray(objective.layout.flatten(list(map(stand_in, start))))
+        data = list(map(stand_in, problem.data[: traced.data_count]))
+        x = np.asarray(problem.layout.flatten(list(map(stand_in, start))))
         nudge = np.asarray(jax.jit(generic_vector)(x)) * np.where(x == 0, 1, x)
         points = np.stack([x, x + nudge / 100, x - 2 * nudge, x + 2 * nudge]).astype(x.dtype)
-        if objective.bounded and is_known(objective.box):
-            points = np.clip(points, *objective.box)
+        if problem.bounded and is_known(problem.box):
+            points = np.clip(points, *problem.box)
 
         def ask(every_branch: bool, way: int, chosen: np.ndarray) -> np.ndarray:
             reaches = partial(_reaches, template, derivative, every_branch, way)
-            key = objective.traced, derivative, every_branch, way
+            key = problem.traced, derivative, every_branch, way
             return np.asarray(compiled(key, reaches, 1)(points, data, chosen))
 
         def found(every_branch: bool) -> Pattern | None:
@@ -127,7 +125,7 @@ def _detect(objective: Objective, derivative: Derivative, start: list[Any]) -> P
 
 
 def _reaches(
-    template: Objective,
+    template: Problem,
     derivative: Derivative,
     every_branch: bool,
     way: int,

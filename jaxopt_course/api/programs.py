@@ -17,13 +17,13 @@ from jaxopt_course.core.limits import LARGEST_SPARSE
 from jaxopt_course.core.method import Method
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
-from jaxopt_course.engine.tracing.flatten import Layout
 from jaxopt_course.programming.active_set import ActiveSet
 from jaxopt_course.programming.branch_and_bound import BranchAndBound
 from jaxopt_course.programming.interior_point import PredictorCorrector
-from jaxopt_course.programming.program import Coefficients, Program, cost_and_constraints
+from jaxopt_course.programming.program import Coefficients, QuadraticProgram, cost_and_constraints
 from jaxopt_course.programming.simplex import Simplex
 from jaxopt_course.programming.sparse_algebra import GivenAlgebra
+from jaxopt_course.tracing.flatten import Layout
 from jaxopt_course.verdict.program import Certificates
 
 LINEAR_METHODS: dict[str, Callable[[], Method]] = {
@@ -143,7 +143,7 @@ def quadprog(
     return task(program, start, method, Certificates(), options)
 
 
-def _bind(given: Coefficients, bounds: Any, method: Method) -> Program:
+def _bind(given: Coefficients, bounds: Any, method: Method) -> QuadraticProgram:
     names = "P", "c" if given.P is None else "q", "A_eq", "b_eq", "A_ub", "b_ub"
     n, equalities, inequalities = map(length, (given.q, given.b_eq, given.b_ub))
     if not n:
@@ -162,7 +162,7 @@ def _bind(given: Coefficients, bounds: Any, method: Method) -> Program:
         Coefficients(*map(read, names, given, shapes)),
         Layout.of(np.zeros(n, dtype), "x")[0],
     )
-    program = bind(Program, cost_and_constraints, "fun", layout, given, False)
+    program = bind(QuadraticProgram, cost_and_constraints, "fun", layout, given, False)
     if stays_sparse:
         patterns = [matrix and matrix.pattern for matrix in (given.P, given.A_eq, given.A_ub)]
         algebra = remembered((GivenAlgebra, *patterns), lambda: GivenAlgebra(*patterns))

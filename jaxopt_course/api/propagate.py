@@ -11,10 +11,10 @@ from jax import Array, lax
 from jaxopt_course.api.call import bind
 from jaxopt_course.core.result import Result
 from jaxopt_course.engine.compiled import compiled
-from jaxopt_course.engine.tracing.flatten import Layout, PyTree
 from jaxopt_course.fitting.residuals import SumOfSquares
 from jaxopt_course.linalg.products import diagonal, finite_part, times
 from jaxopt_course.statistics.errors import standard_error
+from jaxopt_course.tracing.flatten import Layout, PyTree
 
 
 def propagate(fun: Callable[..., Any], fit: Result, args: Any = ()) -> tuple[PyTree, PyTree]:

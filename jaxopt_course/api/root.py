@@ -20,7 +20,6 @@ from jaxopt_course.core.method import Criterion, Method
 from jaxopt_course.core.settings import require_choice
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
-from jaxopt_course.engine.tracing.flatten import PyTree
 from jaxopt_course.linalg.sparse.square import Square
 from jaxopt_course.roots.bisection import Bisection
 from jaxopt_course.roots.brent import Brent
@@ -30,6 +29,7 @@ from jaxopt_course.roots.equations import Equations
 from jaxopt_course.roots.interval import IntervalMethod
 from jaxopt_course.roots.newton import NewtonRaphson
 from jaxopt_course.roots.secant import Secant
+from jaxopt_course.tracing.flatten import PyTree
 from jaxopt_course.verdict.root import Vanishing
 from jaxopt_course.verdict.root_rescue import SignChangeIfClosed, WithFallbacks
 

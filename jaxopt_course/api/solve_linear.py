@@ -13,11 +13,11 @@ from jaxopt_course.api.call import Options, bind, choose, entry_point, task
 from jaxopt_course.core.method import Method
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
-from jaxopt_course.engine.tracing.flatten import Layout, PyTree, as_arrays
 from jaxopt_course.linear.conjugate_directions import ConjugateDirections
 from jaxopt_course.linear.conjugate_gradients import ConjugateGradients
 from jaxopt_course.linear.steepest_descent import SteepestDescent
 from jaxopt_course.linear.system import LinearSystem
+from jaxopt_course.tracing.flatten import Layout, PyTree, as_arrays
 from jaxopt_course.verdict.linear_system import TrueResidual
 
 METHODS: dict[str, Callable[[], Method]] = {

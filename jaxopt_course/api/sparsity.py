@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxopt_course.api.bounds import is_known
 from jaxopt_course.api.patterns import Derivative, can_detect, detected
-from jaxopt_course.core.objective import Objective
-from jaxopt_course.engine.tracing.equality import by_value
-from jaxopt_course.engine.tracing.recent import Recent
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.linalg.sparse.colouring import Colouring, Operator
 from jaxopt_course.linalg.sparse.matrix import Pattern
+from jaxopt_course.tracing.equality import by_value
+from jaxopt_course.tracing.recent import Recent
 
 T = TypeVar("T")
 
@@ -23,8 +23,8 @@ MOST_KEPT = 32
 _kept: Recent[tuple[Any]] = Recent(MOST_KEPT)
 
 
-def output_products(objective: Objective, x: Array) -> tuple[Operator, Operator]:
-    return objective.first_order.both_ways(objective.output, x)[1:]
+def output_products(problem: Problem, x: Array) -> tuple[Operator, Operator]:
+    return problem.first_order.both_ways(problem.output, x)[1:]
 
 
 def has_extra() -> bool:
@@ -39,8 +39,8 @@ def require_extra(what: str) -> None:
         )
 
 
-def require_reverse_mode(objective: Objective) -> None:
-    if not objective.first_order.reverse:
+def require_reverse_mode(problem: Problem) -> None:
+    if not problem.first_order.reverse:
         raise TypeError(
             "A large or sparse Jacobian needs reverse-mode derivatives, which a `while_loop` or a "
             "callback lacks. Use lax.scan, or give it a `jax.custom_vjp` rule."
@@ -53,18 +53,18 @@ def remembered(key: Hashable, make: Callable[[], T]) -> T:
 
 
 def colouring_for(
-    objective: Objective, derivative: Derivative, start: list[Any], given: Any = None
+    problem: Problem, derivative: Derivative, start: list[Any], given: Any = None
 ) -> Colouring | None:
     """For the `given` matrix's pattern or else for the one detected. None if that is too dense."""
-    shape = derivative.rows, objective.size
+    shape = derivative.rows, problem.size
     if given is not None:
         return _for_pattern(_read(given, shape, derivative.row_name))
-    if not can_detect(objective):
+    if not can_detect(problem):
         raise TypeError(
             "sparsity='auto' needs the values of the integer arrays, and they are traced. "
             "Close over them, or pass a pattern."
         )
-    return _for_pattern(detected(objective, derivative, start))
+    return _for_pattern(detected(problem, derivative, start))
 
 
 def places_of(matrix: Any) -> tuple[np.ndarray, np.ndarray, Any]:

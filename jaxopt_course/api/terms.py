@@ -13,11 +13,11 @@ from jaxopt_course.api.call import require_function
 from jaxopt_course.core.bounds import Box
 from jaxopt_course.core.method import Method
 from jaxopt_course.core.settings import spelling_of
-from jaxopt_course.engine.tracing.flatten import Layout, PyTree, as_arrays, as_vector
-from jaxopt_course.engine.tracing.traced import trace
 from jaxopt_course.nonsmooth.composite import Composite
 from jaxopt_course.nonsmooth.penalties import NuclearNorm, Penalty, Weighted
 from jaxopt_course.nonsmooth.proximal_gradient import ProximalGradient
+from jaxopt_course.tracing.flatten import Layout, PyTree, as_arrays, as_vector
+from jaxopt_course.tracing.traced import trace
 
 Kind = TypeVar("Kind", bound=Composite)
 

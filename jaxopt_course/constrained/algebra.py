@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.linalg.null_space import NullSpace, null_space, orthonormalise
 from jaxopt_course.linalg.products import Matrix, combine, diagonal_matrix, dot, finite_part, times
@@ -24,7 +24,7 @@ class Algebra(ABC):
         """The unknowns that are known to have an equality to themselves."""
         return np.False_
 
-    def pattern_fits(self, problem: Objective, x: Array, multipliers: Array) -> Array:
+    def pattern_fits(self, problem: Problem, x: Array, multipliers: Array) -> Array:
         """Whether the Jacobian and the Hessian that it computes at x are the true ones."""
         return jnp.bool(True)
 

@@ -20,6 +20,6 @@ from jaxopt_course.constrained.interior_point import InteriorPoint
 class EqualityNewton(InteriorPoint):
     takes_bounds: ClassVar[bool] = False
 
-    def check(self, objective: Any) -> None:
-        if objective.count("ineq"):
+    def check(self, problem: Any) -> None:
+        if problem.count("ineq"):
             raise ValueError("'equality-newton' takes no `ineq`. Use method='interior-point'.")

@@ -62,11 +62,11 @@ class InteriorPoint(SelfStarting):
     takes_bounds: ClassVar[bool] = True
     default_max_steps: ClassVar[int] = 3_000
 
-    def starting_point(self, objective: Any, x: Array, watch: Any) -> Array:
+    def starting_point(self, problem: Any, x: Array, watch: Any) -> Array:
         """Strictly inside the bounds, and further so while μ is large."""
-        return objective.box.inside(x, watch.mu / 10 * units(objective, x))
+        return problem.box.inside(x, watch.mu / 10 * units(problem, x))
 
-    def unstarted(self, objective: Any, blank: Point, watch: Any, cause: Array) -> State:
+    def unstarted(self, problem: Any, blank: Point, watch: Any, cause: Array) -> State:
         """Only μ matters yet. A restart goes on with the one that the criterion has kept."""
         x, rows, zero = blank.x, jnp.ones_like(blank.dual), jnp.zeros_like(blank.value)
         memory = Memory(
@@ -75,7 +75,7 @@ class InteriorPoint(SelfStarting):
             multipliers=rows,
             mu=zero + (FIRST_MU if watch is None else watch.mu),
             filter=Filter.empty(zero),
-            factor=objective.algebra.blank_barrier_factor(objective, x),
+            factor=problem.algebra.blank_barrier_factor(problem, x),
             next_shift=zero,
             search=Search(zero, zero, jnp.int32(0), rows, zero),
             step=Step(x, rows, rows, zero),
@@ -84,29 +84,29 @@ class InteriorPoint(SelfStarting):
         )
         return State(blank, x, False, memory)
 
-    def step(self, objective: Any, state: State, trial: Point) -> State:
+    def step(self, problem: Any, state: State, trial: Point) -> State:
         memory, step, search = state.memory, state.memory.step, state.memory.search
-        old = _barrier(objective, state.point, memory)
+        old = _barrier(problem, state.point, memory)
         slacks = _slacks(old._replace(point=trial), old.slacks + memory.size * step.slacks)
         new = old._replace(point=trial, slacks=slacks)
         noise = memory.scaling.cost * (
-            old.point.noise + objective.eps * dot(jnp.abs(old.point.gradient), jnp.abs(trial.x))
+            old.point.noise + problem.eps * dot(jnp.abs(old.point.gradient), jnp.abs(trial.x))
         )
         accepted, kept = memory.filter.judge(old.merit, new.merit, search.size, search.slope, noise)
         accepted = state.point.is_blank | (accepted & trial.is_finite)
 
         def accept() -> tuple[Point, Memory]:
             dual_size = old.longest(old.multipliers, step.multipliers)
-            sizes = jnp.where(objective.is_inequality, dual_size, memory.size)
+            sizes = jnp.where(problem.is_inequality, dual_size, memory.size)
             moved, centre = old.multipliers + sizes * step.multipliers, old.mu / slacks
             bounded = jnp.clip(moved, centre / DRIFT, centre * DRIFT)
-            multipliers = jnp.where(objective.is_inequality, bounded, moved)
+            multipliers = jnp.where(problem.is_inequality, bounded, moved)
             scaling, room, forces, pairs = lax.cond(
                 state.point.is_blank,
-                lambda: _at_start(objective, trial, old.mu),
+                lambda: _at_start(problem, trial, old.mu),
                 lambda: (old.scaling, slacks, multipliers, kept),
             )
-            now = Barrier(objective, scaling, trial, room, forces, old.mu)
+            now = Barrier(problem, scaling, trial, room, forces, old.mu)
             return _at_new_point(now, pairs, memory)
 
         def reject() -> tuple[Point, Memory]:
@@ -124,7 +124,7 @@ class InteriorPoint(SelfStarting):
             return old.point, memory._replace(search=select(corrects, corrected, shorter))
 
         point, following = lax.cond(accepted, accept, reject)
-        return _propose(objective, point, following, accepted)
+        return _propose(problem, point, following, accepted)
 
 
 def _barrier(problem: Constrained, point: Point, memory: Memory) -> Barrier:

@@ -12,8 +12,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.trees import select
 from jaxopt_course.line_search.descent import Heading, LastStep, downhill
 from jaxopt_course.unconstrained.lbfgs import LBFGS, USUAL_MEMORY, Pairs
@@ -30,21 +30,21 @@ class LBFGSB(LBFGS):
 
     takes_bounds: ClassVar[bool] = True
 
-    def evaluate(self, objective: Objective, x: Array) -> Point:
+    def evaluate(self, problem: Problem, x: Array) -> Point:
         """The point keeps the gradient from before its projection, to learn the curvature from."""
-        value, gradient = objective.value_and_gradient(x)
-        point = objective.point(x, value, gradient, objective.noise(value))
+        value, gradient = problem.value_and_gradient(x)
+        point = problem.point(x, value, gradient, problem.noise(value))
         return point._replace(model=jnp.where(jnp.isfinite(gradient), gradient, 0))
 
-    def first_memory(self, objective: Objective, start: Point) -> Pairs:
+    def first_memory(self, problem: Problem, start: Point) -> Pairs:
         return Pairs.empty((self.memory or USUAL_MEMORY) + 1, start)
 
     def remember(self, memory: Pairs, old: Point, new: Point, accepted: Array) -> Pairs:
         old, new = (point._replace(gradient=point.model) for point in (old, new))
         return memory.after(old, new, accepted)
 
-    def heading(self, objective: Objective, point: Point, last: LastStep, memory: Pairs) -> Heading:
-        is_free, to_bound = objective.box.split(point.x, point.gradient, memory.scale)
+    def heading(self, problem: Problem, point: Point, last: LastStep, memory: Pairs) -> Heading:
+        is_free, to_bound = problem.box.split(point.x, point.gradient, memory.scale)
         step = -memory.times_inverse(jnp.where(is_free, point.gradient, 0), is_free)
         return select(
             memory.total == 0, downhill(point), Heading(jnp.where(is_free, step, to_bound))

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.constrained.algebra import Algebra, DenseAlgebra
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Multipliers, Result
 from jaxopt_course.core.tolerances import WORKING
-from jaxopt_course.engine.tracing.flatten import Layout, as_arrays
 from jaxopt_course.linalg.products import combine, dot
+from jaxopt_course.tracing.flatten import Layout, as_arrays
 
 
 class Linearization(NamedTuple):
@@ -26,13 +26,13 @@ class Linearization(NamedTuple):
     jacobian: Any  # A `Matrix`.
 
 
-def given_rows(objective: Objective, x: Array) -> Array:
+def given_rows(problem: Problem, x: Array) -> Array:
     """The user's constraints, in a form from which the cost is dropped when it is compiled."""
-    return objective.traced(x, objective.data)[1]["rows"].astype(x.dtype)
+    return problem.traced(x, problem.data)[1]["rows"].astype(x.dtype)
 
 
 @dataclass(frozen=True, eq=False)
-class Constrained(Objective):
+class Constrained(Problem):
     """The output is the cost followed by the user's constraints."""
 
     multipliers: Array | None = None  # With these, `value` is the Lagrangian.
@@ -40,7 +40,7 @@ class Constrained(Objective):
 
     @staticmethod
     def adapt(output: Any) -> tuple[Array, dict[str, Any]]:
-        cost, eq, ineq = Objective.adapt(output[0])[0], as_arrays(output[1]), as_arrays(output[2])
+        cost, eq, ineq = Problem.adapt(output[0])[0], as_arrays(output[1]), as_arrays(output[2])
         leaves = jax.tree.leaves((eq, ineq))
         if any(leaf.dtype.kind in "bc" for leaf in leaves):
             raise TypeError(

@@ -21,13 +21,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.method import Criterion, Method, SelfStarting, State, Verdict
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import History
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
 from jaxopt_course.core.tolerances import NEARBY
 from jaxopt_course.core.trees import select, with_row
-from jaxopt_course.engine.tracing.jaxprs import Program
+from jaxopt_course.tracing.jaxprs import Program
 
 STOP = -1  # In place of the number of the next step to show.
 
@@ -35,10 +35,10 @@ STOP = -1  # In place of the number of the next step to show.
 class Viewer(Protocol):
     """What shows a running solve to the host."""
 
-    def show(self, objective: Objective, point: Point, nit: Array, due: Array) -> Array:
+    def show(self, problem: Problem, point: Point, nit: Array, due: Array) -> Array:
         """Show the point if step `due` has been reached. Return the next one due, or `STOP`."""
 
-    def show_last(self, objective: Objective, point: Point, nit: Array, due: Array) -> None: ...
+    def show_last(self, problem: Problem, point: Point, nit: Array, due: Array) -> None: ...
 
 
 class Limits(NamedTuple):
@@ -62,7 +62,7 @@ class Run(NamedTuple):
 
 @dataclass(frozen=True)
 class Loop:
-    objective: Objective
+    problem: Problem
     method: Method
     criterion: Criterion
     limits: Limits
@@ -75,15 +75,15 @@ class Loop:
 
         run = lax.while_loop(lambda run: run.reason < 0, one_round, self.prepare(x0))
         if self.viewer and run.due is not None:
-            self.viewer.show_last(self.objective, run.best, run.nit, run.due)
+            self.viewer.show_last(self.problem, run.best, run.nit, run.due)
         return self.checked(run._replace(due=None))
 
     def checked(self, run: Run) -> Run:
         """No verdict stands if it rests on a sparse pattern that is wrong at the answer."""
-        if not self.objective.has_pattern:
+        if not self.problem.has_pattern:
             return run
         is_judged = (run.reason >= 0) & (run.reason != Reason.BY_CALLBACK) & run.best.is_finite
-        is_wrong = is_judged & ~self.objective.pattern_fits(run.best)
+        is_wrong = is_judged & ~self.problem.pattern_fits(run.best)
         reason = first_that_holds((is_wrong, Reason.WRONG_PATTERN), otherwise=run.reason)
         return run._replace(reason=reason)
 
@@ -92,7 +92,7 @@ class Loop:
 
         def one_round(run: Run) -> Run:
             run, _ = self._trips(*self._restart(run))
-            verdict = self.criterion.certify(self.objective, run.watch, run.best, self.limits.tol)
+            verdict = self.criterion.certify(self.problem, run.watch, run.best, self.limits.tol)
             settles = (run.reason == Reason.UNDER_REVIEW) & (verdict.reason != Reason.UNDER_REVIEW)
             return select(settles, self._apply(run, verdict), run)
 
@@ -103,7 +103,7 @@ class Loop:
 
     def review(self, run: Run) -> Run:
         def once(run: Run) -> Run:
-            verdict = self.criterion.review(self.objective, run.watch, run.best, self.limits.tol)
+            verdict = self.criterion.review(self.problem, run.watch, run.best, self.limits.tol)
             run = self._apply(run, verdict)
             return self._show(run, run.best, run.reason == Reason.UNDER_REVIEW)
 
@@ -132,21 +132,21 @@ class Loop:
 
     def prepare(self, x0: Array) -> Run:
         """A run at x0, with nothing evaluated yet."""
-        x0 = self.objective.project(x0)
+        x0 = self.problem.project(x0)
         history = None
         if self.history_rows is not None:
             column = jnp.full(self.history_rows, jnp.nan, x0.dtype)
             path = jnp.full((self.history_rows, x0.size), jnp.nan, x0.dtype)
             history = History(path, column, column, column)
-        zero, watch = jnp.int32(0), self.criterion.init(self.objective, x0)
+        zero, watch = jnp.int32(0), self.criterion.init(self.problem, x0)
         best, due = self._blank(x0)._replace(model=None), zero if self.viewer else None
         return Run(best, jnp.int32(Reason.RUNNING), zero, zero, watch, history, due)
 
     @cached_property
     def _evaluation(self) -> tuple[Program, list[Any]]:
         """It is traced once, for its shapes and for every use."""
-        x = jax.ShapeDtypeStruct((self.objective.size,), self.objective.layout.dtype)
-        return Program.trace(partial(self.method.evaluate, self.objective), x)
+        x = jax.ShapeDtypeStruct((self.problem.size,), self.problem.layout.dtype)
+        return Program.trace(partial(self.method.evaluate, self.problem), x)
 
     def _evaluate(self, x: Array) -> Point:
         program, captured = self._evaluation
@@ -157,15 +157,15 @@ class Loop:
         return zeros._replace(x=x, value=jnp.full_like(zeros.value, jnp.inf))
 
     def _restart(self, run: Run) -> tuple[Run, State]:
-        objective, method = self.objective, self.method
+        problem, method = self.problem, self.method
         x = jnp.where(run.reason == Reason.RUNNING_INSIDE, self._inside(run.best), run.best.x)
-        x = method.starting_point(objective, objective.project(x), run.watch)
+        x = method.starting_point(problem, problem.project(x), run.watch)
         if isinstance(method, SelfStarting):
-            state = method.unstarted(objective, self._blank(x), run.watch, run.reason)
+            state = method.unstarted(problem, self._blank(x), run.watch, run.reason)
             state = state._replace(trial=x, accepted=jnp.bool(False))
             return run._replace(reason=jnp.int32(Reason.RUNNING)), state
-        state = method.restart(objective, self._evaluate(x), run.watch)
-        state = state._replace(trial=objective.project(state.trial), accepted=jnp.bool(False))
+        state = method.restart(problem, self._evaluate(x), run.watch)
+        state = state._replace(trial=problem.project(state.trial), accepted=jnp.bool(False))
         run = run._replace(best=state.point._replace(model=None))
         return self._count(run, state, *self._judge_start(run, state)), state
 
@@ -182,13 +182,13 @@ class Loop:
         return run._replace(best=run.best or state.point._replace(model=None)), state
 
     def _trip(self, run: Run, state: State) -> tuple[Run, State]:
-        objective, method, before = self.objective, self.method, state.point
+        problem, method, before = self.problem, self.method, state.point
         has_rested, trial = jnp.asarray(method.is_resting(state)), self._evaluate(state.trial)
-        state = method.step(objective, state, trial)
+        state = method.step(problem, state, trial)
         state = state._replace(
-            trial=objective.project(state.trial), accepted=jnp.asarray(state.accepted)
+            trial=problem.project(state.trial), accepted=jnp.asarray(state.accepted)
         )
-        seen = self.criterion.observe(objective, run.watch, before, trial, state, self.limits.tol)
+        seen = self.criterion.observe(problem, run.watch, before, trial, state, self.limits.tol)
         if isinstance(method, SelfStarting):
             state = state._replace(accepted=state.accepted & ~before.is_blank)
             seen = select(before.is_blank, self._judge_start(run, state), seen)
@@ -199,16 +199,16 @@ class Loop:
         return self._count(run, state, *seen), state
 
     def _judge_start(self, run: Run, state: State) -> tuple[Any, Array]:
-        watch, reason = self.criterion.begin(self.objective, run.watch, state, self.limits.tol)
-        if not (self.objective.bounded or self.objective.is_singular):
+        watch, reason = self.criterion.begin(self.problem, run.watch, state, self.limits.tol)
+        if not (self.problem.bounded or self.problem.is_singular):
             return watch, reason
-        start, box = state.point, self.objective.box
-        can_move = self.objective.is_singular & jnp.isfinite(start.value)
-        if self.objective.bounded:
+        start, box = state.point, self.problem.box
+        can_move = self.problem.is_singular & jnp.isfinite(start.value)
+        if self.problem.bounded:
             can_move |= jnp.any((start.x == box.lower) != (start.x == box.upper))
         retries = (status_of(reason) == Status.NOT_FINITE) & (run.nfev == 0) & can_move
         return select(retries, run.watch, watch), first_that_holds(
-            (self.objective.bounded and box.is_empty, Reason.EMPTY_BOX),
+            (self.problem.bounded and box.is_empty, Reason.EMPTY_BOX),
             (retries, Reason.RUNNING_INSIDE),
             otherwise=reason,
         )
@@ -218,14 +218,14 @@ class Loop:
 
         Likewise √(xy) has a value at the origin, and a derivative only beside it.
         """
-        objective, x = self.objective, start.x
-        margin = NEARBY(objective.eps) * jnp.where(x == 0, 1, jnp.abs(x))
+        problem, x = self.problem, start.x
+        margin = NEARBY(problem.eps) * jnp.where(x == 0, 1, jnp.abs(x))
         moved = x
-        if objective.is_singular:
-            moved = objective.project(jnp.where(jnp.isfinite(start.value), x + margin, x))
-        if not objective.bounded:
+        if problem.is_singular:
+            moved = problem.project(jnp.where(jnp.isfinite(start.value), x + margin, x))
+        if not problem.bounded:
             return moved
-        box = objective.box
+        box = problem.box
         return jnp.where((moved == box.lower) | (moved == box.upper), box.inside(x, margin), moved)
 
     def _count(self, run: Run, state: State, watch: Any, reason: Array) -> Run:
@@ -267,7 +267,7 @@ class Loop:
     def _show(self, run: Run, point: Point, wanted: Array | bool = True) -> Run:
         if not self.viewer or run.due is None:
             return run
-        due = self.viewer.show(self.objective, point, jnp.where(wanted, run.nit, -1), run.due)
+        due = self.viewer.show(self.problem, point, jnp.where(wanted, run.nit, -1), run.due)
         stops = (due == STOP) & (run.reason < 0)
         reason = first_that_holds((stops, Reason.BY_CALLBACK), otherwise=run.reason)
         return run._replace(due=due, reason=reason)

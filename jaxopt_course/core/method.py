@@ -7,8 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason
 
 
@@ -33,20 +33,20 @@ class Method(ABC):
     default_max_steps: ClassVar[int] = 10_000
 
     @abstractmethod
-    def init(self, objective: Objective, start: Point) -> State:
+    def init(self, problem: Problem, start: Point) -> State:
         """The state at the start."""
 
     @abstractmethod
-    def step(self, objective: Objective, state: State, trial: Point) -> State:
+    def step(self, problem: Problem, state: State, trial: Point) -> State:
         """Accept or reject the evaluated trial point, and choose the next."""
 
-    def starting_point(self, objective: Objective, x: Array, watch: Any) -> Array:
+    def starting_point(self, problem: Problem, x: Array, watch: Any) -> Array:
         """Where to start or restart, given a point within the bounds."""
         return x
 
-    def restart(self, objective: Objective, start: Point, watch: Any) -> State:
+    def restart(self, problem: Problem, start: Point, watch: Any) -> State:
         """The state at the start and after each review, given what the criterion has seen."""
-        return self.init(objective, start)
+        return self.init(problem, start)
 
     @property
     def descends(self) -> bool:
@@ -57,15 +57,15 @@ class Method(ABC):
         """Whether it stays put on purpose, as while it gathers gradients for its next step."""
         return False
 
-    def evaluate(self, objective: Objective, x: Array) -> Point:
+    def evaluate(self, problem: Problem, x: Array) -> Point:
         """What the method needs to know at each trial point."""
-        return objective.evaluate(x)
+        return problem.evaluate(x)
 
-    def work_per_trip(self, objective: Objective) -> int:
+    def work_per_trip(self, problem: Problem) -> int:
         """Roughly how many numbers it reads. A light solve is compiled with less effort."""
-        return objective.traced.program.work
+        return problem.traced.program.work
 
-    def check(self, objective: Objective) -> None:  # noqa: B027
+    def check(self, problem: Problem) -> None:  # noqa: B027
         """Raise if the method cannot take this problem."""
 
     def criterion(self, usual: "Criterion") -> "Criterion":
@@ -77,16 +77,16 @@ class SelfStarting(Method):
     """A method that takes its start as its first trial, so that its step is compiled only once."""
 
     @abstractmethod
-    def unstarted(self, objective: Objective, blank: Point, watch: Any, cause: Array) -> State:
+    def unstarted(self, problem: Problem, blank: Point, watch: Any, cause: Array) -> State:
         """A state whose point is blank. `step` must accept the trial that follows it.
 
         `cause` is the `Reason` for which the method is to run.
         """
 
-    def init(self, objective: Objective, start: Point) -> State:
+    def init(self, problem: Problem, start: Point) -> State:
         blank = start._replace(value=jnp.full_like(start.value, jnp.inf))
-        state = self.unstarted(objective, blank, None, jnp.int32(Reason.RUNNING))
-        return self.step(objective, state, start)._replace(accepted=False)
+        state = self.unstarted(problem, blank, None, jnp.int32(Reason.RUNNING))
+        return self.step(problem, state, start)._replace(accepted=False)
 
 
 class Verdict(NamedTuple):
@@ -105,19 +105,19 @@ class Criterion(ABC):
     """
 
     @abstractmethod
-    def init(self, objective: Objective, x0: Array) -> Any:
+    def init(self, problem: Problem, x0: Array) -> Any:
         """The watch before anything is evaluated."""
 
     @abstractmethod
     def begin(
-        self, objective: Objective, watch: Any, state: State, tol: Array | None
+        self, problem: Problem, watch: Any, state: State, tol: Array | None
     ) -> tuple[Any, Array]:
         """The watch and a `Reason`, after the method has started or restarted."""
 
     @abstractmethod
     def observe(
         self,
-        objective: Objective,
+        problem: Problem,
         watch: Any,
         before: Point,
         trial: Point,
@@ -126,12 +126,12 @@ class Criterion(ABC):
     ) -> tuple[Any, Array]:
         """The watch and a `Reason`, after one trial. It runs on every trip: keep it cheap."""
 
-    def certify(self, objective: Objective, watch: Any, point: Point, tol: Array | None) -> Verdict:
+    def certify(self, problem: Problem, watch: Any, point: Point, tol: Array | None) -> Verdict:
         """The short part of `review` that settles the common case. Otherwise the point stays
         `UNDER_REVIEW`. A direct call compiles the rest only then."""
-        return self.review(objective, watch, point, tol)
+        return self.review(problem, watch, point, tol)
 
-    def review(self, objective: Objective, watch: Any, point: Point, tol: Array | None) -> Verdict:
+    def review(self, problem: Problem, watch: Any, point: Point, tol: Array | None) -> Verdict:
         """Judge a point that is `UNDER_REVIEW`. This runs once in most solves."""
         return Verdict(point, jnp.int32(Reason.NO_PROGRESS), jnp.int32(0), watch)
 
@@ -143,23 +143,21 @@ class Criterion(ABC):
         """Any fields of the `Result` that the criterion knows, such as `lower_bound`."""
         return {}
 
-    def is_smooth(self, objective: Objective, point: Point) -> Array | bool:
+    def is_smooth(self, problem: Problem, point: Point) -> Array | bool:
         """Whether `condition` describes this solution, which it would not at a kink."""
         return True
 
-    def stationary_value(self, objective: Objective, unknowns: Array, /) -> Array:
+    def stationary_value(self, problem: Problem, unknowns: Array, /) -> Array:
         """A function that equals the cost at a solution, and is level there in all the unknowns.
 
         Those are x, followed by the multipliers if there are any.
         """
-        return objective.value(unknowns)
+        return problem.value(unknowns)
 
-    def condition(self, objective: Objective, unknowns: Array, /) -> Array:
+    def condition(self, problem: Problem, unknowns: Array, /) -> Array:
         """The function of the unknowns and the data that is zero at a solution."""
-        return objective.gradient(unknowns)
+        return problem.gradient(unknowns)
 
     @abstractmethod
-    def inverse_jacobian(
-        self, objective: Objective, unknowns: Array, /
-    ) -> Callable[[Array], Array]:
+    def inverse_jacobian(self, problem: Problem, unknowns: Array, /) -> Callable[[Array], Array]:
         """A differentiable solver for systems in the Jacobian of `condition`."""

@@ -10,8 +10,8 @@ import numpy as np
 from jaxopt_course.core.messages import explain
 from jaxopt_course.core.spread import Hold
 from jaxopt_course.core.status import Reason, Status
-from jaxopt_course.engine.tracing.flatten import PyTree
-from jaxopt_course.engine.tracing.hazards import KINK_NAMES
+from jaxopt_course.tracing.flatten import PyTree
+from jaxopt_course.tracing.hazards import KINK_NAMES
 
 if TYPE_CHECKING:
     from jaxopt_course.core.result import Result

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxopt_course.core import printing
 from jaxopt_course.core.spread import Spread
-from jaxopt_course.engine.tracing.flatten import PyTree
+from jaxopt_course.tracing.flatten import PyTree
 
 
 class History(NamedTuple):

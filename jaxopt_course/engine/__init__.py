@@ -1,1 +1,1 @@
-"""What no author of a method meets: tracing, compiling, batching and differentiating a solve."""
+"""What no author of a method meets: compiling, batching and differentiating a solve."""

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxopt_course.engine.tracing.precision import full_precision
-from jaxopt_course.engine.tracing.recent import Recent
+from jaxopt_course.tracing.precision import full_precision
+from jaxopt_course.tracing.recent import Recent
 
 T = TypeVar("T")
 

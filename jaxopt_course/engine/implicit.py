@@ -19,17 +19,17 @@ from jax import Array, lax
 
 from jaxopt_course.core.loop import Run
 from jaxopt_course.core.method import Criterion
-from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, Status, status_of
 from jaxopt_course.engine.compiled import with_usual_promotion
-from jaxopt_course.engine.tracing.zeros import is_moving
+from jaxopt_course.tracing.zeros import is_moving
 
 Outcome = tuple[Run, dict[str, Any]]
 
 
 def with_implicit_derivatives(
     solve: Callable[[Array, list[Any], Any], Run],
-    bind: Callable[[list[Any]], Objective],
+    bind: Callable[[list[Any]], Problem],
     criterion: Criterion,
 ) -> Callable[[Array, list[Any], Any], Outcome]:
     """Give `solve(x0, data, settings)` the user's other outputs, and a derivative rule."""
@@ -42,15 +42,15 @@ def with_implicit_derivatives(
 
     def rule(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
         run, report = outcome = solution(*primals)
-        objective = bind(primals[1]).at_solution(run.best.x)
+        problem = bind(primals[1]).at_solution(run.best.x)
         solved = status_of(run.reason) == Status.CONVERGED
         solved &= run.reason != Reason.AT_KINK
-        frozen = objective.frozen()
+        frozen = problem.frozen()
         solved &= criterion.is_smooth(frozen, lax.stop_gradient(run.best))
         moving = {i: t for i, t in enumerate(tangents[1]) if is_moving(t)}
         # Masking keeps a failed solve's NaNs out of the cotangents that a batch shares.
         moving = {i: jnp.where(solved, t, jnp.zeros_like(t)) for i, t in moving.items()}
-        dx, dvalue, dreport = _tangents(objective, criterion, run.best.unknowns, report, moving)
+        dx, dvalue, dreport = _tangents(problem, criterion, run.best.unknowns, report, moving)
 
         nudge = sum(
             jnp.sum(t.real).astype(dx.dtype) for t in jax.tree.leaves(tangents) if is_moving(t)
@@ -59,7 +59,7 @@ def with_implicit_derivatives(
             lambda t: _undefined_unless(solved, t, nudge), (dx, dvalue, dreport)
         )
         still = jax.tree.map(_zero_tangent, run)
-        n = objective.size
+        n = problem.size
         dual = None if run.best.dual is None else dx[n:]
         best = still.best._replace(x=dx[:n], value=dvalue, dual=dual)
         return outcome, (still._replace(best=best), dreport)
@@ -69,34 +69,32 @@ def with_implicit_derivatives(
 
 
 def _tangents(
-    objective: Objective, criterion: Criterion, x: Array, report: Any, moving: dict[int, Array]
+    problem: Problem, criterion: Criterion, x: Array, report: Any, moving: dict[int, Array]
 ) -> tuple[Array, Array, Any]:
     """The tangents of the unknowns x, the value and the report, given some of the data's."""
     if not moving:
         return jnp.zeros_like(x), jnp.zeros((), x.dtype), jax.tree.map(_zero_tangent, report)
-    theta = {i: jnp.asarray(objective.data[i]) for i in moving}
+    theta = {i: jnp.asarray(problem.data[i]) for i in moving}
 
-    def at(theta: dict[int, Array]) -> Objective:
-        return objective.with_data([theta.get(i, old) for i, old in enumerate(objective.data)])
+    def at(theta: dict[int, Array]) -> Problem:
+        return problem.with_data([theta.get(i, old) for i, old in enumerate(problem.data)])
 
-    push = objective.second_order.jvp(lambda t: criterion.condition(at(t), x), theta, moving)
-    dx = -criterion.inverse_jacobian(objective, x)(push)
+    push = problem.second_order.jvp(lambda t: criterion.condition(at(t), x), theta, moving)
+    dx = -criterion.inverse_jacobian(problem, x)(push)
     # The gradient is zero at x, so the value does not feel dx (the envelope theorem). Its
     # derivative therefore exists even where the Hessian is singular.
-    dvalue = objective.first_order.jvp(
-        lambda t: criterion.stationary_value(at(t), x), theta, moving
-    )
+    dvalue = problem.first_order.jvp(lambda t: criterion.stationary_value(at(t), x), theta, moving)
 
     leaves, structure = jax.tree.flatten(report)
     dleaves = list(map(_zero_tangent, leaves))
     smooth = [i for i, leaf in enumerate(dleaves) if is_moving(leaf)]
 
     def smooth_report(both: tuple[Array, dict[int, Array]]) -> dict[int, Array]:
-        leaves = jax.tree.leaves(at(both[1]).report(both[0][: objective.size]))
+        leaves = jax.tree.leaves(at(both[1]).report(both[0][: problem.size]))
         return {i: jnp.asarray(leaves[i]) for i in smooth}
 
     if smooth:
-        for i, t in objective.first_order.jvp(smooth_report, (x, theta), (dx, moving)).items():
+        for i, t in problem.first_order.jvp(smooth_report, (x, theta), (dx, moving)).items():
             dleaves[i] = t
     return dx, dvalue, jax.tree.unflatten(structure, dleaves)
 

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 
 from jaxopt_course.core.method import Criterion, Method
-from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.engine.compiled import with_usual_promotion
-from jaxopt_course.engine.tracing.equality import by_value, is_record
-from jaxopt_course.engine.tracing.signature import signature
+from jaxopt_course.tracing.equality import by_value, is_record
+from jaxopt_course.tracing.signature import signature
 
 
-def method_key(method: Method, objective: Objective, criterion: Criterion) -> Hashable | None:
+def method_key(method: Method, problem: Problem, criterion: Criterion) -> Hashable | None:
     """None if it holds a traced value, such as a batched learning rate, which no cache may keep.
 
     The library's own methods are told apart by their settings. An optax optimiser or a user's
@@ -24,13 +24,13 @@ def method_key(method: Method, objective: Objective, criterion: Criterion) -> Ha
         return settings
 
     def first_step(x: jax.Array, data: list[Any]) -> Any:
-        bound = objective.with_data(data)
+        bound = problem.with_data(data)
         watch = criterion.init(bound, x)
         start = method.evaluate(bound, method.starting_point(bound, x, watch))
         return method.step(bound, method.restart(bound, start, watch), start)
 
-    x = jax.ShapeDtypeStruct((objective.size,), objective.layout.dtype)
-    found = signature(jax.make_jaxpr(with_usual_promotion(first_step))(x, objective.data))
+    x = jax.ShapeDtypeStruct((problem.size,), problem.layout.dtype)
+    found = signature(jax.make_jaxpr(with_usual_promotion(first_step))(x, problem.data))
     is_traced = any(isinstance(array, jax.core.Tracer) for array in found.arrays)
     return None if is_traced else (found.whole, method.descends)
 

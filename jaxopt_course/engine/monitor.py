@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_course.core.host import call_host, tell_host
 from jaxopt_course.core.loop import STOP
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
-from jaxopt_course.engine.host import call_host, tell_host
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.engine.progress import Bar
-from jaxopt_course.engine.tracing.equality import Identity
-from jaxopt_course.engine.tracing.flatten import PyTree
+from jaxopt_course.tracing.equality import Identity
+from jaxopt_course.tracing.flatten import PyTree
 
 # A batch with a progress bar runs in about this many pieces.
 PIECES = 20
@@ -49,19 +49,19 @@ class Monitor:
         is_method = isinstance(self.callback, MethodType | BuiltinMethodType)
         return self.callback if is_method else Identity(self.callback), self.bar is not None
 
-    def show(self, objective: Objective, point: Point, nit: Array, due: Array) -> Array:
+    def show(self, problem: Problem, point: Point, nit: Array, due: Array) -> Array:
         # JAX refuses an `io_callback` inside a derivative rule. The loop goes on only with the
         # answer of this one, so it is neither dropped nor reordered.
-        seen = self._seen(objective, point, nit, True, False)
+        seen = self._seen(problem, point, nit, True, False)
         call = partial(call_host, self._on_host, due, *seen)
         return lax.cond((nit >= due) & (due != STOP), call, lambda: due)
 
-    def show_last(self, objective: Objective, point: Point, nit: Array, due: Array) -> None:
+    def show_last(self, problem: Problem, point: Point, nit: Array, due: Array) -> None:
         is_new = (nit >= due) & (due != STOP)
-        tell_host(self._on_host, *self._seen(objective, point, nit, is_new, True))
+        tell_host(self._on_host, *self._seen(problem, point, nit, is_new, True))
 
-    def _seen(self, objective: Objective, point: Point, *scalars: Any) -> tuple[Any, ...]:
-        x = None if self.callback is None else objective.unflatten(point.x)
+    def _seen(self, problem: Problem, point: Point, *scalars: Any) -> tuple[Any, ...]:
+        x = None if self.callback is None else problem.unflatten(point.x)
         return x, point.value, point.optimality, *scalars
 
     def _on_host(self, x: PyTree, *scalars: Any) -> np.int32:

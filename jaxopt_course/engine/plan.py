@@ -9,8 +9,8 @@ import jax.numpy as jnp
 
 from jaxopt_course.core.loop import Limits, Loop, Run
 from jaxopt_course.core.method import Criterion, Method
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Status, status_of
 from jaxopt_course.engine.batching.kernel import is_switched_off
@@ -20,24 +20,24 @@ from jaxopt_course.engine.compiled import MOST_COMPILED, compiled
 from jaxopt_course.engine.implicit import with_implicit_derivatives
 from jaxopt_course.engine.method_key import method_key
 from jaxopt_course.engine.monitor import Monitor
-from jaxopt_course.engine.tracing.hazards import KINK_NAMES
-from jaxopt_course.engine.tracing.jaxprs import Program
-from jaxopt_course.engine.tracing.recent import Recent
+from jaxopt_course.tracing.hazards import KINK_NAMES
+from jaxopt_course.tracing.jaxprs import Program
+from jaxopt_course.tracing.recent import Recent
 
 
 class Estimator(Protocol):
     """What works out the errors of a solution. It is hashable."""
 
-    def check(self, objective: Objective) -> None: ...
+    def check(self, problem: Problem) -> None: ...
 
-    def add_to(self, result: Result, objective: Objective, point: Point) -> Result: ...
+    def add_to(self, result: Result, problem: Problem, point: Point) -> Result: ...
 
 
 @dataclass(eq=False)
 class Plan:
     """The part of a call that shapes the compiled program."""
 
-    template: Objective  # It holds no data.
+    template: Problem  # It holds no data.
     method: Method
     criterion: Criterion
     history_rows: int | None
@@ -48,7 +48,7 @@ class Plan:
     @classmethod
     def of(
         cls,
-        objective: Objective,
+        problem: Problem,
         method: Method,
         criterion: Criterion,
         history_rows: int | None,
@@ -56,12 +56,12 @@ class Plan:
         errors: Estimator | None = None,
     ) -> "Plan":
         """The plan that an earlier call compiled, or else a new one."""
-        new = cls(objective.with_data([]), method, criterion, history_rows, monitor, errors)
-        settings = method_key(method, objective, criterion)
+        new = cls(problem.with_data([]), method, criterion, history_rows, monitor, errors)
+        settings = method_key(method, problem, criterion)
         if settings is None:
             return new
-        problem = objective.traced, type(objective), objective.key, errors
-        key: Any = problem, settings, criterion, history_rows, monitor.key, is_switched_off()
+        shape = problem.traced, type(problem), problem.key, errors
+        key: Any = shape, settings, criterion, history_rows, monitor.key, is_switched_off()
         plan = _plans.get(key, lambda: new)
         plan.method = method  # The earlier object may have been changed since.
         plan.is_shared = True
@@ -79,11 +79,11 @@ class Plan:
         quiet = self.quiet_loop(self.template.with_data(data), limits)
         return replace(quiet, history_rows=self.history_rows, viewer=self.monitor)
 
-    def quiet_loop(self, objective: Objective, limits: Limits) -> Loop:
+    def quiet_loop(self, problem: Problem, limits: Limits) -> Loop:
         """One that neither records nor shows its steps."""
         if limits.tol is not None:
-            limits = limits._replace(tol=jnp.asarray(limits.tol, objective.layout.dtype))
-        return Loop(objective, self.method, self.criterion, limits, None)
+            limits = limits._replace(tol=jnp.asarray(limits.tol, problem.layout.dtype))
+        return Loop(problem, self.method, self.criterion, limits, None)
 
     def solve(self, leaves: list[Any], data: list[Any], limits: Limits) -> Result:
         x0 = self.template.layout.flatten(leaves)
@@ -106,7 +106,7 @@ class Plan:
 
     def result_of(self, run: Run, data: list[Any], limits: Limits) -> Result:
         loop = self.loop(data, limits)
-        return self.result(loop.checked(run), loop.objective.report(run.best.x), data, limits)
+        return self.result(loop.checked(run), loop.problem.report(run.best.x), data, limits)
 
     def result(self, run: Run, report: dict[str, Any], data: list[Any], limits: Limits) -> Result:
         unflatten = self.template.unflatten
@@ -129,9 +129,9 @@ class Plan:
             **report,
             **fields,
         )
-        objective = self.template.with_data(data)
-        result = objective.complete(result, run.best)
-        return self.errors.add_to(result, objective, run.best) if self.errors else result
+        problem = self.template.with_data(data)
+        result = problem.complete(result, run.best)
+        return self.errors.add_to(result, problem, run.best) if self.errors else result
 
 
 _plans: Recent[Plan] = Recent(MOST_COMPILED)

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.result import Result
-from jaxopt_course.engine.tracing.flatten import PyTree
 from jaxopt_course.fitting.residuals import SumOfSquares
+from jaxopt_course.tracing.flatten import PyTree
 
 
 class Extras(NamedTuple):

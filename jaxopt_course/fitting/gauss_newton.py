@@ -22,5 +22,5 @@ class GaussNewton(LeastSquaresMethod, DescentMethod):
         line_search: How to choose the step size. The full step is tried first.
     """
 
-    def heading(self, objective: Any, point: Point, last: LastStep, memory: None) -> Heading:
-        return Heading(objective.damped_step(point, objective.least_damping * point.model.lengths))
+    def heading(self, problem: Any, point: Point, last: LastStep, memory: None) -> Heading:
+        return Heading(problem.damped_step(point, problem.least_damping * point.model.lengths))

@@ -55,31 +55,31 @@ class LevenbergMarquardt(LeastSquaresMethod):
     def __post_init__(self) -> None:
         require_between("initial_damping", self.initial_damping, 0)
 
-    def unstarted(self, objective: Any, blank: Point, watch: Any, cause: Array) -> State:
+    def unstarted(self, problem: Any, blank: Point, watch: Any, cause: Array) -> State:
         is_undamped = cause == Reason.RUNNING_UNDAMPED
-        strength = jnp.where(is_undamped, objective.least_damping**2, self.initial_damping)
+        strength = jnp.where(is_undamped, problem.least_damping**2, self.initial_damping)
         strength = strength.astype(blank.x.dtype)
         return State(blank, blank.x, False, Damping(strength, strength, blank.model.lengths))
 
-    def step(self, objective: Any, state: State, trial: Point) -> State:
-        accepted, damping = self.adapt(objective, state.point, trial, state.memory)
+    def step(self, problem: Any, state: State, trial: Point) -> State:
+        accepted, damping = self.adapt(problem, state.point, trial, state.memory)
         point = select(accepted, trial, state.point)
-        step = objective.damped_step(point, jnp.sqrt(damping.strength) * damping.scale)
+        step = problem.damped_step(point, jnp.sqrt(damping.strength) * damping.scale)
         return State(point, point.x + step, accepted, damping)
 
     def adapt(
-        self, objective: SumOfSquares, old: Point, trial: Point, damping: Damping
+        self, problem: SumOfSquares, old: Point, trial: Point, damping: Damping
     ) -> tuple[Array, Damping]:
         """Whether to accept the trial, and the damping for the next."""
         gain_ratio = decrease(old, trial) / jnp.abs(
-            objective.predicted_decrease(old, trial.x - old.x)
+            problem.predicted_decrease(old, trial.x - old.x)
         )
         accepted = old.is_blank | ((gain_ratio > ACCEPTABLE) & ~_evaporates(old, trial))
 
         release = jnp.maximum(FASTEST_RELEASE, 1 - (2 * gain_ratio - 1) ** 3)
         release = jnp.where(old.is_blank, 1, release)
         relaxed = Damping(
-            jnp.maximum(damping.strength * release, VANISHED(objective.eps)),
+            jnp.maximum(damping.strength * release, VANISHED(problem.eps)),
             jnp.full_like(release, 2),
             jnp.maximum(MEMORY * damping.scale, trial.model.lengths),
         )

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.settings import require_between, require_count
-from jaxopt_course.engine.tracing.flatten import PyTree, as_arrays, require_numbers
+from jaxopt_course.tracing.flatten import PyTree, as_arrays, require_numbers
 
 Rho = Callable[[Array], Array]
 

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.method import SelfStarting
-from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.modes import Modes
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT
-from jaxopt_course.engine.tracing.flatten import as_vector
-from jaxopt_course.engine.tracing.modes import Modes
 from jaxopt_course.fitting.losses import Weighed
 from jaxopt_course.linalg.products import dot, positive_or
 from jaxopt_course.linalg.sparse.colouring import Colouring
+from jaxopt_course.tracing.flatten import as_vector
 
 _OF_THE_LOSS = ("cost", "weights", "curvatures")
 
@@ -49,8 +49,8 @@ class Jacobian(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class SumOfSquares(Objective):
-    """An objective whose output is the vector of residuals."""
+class SumOfSquares(Problem):
+    """A problem whose output is the vector of residuals."""
 
     jacobian: Any = None
     has_residuals: ClassVar[bool] = True
@@ -153,5 +153,5 @@ class LeastSquaresMethod(SelfStarting):
     entry_point: ClassVar[str] = "least_squares"
     takes_bounds: ClassVar[bool] = True
 
-    def evaluate(self, objective: Any, x: Array) -> Point:
-        return objective.linearize(x)
+    def evaluate(self, problem: Any, x: Array) -> Point:
+        return problem.linearize(x)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.tolerances import TIGHT
-from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.products import norm, positive_or
 from jaxopt_course.linalg.qr import LARGEST_PLAIN, damped_least_squares
 

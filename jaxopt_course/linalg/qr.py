@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.tolerances import LOOSE
-from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.cholesky import half_solve
 from jaxopt_course.linalg.products import diagonal, dot, positive_or
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.method import SelfStarting, State
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import dot, norm, positive_or
 from jaxopt_course.line_search.search import LineSearch, Sample, Search
@@ -50,10 +50,10 @@ class DescentMethod(SelfStarting):
             )
 
     @abstractmethod
-    def heading(self, objective: Objective, point: Point, last: LastStep, memory: Any) -> Heading:
+    def heading(self, problem: Problem, point: Point, last: LastStep, memory: Any) -> Heading:
         """The direction from a newly accepted point. At the start, `last.start` is blank."""
 
-    def first_memory(self, objective: Objective, start: Point) -> Any:
+    def first_memory(self, problem: Problem, start: Point) -> Any:
         return None
 
     def remember(self, memory: Any, old: Point, new: Point, accepted: Array) -> Any:
@@ -65,15 +65,15 @@ class DescentMethod(SelfStarting):
     def descends(self) -> bool:
         return self.line_search.descends
 
-    def unstarted(self, objective: Objective, blank: Point, watch: Any, cause: Array) -> State:
+    def unstarted(self, problem: Problem, blank: Point, watch: Any, cause: Array) -> State:
         zero = jnp.zeros_like(blank.value)
         ray = _Ray(jnp.zeros_like(blank.x), zero, zero, self.line_search.init(_origin(blank, zero)))
-        return State(blank, blank.x, False, (ray, self.first_memory(objective, blank)))
+        return State(blank, blank.x, False, (ray, self.first_memory(problem, blank)))
 
-    def step(self, objective: Objective, state: State, trial: Point) -> State:
+    def step(self, problem: Problem, state: State, trial: Point) -> State:
         old, (ray, memory) = state.point, state.memory
         along, first_slope = ray.first_size * ray.direction, ray.slope
-        if objective.bounded:  # The ray bends at the bounds, so slopes are taken along the chord.
+        if problem.bounded:  # The ray bends at the bounds, so slopes are taken along the chord.
             along = (trial.x - old.x) / ray.search.size
             first_slope = jnp.minimum(dot(old.gradient, along), 0)
         slope = dot(trial.gradient, along)
@@ -86,15 +86,15 @@ class DescentMethod(SelfStarting):
         last = LastStep(old, ray.direction)
         ray = lax.cond(
             accepted,
-            lambda: self._aim(objective, trial, self.heading(objective, trial, last, memory)),
+            lambda: self._aim(problem, trial, self.heading(problem, trial, last, memory)),
             lambda: ray._replace(search=self.line_search.retry(*seen)),
         )
         return State(point, _trial(point, ray), accepted, (ray, memory))
 
-    def _aim(self, objective: Objective, point: Point, heading: Heading) -> _Ray:
+    def _aim(self, problem: Problem, point: Point, heading: Heading) -> _Ray:
         first_size = self.line_search.first_size(jnp.asarray(heading.size, point.x.dtype))
-        if objective.bounded:
-            first_size = jnp.minimum(first_size, objective.box.reach(point.x, heading.direction))
+        if problem.bounded:
+            first_size = jnp.minimum(first_size, problem.box.reach(point.x, heading.direction))
         slope = dot(point.gradient, first_size * heading.direction)
         direction = heading.direction
         if self.descends:  # With no way down, a null step hands the point over to the review.

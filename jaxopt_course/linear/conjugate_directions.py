@@ -31,9 +31,9 @@ class Basis(NamedTuple):
 class ConjugateDirections(LinearMethod):
     """dₖ = eₖ − Σⱼ (eₖᵀAdⱼ / dⱼᵀAdⱼ)·dⱼ."""
 
-    def check(self, objective: Any) -> None:
-        require_dense("conjugate-directions", objective.size, instead="cg")
-        if objective.is_preconditioned:
+    def check(self, problem: Any) -> None:
+        require_dense("conjugate-directions", problem.size, instead="cg")
+        if problem.is_preconditioned:
             raise ValueError("'conjugate-directions' takes no `preconditioner`. Use method='cg'.")
 
     def default_steps(self, unknowns: int) -> int:
@@ -43,9 +43,9 @@ class ConjugateDirections(LinearMethod):
         rows = jnp.zeros((system.size, system.size), residual.vector.dtype)
         return _along_axis(Basis(rows, rows, rows[0], jnp.int32(0), jnp.bool(False)), residual)
 
-    def restart(self, objective: Any, start: Point, watch: Any) -> State:
+    def restart(self, problem: Any, start: Point, watch: Any) -> State:
         """If A is singular, the first axes can make a poor basis. A refinement uses the last."""
-        state = self.init(objective, start)
+        state = self.init(problem, start)
         progress = state.memory
         basis = progress.memory._replace(is_backward=watch.first > 0)
         direction, overlap, _ = _along_axis(basis, progress.residual)

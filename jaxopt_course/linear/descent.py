@@ -62,15 +62,15 @@ class LinearMethod(Method):
     def is_spent(self, direction: Direction) -> Array:
         return jnp.bool(False)
 
-    def init(self, objective: Any, start: Point) -> State:
+    def init(self, problem: Any, start: Point) -> State:
         unit = positive_or(start.optimality, 1)
-        vector = (objective.b - start.model) / unit
+        vector = (problem.b - start.model) / unit
         residual, no = Residual(vector, dot(vector, vector), unit), jnp.bool(False)
-        direction, *rest = self.first_direction(objective, residual)
+        direction, *rest = self.first_direction(problem, residual)
         progress = Progress(residual, rest[0], rest[1], no, no)
         return State(start._replace(model=None), direction, False, progress)
 
-    def step(self, objective: Any, state: State, trial: Point) -> State:
+    def step(self, problem: Any, state: State, trial: Point) -> State:
         point, (residual, overlap, memory, *_) = state.point, state.memory
         last, product, unit = Direction(trial.x, overlap, memory), trial.model, residual.unit
         product = lax.optimization_barrier(product)
@@ -87,7 +87,7 @@ class LinearMethod(Method):
         )
         # With x finished first, XLA can overwrite the direction and need not copy it.
         point, last = lax.optimization_barrier((point, last))
-        direction = self.next_direction(objective, residual, last, product)
+        direction = self.next_direction(problem, residual, last, product)
         progress = Progress(residual, *direction[1:], is_blocked, self.is_spent(direction))
         return State(point, direction.vector, ~is_blocked, progress)
 

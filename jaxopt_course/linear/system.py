@@ -1,4 +1,4 @@
-"""A symmetric system Ax = b, as the objective ½xᵀAx − bᵀx."""
+"""A symmetric system Ax = b, as the problem ½xᵀAx − bᵀx."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -6,14 +6,14 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
-from jaxopt_course.engine.tracing.flatten import as_vector
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.linalg.products import dot, norm
+from jaxopt_course.tracing.flatten import as_vector
 
 
 @dataclass(frozen=True, eq=False)
-class LinearSystem(Objective):
+class LinearSystem(Problem):
     """The traced function maps v to Av and to the preconditioned v. The data ends with b."""
 
     @staticmethod

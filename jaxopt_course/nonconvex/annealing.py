@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.settings import require_count
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import positive_or
@@ -57,17 +57,17 @@ class Annealing(RoundsMethod):
     def count_rounds(self, unknowns: int) -> int:
         return self.temperatures
 
-    def first_memory(self, objective: Objective, key: Array) -> Chains:
-        units = jax.random.uniform(key, (self.chains, objective.size), objective.layout.dtype)
-        values = values_at(objective, place(objective, units))
+    def first_memory(self, problem: Problem, key: Array) -> Chains:
+        units = jax.random.uniform(key, (self.chains, problem.size), problem.layout.dtype)
+        values = values_at(problem, place(problem, units))
         finite = jnp.where(values < jnp.inf, values, jnp.nan)
         spread = jnp.nanmedian(finite) - jnp.nanmin(finite)
         return Chains(units, values, positive_or(spread / 2, 1))
 
     def explore(
-        self, objective: Objective, best: Point, index: Array, key: Array, memory: Chains
+        self, problem: Problem, best: Point, index: Array, key: Array, memory: Chains
     ) -> Round:
-        n, moves, temperature = objective.size, self.sweeps * objective.size, memory.temperature
+        n, moves, temperature = problem.size, self.sweeps * problem.size, memory.temperature
         draws = jax.random.uniform(key, (moves + 1, 8, self.chains), jnp.float32).astype(
             best.x.dtype
         )
@@ -75,7 +75,7 @@ class Annealing(RoundsMethod):
         def move(both: tuple[Chains, Chains], draw: Array) -> tuple[tuple[Chains, Chains], None]:
             now, lowest = both
             units = _propose(now.units, draw)
-            trial = Chains(units, values_at(objective, place(objective, units)), temperature)
+            trial = Chains(units, values_at(problem, place(problem, units)), temperature)
             is_kept = trial.values <= now.values - temperature * jnp.log1p(-draw[0])
             return (
                 _merge(is_kept, trial, now),
@@ -92,7 +92,7 @@ class Annealing(RoundsMethod):
         )
         now = _merge(loses, rival, now)._replace(temperature=colder)
         return Round(
-            place(objective, lowest.units), lowest.values, self.chains * self.sweeps * n, now
+            place(problem, lowest.units), lowest.values, self.chains * self.sweeps * n, now
         )
 
 

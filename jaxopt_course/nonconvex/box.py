@@ -4,26 +4,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.trees import select
 
 
-def place(objective: Objective, units: Array) -> Array:
+def place(problem: Problem, units: Array) -> Array:
     """Points in the unit cube, one to a row, as points in the box."""
-    lower, upper = objective.box
-    return jax.vmap(lambda u: objective.project(lower + u * (upper - lower)))(units)
+    lower, upper = problem.box
+    return jax.vmap(lambda u: problem.project(lower + u * (upper - lower)))(units)
 
 
-def to_units(objective: Objective, x: Array) -> Array:
+def to_units(problem: Problem, x: Array) -> Array:
     """The reverse of `place`, for one point."""
-    lower, upper = objective.box
+    lower, upper = problem.box
     return jnp.nan_to_num((x - lower) / (upper - lower))
 
 
-def values_at(objective: Objective, points: Array) -> Array:
+def values_at(problem: Problem, points: Array) -> Array:
     """The cost at each row. One that is not finite counts as infinitely high."""
-    values = jax.vmap(objective.value)(points)
+    values = jax.vmap(problem.value)(points)
     return jnp.where(jnp.isfinite(values), values, jnp.inf)
 
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.method import State, Verdict
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.settings import require_between, require_count
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS
@@ -66,31 +66,31 @@ class BranchAndBound(GlobalMethod):
         if self.lipschitz is not None:
             require_between("lipschitz", self.lipschitz, 0)
 
-    def check(self, objective: Objective) -> None:
-        if self.lipschitz is not None or "interval rules" in objective.traced.checks:
+    def check(self, problem: Problem) -> None:
+        if self.lipschitz is not None or "interval rules" in problem.traced.checks:
             return
         try:
             jax.eval_shape(
-                lambda data: self._bound(objective.with_data(data), *data[-2:]), objective.data
+                lambda data: self._bound(problem.with_data(data), *data[-2:]), problem.data
             )
         except NotImplementedError as error:
             raise TypeError(
                 f"The cost uses `{error}`, which has no interval rule. Write it another way, or "
                 "pass method=jc.BranchAndBound(lipschitz=...) with a bound on its gradient."
             ) from None
-        objective.traced.checks.add("interval rules")
+        problem.traced.checks.add("interval rules")
 
-    def _bound(self, objective: Objective, low: Array, high: Array) -> Bounded:
+    def _bound(self, problem: Problem, low: Array, high: Array) -> Bounded:
         if self.lipschitz is None:
-            return by_intervals(objective, low, high)
-        return by_lipschitz(objective, low, high, self.lipschitz)
+            return by_intervals(problem, low, high)
+        return by_lipschitz(problem, low, high, self.lipschitz)
 
-    def init(self, objective: Objective, start: Point) -> State:
+    def init(self, problem: Problem, start: Point) -> State:
         endless, zero = jnp.full_like(start.value, jnp.inf), jnp.int32(0)
         whole = Boxes(
-            *objective.box,
+            *problem.box,
             endless,
-            jnp.argmax(objective.box.upper - objective.box.lower).astype(jnp.int32),
+            jnp.argmax(problem.box.upper - problem.box.lower).astype(jnp.int32),
         )
         boxes = jax.tree.map(
             lambda a: jnp.broadcast_to(a, (LANES, self.max_boxes // LANES, *a.shape)), whole
@@ -103,18 +103,18 @@ class BranchAndBound(GlobalMethod):
             Pool(boxes, endless, -endless, 0 * start.x[0], 0 * start.x[0], zero, zero),
         )
 
-    def step(self, objective: Objective, state: State, trial: Point) -> State:
+    def step(self, problem: Problem, state: State, trial: Point) -> State:
         pool, lanes = state.memory, jnp.arange(LANES)
         slots = jnp.argmin(pool.boxes.bound, axis=1)
         parents = jax.tree.map(lambda a: a[lanes, slots], pool.boxes)
         middle = centre(parents.low, parents.high)
-        is_cut = parents.axis[:, None] == jnp.arange(objective.size)[None, :]
+        is_cut = parents.axis[:, None] == jnp.arange(problem.size)[None, :]
         low = jnp.concatenate([parents.low, jnp.where(is_cut, middle, parents.low)])
         high = jnp.concatenate([jnp.where(is_cut, middle, parents.high), parents.high])
 
-        halves = jax.vmap(lambda *box: self._bound(objective, *box))(low, high)
+        halves = jax.vmap(lambda *box: self._bound(problem, *box))(low, high)
         points = centre(halves.low, halves.high)
-        values = values_at(objective, points)
+        values = values_at(problem, points)
         point = lowest(state.point, points, values)
         bounds = jnp.maximum(halves.bound, jnp.tile(parents.bound, 2))
         # A box that rounding keeps from being halved is closed with the bound that it has.
@@ -175,12 +175,12 @@ class Certificate(Exploration):
     """`tol` and `optimality` refer to `fun − lower_bound`. The watch is that bound, the tolerance
     in force, and the number of steps."""
 
-    def init(self, objective: Objective, x0: Array) -> Any:
+    def init(self, problem: Problem, x0: Array) -> Any:
         return jnp.full((), -jnp.inf, x0.dtype), jnp.zeros((), x0.dtype), jnp.int32(0)
 
     def observe(
         self,
-        objective: Objective,
+        problem: Problem,
         watch: Any,
         before: Point,
         trial: Point,
@@ -190,7 +190,7 @@ class Certificate(Exploration):
         pool, point = state.memory, state.point
         if tol is None:
             size = jnp.abs(point.value) + jnp.minimum(pool.rise, 1)
-            tol = jnp.nan_to_num(HALF_DIGITS(objective.eps) * size + 4 * pool.blur, posinf=0)
+            tol = jnp.nan_to_num(HALF_DIGITS(problem.eps) * size + 4 * pool.blur, posinf=0)
         done = (
             (point.optimality <= tol)
             | (pool.idle > PATIENCE)
@@ -199,14 +199,14 @@ class Certificate(Exploration):
         reason = first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
         return (pool.lower_bound, tol, pool.steps), reason
 
-    def certify(self, objective: Objective, watch: Any, point: Point, tol: Array | None) -> Verdict:
-        return self.review(objective, watch, point, tol)
+    def certify(self, problem: Problem, watch: Any, point: Point, tol: Array | None) -> Verdict:
+        return self.review(problem, watch, point, tol)
 
-    def review(self, objective: Objective, watch: Any, point: Point, tol: Array | None) -> Verdict:
+    def review(self, problem: Problem, watch: Any, point: Point, tol: Array | None) -> Verdict:
         lower_bound, tol, steps = watch
-        found = polish(objective, point, None)
+        found = polish(problem, point, None)
         point = select(
-            found.point.value <= point.value + objective.noise(point.value), found.point, point
+            found.point.value <= point.value + problem.noise(point.value), found.point, point
         )
         # Rounding can put a computed cost a little below the true minimum.
         lower_bound = jnp.minimum(lower_bound, point.value)

@@ -26,7 +26,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.linalg.products import finite_part
 from jaxopt_course.nonconvex.box import place, to_units, values_at
 from jaxopt_course.nonconvex.draws import normal, uniform
@@ -76,8 +76,8 @@ class Runs(NamedTuple):
 class CMAES(Restarts):
     """Restarts of CMA-ES with growing populations."""
 
-    def jobs(self, objective: Objective, index: int) -> list[Job]:
-        return restart_jobs(objective.size, index)
+    def jobs(self, problem: Problem, index: int) -> list[Job]:
+        return restart_jobs(problem.size, index)
 
 
 def restart_jobs(n: int, index: int) -> list[Job]:
@@ -99,9 +99,9 @@ def count_points(n: int) -> int:
     return min(wanted, TILE * MOST_ENDS, 2 ** int(math.log2(MOST_NUMBERS / n)))
 
 
-def adapt(objective: Objective, setting: Setting, best: Array, value: Array, key: Array) -> Ends:
+def adapt(problem: Problem, setting: Setting, best: Array, value: Array, key: Array) -> Ends:
     """As many runs of `setting.population` as make up `count_points`, until all have ended."""
-    n, dtype, seed = objective.size, best.dtype, jax.random.key_data(key)
+    n, dtype, seed = problem.size, best.dtype, jax.random.key_data(key)
     size, tiles = count_points(n), count_points(n) // TILE
     generations = min(max(GENERATIONS_PER_UNKNOWN * n, FEWEST_GENERATIONS), MOST_GENERATIONS)
     rates = _rates(n, setting.population, size, dtype)
@@ -111,8 +111,8 @@ def adapt(objective: Objective, setting: Setting, best: Array, value: Array, key
     def generation(runs: Runs) -> Runs:
         z = normal(seed, runs.age + 1, (tiles, TILE, n)).astype(dtype)
         units = jax.vmap(_sample)(runs.distribution, z)
-        points = place(objective, units.reshape(size, n))
-        points, values = points.reshape(z.shape), values_at(objective, points).reshape(tiles, TILE)
+        points = place(problem, units.reshape(size, n))
+        points, values = points.reshape(z.shape), values_at(problem, points).reshape(tiles, TILE)
         penalised = values + jax.vmap(_penalties)(units, values)
         weights = rates.weights[_ranks(penalised.ravel(), jnp.repeat(run_of_tile, TILE))]
 
@@ -127,15 +127,15 @@ def adapt(objective: Objective, setting: Setting, best: Array, value: Array, key
             distribution,
             jnp.where((lowest < runs.values)[:, None], leaders, runs.points),
             jnp.minimum(lowest, runs.values),
-            runs.is_done | is_behind | jax.vmap(partial(has_collapsed, objective))(points, values),
+            runs.is_done | is_behind | jax.vmap(partial(has_collapsed, problem))(points, values),
         )
 
     anywhere = 0.5 + (1 - setting.width) * (uniform(seed, 0, (tiles, n))[run_of_tile] - 0.5)
-    means = jnp.where(setting.is_local, to_units(objective, best)[None, :], anywhere.astype(dtype))
+    means = jnp.where(setting.is_local, to_units(problem, best)[None, :], anywhere.astype(dtype))
     first = Runs(
         jnp.int32(0),
         jax.vmap(lambda m: Distribution(m, setting.width / DEVIATIONS, _identity(m), 0 * m))(means),
-        place(objective, means),
+        place(problem, means),
         jnp.full(tiles, jnp.inf, dtype),
         jnp.zeros(tiles, bool),
     )

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.settings import require_count
 from jaxopt_course.nonconvex.box import place, to_units, values_at
 from jaxopt_course.nonconvex.local import descend
@@ -47,24 +47,24 @@ class Coverings(RoundsMethod):
         return self.covers
 
     def explore(
-        self, objective: Objective, best: Point, index: Array, key: Array, memory: Any
+        self, problem: Problem, best: Point, index: Array, key: Array, memory: Any
     ) -> Round:
         whole = -(-self.covers // 3)
         width = SMALLEST ** (jnp.maximum(index + 1 - whole, 0) / max(self.covers - whole, 1))
-        return self.cover(objective, best.x, width.astype(best.x.dtype), key)
+        return self.cover(problem, best.x, width.astype(best.x.dtype), key)
 
-    def cover(self, objective: Objective, centre: Array, width: Array, key: Array) -> Round:
+    def cover(self, problem: Problem, centre: Array, width: Array, key: Array) -> Round:
         """One cover of a region near `centre`, whose width is this share of the box's."""
-        n, dtype = objective.size, centre.dtype
-        corner = jnp.clip(to_units(objective, centre) - width / 2, 0, 1 - width)
+        n, dtype = problem.size, centre.dtype
+        corner = jnp.clip(to_units(problem, centre) - width / 2, 0, 1 - width)
         shift = jax.random.uniform(key, (1, n), dtype)
         cover = (_kronecker(self.starts * self.points_per_start, n).astype(dtype) + shift) % 1
-        points = place(objective, corner[None, :] + width * cover)
+        points = place(problem, corner[None, :] + width * cover)
 
         # The best of each group, unlike the best overall, do not all lie in one basin.
-        winners = jnp.argmin(values_at(objective, points).reshape(self.starts, -1), axis=1)
+        winners = jnp.argmin(values_at(problem, points).reshape(self.starts, -1), axis=1)
         starts = points[winners + self.points_per_start * jnp.arange(self.starts)]
-        ends = jax.vmap(lambda x: descend(objective, x, LOCAL_STEPS))(starts)
+        ends = jax.vmap(lambda x: descend(problem, x, LOCAL_STEPS))(starts)
         values = jnp.where(jnp.isfinite(ends.point.value), ends.point.value, jnp.inf)
         return Round(ends.point.x, values, len(points) + jnp.sum(ends.evaluations))
 

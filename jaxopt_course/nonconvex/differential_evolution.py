@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.nonconvex.box import place, values_at
 from jaxopt_course.nonconvex.draws import uniform
 from jaxopt_course.nonconvex.restarts import (
@@ -56,13 +56,13 @@ class Run(NamedTuple):
 class DifferentialEvolution(Restarts):
     """Independent runs of differential evolution."""
 
-    def jobs(self, objective: Objective, index: int) -> list[Job]:
+    def jobs(self, problem: Problem, index: int) -> list[Job]:
         return [Job(evolve)] * JOBS_PER_ROUND
 
 
-def evolve(objective: Objective, setting: Setting, best: Array, value: Array, key: Array) -> Ends:
+def evolve(problem: Problem, setting: Setting, best: Array, value: Array, key: Array) -> Ends:
     """One run, from members spread over the whole box."""
-    n, seed = objective.size, jax.random.key_data(key)
+    n, seed = problem.size, jax.random.key_data(key)
     generations = min(max(GENERATIONS_PER_UNKNOWN * n, FEWEST_GENERATIONS), MOST_GENERATIONS)
 
     def draw(stream: Array | int, *shape: int) -> Array:
@@ -71,7 +71,7 @@ def evolve(objective: Objective, setting: Setting, best: Array, value: Array, ke
     def generation(run: Run) -> Run:
         age, last_gain, old = run
         new = _challengers(old, draw(2 * age + 2, 8, MEMBERS), draw(2 * age + 3, MEMBERS, n))
-        new = new._replace(values=values_at(objective, place(objective, new.units)))
+        new = new._replace(values=values_at(problem, place(problem, new.units)))
         wins = new.values <= old.values
         survivors = Population(
             jnp.where(wins[:, None], new.units, old.units),
@@ -83,14 +83,14 @@ def evolve(objective: Objective, setting: Setting, best: Array, value: Array, ke
     def goes_on(run: Run) -> Array:
         age, last_gain, now = run
         has_time = (age < generations) & (age - last_gain < PATIENCE * generations)
-        return has_time & ~has_collapsed(objective, place(objective, now.units), now.values)
+        return has_time & ~has_collapsed(problem, place(problem, now.units), now.values)
 
     # The first members lose to any challenger, which saves compiling the cost for them.
     unknown = jnp.full(MEMBERS, jnp.inf, best.dtype)
     first = Population(draw(0, MEMBERS, n), unknown, *draw(1, 2, MEMBERS))
     first = first._replace(f=_fresh_f(first.f), cr=_fresh_cr(first.cr))
     age, _, last = lax.while_loop(goes_on, generation, Run(jnp.int32(0), jnp.int32(0), first))
-    return Ends(place(objective, last.units), last.values, age * MEMBERS)
+    return Ends(place(problem, last.units), last.values, age * MEMBERS)
 
 
 def _challengers(old: Population, draws: Array, crossover: Array) -> Population:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.linalg.products import norm
 from jaxopt_course.nonconvex.intervals import arithmetic as ia
 from jaxopt_course.nonconvex.intervals.arithmetic import Interval
@@ -24,18 +24,18 @@ def centre(low: Array, high: Array) -> Array:
     return jnp.clip(low / 2 + high / 2, low, high)
 
 
-def by_intervals(objective: Objective, low: Array, high: Array) -> Bounded:
+def by_intervals(problem: Problem, low: Array, high: Array) -> Bounded:
     """The cost's own enclosure is off in proportion to the box's width. The mean value theorem,
     f(c) + ∇f(box)·(box − c), is off in proportion to its square, where the cost is continuous."""
     box, c = Interval(low, high), centre(low, high)
     (natural, is_continuous), at_centre = (
-        enclose(objective.value, box),
-        enclose(objective.value, Interval(c, c))[0],
+        enclose(problem.value, box),
+        enclose(problem.value, Interval(c, c))[0],
     )
-    share = jnp.nan_to_num((high - low) / (objective.box.upper - objective.box.lower))
+    share = jnp.nan_to_num((high - low) / (problem.box.upper - problem.box.lower))
     blur = at_centre.high - at_centre.low
     try:
-        slopes = enclose(objective.gradient, box)[0]
+        slopes = enclose(problem.gradient, box)[0]
     except (NotImplementedError, TypeError):
         return Bounded(low, high, natural.low, share, blur)
 
@@ -50,8 +50,8 @@ def by_intervals(objective: Objective, low: Array, high: Array) -> Bounded:
     return Bounded(low, high, bound, promise, blur)
 
 
-def by_lipschitz(objective: Objective, low: Array, high: Array, constant: float) -> Bounded:
-    value = objective.value(centre(low, high))
-    fall, blur = constant * norm(high - low) / 2, objective.noise(value)
-    bound = value - blur - fall * (1 + 8 * objective.eps)
+def by_lipschitz(problem: Problem, low: Array, high: Array, constant: float) -> Bounded:
+    value = problem.value(centre(low, high))
+    fall, blur = constant * norm(high - low) / 2, problem.noise(value)
+    bound = value - blur - fall * (1 + 8 * problem.eps)
     return Bounded(low, high, jnp.where(jnp.isfinite(bound), bound, -jnp.inf), high - low, blur)

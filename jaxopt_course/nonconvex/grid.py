@@ -9,8 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.settings import require_count
 from jaxopt_course.nonconvex.box import place, values_at
 from jaxopt_course.nonconvex.search import Round, RoundsMethod
@@ -39,8 +39,8 @@ class Grid(RoundsMethod):
     def _per_axis(self, unknowns: int) -> int:
         return self.points or max(round(USUAL_TOTAL ** (1 / unknowns)), 3)
 
-    def check(self, objective: Objective) -> None:
-        n, points = objective.size, self._per_axis(objective.size)
+    def check(self, problem: Problem) -> None:
+        n, points = problem.size, self._per_axis(problem.size)
         if n > 64 or points**n > LARGEST_TOTAL:
             total = f" = {points**n:,}" if n <= 64 else ""
             raise ValueError(
@@ -52,11 +52,11 @@ class Grid(RoundsMethod):
         return -(-(self._per_axis(unknowns) ** min(unknowns, 64)) // CHUNK)
 
     def explore(
-        self, objective: Objective, best: Point, index: Array, key: Array, memory: Any
+        self, problem: Problem, best: Point, index: Array, key: Array, memory: Any
     ) -> Round:
-        n, per_axis = objective.size, self._per_axis(objective.size)
+        n, per_axis = problem.size, self._per_axis(problem.size)
         size = min(CHUNK, per_axis**n)
         numbers = jnp.minimum(index * size + jnp.arange(size, dtype=jnp.int32), per_axis**n - 1)
         digits = jnp.stack([numbers // per_axis**k % per_axis for k in range(n)], axis=1)
-        points = place(objective, digits.astype(best.x.dtype) / (per_axis - 1))
-        return Round(points, values_at(objective, points), size)
+        points = place(problem, digits.astype(best.x.dtype) / (per_axis - 1))
+        return Round(points, values_at(problem, points), size)

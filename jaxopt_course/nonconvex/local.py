@@ -9,14 +9,14 @@ from jax import Array
 from jaxopt_course.constrained.lbfgsb import LBFGSB
 from jaxopt_course.core.loop import Limits, Loop, Run
 from jaxopt_course.core.method import Criterion, Method, Verdict
-from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.modes import Modes
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, Status, status_of
-from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.engine.batching.schedule import with_batching
-from jaxopt_course.engine.tracing.jaxprs import Program
-from jaxopt_course.engine.tracing.modes import Modes
 from jaxopt_course.nonconvex.compass import compass_search
+from jaxopt_course.tracing.jaxprs import Program
 from jaxopt_course.unconstrained.nelder_mead import NelderMead
 from jaxopt_course.verdict.choice import criterion_for
 from jaxopt_course.verdict.minimum.stop import Stationarity
@@ -31,38 +31,38 @@ class Descent(Stationarity):
     review = Criterion.review
 
 
-def has_gradient(objective: Objective) -> bool:
-    return objective.first_order != Modes(False, False)
+def has_gradient(problem: Problem) -> bool:
+    return problem.first_order != Modes(False, False)
 
 
-def descend(objective: Objective, x: Array, steps: int) -> Verdict:
+def descend(problem: Problem, x: Array, steps: int) -> Verdict:
     """At most this many steps downhill."""
-    method = LBFGSB() if has_gradient(objective) else NelderMead()
-    return _solve(_loop(objective, method, None, steps, Descent).solve, x)
+    method = LBFGSB() if has_gradient(problem) else NelderMead()
+    return _solve(_loop(problem, method, None, steps, Descent).solve, x)
 
 
-def polish_if_smooth(objective: Objective, point: Point, tol: Any) -> Verdict:
+def polish_if_smooth(problem: Problem, point: Point, tol: Any) -> Verdict:
     """What `polish` gives, if the certificate alone settles it, and otherwise `UNDER_REVIEW`."""
-    if not (has_gradient(objective) and objective.is_small):
+    if not (has_gradient(problem) and problem.is_small):
         return Verdict(point, jnp.int32(Reason.UNDER_REVIEW), jnp.int32(0), None)
-    loop = _loop(objective, LBFGSB(), tol, LBFGSB.default_max_steps)
+    loop = _loop(problem, LBFGSB(), tol, LBFGSB.default_max_steps)
     found = _solve(lambda x: loop.attempt(loop.prepare(x)), point.x)
     is_settled = status_of(found.reason) == Status.CONVERGED
     return found._replace(reason=jnp.where(is_settled, found.reason, Reason.UNDER_REVIEW))
 
 
-def polish(objective: Objective, point: Point, tol: Any) -> Verdict:
+def polish(problem: Problem, point: Point, tol: Any) -> Verdict:
     """A local minimum from the point. Values alone take over where the gradient is no guide."""
 
     def run(method: Method, x: Array) -> Verdict:
-        return _solve(_loop(objective, method, tol, method.default_max_steps).solve, x)
+        return _solve(_loop(problem, method, tol, method.default_max_steps).solve, x)
 
     def by_values(point: Point) -> Verdict:
-        if objective.size > LARGEST_SIMPLEX:
-            return compass_search(objective, point, tol)
+        if problem.size > LARGEST_SIMPLEX:
+            return compass_search(problem, point, tol)
         return run(NelderMead(), point.x)
 
-    if not has_gradient(objective):
+    if not has_gradient(problem):
         return by_values(point)
     first = run(LBFGSB(), point.x)
 
@@ -74,10 +74,10 @@ def polish(objective: Objective, point: Point, tol: Any) -> Verdict:
 
 
 def _loop(
-    objective: Objective, method: Method, tol: Any, steps: int, usual: type = Stationarity
+    problem: Problem, method: Method, tol: Any, steps: int, usual: type = Stationarity
 ) -> Loop:
     criterion = criterion_for(method, usual(method.descends))
-    return Loop(objective, method, criterion, Limits(tol, steps), None)
+    return Loop(problem, method, criterion, Limits(tol, steps), None)
 
 
 def _solve(solve: Callable[[Array], Run], x: Array) -> Verdict:

@@ -14,8 +14,8 @@ from jaxopt_course.core.trees import with_row
 from jaxopt_course.engine.batching.devices import map_over_devices, on_every_device
 from jaxopt_course.engine.batching.threads import deal, gather, in_threads, usable_threads
 from jaxopt_course.engine.plan import Plan
-from jaxopt_course.engine.tracing.meshes import require_whole_batch
 from jaxopt_course.linalg.products import finite_part, positive_or
+from jaxopt_course.tracing.meshes import require_whole_batch
 
 MOST_MINIMA = 1_000
 # Two answers are one minimum if they are within this share of x's size (or of one, if that is

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from jax import Array
 
-from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.nonconvex.cma_es import TILE, adapt, restart_jobs
 from jaxopt_course.nonconvex.coverings import Coverings
 from jaxopt_course.nonconvex.differential_evolution import evolve
@@ -31,16 +31,16 @@ class Portfolio(Restarts):
         confirmations: How many independent jobs must end on the best point for it to stop sooner.
     """
 
-    def jobs(self, objective: Objective, index: int) -> list[Job]:
+    def jobs(self, problem: Problem, index: int) -> list[Job]:
         # Without a gradient, small populations take the place of the covers' local solves.
-        descend = cover if has_gradient(objective) else adapt
+        descend = cover if has_gradient(problem) else adapt
         whole = [Job(descend, Setting(1.0, TILE))] * JOBS_PER_ROUND
         nearby = [Job(descend, Setting(width, TILE, is_local=True)) for width in NEARBY_WIDTHS]
-        adapted = [restart_jobs(objective.size, k) for k in range(CMA_ROUNDS)]
+        adapted = [restart_jobs(problem.size, k) for k in range(CMA_ROUNDS)]
         schedule = [whole, [Job(evolve)] * JOBS_PER_ROUND, nearby, *adapted, nearby]
         return schedule[index % len(schedule)]
 
 
-def cover(objective: Objective, setting: Setting, best: Array, value: Array, key: Array) -> Ends:
-    found = Coverings().cover(objective, best, setting.width, key)
+def cover(problem: Problem, setting: Setting, best: Array, value: Array, key: Array) -> Ends:
+    found = Coverings().cover(problem, best, setting.width, key)
     return Ends(found.points, found.values, found.evaluations)

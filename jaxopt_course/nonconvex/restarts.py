@@ -19,12 +19,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.settings import require_count
 from jaxopt_course.core.tolerances import ABOVE_ROUNDING, HALF_DIGITS, SETTLED
 from jaxopt_course.core.trees import with_row
-from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.nonconvex.search import Round, RoundsMethod, search_key
 
 JOBS_PER_ROUND = 4
@@ -52,8 +52,8 @@ class Setting(NamedTuple):
     is_local: Any = False  # Whether that region is around the best point.
 
 
-# Of the objective, a setting, the best point, its value, and a random key.
-Search = Callable[[Objective, Setting, Array, Array, Array], Ends]
+# Of the problem, a setting, the best point, its value, and a random key.
+Search = Callable[[Problem, Setting, Array, Array, Array], Ends]
 
 
 class Job(NamedTuple):
@@ -73,73 +73,73 @@ class Restarts(RoundsMethod):
             require_count(name, getattr(self, name), 1)
 
     @abstractmethod
-    def jobs(self, objective: Objective, index: int) -> list[Job]:
+    def jobs(self, problem: Problem, index: int) -> list[Job]:
         """The `JOBS_PER_ROUND` jobs of a round."""
 
     def count_rounds(self, unknowns: int) -> int:
         return self.rounds
 
-    def first_memory(self, objective: Objective, key: Array) -> Ends:
-        return self.no_ends(objective, jnp)
+    def first_memory(self, problem: Problem, key: Array) -> Ends:
+        return self.no_ends(problem, jnp)
 
-    def no_ends(self, objective: Objective, module: ModuleType) -> Ends:
+    def no_ends(self, problem: Problem, module: ModuleType) -> Ends:
         """Room for all the rounds, in the arrays of `jnp` or `np`."""
-        jobs, dtype = (self.rounds, JOBS_PER_ROUND), objective.layout.dtype
+        jobs, dtype = (self.rounds, JOBS_PER_ROUND), problem.layout.dtype
         return Ends(
-            module.zeros((*jobs, MOST_ENDS, objective.size), dtype),
+            module.zeros((*jobs, MOST_ENDS, problem.size), dtype),
             module.full((*jobs, MOST_ENDS), np.inf, dtype),
             module.zeros(jobs, np.int32),
         )
 
     def explore(
-        self, objective: Objective, best: Point, index: Array, key: Array, memory: Ends
+        self, problem: Problem, best: Point, index: Array, key: Array, memory: Ends
     ) -> Round:
-        schedule = [job for k in range(self.rounds) for job in self.jobs(objective, k)]
+        schedule = [job for k in range(self.rounds) for job in self.jobs(problem, k)]
         searches = list(dict.fromkeys(job.search for job in schedule))
         kinds = jnp.array([searches.index(job.search) for job in schedule])
         settings = jax.tree.map(lambda *all_: jnp.array(all_), *(job.setting for job in schedule))
         # In a batch, a search that has ended must not make the others wait for its next round.
-        is_over = (index >= self.rounds) | self.is_confirmed(objective, memory, index)
+        is_over = (index >= self.rounds) | self.is_confirmed(problem, memory, index)
 
         def run(number: Array) -> Ends:
             setting = jax.tree.map(lambda column: column[number], settings)
-            ends = jax.tree.map(lambda rows: rows[0, 0], self.no_ends(objective, jnp))
+            ends = jax.tree.map(lambda rows: rows[0, 0], self.no_ends(problem, jnp))
             for kind, search in enumerate(searches):
-                job = partial(run_job, search, objective, setting, *lowest_end(memory), number)
+                job = partial(run_job, search, problem, setting, *lowest_end(memory), number)
                 ends = rarely((kinds[number] == kind) & ~is_over, job, ends)
             return ends
 
         ends = lax.map(run, index * JOBS_PER_ROUND + jnp.arange(JOBS_PER_ROUND, dtype=index.dtype))
-        return self.outcome(objective, ends, index, memory)
+        return self.outcome(problem, ends, index, memory)
 
-    def outcome(self, objective: Objective, ends: Ends, index: Array, memory: Ends) -> Round:
+    def outcome(self, problem: Problem, ends: Ends, index: Array, memory: Ends) -> Round:
         """The round in which the jobs had these ends."""
         memory = jax.tree.map(lambda rows, row: with_row(rows, index, row), memory, ends)
-        points, values = ends.points.reshape(-1, objective.size), ends.values.ravel()
-        is_last = self.is_confirmed(objective, memory, index + 1)
+        points, values = ends.points.reshape(-1, problem.size), ends.values.ravel()
+        is_last = self.is_confirmed(problem, memory, index + 1)
         return Round(points, values, ends.evaluations.sum(), memory, is_last)
 
-    def is_confirmed(self, objective: Objective, ends: Ends, rounds_made: Any) -> Any:
+    def is_confirmed(self, problem: Problem, ends: Ends, rounds_made: Any) -> Any:
         """Whether the search may stop. Like `lowest_end`, it takes NumPy's arrays as well."""
-        (lower, upper), (best, value) = objective.box, lowest_end(ends)
-        radius = max(SAME_POINT, HALF_DIGITS(objective.eps)) * (upper - lower)
+        (lower, upper), (best, value) = problem.box, lowest_end(ends)
+        radius = max(SAME_POINT, HALF_DIGITS(problem.eps)) * (upper - lower)
         is_near = abs(ends.points - best[None, None, None]) <= radius[None, None, None]
         same_point = (is_near.all(axis=-1) & (ends.values < np.inf)).any(axis=-1)
         # The first job's value gives the scale where the lowest is zero.
         lowest, scale = ends.values.min(axis=-1), abs(value) + abs(ends.values[0, 0].min())
-        same_value = (lowest - SETTLED * objective.eps * scale <= value) & (scale < np.inf)
-        schedule = (self.jobs(objective, k) for k in range(self.rounds))
+        same_value = (lowest - SETTLED * problem.eps * scale <= value) & (scale < np.inf)
+        schedule = (self.jobs(problem, k) for k in range(self.rounds))
         is_local = np.array([[job.setting.is_local for job in jobs] for jobs in schedule])
         halves = (same_point & ~is_local).sum() + ((same_point | same_value) & ~is_local).sum()
         return (halves >= 2 * self.confirmations) & (rounds_made >= FEWEST_ROUNDS)
 
 
 def run_job(
-    search: Search, objective: Objective, setting: Setting, best: Array, value: Array, number: Array
+    search: Search, problem: Problem, setting: Setting, best: Array, value: Array, number: Array
 ) -> Ends:
     """The job with this number in the schedule. Its ends are filled up to `MOST_ENDS`."""
     setting = setting._replace(width=jnp.asarray(setting.width, best.dtype))
-    ends = search(objective, setting, best, value, search_key(objective, number))
+    ends = search(problem, setting, best, value, search_key(problem, number))
     spare = MOST_ENDS - len(ends.values)
     return Ends(
         jnp.pad(ends.points, ((0, spare), (0, 0))),
@@ -153,10 +153,10 @@ def lowest_end(ends: Ends) -> tuple[Any, Any]:
     return ends.points.reshape(ends.values.size, -1)[i], ends.values.ravel()[i]
 
 
-def has_collapsed(objective: Objective, points: Array, values: Array) -> Array:
+def has_collapsed(problem: Problem, points: Array, values: Array) -> Array:
     """Whether a population's points, or their values, are too alike to guide it any further."""
-    lower, upper = objective.box
-    smallest = max(COLLAPSED, ABOVE_ROUNDING * objective.eps) * (upper - lower)
+    lower, upper = problem.box
+    smallest = max(COLLAPSED, ABOVE_ROUNDING * problem.eps) * (upper - lower)
     is_level = jnp.ptp(values) < jnp.inf
-    is_level &= jnp.ptp(values) <= objective.noise(jnp.min(values))
+    is_level &= jnp.ptp(values) <= problem.noise(jnp.min(values))
     return is_level | jnp.all(jnp.ptp(points, axis=0) <= smallest)

@@ -12,8 +12,8 @@ from typing import Any, cast
 import numpy as np
 from jax import Array
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
 from jaxopt_course.engine.batching.schedule import run_alone
 from jaxopt_course.engine.batching.threads import Call, Workers, can_start_threads, usable_threads
@@ -39,9 +39,9 @@ class SideBySide(Task):
         if self.plan.monitor or not can_start_threads():
             return super().run()
         method, template = cast(Restarts, self.plan.method), self.plan.template
-        objective = template.with_data([*self.data[:-2], *map(np.asarray, self.data[-2:])])
+        problem = template.with_data([*self.data[:-2], *map(np.asarray, self.data[-2:])])
         rounds, ends = min(method.rounds, int(self.limits.max_steps)), method.no_ends(template, np)
-        calls_host = objective.calls_host
+        calls_host = problem.calls_host
 
         with closing(Workers(1 if calls_host else usable_threads(), self.data)) as workers:
             certain = range(min(rounds, FEWEST_ROUNDS))
@@ -53,7 +53,7 @@ class SideBySide(Task):
                     for rows, row in zip(ends, found, strict=True):
                         rows[index, k] = row
                 with np.errstate(all="ignore"):  # The values may all be infinite.
-                    if method.is_confirmed(objective, ends, index + 1):
+                    if method.is_confirmed(problem, ends, index + 1):
                         break
         return self._replay(ends, self.limits.max_steps)
 
@@ -82,24 +82,24 @@ class SideBySide(Task):
 
 @dataclass(frozen=True)
 class Replay(RoundsMethod):
-    """The objective's data holds the `Ends` of all the rounds, just before the key."""
+    """The problem's data holds the `Ends` of all the rounds, just before the key."""
 
     method: Restarts
 
     def count_rounds(self, unknowns: int) -> int:
         return self.method.rounds
 
-    def work_per_trip(self, objective: Objective) -> int:
-        return objective.traced.program.work
+    def work_per_trip(self, problem: Problem) -> int:
+        return problem.traced.program.work
 
-    def first_memory(self, objective: Objective, key: Array) -> Ends:
-        return self.method.first_memory(objective, key)
+    def first_memory(self, problem: Problem, key: Array) -> Ends:
+        return self.method.first_memory(problem, key)
 
     def explore(
-        self, objective: Objective, best: Point, index: Array, key: Array, memory: Ends
+        self, problem: Problem, best: Point, index: Array, key: Array, memory: Ends
     ) -> Round:
-        ends = Ends(*(rows[index] for rows in objective.data[-6:-3]))
-        return self.method.outcome(objective, ends, index, memory)
+        ends = Ends(*(rows[index] for rows in problem.data[-6:-3]))
+        return self.method.outcome(problem, ends, index, memory)
 
 
 def _job(plan: Plan, search: Search, own: tuple[Any, ...], data: list[Any]) -> Ends:

@@ -10,8 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.fitting.residuals import SumOfSquares
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import finite_part, norm, positive_or
@@ -19,7 +19,7 @@ from jaxopt_course.linalg.scaling import estimate_scale
 
 
 @dataclass(frozen=True, eq=False)
-class Composite(Objective):
+class Composite(Problem):
     """`value` and its derivatives are f's. The term's data follows the cost's."""
 
     term: Any = None  # The trace of (v, t) ↦ prox(v, t), with g(v) as a field.

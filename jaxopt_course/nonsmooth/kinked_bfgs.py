@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.method import SelfStarting, State
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import combine, dot, norm, positive_or
 from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep, downhill
@@ -31,7 +31,7 @@ class KinkedBFGS(DescentMethod):
 
     line_search: LineSearch = WeakWolfe()  # noqa: RUF009 (it is immutable)
 
-    def first_memory(self, objective: Objective, start: Point) -> tuple[Array, Array]:
+    def first_memory(self, problem: Problem, start: Point) -> tuple[Array, Array]:
         return jnp.eye(start.x.size, dtype=start.x.dtype), jnp.bool(True)
 
     def remember(self, memory: Any, old: Point, new: Point, accepted: Array) -> Any:
@@ -43,7 +43,7 @@ class KinkedBFGS(DescentMethod):
         kept = jnp.where(old.is_blank, jnp.sqrt(downhill(new).size), 1) * root, is_blank
         return select(accepted & (length > 0), (updated, jnp.bool(False)), kept)
 
-    def heading(self, objective: Objective, point: Point, last: LastStep, memory: Any) -> Heading:
+    def heading(self, problem: Problem, point: Point, last: LastStep, memory: Any) -> Heading:
         return Heading(-combine(dot(memory[0], point.gradient), memory[0]))
 
 
@@ -56,11 +56,11 @@ class WithinBounds(SelfStarting):
 
     takes_bounds: ClassVar[bool] = True
 
-    def unstarted(self, objective: Objective, blank: Point, watch: Any, cause: Array) -> State:
-        inner = PLAIN.unstarted(objective, blank, watch, cause)
+    def unstarted(self, problem: Problem, blank: Point, watch: Any, cause: Array) -> State:
+        inner = PLAIN.unstarted(problem, blank, watch, cause)
         return inner._replace(memory=(inner, jnp.ones_like(blank.value)))
 
-    def step(self, objective: Objective, state: State, trial: Point) -> State:
+    def step(self, problem: Problem, state: State, trial: Point) -> State:
         inner, weight = state.memory
         weight = jnp.where(state.point.is_blank, positive_or(trial.optimality, 1), weight)
         outside = jnp.where(state.point.is_blank, 0, inner.trial - trial.x)
@@ -69,6 +69,6 @@ class WithinBounds(SelfStarting):
             value=trial.value + weight * dot(outside, jnp.sign(outside)),
             gradient=jnp.where(outside == 0, trial.gradient, weight * jnp.sign(outside)),
         )
-        inner = PLAIN.step(replace(objective, bounded=False), inner, extended)
+        inner = PLAIN.step(replace(problem, bounded=False), inner, extended)
         point = select(jnp.asarray(inner.accepted), trial, state.point)
         return State(point, inner.trial, inner.accepted, (inner, weight))

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.engine.tracing.flatten import PyTree
 from jaxopt_course.linalg.singular_values import shrink_singular_values
+from jaxopt_course.tracing.flatten import PyTree
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,16 +38,16 @@ class ProximalGradient(SelfStarting):
     takes_bounds: ClassVar[bool] = True
     default_max_steps: ClassVar[int] = 100_000
 
-    def starting_point(self, objective: Any, x: Array, watch: Any) -> Array:
+    def starting_point(self, problem: Any, x: Array, watch: Any) -> Array:
         """A vanishing step projects, and leaves alone any x at which g is finite."""
-        return objective.prox(x, jnp.finfo(x.dtype).tiny)
+        return problem.prox(x, jnp.finfo(x.dtype).tiny)
 
-    def unstarted(self, objective: Any, blank: Point, watch: Any, cause: Array) -> State:
+    def unstarted(self, problem: Any, blank: Point, watch: Any, cause: Array) -> State:
         one = jnp.ones_like(blank.value)
-        memory = Memory(objective.natural_steps(blank.x), one, blank, 0 * one, blank.x)
+        memory = Memory(problem.natural_steps(blank.x), one, blank, 0 * one, blank.x)
         return State(blank, blank.x, False, memory)
 
-    def step(self, objective: Any, state: State, trial: Point) -> State:
+    def step(self, problem: Any, state: State, trial: Point) -> State:
         old, (units, size, last, age, _) = state.point, state.memory
         accepted = old.is_blank | (trial.is_finite & (trial.value <= old.value + old.noise))
         s = trial.x - old.x
@@ -61,8 +61,8 @@ class ProximalGradient(SelfStarting):
 
         steps = size * units
         u, earlier = (p.x - steps * p.gradient for p in (point, last))
-        residual = objective.residual(point.x, point.gradient, steps)
+        residual = problem.residual(point.x, point.gradient, steps)
         optimality = jnp.where(point.is_finite, largest_magnitude(residual / steps), jnp.inf)
-        following = objective.prox(u + age / (age + 3) * (u - earlier), steps)
+        following = problem.prox(u + age / (age + 3) * (u - earlier), steps)
         memory = Memory(units, size, last, age, residual)
         return State(point._replace(optimality=optimality), following, accepted, memory)

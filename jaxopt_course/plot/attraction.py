@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from jaxopt_course.core.result import Result
-from jaxopt_course.engine.tracing.flatten import PyTree
 from jaxopt_course.plot.inputs import axes, in_plane
 from jaxopt_course.plot.plane import name_axes
+from jaxopt_course.tracing.flatten import PyTree
 
 # Only so many colours can be told apart. Higher minima share one.
 MOST_COLOURS = 7

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxopt_course.api.call import as_args, require_function
 from jaxopt_course.core.result import History, Result
-from jaxopt_course.engine.tracing.flatten import Layout, PyTree, as_vector
+from jaxopt_course.tracing.flatten import Layout, PyTree, as_vector
 
 Results = Result | Mapping[str, Result] | list[Result]
 

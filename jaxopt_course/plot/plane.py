@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxopt_course.api.bounds import flatten, from_pairs
-from jaxopt_course.engine.tracing.flatten import Layout
 from jaxopt_course.plot.inputs import costs, sample
+from jaxopt_course.tracing.flatten import Layout
 
 RESOLUTION = 240
 # Each contour encloses this share of the view, so they suit a cost of any scale.

@@ -39,7 +39,7 @@ def search(
     """
     require_count("steps", steps, 1)
     stepper = start(minimize_scalar, fun, x0, args, method=method, bounds=bounds)
-    chosen, objective = stepper._plan.method, stepper._plan.template.with_data(stepper._data)
+    chosen, problem = stepper._plan.method, stepper._plan.template.with_data(stepper._data)
     states = [jax.tree.map(np.asarray, stepper._state)]
     while len(states) <= steps and not stepper.done:
         stepper = stepper.step()
@@ -50,9 +50,9 @@ def search(
     later = [state.trial for state in before] if has_brackets else [s.point.x for s in states[1:]]
     visited = np.ravel([states[0].point.x, *later])
     ends = [[end.x for end in state.memory.bracket[::2]] for state in before if has_brackets]
-    x = _across(np.append(visited, ends), objective.box)
+    x = _across(np.append(visited, ends), problem.box)
     values, heights = np.split(
-        costs(fun, objective.layout, as_args(args), np.append(x, visited)[:, None]), [len(x)]
+        costs(fun, problem.layout, as_args(args), np.append(x, visited)[:, None]), [len(x)]
     )
     if np.isnan(values).all():
         raise ValueError("`fun` is not finite anywhere near this search.")
@@ -64,7 +64,7 @@ def search(
     for k, state in enumerate(before):
         colour = f"C{k}"
         ax.plot(visited[k + 1], heights[k + 1], "o", color=colour, zorder=3, label=f"step {k + 1}")
-        if (parabola := _parabola(chosen, objective, state)) is not None:
+        if (parabola := _parabola(chosen, problem, state)) is not None:
             ax.plot(x, parabola(x), "--", color=colour, linewidth=1)
         if ends and np.isfinite(ends[k]).all():
             row = low - (k + 2) * ROW * span
@@ -83,11 +83,11 @@ def _across(points: np.ndarray, box: Any) -> np.ndarray:
     return np.linspace(left, right, 400)
 
 
-def _parabola(method: Method, objective: Any, state: State) -> Polynomial | None:
+def _parabola(method: Method, problem: Any, state: State) -> Polynomial | None:
     """The parabola whose vertex is the state's trial point, if that is how it was chosen."""
     point = state.point
     if isinstance(method, Newton):
-        curvature = float(jax.jit(objective.hessian)(point.x)[0, 0])
+        curvature = float(jax.jit(problem.hessian)(point.x)[0, 0])
         taylor = Polynomial([float(point.value), float(point.gradient[0]), curvature / 2])
         return taylor(Polynomial([-float(point.x[0]), 1]))
     if not isinstance(method, Brent | Parabolic):

@@ -8,9 +8,9 @@ import numpy as np
 from jaxopt_course.analysis.stationary_points import PointKind
 from jaxopt_course.api.analysis import classify
 from jaxopt_course.core.settings import require_between
-from jaxopt_course.engine.tracing.flatten import Layout, PyTree
 from jaxopt_course.plot.inputs import axes, costs
 from jaxopt_course.plot.plane import draw_contours, grid_over, name_axes
+from jaxopt_course.tracing.flatten import Layout, PyTree
 
 
 def surface(

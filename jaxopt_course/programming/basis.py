@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.point import largest_magnitude
+from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.tolerances import COARSE, ITERATED, ROUNDINGS, WORKING
 from jaxopt_course.core.trees import with_row
-from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import combine, dot
 from jaxopt_course.programming.scaled import Scaled

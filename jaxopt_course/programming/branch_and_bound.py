@@ -23,7 +23,7 @@ from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, TIGHT
 from jaxopt_course.core.trees import select, with_row
 from jaxopt_course.linalg.products import combine, dot
 from jaxopt_course.programming.gap import Search, cutoff
-from jaxopt_course.programming.program import Program, ProgramMethod
+from jaxopt_course.programming.program import ProgramMethod, QuadraticProgram
 from jaxopt_course.programming.scaled import Claim, Scaled, progress
 from jaxopt_course.programming.simplex import Walk, linear_costs, pivot
 
@@ -59,7 +59,7 @@ class BranchAndBound(ProgramMethod):
     room: int
     default_max_steps: ClassVar[int] = 200_000
 
-    def restart(self, objective: Any, start: Point, watch: Any) -> State:
+    def restart(self, problem: Any, start: Point, watch: Any) -> State:
         walk = Walk.start(watch.program.without_cost(watch.has_ray))
         program, basis, endless, zero = walk.program, walk.basis, walk.slope, jnp.int32(0)
         root = Node(
@@ -67,30 +67,30 @@ class BranchAndBound(ProgramMethod):
         )
         pool = jax.tree.map(lambda a: jnp.zeros((self.room + 1, *a.shape), a.dtype), root)
         pool = pool._replace(parent_cost=pool.parent_cost + jnp.inf)
-        nothing = jnp.zeros(2 * objective.size, endless.dtype)
+        nothing = jnp.zeros(2 * problem.size, endless.dtype)
         tree = Tree(
             walk, root, pool, nothing, nothing, endless, Search(endless, -endless), walk.claim
         )
         return State(progress(program, start, walk.claim.x, endless), start.x, False, tree)
 
-    def step(self, objective: Any, state: State, trial: Point) -> State:
+    def step(self, problem: Any, state: State, trial: Point) -> State:
         tree = state.memory
         node, walk = tree.node, _solve(tree.walk, tree.node)
         program = walk.program._replace(lower=node.lower, upper=node.upper)
         x, y = program.cleaned(walk.claim.x), walk.claim.y
-        is_solved = program.error(x, y) <= HALF_DIGITS(objective.eps)
-        cost = jnp.where(is_solved, program.cost(x) - _oversight(objective, program, x, y), jnp.inf)
+        is_solved = program.error(x, y) <= HALF_DIGITS(problem.eps)
+        cost = jnp.where(is_solved, program.cost(x) - _oversight(problem, program, x, y), jnp.inf)
         tree = _learn(tree, cost)
 
         # Whatever is within tolerance of whole numbers is rounded, and then has to hold as it is.
-        rounded = jnp.where(objective.is_integer, jnp.round(x * program.x_unit) / program.x_unit, x)
-        is_close = jnp.max(jnp.abs(x - rounded) * program.x_unit) <= 10 * HALF_DIGITS(objective.eps)
+        rounded = jnp.where(problem.is_integer, jnp.round(x * program.x_unit) / program.x_unit, x)
+        is_close = jnp.max(jnp.abs(x - rounded) * program.x_unit) <= 10 * HALF_DIGITS(problem.eps)
         rounded = program.cleaned(rounded)
         is_point = is_close & program.meets_rows(rounded)
         improves = is_point & (program.cost(rounded) < tree.search.best)
         best = jnp.where(improves, program.cost(rounded), tree.search.best)
-        limit = cutoff(objective, program, best)
-        can_split = jnp.any(objective.is_integer & (node.lower < node.upper))
+        limit = cutoff(problem, program, best)
+        can_split = jnp.any(problem.is_integer & (node.lower < node.upper))
         bound = jnp.where(is_solved, jnp.maximum(cost, node.parent_cost), node.parent_cost)
         is_open = (bound < limit) & (is_solved | ~program.proves_infeasible(y))
         splits = is_open & is_solved & can_split
@@ -98,7 +98,7 @@ class BranchAndBound(ProgramMethod):
         has_ray = is_lost & program.is_ray(walk.claim.ray)
         claim = select(improves | (best == jnp.inf), walk.claim._replace(x=rounded), tree.claim)
 
-        near, far = _children(objective, tree, walk, x, cost, limit)
+        near, far = _children(problem, tree, walk, x, cost, limit)
         pool, following, lost = _next_node(tree.pool, near, far, splits, limit)
         lost = jnp.minimum(jnp.minimum(tree.lost, lost), jnp.where(is_lost, bound, jnp.inf))
         lowest = jnp.minimum(jnp.minimum(jnp.min(pool.parent_cost), following.parent_cost), lost)
@@ -112,7 +112,7 @@ class BranchAndBound(ProgramMethod):
         )
 
 
-def _oversight(objective: Program, program: Scaled, x: Array, y: Array) -> Array:
+def _oversight(problem: QuadraticProgram, program: Scaled, x: Array, y: Array) -> Array:
     """The duality gap, with integers free to cross their whole range.
 
     A big M makes that range so long that a reduced cost within the tolerance adds up.
@@ -121,8 +121,8 @@ def _oversight(objective: Program, program: Scaled, x: Array, y: Array) -> Array
     costs, slacks = program.reduced_costs(x, y), program.b - dot(program.A, x)
     terms = jnp.abs(program.q) + combine(jnp.abs(y), jnp.abs(program.A))
     room = jnp.where(costs > 0, x - program.lower, program.upper - x)
-    one = jnp.where(objective.is_integer, 1 / program.x_unit, 1)
-    room = jnp.where(objective.is_integer & (room < jnp.inf), room, jnp.minimum(room, one + abs(x)))
+    one = jnp.where(problem.is_integer, 1 / program.x_unit, 1)
+    room = jnp.where(problem.is_integer & (room < jnp.inf), room, jnp.minimum(room, one + abs(x)))
     by_costs = jnp.where(jnp.abs(costs) > rounding * terms, jnp.abs(costs) * room, 0)
     return jnp.sum(by_costs) + jnp.maximum(dot(y, slacks), 0)
 
@@ -155,11 +155,11 @@ def _learn(tree: Tree, cost: Array) -> Tree:
 
 
 def _children(
-    objective: Program, tree: Tree, walk: Walk, x: Array, cost: Array, limit: Array
+    problem: QuadraticProgram, tree: Tree, walk: Walk, x: Array, cost: Array, limit: Array
 ) -> tuple[Node, Node]:
     """The child to dive into, and the other."""
     program, node, n = walk.program, tree.node, len(x)
-    unit, is_open = program.x_unit, objective.is_integer & (node.lower < node.upper)
+    unit, is_open = program.x_unit, problem.is_integer & (node.lower < node.upper)
     whole = jnp.minimum(jnp.floor(x * unit), node.upper * unit - 1)  # Neither child is empty.
     part = jnp.where(is_open, x * unit - whole, 0)
     distances = jnp.concatenate([part, 1 - part])
@@ -176,7 +176,7 @@ def _children(
     # An integer cannot move so far from its bound that its reduced cost alone passes the limit.
     costs = program.reduced_costs(x, walk.claim.y)
     reach = jnp.floor((limit - cost) / jnp.abs(costs) * unit + NEARBY(program.eps)) / unit
-    can_tighten = objective.is_integer & (jnp.abs(costs) > NEARBY(program.eps)) & (reach >= 0)
+    can_tighten = problem.is_integer & (jnp.abs(costs) > NEARBY(program.eps)) & (reach >= 0)
     upper = jnp.where(
         can_tighten & (costs > 0) & (x == node.lower),
         jnp.minimum(node.upper, x + reach),

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.tolerances import WORKING
-from jaxopt_course.programming.program import Program
+from jaxopt_course.programming.program import QuadraticProgram
 from jaxopt_course.programming.scaled import Scaled
 
 
@@ -23,10 +23,10 @@ def negligible_cost(program: Scaled, cost: Array) -> Array:
     return WORKING(program.eps) * (jnp.minimum(1 / program.cost_unit, 1) + jnp.abs(cost))
 
 
-def cutoff(objective: Program, program: Scaled, best: Array) -> Array:
+def cutoff(problem: QuadraticProgram, program: Scaled, best: Array) -> Array:
     """A node whose bound is this or more holds nothing better than `best`."""
-    q, slight = objective.coefficients.q, negligible_cost(program, best)
-    is_whole = jnp.all(jnp.where(objective.is_integer, q == jnp.round(q), q == 0))
+    q, slight = problem.coefficients.q, negligible_cost(program, best)
+    is_whole = jnp.all(jnp.where(problem.is_integer, q == jnp.round(q), q == 0))
     # If every cost is a whole number, a better point is better by at least one.
     margin = jnp.maximum(jnp.where(is_whole, 1 / program.cost_unit - 100 * slight, 0), slight)
     return jnp.where(best < jnp.inf, best - margin, jnp.inf)

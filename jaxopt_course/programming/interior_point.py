@@ -69,7 +69,7 @@ class Path(NamedTuple):
 class PredictorCorrector(ProgramMethod):
     default_max_steps: ClassVar[int] = 300
 
-    def restart(self, objective: Any, start: Point, watch: Any) -> State:
+    def restart(self, problem: Any, start: Point, watch: Any) -> State:
         program = watch.program.without_cost(watch.has_ray)
         rows, x, one = Rows.of(program), jnp.zeros_like(program.q), jnp.ones_like(start.value)
         # Every product s·z is one, and a distant bound starts with the slack that it has.
@@ -79,9 +79,9 @@ class PredictorCorrector(ProgramMethod):
         path = Path(program, iterate, jnp.inf * one, jnp.int32(0), claim)
         return State(progress(program, start, x, path.error), start.x, False, path)
 
-    def step(self, objective: Any, state: State, trial: Point) -> State:
-        path, eps = state.memory, objective.eps
-        program, new = path.program, _advance(objective.algebra, path.program, path.iterate)
+    def step(self, problem: Any, state: State, trial: Point) -> State:
+        path, eps = state.memory, problem.eps
+        program, new = path.program, _advance(problem.algebra, path.program, path.iterate)
         x, y = (
             jnp.clip(new.x / new.tau, program.lower, program.upper),
             new.z[: len(program.b)] / new.tau,

@@ -12,8 +12,8 @@ from jax import Array, lax
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.bounds import Box
 from jaxopt_course.core.method import Method
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.linalg.products import dot
 from jaxopt_course.linalg.sparse.matrix import Sparse
 from jaxopt_course.programming.sparse_algebra import GivenAlgebra
@@ -42,7 +42,7 @@ def cost_and_constraints(x: Array, given: Coefficients) -> tuple[Array, Any, Any
 
 
 @dataclass(frozen=True, eq=False)
-class Program(Constrained):
+class QuadraticProgram(Constrained):
     """Its data ends with the coefficients, of a sparse matrix only the values, and the bounds."""
 
     integers: tuple[bool, ...] = ()
@@ -81,10 +81,8 @@ class ProgramMethod(Method):
 
     entry_point: ClassVar[str] = "linprog"
 
-    def evaluate(self, objective: Any, x: Array) -> Point:
-        return objective.evaluate_value(x)._replace(
-            dual=jnp.zeros(objective.is_equality.size, x.dtype)
-        )
+    def evaluate(self, problem: Any, x: Array) -> Point:
+        return problem.evaluate_value(x)._replace(dual=jnp.zeros(problem.is_equality.size, x.dtype))
 
-    def init(self, objective: Objective, start: Point) -> Any:
+    def init(self, problem: Problem, start: Point) -> Any:
         raise TypeError("A method for programs starts from `restart`, with the scaled program.")

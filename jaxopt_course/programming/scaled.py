@@ -15,7 +15,7 @@ from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.tolerances import HALF_DIGITS, LOOSE, NEARBY
 from jaxopt_course.linalg.entries import largest_along, only_rows, scaled, sum_along, times_number
 from jaxopt_course.linalg.products import Matrix, combine, diagonal, dot, finite_part, positive_or
-from jaxopt_course.programming.program import Program
+from jaxopt_course.programming.program import QuadraticProgram
 from jaxopt_course.programming.sparse_algebra import GivenAlgebra
 
 BALANCING_ROUNDS = 4
@@ -135,7 +135,7 @@ def progress(program: Scaled, point: Point, x: Array, optimality: Array) -> Poin
     return point._replace(x=program.x_unit * x, value=value, optimality=optimality)
 
 
-def scale(program: Program) -> Scaled:
+def scale(program: QuadraticProgram) -> Scaled:
     """Rows and columns are balanced first. Then a typical right-hand side and cost become one."""
     given, (lower, upper) = program.coefficients, program.box
     is_open = given.b_ub == jnp.inf

@@ -14,10 +14,10 @@ from jax import Array
 
 from jaxopt_course.core.method import State
 from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.settings import require_count
 from jaxopt_course.core.tolerances import COARSE
 from jaxopt_course.core.trees import with_row
-from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.products import dot
 from jaxopt_course.programming.basis import Basis
 from jaxopt_course.programming.program import ProgramMethod
@@ -118,11 +118,11 @@ class Simplex(ProgramMethod):
         if self.max_open_nodes is not None:
             require_count("max_open_nodes", self.max_open_nodes, 1)
 
-    def restart(self, objective: Any, start: Point, watch: Any) -> State:
+    def restart(self, problem: Any, start: Point, watch: Any) -> State:
         walk = Walk.start(watch.program.without_cost(watch.has_ray))
         return State(progress(walk.program, start, walk.claim.x, walk.slope), start.x, False, walk)
 
-    def step(self, objective: Any, state: State, trial: Point) -> State:
+    def step(self, problem: Any, state: State, trial: Point) -> State:
         walk = self.advance(state.memory)
         point = progress(walk.program, state.point, walk.claim.x, walk.slope)
         has_moved = (walk.basis.age > 0) | jnp.any(walk.basis.members != state.memory.basis.members)

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.method import State
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason
 from jaxopt_course.core.trees import select, with_row
 from jaxopt_course.linalg.products import combine, dot, finite_part, norm
@@ -47,13 +47,13 @@ class Memory(NamedTuple):
 
 @dataclass(frozen=True)
 class Anderson(FixedPointMethod):
-    def unstarted(self, objective: Objective, blank: Point, watch: Any, cause: Array) -> State:
+    def unstarted(self, problem: Problem, blank: Point, watch: Any, cause: Array) -> State:
         x, zero = blank.x, jnp.int32(0)
         rows = jnp.zeros((min(PAIRS, x.size + 1), x.size), x.dtype)
         pairs = Pairs(rows, rows, rows[:, 0], zero)
         return State(blank, x, False, Memory(pairs, zero, cause != Reason.RUNNING_UNDAMPED))
 
-    def step(self, objective: Objective, state: State, trial: Point) -> State:
+    def step(self, problem: Problem, state: State, trial: Point) -> State:
         old, (pairs, tries, seeks_attractor) = state.point, state.memory
         is_tolerable = (tries == 0) | (trial.value <= MOST_GROWTH * old.value)
         accepted = old.is_blank | (trial.is_finite & is_tolerable)
@@ -74,8 +74,8 @@ class Anderson(FixedPointMethod):
         ahead = jnp.where(tries > 0, image + correction, image)
         return State(point, ahead, accepted, Memory(pairs, tries, seeks_attractor))
 
-    def work_per_trip(self, objective: Objective) -> int:
-        return super().work_per_trip(objective) + 5 * min(PAIRS, objective.size) * objective.size
+    def work_per_trip(self, problem: Problem) -> int:
+        return super().work_per_trip(problem) + 5 * min(PAIRS, problem.size) * problem.size
 
 
 def _overlaps(pairs: Pairs, v: Array) -> Array:

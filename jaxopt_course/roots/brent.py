@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.roots.interval import IntervalMethod
 
 Steps = tuple[Array, Array]  # The lengths of the last step and of the one before.
@@ -23,7 +23,7 @@ class Brent(IntervalMethod):
         return 2 * width, 2 * width
 
     def choose(
-        self, objective: Objective, best: Point, other: Point, previous: Point, memory: Steps
+        self, problem: Problem, best: Point, other: Point, previous: Point, memory: Steps
     ) -> tuple[Array, Steps]:
         across, back = other.x - best.x, previous.x - best.x
         # Lagrange's formula, with each F as a multiple of the best point's.
@@ -34,7 +34,7 @@ class Brent(IntervalMethod):
 
         last, before = memory
         is_trusted = (step / across > 0) & (step / across < 0.75) & (jnp.abs(step) < before / 2)
-        shortest = 2 * objective.eps * jnp.abs(best.x)
+        shortest = 2 * problem.eps * jnp.abs(best.x)
         is_trusted &= before > shortest
         step = jnp.where(is_trusted, step, across / 2)
         length = jnp.abs(step)

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.limits import require_dense
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.trees import select
-from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.products import combine, dot, norm
 from jaxopt_course.roots.damped import DampedMethod, Model
 from jaxopt_course.roots.equations import Equations
@@ -31,14 +31,14 @@ class Estimate(NamedTuple):
 class Broyden(DampedMethod):
     """d = −BF, with B₊ = B + (s − By)·sᵀB / sᵀBy."""
 
-    def check(self, objective: Objective) -> None:
-        require_dense("broyden", objective.size, instead="newton")
+    def check(self, problem: Problem) -> None:
+        require_dense("broyden", problem.size, instead="newton")
 
     def first_memory(self, x: Array) -> Estimate:
         return Estimate(jnp.zeros((x.size, x.size), x.dtype), jnp.bool(False))
 
     def next_model(
-        self, objective: Equations, model: Model, old: Point, trial: Point, accepted: Array
+        self, problem: Equations, model: Model, old: Point, trial: Point, accepted: Array
     ) -> Model:
         no, yes = jnp.bool(False), jnp.bool(True)
 
@@ -50,7 +50,7 @@ class Broyden(DampedMethod):
 
         def compute() -> Model:
             point = select(accepted, trial, old)
-            inverse, weights = invert(objective, point.x)
+            inverse, weights = invert(problem, point.x)
             return Model(-dot(inverse, point.model), yes, weights, Estimate(inverse, yes))
 
         advances = accepted & ~old.is_blank

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.method import SelfStarting, State
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
@@ -46,19 +46,19 @@ class _Search(NamedTuple):
 class DampedMethod(RootMethod, SelfStarting):
     @abstractmethod
     def next_model(
-        self, objective: Any, model: Model, old: Point, trial: Point, accepted: Array
+        self, problem: Any, model: Model, old: Point, trial: Point, accepted: Array
     ) -> Model:
         """The model at `trial` if that was accepted, or else at `old`, which is blank at first."""
 
     def first_memory(self, x: Array) -> Any:
         return None
 
-    def unstarted(self, objective: Objective, blank: Point, watch: Any, cause: Array) -> State:
+    def unstarted(self, problem: Problem, blank: Point, watch: Any, cause: Array) -> State:
         x, ones = blank.x, jnp.ones_like(blank.x)
         model = Model(jnp.zeros_like(x), jnp.bool(False), ones, self.first_memory(x))
         return State(blank, x, False, _Search(model, ones, typical_magnitudes(x), -ones[0]))
 
-    def step(self, objective: Objective, state: State, trial: Point) -> State:
+    def step(self, problem: Problem, state: State, trial: Point) -> State:
         old, search = state.point, state.memory
         length = _length(search, trial.x - old.x, old.x)
         accepted = trial.is_finite
@@ -67,7 +67,7 @@ class DampedMethod(RootMethod, SelfStarting):
             accepted &= remaining < jnp.where(length > 1.01 * LONG, 0.5, 1)
         accepted |= old.is_blank
 
-        model = self.next_model(objective, search.model, old, trial, accepted)
+        model = self.next_model(problem, search.model, old, trial, accepted)
         weights = jnp.where(old.is_blank, model.weights, search.weights)
         search = search._replace(model=model, weights=weights, sign=-search.sign)
         point = select(accepted, trial, old)

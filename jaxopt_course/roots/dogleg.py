@@ -18,8 +18,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.method import SelfStarting, State
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
@@ -51,13 +51,13 @@ class Region(NamedTuple):
 
 @dataclass(frozen=True)
 class Dogleg(RootMethod, SelfStarting):
-    def unstarted(self, objective: Objective, blank: Point, watch: Any, cause: Array) -> State:
+    def unstarted(self, problem: Problem, blank: Point, watch: Any, cause: Array) -> State:
         x, typical = blank.x, typical_magnitudes(blank.x)
         corner, zero = jnp.zeros((2, x.size), x.dtype), jnp.zeros((), x.dtype)
         path = Path(corner, corner, corner, jnp.ones_like(x), typical)
         return State(blank, x, False, Region(path, zero, typical, zero))
 
-    def step(self, objective: Any, state: State, trial: Point) -> State:
+    def step(self, problem: Any, state: State, trial: Point) -> State:
         old, (path, radius, typical, forecast) = state.point, state.memory
         before, after = norm(path.weights * old.model), norm(path.weights * trial.model)
         ratio = jnp.where(trial.is_finite, (before - after) / jnp.abs(before - forecast), -jnp.inf)
@@ -66,7 +66,7 @@ class Dogleg(RootMethod, SelfStarting):
 
         point = select(accepted, trial, old)
         sizes = jnp.maximum(typical, jnp.abs(point.x))
-        path = lax.cond(accepted, lambda: _path(objective, trial, sizes), lambda: path)
+        path = lax.cond(accepted, lambda: _path(problem, trial, sizes), lambda: path)
         radius = jnp.where(old.is_blank, _first_radius(path), _next_radius(radius, length, ratio))
         radius, (step, change) = self.propose(path, radius, accepted)
         region = Region(path, radius, typical, norm(path.weights * point.model + change))

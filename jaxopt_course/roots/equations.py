@@ -1,4 +1,4 @@
-"""A system F(x) = 0 as an objective. Its value is ‖F‖, and its points carry F as their model.
+"""A system F(x) = 0 as a problem. Its value is ‖F‖, and its points carry F as their model.
 
 F is also their gradient, being what must vanish, and that copy outlasts the loop.
 """
@@ -11,17 +11,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.method import Method
-from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.modes import Modes
 from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
-from jaxopt_course.engine.tracing.flatten import Layout, as_vector
-from jaxopt_course.engine.tracing.modes import Modes
 from jaxopt_course.linalg.products import norm
 from jaxopt_course.linalg.sparse.square import Square
+from jaxopt_course.tracing.flatten import Layout, as_vector
 
 
 @dataclass(frozen=True, eq=False)
-class Equations(Objective):
+class Equations(Problem):
     is_solved: bool = False  # At a root the value is zero, however the data changes.
     sparse: Square | None = None  # For the Jacobian.
 

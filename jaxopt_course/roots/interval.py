@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.method import State
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.trees import select
 from jaxopt_course.roots.equations import RootMethod
 
@@ -26,26 +26,26 @@ class IntervalMethod(RootMethod):
 
     @abstractmethod
     def choose(
-        self, objective: Objective, best: Point, other: Point, previous: Point, memory: Any
+        self, problem: Problem, best: Point, other: Point, previous: Point, memory: Any
     ) -> tuple[Array, Any]:
         """The next trial between the ends. `previous` is the last point to have lost its place."""
 
     def first_memory(self, width: Array) -> Any:
         return None
 
-    def check(self, objective: Objective) -> None:
-        if objective.size != 1 or not objective.bounded:
+    def check(self, problem: Problem) -> None:
+        if problem.size != 1 or not problem.bounded:
             raise ValueError(
                 f"The method {type(self).__name__.lower()!r} needs one real unknown and "
                 "bounds=(low, high) with a change of sign. Otherwise use method='newton'."
             )
 
-    def init(self, objective: Objective, start: Point) -> State:
-        lower, upper = objective.box
+    def init(self, problem: Problem, start: Point) -> State:
+        lower, upper = problem.box
         interval = Interval(start, jnp.bool(False), self.first_memory(upper - lower))
         return State(start, jnp.where(start.x == upper, lower, upper), False, interval)
 
-    def step(self, objective: Objective, state: State, trial: Point) -> State:
+    def step(self, problem: Problem, state: State, trial: Point) -> State:
         old, interval = state.point, state.memory
         flips = jnp.sign(trial.model[0]) == -jnp.sign(old.model[0])
         flips |= trial.value == 0
@@ -53,8 +53,8 @@ class IntervalMethod(RootMethod):
         is_better = trial.value <= kept.value
         best, other = select(is_better, (trial, kept), (kept, trial))
         previous = select(is_better, old, trial)
-        inside, memory = self.choose(objective, best, other, previous, interval.memory)
+        inside, memory = self.choose(problem, best, other, previous, interval.memory)
 
         found = (interval.has_sign_change | flips) & ~jnp.isnan(trial.value)
         narrowed = State(best, inside, found, Interval(other, found, memory))
-        return select(found, narrowed, State(old, objective.box.lower, found, interval))
+        return select(found, narrowed, State(old, problem.box.lower, found, interval))

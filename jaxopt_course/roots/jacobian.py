@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.objective import LARGEST_INTERMEDIATE
 from jaxopt_course.core.point import largest_magnitude
+from jaxopt_course.core.problem import LARGEST_INTERMEDIATE
 from jaxopt_course.core.tolerances import HALF_DIGITS, LOOSE, STABLE, TIGHT
 from jaxopt_course.linalg.entries import largest_along, scaled
 from jaxopt_course.linalg.generic import generic_vector

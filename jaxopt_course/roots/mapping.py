@@ -1,4 +1,4 @@
-"""A map T as an objective: the system T(x) − x = 0, whose points carry T(x) as their model."""
+"""A map T as a problem: the system T(x) − x = 0, whose points carry T(x) as their model."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxopt_course.core.method import SelfStarting
 from jaxopt_course.core.point import Point, largest_magnitude
-from jaxopt_course.engine.tracing.flatten import as_vector
 from jaxopt_course.roots.equations import Equations
+from jaxopt_course.tracing.flatten import as_vector
 
 
 @dataclass(frozen=True, eq=False)

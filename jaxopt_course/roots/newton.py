@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from jax import Array, lax
 
 from jaxopt_course.core.limits import require_dense
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.roots.damped import DampedMethod, Model
 from jaxopt_course.roots.equations import Equations
@@ -33,15 +33,15 @@ class NewtonRaphson(DampedMethod):
     def descends(self) -> bool:
         return self.damped
 
-    def check(self, objective: Objective) -> None:
+    def check(self, problem: Problem) -> None:
         if self.matrix_free is False:
-            require_dense("NewtonRaphson(matrix_free=False)", objective.size, instead="newton")
+            require_dense("NewtonRaphson(matrix_free=False)", problem.size, instead="newton")
 
     def next_model(
-        self, objective: Equations, model: Model, old: Point, trial: Point, accepted: Array
+        self, problem: Equations, model: Model, old: Point, trial: Point, accepted: Array
     ) -> Model:
         def tangent() -> Model:
-            jacobian = linearise(objective, trial.x, matrix_free=self.matrix_free)
+            jacobian = linearise(problem, trial.x, matrix_free=self.matrix_free)
             weights = weights_for(jacobian.response(typical_magnitudes(trial.x)))
             return model._replace(step=-jacobian.solve(trial.model), weights=weights)
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.roots.damped import DampedMethod, Model
 
 
@@ -17,12 +17,12 @@ from jaxopt_course.roots.damped import DampedMethod, Model
 class Secant(DampedMethod):
     """x₊ = x − F(x)·(x − x₋) / (F(x) − F(x₋))."""
 
-    def check(self, objective: Objective) -> None:
-        if objective.size != 1:
+    def check(self, problem: Problem) -> None:
+        if problem.size != 1:
             raise ValueError("The method 'secant' takes one real unknown. Use method='broyden'.")
 
     def next_model(
-        self, objective: Objective, model: Model, old: Point, trial: Point, accepted: Array
+        self, problem: Problem, model: Model, old: Point, trial: Point, accepted: Array
     ) -> Model:
         residual = jnp.where(accepted, trial.model, old.model)
         step = -residual / (trial.model - old.model) * (trial.x - old.x)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
 
 RAYS = 3
@@ -34,7 +34,7 @@ def begin_scan(x0: Array) -> Scan:
     return Scan(x, jnp.zeros_like(x), jnp.int32(0), x[:2], jnp.bool(False))
 
 
-def next_change(objective: Objective, x0: Array, scan: Scan) -> Scan:
+def next_change(problem: Problem, x0: Array, scan: Scan) -> Scan:
     """Go on to the next change of sign, if there is one. Zeros and NaNs are passed over."""
     start, size = x0[0], typical_magnitudes(x0)[0]
 
@@ -45,8 +45,8 @@ def next_change(objective: Objective, x0: Array, scan: Scan) -> Scan:
     def sample(scan: Scan) -> Scan:
         ray, away = scan.samples % RAYS, distance(scan)
         x = jnp.where(ray == 0, start + away, start - away)
-        x = objective.project(jnp.where(ray == 2, start / (1 + away / size), x)[None])
-        value = objective.output(x)
+        x = problem.project(jnp.where(ray == 2, start / (1 + away / size), x)[None])
+        value = problem.output(x)
         has_sign = jnp.abs(value) > 0
         return Scan(
             jnp.append(scan.x[1:], jnp.where(has_sign, x, scan.x[0])),

@@ -63,11 +63,11 @@ def find_crossing(
     trend: Array,
 ) -> Crossing:
     """From the `best` x, whose cost is `lowest`. `guess` is the distance for a quadratic cost."""
-    objective, centre = profile.objective, best[profile.index]
-    bound = jnp.where(sign > 0, *objective.box[::-1])[profile.index]
+    problem, centre = profile.problem, best[profile.index]
+    bound = jnp.where(sign > 0, *problem.box[::-1])[profile.index]
     room, first = jnp.abs(bound - centre), positive_or(guess, BLIND * positive_or(abs(centre), 1))
-    horizon = (jnp.abs(centre) + first) / LOOSE(objective.eps)
-    resolution = 4 * objective.eps * jnp.abs(centre)
+    horizon = (jnp.abs(centre) + first) / LOOSE(problem.eps)
+    resolution = 4 * problem.eps * jnp.abs(centre)
 
     def has_closed(near: Array, far: Array) -> Array:
         return (far - near <= NARROW * jnp.maximum(near, first) + resolution) & (far < jnp.inf)

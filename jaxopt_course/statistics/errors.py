@@ -13,8 +13,8 @@ from jax import Array, lax
 from jaxopt_course.constrained.algebra import DenseAlgebra
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.limits import LARGEST_MATRIX
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.spread import Hold, Spread
 from jaxopt_course.core.status import first_that_holds
@@ -26,24 +26,24 @@ from jaxopt_course.statistics.covariance import Inverse, inverse_gram, inverse_o
 @dataclass(frozen=True)
 class Errors(ABC):
     @abstractmethod
-    def inverse(self, objective: Any, point: Point, is_free: Array) -> Inverse:
+    def inverse(self, problem: Any, point: Point, is_free: Array) -> Inverse:
         """Of the cost's curvature."""
 
-    def scale(self, objective: Any, x: Array, freedom: Array) -> tuple[Array, Array, Array]:
+    def scale(self, problem: Any, x: Array, freedom: Array) -> tuple[Array, Array, Array]:
         """The factor for that inverse, and the `unit` and the `freedom` of a `Spread`."""
         one = jnp.ones_like(freedom)
         return one, one, jnp.inf * one
 
-    def check(self, objective: Objective) -> None:
-        rows = max(objective.traced.program.outputs[0].size, objective.size)
-        if rows * objective.size > LARGEST_MATRIX:
+    def check(self, problem: Problem) -> None:
+        rows = max(problem.traced.program.outputs[0].size, problem.size)
+        if rows * problem.size > LARGEST_MATRIX:
             raise ValueError(
-                f"A covariance needs a dense {rows:,} x {objective.size:,} matrix, and the limit "
+                f"A covariance needs a dense {rows:,} x {problem.size:,} matrix, and the limit "
                 f"is {LARGEST_MATRIX:,} entries. Use least_squares or minimize without `errors`."
             )
 
-    def add_to(self, result: Result, objective: Objective, point: Point) -> Result:
-        x, (lower, upper) = point.x, objective.box
+    def add_to(self, result: Result, problem: Problem, point: Point) -> Result:
+        x, (lower, upper) = point.x, problem.box
         held = first_that_holds(
             (lower == upper, Hold.FIXED),
             (x <= lower, Hold.AT_LOWER_BOUND),
@@ -51,13 +51,13 @@ class Errors(ABC):
             otherwise=Hold.FREE,
         )
         is_free = held == Hold.FREE
-        inverse = self.inverse(objective, point, is_free)
+        inverse = self.inverse(problem, point, is_free)
         freedom = jnp.full((), jnp.inf, x.dtype)
-        if isinstance(objective, SumOfSquares):
-            freedom = (objective.count_values(x) - inverse.rank).astype(x.dtype)
+        if isinstance(problem, SumOfSquares):
+            freedom = (problem.count_values(x) - inverse.rank).astype(x.dtype)
             reduced = jnp.where(freedom > 0, 2 * result.fun / jnp.maximum(freedom, 1), jnp.nan)
             result = replace(result, reduced_chi_square=reduced)
-        variance, unit, freedom = self.scale(objective, x, freedom)
+        variance, unit, freedom = self.scale(problem, x, freedom)
 
         is_lost = is_free & (inverse.is_undetermined | (freedom <= 0))
         covariance = jnp.where(
@@ -69,7 +69,7 @@ class Errors(ABC):
         return replace(
             result,
             covariance=covariance,
-            stderr=objective.unflatten(standard_error(diagonal(covariance))),
+            stderr=problem.unflatten(standard_error(diagonal(covariance))),
             _spread=Spread(root, unit, freedom, held),
         )
 
@@ -78,15 +78,15 @@ class Errors(ABC):
 class OfLikelihood(Errors):
     """The inverse Hessian of a negative log-likelihood."""
 
-    def inverse(self, objective: Any, point: Point, is_free: Array) -> Inverse:
-        rows = jnp.zeros((1, objective.size), point.x.dtype)
-        if isinstance(objective, Constrained):
-            is_active = (objective.is_equality | (point.dual != 0))[: objective.given]
-            jacobian = DenseAlgebra().linearize(objective, point.x)[2][: objective.given]
+    def inverse(self, problem: Any, point: Point, is_free: Array) -> Inverse:
+        rows = jnp.zeros((1, problem.size), point.x.dtype)
+        if isinstance(problem, Constrained):
+            is_active = (problem.is_equality | (point.dual != 0))[: problem.given]
+            jacobian = DenseAlgebra().linearize(problem, point.x)[2][: problem.given]
             rows = jnp.vstack([rows, jnp.where(jnp.outer(is_active, is_free), jacobian, 0)])
-            objective = objective.lagrangian(point.dual)
-        hessian = jnp.where(jnp.outer(is_free, is_free), objective.hessian(point.x), 0)
-        inverse = inverse_on_face(hessian, rows, objective.eps)
+            problem = problem.lagrangian(point.dual)
+        hessian = jnp.where(jnp.outer(is_free, is_free), problem.hessian(point.x), 0)
+        inverse = inverse_on_face(hessian, rows, problem.eps)
         # Where the cost has no curvature, as at the corner of a norm, the errors are unknown.
         is_defined = jnp.all(jnp.isfinite(hessian))
         return inverse._replace(
@@ -99,28 +99,28 @@ class OfLikelihood(Errors):
 class OfKnownNoise(Errors):
     """(JᵀJ)⁻¹, for residuals whose variance is one."""
 
-    def inverse(self, objective: Any, point: Point, is_free: Array) -> Inverse:
-        columns = objective.first_order.transposed_jacobian(objective.weighted(point.x), point.x)[1]
-        return inverse_gram(jnp.where(is_free[:, None], columns, 0), objective.eps)
+    def inverse(self, problem: Any, point: Point, is_free: Array) -> Inverse:
+        columns = problem.first_order.transposed_jacobian(problem.weighted(point.x), point.x)[1]
+        return inverse_gram(jnp.where(is_free[:, None], columns, 0), problem.eps)
 
 
 @dataclass(frozen=True)
 class OfScatter(OfKnownNoise):
     """s²·(JᵀJ)⁻¹, with s² from the residuals or, with a loss, Huber's equivalent."""
 
-    def scale(self, objective: Any, x: Array, freedom: Array) -> tuple[Array, Array, Array]:
-        residuals, divisor = objective.output(x), jnp.maximum(freedom, 1)
-        if not objective.has_loss:
+    def scale(self, problem: Any, x: Array, freedom: Array) -> tuple[Array, Array, Array]:
+        residuals, divisor = problem.output(x), jnp.maximum(freedom, 1)
+        if not problem.has_loss:
             variance = dot(residuals, residuals) / divisor
             return variance, variance, freedom
-        count = objective.count_values(x)
+        count = problem.count_values(x)
 
         def mean(values: Array) -> Array:
             """A point that was left out has no residual, and so the weight that zero gets."""
             at_zero = jnp.max(jnp.where(residuals == 0, values, 0))
-            return (jnp.sum(values) - (objective.rows - count) * at_zero) / count
+            return (jnp.sum(values) - (problem.rows - count) * at_zero) / count
 
-        weights, curvatures = (objective.of_loss(name, x) for name in ("weights", "curvatures"))
+        weights, curvatures = (problem.of_loss(name, x) for name in ("weights", "curvatures"))
         unit = dot(weights * residuals, weights * residuals) / divisor / mean(curvatures)
         return unit * mean(weights) / mean(curvatures), unit, freedom
 

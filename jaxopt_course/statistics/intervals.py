@@ -14,11 +14,11 @@ from jaxopt_course.core.loop import Limits
 from jaxopt_course.core.result import Result
 from jaxopt_course.engine.batching.schedule import with_batching
 from jaxopt_course.engine.plan import Plan
-from jaxopt_course.engine.tracing.flatten import PyTree
-from jaxopt_course.engine.tracing.jaxprs import Program
 from jaxopt_course.linalg.products import diagonal
 from jaxopt_course.statistics.crossing import Crossing, find_crossing
 from jaxopt_course.statistics.profile import Profile, trend_of
+from jaxopt_course.tracing.flatten import PyTree
+from jaxopt_course.tracing.jaxprs import Program
 
 # Student's quantile is tabulated at these degrees of freedom. It is nearly linear in their inverse.
 FREEDOMS = np.r_[np.inf, 64 * 1.25 ** np.arange(24, 0, -1), np.arange(64, 0, -1)]

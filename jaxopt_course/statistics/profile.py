@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxopt_course.core.bounds import Box
 from jaxopt_course.core.loop import Limits, Run
-from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.engine.plan import Plan
 
 
@@ -22,17 +22,17 @@ class Profile:
     index: Array  # Of the real unknown that is held.
 
     @property
-    def objective(self) -> Objective:
+    def problem(self) -> Problem:
         return self.plan.template.with_data(self.data)
 
     @property
     def is_held(self) -> Array:
-        return jnp.arange(self.objective.size) == self.index
+        return jnp.arange(self.problem.size) == self.index
 
-    def held_at(self, value: Array) -> Objective:
-        objective = self.objective
-        box = (jnp.where(self.is_held, value, side) for side in objective.box)
-        return objective.with_bounds(Box(*box))
+    def held_at(self, value: Array) -> Problem:
+        problem = self.problem
+        box = (jnp.where(self.is_held, value, side) for side in problem.box)
+        return problem.with_bounds(Box(*box))
 
     def solve(self, value: Array, near: Array, trend: Array) -> Run:
         """From a solution `near`, or from that moved along the `trend` if the cost is lower there.

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.limits import require_dense
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import combine, dot
 from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep, downhill
@@ -32,10 +32,10 @@ class BFGS(DescentMethod):
         line_search: How to choose the step size.
     """
 
-    def check(self, objective: Objective) -> None:
-        require_dense("bfgs", objective.size, instead="l-bfgs")
+    def check(self, problem: Problem) -> None:
+        require_dense("bfgs", problem.size, instead="l-bfgs")
 
-    def first_memory(self, objective: Objective, start: Point) -> Estimate:
+    def first_memory(self, problem: Problem, start: Point) -> Estimate:
         return Estimate(jnp.eye(start.x.size, dtype=start.x.dtype), jnp.bool(True))
 
     def remember(self, memory: Estimate, old: Point, new: Point, accepted: Array) -> Estimate:
@@ -54,7 +54,5 @@ class BFGS(DescentMethod):
         kept = memory._replace(inverse_hessian=guess * memory.inverse_hessian)
         return select(accepted & (curvature > 0), Estimate(updated, jnp.bool(False)), kept)
 
-    def heading(
-        self, objective: Objective, point: Point, last: LastStep, memory: Estimate
-    ) -> Heading:
+    def heading(self, problem: Problem, point: Point, last: LastStep, memory: Estimate) -> Heading:
         return Heading(-combine(point.gradient, memory.inverse_hessian))

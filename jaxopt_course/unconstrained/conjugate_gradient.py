@@ -10,8 +10,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.settings import require_choice
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import dot, norm, positive_or
@@ -73,7 +73,7 @@ class CG(DescentMethod):
         super().__post_init__()
         object.__setattr__(self, "beta", require_choice("beta", self.beta, FORMULAS))
 
-    def heading(self, objective: Objective, point: Point, last: LastStep, memory: None) -> Heading:
+    def heading(self, problem: Problem, point: Point, last: LastStep, memory: None) -> Heading:
         # β is the same in any units, and these keep the squares in range.
         unit = last.start.optimality
         g, g_old, d = point.gradient / unit, last.start.gradient / unit, last.direction / unit

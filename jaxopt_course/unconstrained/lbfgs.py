@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.settings import require_count
 from jaxopt_course.core.trees import with_row
 from jaxopt_course.linalg.products import dot
@@ -109,18 +109,18 @@ class LBFGS(DescentMethod):
         if self.memory is not None:
             require_count("memory", self.memory, 1)
 
-    def first_memory(self, objective: Objective, start: Point) -> Any:
-        if objective.size <= LARGEST_FOR_TWO_LOOPS:
+    def first_memory(self, problem: Problem, start: Point) -> Any:
+        if problem.size <= LARGEST_FOR_TWO_LOOPS:
             return Pairs.empty((self.memory or USUAL_MEMORY) + 1, start)
         # On each trip, the two vectors of every pair are read twice.
-        affordable = min(objective.traced.program.work, 2 * MOST_ENTRIES) // (4 * objective.size)
+        affordable = min(problem.traced.program.work, 2 * MOST_ENTRIES) // (4 * problem.size)
         memory = self.memory or min(max(affordable, USUAL_MEMORY), LONGEST_MEMORY)
         return CompactPairs.empty(memory + 1, start)
 
     def remember(self, memory: Any, old: Point, new: Point, accepted: Array) -> Any:
         return memory.after(old, new, accepted)
 
-    def heading(self, objective: Objective, point: Point, last: LastStep, memory: Any) -> Heading:
+    def heading(self, problem: Problem, point: Point, last: LastStep, memory: Any) -> Heading:
         def learnt(point: Point) -> Heading:
             return Heading(-memory.times_inverse(point.gradient), jnp.ones_like(point.value))
 

@@ -17,8 +17,8 @@ from jax import Array, lax
 
 from jaxopt_course.core.limits import require_dense
 from jaxopt_course.core.method import Method, State
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import first_that_holds
 from jaxopt_course.core.trees import select, with_row
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
@@ -70,41 +70,41 @@ class NelderMead(Method):
     takes_bounds: ClassVar[bool] = True
     default_max_steps: ClassVar[int] = 50_000
 
-    def check(self, objective: Objective) -> None:
-        n = objective.size
+    def check(self, problem: Problem) -> None:
+        n = problem.size
         require_dense("nelder-mead", n, instead="l-bfgs")
         if self.initial_simplex is not None:
             shape = jnp.asarray(self.initial_simplex).shape
             if shape != (n + 1, n):
                 raise ValueError(f"`initial_simplex` must have shape {n + 1, n}, not {shape}.")
 
-    def evaluate(self, objective: Objective, x: Array) -> Point:
-        return objective.evaluate_value(x)
+    def evaluate(self, problem: Problem, x: Array) -> Point:
+        return problem.evaluate_value(x)
 
-    def init(self, objective: Objective, start: Point) -> State:
-        simplex = _fresh(objective, start, typical_magnitudes(start.x))
+    def init(self, problem: Problem, start: Point) -> State:
+        simplex = _fresh(problem, start, typical_magnitudes(start.x))
         if self.initial_simplex is not None:
             vertices = jnp.asarray(self.initial_simplex, start.x.dtype)
             simplex = simplex._replace(vertices=vertices, unfilled=jnp.int32(0))
         return _state(start, simplex, False)
 
-    def restart(self, objective: Objective, start: Point, watch: Any) -> State:
+    def restart(self, problem: Problem, start: Point, watch: Any) -> State:
         # Each fresh simplex points the other way from the last.
         size = typical_magnitudes(watch.extent) * jnp.where(watch.collapses % 2 == 1, -1, 1)
-        again = _state(start, _fresh(objective, start, size), False)
-        return select(watch.collapses == 0, self.init(objective, start), again)
+        again = _state(start, _fresh(problem, start, size), False)
+        return select(watch.collapses == 0, self.init(problem, start), again)
 
-    def step(self, objective: Objective, state: State, trial: Point) -> State:
+    def step(self, problem: Problem, state: State, trial: Point) -> State:
         simplex = state.memory
         value = jnp.where(jnp.isfinite(trial.value), trial.value, jnp.inf)
         improved = value < state.point.value
         best = select(improved, trial, state.point)
         x = trial.x
-        if objective.bounded:
+        if problem.bounded:
             # Vertices that were moved onto a bound would flatten the simplex. So one outside
             # counts as infinitely bad, though the point on the bound can still be the answer.
             x = _trial(simplex)
-            value = jnp.where(jnp.any(objective.project(x) != x), jnp.inf, value)
+            value = jnp.where(jnp.any(problem.project(x) != x), jnp.inf, value)
         simplex = lax.cond(simplex.move == Move.FILL, _fill, _tumble, simplex, x, value)
         return _state(best, simplex, improved)
 
@@ -167,10 +167,10 @@ def _shrink(simplex: Simplex) -> Simplex:
     return _around(anchor, value, shrinkage * (others - anchor[None, :]))
 
 
-def _fresh(objective: Objective, point: Point, size: Array) -> Simplex:
+def _fresh(problem: Problem, point: Point, size: Array) -> Simplex:
     edges = EDGE * size
-    if objective.bounded:  # Each edge goes the way that has more room.
-        ahead, behind = ((objective.project(point.x + e) - point.x) * 0.9 for e in (edges, -edges))
+    if problem.bounded:  # Each edge goes the way that has more room.
+        ahead, behind = ((problem.project(point.x + e) - point.x) * 0.9 for e in (edges, -edges))
         edges = jnp.where(jnp.abs(behind) > 2 * jnp.abs(ahead), behind, ahead)
     return _around(point.x, point.value, edges[:, None] * jnp.eye(len(edges), dtype=edges.dtype))
 

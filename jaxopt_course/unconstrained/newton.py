@@ -12,8 +12,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from jaxopt_course.core.limits import require_dense
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.linalg.cholesky import factor_hessian
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
@@ -45,27 +45,27 @@ class Newton(DescentMethod):
                 raise ValueError("With `damped=False` there is no `line_search`. Drop one of them.")
             object.__setattr__(self, "line_search", FixedStep())
 
-    def check(self, objective: Objective) -> None:
-        require_dense("newton", objective.size, instead="newton-cg")
+    def check(self, problem: Problem) -> None:
+        require_dense("newton", problem.size, instead="newton-cg")
 
-    def heading(self, objective: Objective, point: Point, last: LastStep, memory: None) -> Heading:
-        hessian, gradient = finite_part(objective.hessian(point.x)), point.gradient
-        if objective.bounded:
+    def heading(self, problem: Problem, point: Point, last: LastStep, memory: None) -> Heading:
+        hessian, gradient = finite_part(problem.hessian(point.x)), point.gradient
+        if problem.bounded:
             # An unknown that its own Newton step would carry past a bound goes to that bound.
             stiffness = positive_or(jnp.abs(diagonal(hessian)), 0)
             own_size = jnp.where(stiffness > 0, 1 / stiffness, 0)
-            is_free, to_bound = objective.box.split(point.x, gradient, own_size)
+            is_free, to_bound = problem.box.split(point.x, gradient, own_size)
             is_free |= (to_bound == 0) & (gradient != 0)
             alone = diagonal_matrix(positive_or(stiffness, 1))
             hessian = jnp.where(jnp.outer(is_free, is_free), hessian, alone)
             gradient = jnp.where(
-                is_free, gradient, -stiffness * to_bound * (1 + HALF_DIGITS(objective.eps))
+                is_free, gradient, -stiffness * to_bound * (1 + HALF_DIGITS(problem.eps))
             )
         if not self.damped:
             return Heading(-dot(jnp.linalg.pinv(hessian, hermitian=True), gradient))
 
         typical = typical_magnitudes(point.x)
-        factor = factor_hessian(hessian, gradient, typical, objective.eps)
+        factor = factor_hessian(hessian, gradient, typical, problem.eps)
         direction = -factor.solve(gradient)
         # A shifted model says little about how far to go, so start at no more than the size of x.
         cautious = jnp.minimum(1, jnp.max(typical) / jnp.max(jnp.abs(direction)))

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.method import SelfStarting, State
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point, decrease
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.conjugate_gradients import conjugate_gradients
@@ -40,11 +40,11 @@ class NewtonCG(SelfStarting):
 
     default_max_steps: ClassVar[int] = 5_000
 
-    def unstarted(self, objective: Objective, blank: Point, watch: Any, cause: Array) -> State:
+    def unstarted(self, problem: Problem, blank: Point, watch: Any, cause: Array) -> State:
         radius = positive_or(norm(blank.x), 1)
         return State(blank, blank.x, False, Region(radius, radius, radius))
 
-    def step(self, objective: Objective, state: State, trial: Point) -> State:
+    def step(self, problem: Problem, state: State, trial: Point) -> State:
         old, region = state.point, state.memory
         gain_ratio = decrease(old, trial) / jnp.abs(region.predicted_decrease)
         accepted = old.is_blank | (gain_ratio > ACCEPTABLE)
@@ -54,19 +54,19 @@ class NewtonCG(SelfStarting):
         radius = jnp.where(gain_ratio > GOOD, jnp.maximum(radius, GROW * length), radius)
         started = radius, region.first_optimality
         radius, first = select(old.is_blank, (region.radius, trial.optimality), started)
-        return _propose(objective, select(accepted, trial, old), accepted, radius, first)
+        return _propose(problem, select(accepted, trial, old), accepted, radius, first)
 
 
 def _propose(
-    objective: Objective, point: Point, accepted: Array | bool, radius: Array, first: Array
+    problem: Problem, point: Point, accepted: Array | bool, radius: Array, first: Array
 ) -> State:
     hessian, is_free = (
-        objective.hessian_operator(point.x),
-        objective.is_free(point.x, point.gradient),
+        problem.hessian_operator(point.x),
+        problem.is_free(point.x, point.gradient),
     )
     # Tightening the inner solve as the gradient falls makes convergence superlinear.
-    rtol = jnp.clip(jnp.sqrt(point.optimality / first), HALF_DIGITS(objective.eps), LOOSEST)
-    products = min(4 * objective.size + 8, MOST_PRODUCTS)
+    rtol = jnp.clip(jnp.sqrt(point.optimality / first), HALF_DIGITS(problem.eps), LOOSEST)
+    products = min(4 * problem.size + 8, MOST_PRODUCTS)
     inner = conjugate_gradients(
         lambda v: finite_part(hessian(v)) * is_free, -point.gradient, rtol, products, radius
     )

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.method import Method, State
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 
 # Words in an error that show what an optimiser needs, and the reason that it cannot have that.
 NEEDS = {
@@ -40,14 +40,14 @@ class OptaxMethod(Method):
     def is_resting(self, state: State) -> Array:
         return state.memory.is_resting
 
-    def init(self, objective: Objective, start: Point) -> State:
-        memory = self.optimiser.init(objective.unflatten(start.x))
-        trial, memory = self._propose(objective, start, memory)
+    def init(self, problem: Problem, start: Point) -> State:
+        memory = self.optimiser.init(problem.unflatten(start.x))
+        trial, memory = self._propose(problem, start, memory)
         return State(start, trial, False, memory)
 
-    def step(self, objective: Objective, state: State, trial: Point) -> State:
+    def step(self, problem: Problem, state: State, trial: Point) -> State:
         def accept() -> State:
-            following, memory = self._propose(objective, trial, state.memory.state)
+            following, memory = self._propose(problem, trial, state.memory.state)
             memory = jax.tree.map(_with_type_of, memory, state.memory)
             return State(trial, following, True, memory)
 
@@ -56,21 +56,21 @@ class OptaxMethod(Method):
 
         return lax.cond(trial.is_finite, accept, shorten)
 
-    def _propose(self, objective: Objective, point: Point, memory: Any) -> tuple[Array, Memory]:
+    def _propose(self, problem: Problem, point: Point, memory: Any) -> tuple[Array, Memory]:
         import optax  # Here, because it is slow to import and most solves do not need it.
 
         def flatten(tree: Any) -> Array:
-            return objective.layout.flatten(jax.tree.leaves(tree))
+            return problem.layout.flatten(jax.tree.leaves(tree))
 
-        gradient = objective.unflatten(point.gradient)
+        gradient = problem.unflatten(point.gradient)
         try:
             updates, memory = optax.with_extra_args_support(self.optimiser).update(
                 gradient,
                 memory,
-                objective.unflatten(point.x),
+                problem.unflatten(point.x),
                 value=point.value,
                 grad=gradient,
-                value_fn=lambda tree: objective.value(flatten(tree)),
+                value_fn=lambda tree: problem.value(flatten(tree)),
             )
         except (AttributeError, TypeError, ValueError) as error:
             reason = next((text for word, text in NEEDS.items() if word in str(error)), error)

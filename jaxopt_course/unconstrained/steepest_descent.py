@@ -7,8 +7,8 @@ valley, and the error shrinks by (κ − 1)/(κ + 1) a step for a Hessian of con
 from dataclasses import dataclass
 from typing import ClassVar
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import norm, positive_or
 from jaxopt_course.line_search.descent import (
@@ -33,7 +33,7 @@ class SteepestDescent(DescentMethod):
 
     default_max_steps: ClassVar[int] = 100_000
 
-    def heading(self, objective: Objective, point: Point, last: LastStep, memory: None) -> Heading:
+    def heading(self, problem: Problem, point: Point, last: LastStep, memory: None) -> Heading:
         step = point.x - last.start.x
         size = inverse_curvature(step, point.gradient - last.start.gradient)
         size = positive_or(size, 2 * norm(step) / norm(point.gradient))

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.method import Method, State
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import NEARBY
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
@@ -86,18 +86,18 @@ class BracketMethod(Method):
         """The bracket after a trial that the method chose."""
         return bracket.narrowed(trial), memory
 
-    def evaluate(self, objective: Objective, x: Array) -> Point:
-        return objective.evaluate_value(x)
+    def evaluate(self, problem: Problem, x: Array) -> Point:
+        return problem.evaluate_value(x)
 
-    def init(self, objective: Objective, start: Point) -> State:
+    def init(self, problem: Problem, start: Point) -> State:
         best, unknown = Sample(start.x[0], start.value), jnp.full_like(start.value, jnp.nan)
-        low, high = (select(x[0] == best.x, best, Sample(x[0], unknown)) for x in objective.box)
+        low, high = (select(x[0] == best.x, best, Sample(x[0], unknown)) for x in problem.box)
         bracket = Bracket(low, best, high)
         stride = jnp.where(jnp.isinf(bracket.width), _first_stride(start), 0)
         search = Search(bracket, stride, jnp.int32(0), bracket.width, self.first_memory(bracket))
-        return self._propose(objective, start, search, False)
+        return self._propose(problem, start, search, False)
 
-    def step(self, objective: Objective, state: State, trial: Point) -> State:
+    def step(self, problem: Problem, state: State, trial: Point) -> State:
         old, search = state.point, state.memory
         before, was_open = search.bracket, jnp.isinf(search.bracket.width)
         sample = Sample(trial.x[0], jnp.where(trial.is_finite, trial.value, jnp.inf))
@@ -128,13 +128,13 @@ class BracketMethod(Method):
             memory,
         )
         accepted = (bracket.low.x != before.low.x) | (bracket.high.x != before.high.x)
-        return self._propose(objective, select(improved, trial, old), search, accepted)
+        return self._propose(problem, select(improved, trial, old), search, accepted)
 
     def _retries_ties(self, is_open: Array) -> Array | bool:
         return True
 
-    def _propose(self, objective: Objective, point: Point, search: Search, accepted: Any) -> State:
-        bracket, eps = search.bracket, objective.eps
+    def _propose(self, problem: Problem, point: Point, search: Search, accepted: Any) -> State:
+        bracket, eps = search.bracket, problem.eps
         low, best, high = bracket
         # Steps of this share of the bracket close it quickly, yet stay well clear of rounding.
         shortest = jnp.maximum(NEARBY(eps) * bracket.width, 2 * eps * jnp.abs(best.x))

@@ -7,8 +7,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.trees import select
 from jaxopt_course.line_search.backtracking import Backtracking
 from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep, downhill
@@ -27,7 +27,7 @@ class SlopeMethod(DescentMethod):
     def predict(self, point: Point, previous: Point) -> Array:
         """The step from `point` to where the minimum seems to be."""
 
-    def heading(self, objective: Objective, point: Point, last: LastStep, memory: None) -> Heading:
+    def heading(self, problem: Problem, point: Point, last: LastStep, memory: None) -> Heading:
         step = self.predict(point, last.start)
         sign = -jnp.sign(point.gradient)
         is_sound = jnp.isfinite(step) & (step * sign > 0)

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.method import Criterion, State, Verdict
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEGLIGIBLE
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
@@ -40,12 +40,12 @@ class Watch(NamedTuple):
 class Narrowing(Criterion):
     """It needs the `bracket` from the method's memory."""
 
-    def init(self, objective: Objective, x0: Array) -> Watch:
+    def init(self, problem: Problem, x0: Array) -> Watch:
         unknown, no = jnp.full((), jnp.inf, x0.dtype), jnp.bool(False)
         return Watch(unknown, typical_magnitudes(x0)[0], jnp.int32(0), no, no, no)
 
     def begin(
-        self, objective: Objective, watch: Watch, state: State, tol: Array | None
+        self, problem: Problem, watch: Watch, state: State, tol: Array | None
     ) -> tuple[Watch, Array]:
         point = state.point
         watch = watch._replace(
@@ -59,7 +59,7 @@ class Narrowing(Criterion):
 
     def observe(
         self,
-        objective: Objective,
+        problem: Problem,
         watch: Watch,
         before: Point,
         trial: Point,
@@ -67,10 +67,8 @@ class Narrowing(Criterion):
         tol: Array | None,
     ) -> tuple[Watch, Array]:
         point, (low, best, high) = state.point, state.memory.bracket
-        size = jnp.maximum(jnp.abs(best.x), objective.eps * watch.start_size)
-        closed = [
-            jnp.abs(end.x - best.x) <= NEGLIGIBLE * objective.eps * size for end in (low, high)
-        ]
+        size = jnp.maximum(jnp.abs(best.x), problem.eps * watch.start_size)
+        closed = [jnp.abs(end.x - best.x) <= NEGLIGIBLE * problem.eps * size for end in (low, high)]
         if tol is None:
             level = [end.value - best.value <= point.noise for end in (low, high)]
             done = (closed[0] | level[0]) & (closed[1] | level[1])
@@ -90,10 +88,8 @@ class Narrowing(Criterion):
             otherwise=Reason.RUNNING,
         )
 
-    def review(
-        self, objective: Objective, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict:
-        is_pole, is_edge = _look_around(objective, point, watch.start_size)
+    def review(self, problem: Problem, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        is_pole, is_edge = _look_around(problem, point, watch.start_size)
         reason = first_that_holds(
             (watch.overflowed, Reason.FALLS_FOREVER),
             ((is_pole | is_edge) & (tol is not None) & ~watch.is_strict, Reason.RUNNING),
@@ -106,23 +102,23 @@ class Narrowing(Criterion):
         evaluations = jnp.int32(2 * len(DISTANCES) + 2)
         return Verdict(point, reason, evaluations, watch._replace(is_strict=jnp.bool(True)))
 
-    def is_smooth(self, objective: Objective, point: Point) -> Array:
-        return has_no_kink(objective, point)
+    def is_smooth(self, problem: Problem, point: Point) -> Array:
+        return has_no_kink(problem, point)
 
-    def inverse_jacobian(self, objective: Objective, x: Array) -> Callable[[Array], Array]:
-        return inverse_hessian(objective, x)
+    def inverse_jacobian(self, problem: Problem, x: Array) -> Callable[[Array], Array]:
+        return inverse_hessian(problem, x)
 
 
-def _look_around(objective: Objective, point: Point, start_size: Array) -> tuple[Array, Array]:
+def _look_around(problem: Problem, point: Point, start_size: Array) -> tuple[Array, Array]:
     """Whether, on either side, the cost rises as much close by as further out, like a pole, and
     whether it is not finite close by."""
     far = jnp.maximum(jnp.abs(point.x), start_size) / 8
     distances = jnp.append(point.optimality * jnp.array(DISTANCES, far.dtype), far)
     places = point.x + jnp.concatenate([distances, -distances])
-    values = lax.map(lambda x: objective.value(objective.project(x[None])), places).reshape(2, -1)
+    values = lax.map(lambda x: problem.value(problem.project(x[None])), places).reshape(2, -1)
     rises = jnp.diff(values[:, :-1], axis=1)
     # The rise to a far point shows what would be mere rounding.
-    rounding = point.noise + HALF_DIGITS(objective.eps) * jnp.nan_to_num(
+    rounding = point.noise + HALF_DIGITS(problem.eps) * jnp.nan_to_num(
         jnp.abs(values[:, -1] - point.value)
     )
     is_steep = rises[:, 0] > jnp.maximum(POLE_RATIO * rises[:, -1], rounding)

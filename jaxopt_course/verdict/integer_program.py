@@ -17,13 +17,13 @@ from jaxopt_course.verdict.program import Certificates, Watch, answer
 class Gap(Certificates):
     """`tol` and `optimality` refer to `fun − lower_bound`."""
 
-    def init(self, objective: Any, x0: Array) -> Watch:
+    def init(self, problem: Any, x0: Array) -> Watch:
         endless = jnp.full((), jnp.inf, x0.dtype)
-        return super().init(objective, x0)._replace(search=Search(endless, -endless))
+        return super().init(problem, x0)._replace(search=Search(endless, -endless))
 
     def observe(
         self,
-        objective: Any,
+        problem: Any,
         watch: Watch,
         before: Point,
         trial: Point,
@@ -35,7 +35,7 @@ class Gap(Certificates):
         reason = first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
         return watch._replace(claim=tree.claim, search=tree.search), reason
 
-    def review(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def review(self, problem: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
         program, claim, search = watch.program, watch.claim, watch.search
         is_feasible = (search.best < jnp.inf) & program.meets_rows(claim.x)
         has_ray, gap = watch.has_ray | program.is_ray(claim.ray), search.gap(program)
@@ -46,7 +46,7 @@ class Gap(Certificates):
             (search.bound == jnp.inf, Reason.NO_INTEGER_POINT),
             otherwise=Reason.NODES_LOST,
         )
-        point = answer(objective, program, claim.x, claim.y)._replace(optimality=gap)
+        point = answer(problem, program, claim.x, claim.y)._replace(optimality=gap)
         return Verdict(point, reason, jnp.int32(0), watch._replace(has_ray=has_ray))
 
     def fields(self, watch: Watch, point: Point) -> dict[str, Any]:

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.method import Criterion, State, Verdict
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import COARSE, HALF_DIGITS, ROUNDINGS, SETTLED, WORKING
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
@@ -51,18 +51,18 @@ class Watch(NamedTuple):
 class Invariance(Criterion):
     extrapolates: bool  # Whether the method could also reach a fixed point that repels.
 
-    def init(self, objective: Objective, x0: Array) -> Watch:
+    def init(self, problem: Problem, x0: Array) -> Watch:
         size, zero, records = jnp.abs(x0), jnp.int32(0), jnp.full(2, jnp.inf, x0.dtype)
         largest, may_retry = jnp.zeros((), x0.dtype), jnp.bool(self.extrapolates)
         return Watch(jnp.max(size), size, size, largest, records, zero, zero, records[0], may_retry)
 
     def begin(
-        self, objective: Objective, watch: Watch, state: State, tol: Array | None
+        self, problem: Problem, watch: Watch, state: State, tol: Array | None
     ) -> tuple[Watch, Array]:
         point = state.point
         watch = watch._replace(
             largest=jnp.maximum(watch.largest, point.value),
-            records=_measures(point, watch.extent, objective.eps),
+            records=_measures(point, watch.extent, problem.eps),
             idle=jnp.int32(0),
         )
         return watch, first_that_holds(
@@ -73,14 +73,14 @@ class Invariance(Criterion):
 
     def observe(
         self,
-        objective: Objective,
+        problem: Problem,
         watch: Watch,
         before: Point,
         trial: Point,
         state: State,
         tol: Array | None,
     ) -> tuple[Watch, Array]:
-        point, eps, size = state.point, objective.eps, jnp.abs(state.point.x)
+        point, eps, size = state.point, problem.eps, jnp.abs(state.point.x)
         extent = jnp.maximum(watch.extent, size)
         measures = _measures(point, extent, eps)
         # Within the last digits an extrapolation sees only noise, and is not worth a long wait.
@@ -107,10 +107,8 @@ class Invariance(Criterion):
         done |= ~state.accepted & jnp.all(trial.x == point.model)
         return watch, first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
 
-    def review(
-        self, objective: Objective, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict:
-        eps, around = objective.eps, survey(objective, point.x, watch.extent)
+    def review(self, problem: Problem, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        eps, around = problem.eps, survey(problem, point.x, watch.extent)
         around = around._replace(error=around.error + eps * jnp.abs(point.x))
         is_fixed = around.is_rounding() & _rises_around(point, around, eps)
         reason = first_that_holds(
@@ -129,11 +127,11 @@ class Invariance(Criterion):
     def reviews_when_spent(self, tol: Array | None) -> bool:
         return tol is None
 
-    def condition(self, objective: Objective, x: Array) -> Array:
-        return objective.output(x)
+    def condition(self, problem: Problem, x: Array) -> Array:
+        return problem.output(x)
 
-    def inverse_jacobian(self, objective: Any, x: Array) -> Callable[[Array], Array]:
-        return inverse_jacobian(objective, x)
+    def inverse_jacobian(self, problem: Any, x: Array) -> Callable[[Array], Array]:
+        return inverse_jacobian(problem, x)
 
 
 def _measures(point: Point, extent: Array, eps: float) -> Array:

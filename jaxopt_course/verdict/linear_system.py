@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from jaxopt_course.core.loop import Limits, Loop
 from jaxopt_course.core.method import Criterion, State, Verdict
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, HOPELESS, LOOSE, WORKING
 from jaxopt_course.linalg.generic import generic_vector
@@ -39,20 +39,20 @@ class Watch(NamedTuple):
 
 @dataclass(frozen=True)
 class TrueResidual(Criterion):
-    def init(self, objective: Objective, x0: Array) -> Watch:
+    def init(self, problem: Problem, x0: Array) -> Watch:
         zero = jnp.zeros((), x0.dtype)
         return Watch(zero, zero, zero, zero, jnp.bool(False))
 
     def begin(
-        self, objective: Any, watch: Watch, state: State, tol: Array | None
+        self, problem: Any, watch: Watch, state: State, tol: Array | None
     ) -> tuple[Watch, Array]:
-        residual, eps = state.point.optimality, objective.eps
-        size = positive_or(norm(objective.b), residual)
+        residual, eps = state.point.optimality, problem.eps
+        size = positive_or(norm(problem.b), residual)
         target = 2 * eps * size if tol is None else jnp.maximum(tol, eps * residual)
         # A restart has to aim clearly lower, or it would hand the same point back.
         target = jnp.where(watch.first > 0, jnp.minimum(target, residual / 4), target)
         floor = jnp.where(watch.first > 0, 0, WORKING(eps) * size)
-        is_finite, is_symmetric = _inspect(objective)
+        is_finite, is_symmetric = _inspect(problem)
         return Watch(target, floor, residual, residual, jnp.bool(False)), first_that_holds(
             (~is_finite | ~jnp.isfinite(residual), Reason.BAD_SYSTEM),
             (~is_symmetric, Reason.NOT_SYMMETRIC),
@@ -62,7 +62,7 @@ class TrueResidual(Criterion):
 
     def observe(
         self,
-        objective: Any,
+        problem: Any,
         watch: Watch,
         before: Point,
         trial: Point,
@@ -72,17 +72,17 @@ class TrueResidual(Criterion):
         residual, progress = state.point.optimality, state.memory
         bounced = (watch.lowest < watch.floor) & (residual > BOUNCE * watch.lowest)
         # Only without positive curvature can the residual grow so much.
-        is_blocked = progress.is_blocked | ~(progress.residual.square < HOPELESS(objective.eps))
+        is_blocked = progress.is_blocked | ~(progress.residual.square < HOPELESS(problem.eps))
         done = ~(residual > watch.target) | bounced | is_blocked | progress.is_spent
         watch = watch._replace(lowest=jnp.minimum(watch.lowest, residual), is_blocked=is_blocked)
         return watch, first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
 
-    def review(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def review(self, problem: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
         # With b = 0 the iterates would tend to the answer for ever.
-        x = jnp.where(jnp.all(objective.b == 0) & (tol is None), 0, point.x)
-        point = objective.evaluate(x)._replace(model=None)
-        residual, eps, size = point.optimality, objective.eps, norm(objective.b)
-        terms = size + norm(objective.output(x * generic_vector(x)))
+        x = jnp.where(jnp.all(problem.b == 0) & (tol is None), 0, point.x)
+        point = problem.evaluate(x)._replace(model=None)
+        residual, eps, size = point.optimality, problem.eps, norm(problem.b)
+        terms = size + norm(problem.output(x * generic_vector(x)))
         # A huge x makes any residual look like rounding, so it must also be small beside b.
         at_floor = residual <= jnp.minimum(ROUNDINGS * eps * terms, LOOSE(eps) * size)
         reason = first_that_holds(
@@ -99,15 +99,15 @@ class TrueResidual(Criterion):
     def reviews_when_spent(self, tol: Array | None) -> bool:
         return True
 
-    def inverse_jacobian(self, objective: Any, x: Array) -> Callable[[Array], Array]:
-        frozen, method = objective.frozen(), ConjugateGradients()
-        limits = Limits(None, method.default_steps(objective.size))
+    def inverse_jacobian(self, problem: Any, x: Array) -> Callable[[Array], Array]:
+        frozen, method = problem.frozen(), ConjugateGradients()
+        limits = Limits(None, method.default_steps(problem.size))
 
         def solve(_: Any, b: Array) -> Array:
             run = Loop(frozen.with_b(b), method, self, limits, None).solve(jnp.zeros_like(b))
             return jnp.where(run.reason == Reason.ROUNDING_FLOOR, run.best.x, jnp.nan)
 
-        return lambda b: lax.custom_linear_solve(objective.output, b, solve, symmetric=True)
+        return lambda b: lax.custom_linear_solve(problem.output, b, solve, symmetric=True)
 
 
 def _inspect(system: LinearSystem) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ from jaxopt_course.linalg.cholesky import inverse_factor, least_shift
 from jaxopt_course.linalg.entries import largest_along, scaled, times_number
 from jaxopt_course.linalg.products import diagonal, diagonal_matrix, dot, positive_or
 from jaxopt_course.linalg.sparse.augmented import Augmented
-from jaxopt_course.programming.program import Program
+from jaxopt_course.programming.program import QuadraticProgram
 from jaxopt_course.programming.scaled import Claim, Scaled, scale
 from jaxopt_course.programming.sparse_algebra import GivenAlgebra
 from jaxopt_course.verdict.constrained.sensitivity import ActiveSetDerivatives
@@ -37,26 +37,26 @@ class Watch(NamedTuple):
 class Certificates(ActiveSetDerivatives):
     """`tol` and `optimality` refer to the relative error in the conditions for an optimum."""
 
-    def init(self, objective: Any, x0: Array) -> Watch:
-        program, no = scale(objective), jnp.bool(False)
+    def init(self, problem: Any, x0: Array) -> Watch:
+        program, no = scale(problem), jnp.bool(False)
         return Watch(program, Claim(x0, program.b, x0, no), no)
 
     def begin(
-        self, objective: Any, watch: Watch, state: State, tol: Array | None
+        self, problem: Any, watch: Watch, state: State, tol: Array | None
     ) -> tuple[Watch, Array]:
         program = watch.program
         coefficients = jax.tree.leaves((program.P, program.q, program.A, program.b))
         is_finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(part)) for part in coefficients]))
         return watch._replace(claim=state.memory.claim), first_that_holds(
             (~is_finite, Reason.BAD_COEFFICIENTS),
-            (program.P is not None and ~_is_convex(objective, program), Reason.NOT_CONVEX),
+            (program.P is not None and ~_is_convex(problem, program), Reason.NOT_CONVEX),
             (jnp.any(program.lower > program.upper), Reason.NO_INTEGER_POINT),
             otherwise=Reason.RUNNING,
         )
 
     def observe(
         self,
-        objective: Any,
+        problem: Any,
         watch: Watch,
         before: Point,
         trial: Point,
@@ -67,8 +67,8 @@ class Certificates(ActiveSetDerivatives):
         reason = first_that_holds((claim.is_final, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
         return watch._replace(claim=claim), reason
 
-    def review(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
-        program, claim, enough = watch.program, watch.claim, HALF_DIGITS(objective.eps)
+    def review(self, problem: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        program, claim, enough = watch.program, watch.claim, HALF_DIGITS(problem.eps)
         x = program.cleaned(claim.x)
         violation = program.violation(x)
         error, is_feasible = jnp.maximum(program.error(x, claim.y), violation), violation <= enough
@@ -82,34 +82,34 @@ class Certificates(ActiveSetDerivatives):
             (error <= enough, Reason.TOLERANCE_TOO_TIGHT),
             otherwise=Reason.UNCERTIFIED,
         )
-        point = answer(objective, program, x, claim.y)._replace(optimality=error)
+        point = answer(problem, program, x, claim.y)._replace(optimality=error)
         return Verdict(point, reason, jnp.int32(0), watch._replace(has_ray=has_ray))
 
     def reviews_when_spent(self, tol: Array | None) -> bool:
         return True
 
 
-def answer(objective: Program, program: Scaled, x: Array, y: Array) -> Point:
+def answer(problem: QuadraticProgram, program: Scaled, x: Array, y: Array) -> Point:
     """The point in the user's units. A multiplier below its constraint's slack becomes zero."""
     y = program.signed(y)
     costs = program.reduced_costs(x, y)
-    y = jnp.where(program.is_equality | (y > program.b - dot(program.A, x) + objective.eps), y, 0)
-    is_fixed = (program.lower == program.upper) | objective.is_integer
+    y = jnp.where(program.is_equality | (y > program.b - dot(program.A, x) + problem.eps), y, 0)
+    is_fixed = (program.lower == program.upper) | problem.is_integer
     lower = jnp.where(is_fixed | (costs > x - program.lower + TIGHT(program.eps)), costs, 0)
     upper = jnp.where(~is_fixed & (-costs > program.upper - x + TIGHT(program.eps)), -costs, 0)
-    rows = (program.y_unit * jnp.where(program.is_equality, -y, y))[: objective.given]
+    rows = (program.y_unit * jnp.where(program.is_equality, -y, y))[: problem.given]
     unit = program.cost_unit / program.x_unit
-    point = objective.evaluate_value(objective.project(program.x_unit * x))
+    point = problem.evaluate_value(problem.project(program.x_unit * x))
     return point._replace(dual=jnp.concatenate([rows, unit * lower, unit * upper]))
 
 
-def _is_convex(objective: Program, program: Scaled) -> Array:
+def _is_convex(problem: QuadraticProgram, program: Scaled) -> Array:
     """Whether P, scaled to a unit diagonal and shifted by rounding, has a Cholesky factor."""
-    P, n, eps = program.P, objective.size, objective.eps
+    P, n, eps = program.P, problem.size, problem.eps
     largest = jnp.max(largest_along(P, 1))
     unit = lax.rsqrt(positive_or(diagonal(P), positive_or(eps * largest, 1)))
     P, shift = scaled(P, unit, unit), jnp.full_like(unit, 4 * n**0.5 * least_shift(n, eps))
-    if isinstance(objective.algebra, GivenAlgebra):
+    if isinstance(problem.algebra, GivenAlgebra):
         no_rows, ones = times_number(program.A, 0 * largest), jnp.ones_like(program.b)
-        return Augmented.of(objective.algebra.system, P, no_rows, shift, ones).has_minimum
+        return Augmented.of(problem.algebra.system, P, no_rows, shift, ones).has_minimum
     return inverse_factor(P + diagonal_matrix(shift))[1] > 0

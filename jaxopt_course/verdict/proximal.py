@@ -84,13 +84,13 @@ class Linearized:
 class ProximalResidual(Criterion):
     """`tol` bounds R/t, which is the gradient wherever the term does not act."""
 
-    def init(self, objective: Any, x0: Array) -> Watch:
+    def init(self, problem: Any, x0: Array) -> Watch:
         unknown, size, zero = jnp.full((), jnp.inf, x0.dtype), jnp.abs(x0), jnp.int32(0)
-        target = jnp.full_like(unknown, max(FIRST_TARGET, HALF_DIGITS(objective.eps)))
+        target = jnp.full_like(unknown, max(FIRST_TARGET, HALF_DIGITS(problem.eps)))
         return Watch(jnp.max(size), unknown, size, jnp.ones_like(x0), target, zero, unknown, zero)
 
     def begin(
-        self, objective: Any, watch: Watch, state: State, tol: Array | None
+        self, problem: Any, watch: Watch, state: State, tol: Array | None
     ) -> tuple[Watch, Array]:
         first = jnp.where(watch.start_value == jnp.inf, state.point.value, watch.start_value)
         watch = watch._replace(start_value=first, trips=jnp.int32(0), steps=state.memory.units)
@@ -99,7 +99,7 @@ class ProximalResidual(Criterion):
 
     def observe(
         self,
-        objective: Any,
+        problem: Any,
         watch: Watch,
         before: Point,
         trial: Point,
@@ -120,9 +120,9 @@ class ProximalResidual(Criterion):
             otherwise=Reason.RUNNING,
         )
 
-    def review(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
-        point, is_settled, weakest, evaluations = _polish(objective, watch, point, tol)
-        lower, falls, probes = _probe(objective, watch, point, weakest)
+    def review(self, problem: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        point, is_settled, weakest, evaluations = _polish(problem, watch, point, tol)
+        lower, falls, probes = _probe(problem, watch, point, weakest)
         idle = jnp.where(point.value + point.noise < watch.reviewed, 0, watch.idle + 1)
         reason = first_that_holds(
             (falls, Reason.RUNNING),
@@ -131,26 +131,26 @@ class ProximalResidual(Criterion):
             (idle < PATIENCE, Reason.RUNNING),
             otherwise=Reason.NO_PROGRESS,
         )
-        target = jnp.maximum(TIGHTER * watch.target, objective.eps)
+        target = jnp.maximum(TIGHTER * watch.target, problem.eps)
         watch = watch._replace(target=target, reviewed=point.value, idle=idle)
         point = point._replace(x=jnp.where(falls, lower, point.x))
         return Verdict(point, reason, evaluations + probes, watch)
 
-    def condition(self, objective: Any, x: Array) -> Array:
-        return objective.residual(x, objective.gradient(x), objective.natural_steps(x))
+    def condition(self, problem: Any, x: Array) -> Array:
+        return problem.residual(x, problem.gradient(x), problem.natural_steps(x))
 
-    def stationary_value(self, objective: Any, x: Array) -> Array:
+    def stationary_value(self, problem: Any, x: Array) -> Array:
         """The forward-backward envelope (Patrinos and Bemporad)."""
-        steps, (value, gradient) = objective.natural_steps(x), objective.value_and_gradient(x)
-        move = -objective.residual(x, gradient, steps)
-        return value + dot(gradient + move / (2 * steps), move) + objective.penalty(x + move)
+        steps, (value, gradient) = problem.natural_steps(x), problem.value_and_gradient(x)
+        move = -problem.residual(x, gradient, steps)
+        return value + dot(gradient + move / (2 * steps), move) + problem.penalty(x + move)
 
-    def inverse_jacobian(self, objective: Any, x: Array) -> Callable[[Array], Array]:
-        steps, rtol = objective.natural_steps(x), TIGHT(objective.eps)
-        apply = objective.second_order.linearize(
-            lambda x: objective.residual(x, objective.gradient(x), steps), x
+    def inverse_jacobian(self, problem: Any, x: Array) -> Callable[[Array], Array]:
+        steps, rtol = problem.natural_steps(x), TIGHT(problem.eps)
+        apply = problem.second_order.linearize(
+            lambda x: problem.residual(x, problem.gradient(x), steps), x
         )[1]
-        fixed = Linearized(objective.frozen(), lax.stop_gradient(x), steps)
+        fixed = Linearized(problem.frozen(), lax.stop_gradient(x), steps)
 
         def checked(solve: Callable[[Array, float], Solution]) -> Callable[..., Array]:
             def solver(_: Any, b: Array) -> Array:

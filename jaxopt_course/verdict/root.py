@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.method import Criterion, State, Verdict
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, SETTLED
 from jaxopt_course.linalg.magnitudes import relative_size, typical_magnitudes
@@ -46,14 +46,14 @@ class Watch(NamedTuple):
 class Vanishing(Criterion):
     descends: bool = True
 
-    def init(self, objective: Objective, x0: Array) -> Watch:
+    def init(self, problem: Problem, x0: Array) -> Watch:
         unknown = jnp.full((), jnp.inf, x0.dtype)
         size = jnp.abs(x0)
         unmet, idle = jnp.zeros(x0.shape, bool), jnp.int32(0)
         return Watch(jnp.max(size), size, unmet, unknown, unknown, unknown, idle, unknown, unknown)
 
     def begin(
-        self, objective: Objective, watch: Watch, state: State, tol: Array | None
+        self, problem: Problem, watch: Watch, state: State, tol: Array | None
     ) -> tuple[Watch, Array]:
         point = state.point
         watch = watch._replace(
@@ -71,14 +71,14 @@ class Vanishing(Criterion):
 
     def observe(
         self,
-        objective: Objective,
+        problem: Problem,
         watch: Watch,
         before: Point,
         trial: Point,
         state: State,
         tol: Array | None,
     ) -> tuple[Watch, Array]:
-        point, eps = state.point, objective.eps
+        point, eps = state.point, problem.eps
         floor = eps * typical_magnitudes(watch.extent)
         stride = relative_size(point.x - before.x, point.x, floor)
         gains = point.value < 0.99 * watch.record
@@ -95,12 +95,10 @@ class Vanishing(Criterion):
         )
         return watch, first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
 
-    def review(
-        self, objective: Objective, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict:
-        around = survey(objective, point.x, _credible_extent(watch, point, objective.eps))
-        is_root = self.is_root(watch, point.x, around, objective.eps)
-        faded = _has_faded(watch, point.x, around, objective.eps)
+    def review(self, problem: Problem, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        around = survey(problem, point.x, _credible_extent(watch, point, problem.eps))
+        is_root = self.is_root(watch, point.x, around, problem.eps)
+        faded = _has_faded(watch, point.x, around, problem.eps)
         ran_away = has_run_away(point.x, watch.start_size)
         reason = first_that_holds(
             (tol is not None and point.optimality <= tol, Reason.TOLERANCE_MET),
@@ -113,11 +111,11 @@ class Vanishing(Criterion):
     def is_root(self, watch: Watch, x: Array, around: Survey, eps: float) -> Array:
         return around.is_rounding() & around.is_small(eps)
 
-    def condition(self, objective: Objective, x: Array) -> Array:
-        return objective.output(x)
+    def condition(self, problem: Problem, x: Array) -> Array:
+        return problem.output(x)
 
-    def inverse_jacobian(self, objective: Any, x: Array) -> Callable[[Array], Array]:
-        return inverse_jacobian(objective, x)
+    def inverse_jacobian(self, problem: Any, x: Array) -> Callable[[Array], Array]:
+        return inverse_jacobian(problem, x)
 
     def _cannot_start(self, point: Point) -> Array:
         return is_bad_start(point)
@@ -149,7 +147,7 @@ class SignChange(Vanishing):
 
     def observe(
         self,
-        objective: Objective,
+        problem: Problem,
         watch: Watch,
         before: Point,
         trial: Point,
@@ -157,8 +155,8 @@ class SignChange(Vanishing):
         tol: Array | None,
     ) -> tuple[Watch, Array]:
         watch = watch._replace(extent=jnp.maximum(watch.extent, jnp.abs(trial.x)))
-        watch, reason = super().observe(objective, watch, before, trial, state, tol)
-        lower = objective.box.lower[0]
+        watch, reason = super().observe(problem, watch, before, trial, state, tol)
+        lower = problem.box.lower[0]
         tried_both = (trial.x[0] == lower) | (before.x[0] == lower)
         return watch, first_that_holds(
             (jnp.isnan(trial.value) | jnp.isinf(trial.x[0]), Reason.UNDEFINED_INSIDE),

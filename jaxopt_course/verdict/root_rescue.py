@@ -15,12 +15,12 @@ from jax import Array, lax
 from jaxopt_course.core.bounds import Box
 from jaxopt_course.core.loop import Limits, Loop
 from jaxopt_course.core.method import Criterion, Method, State, Verdict
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
 from jaxopt_course.core.tolerances import LOOSE
 from jaxopt_course.core.trees import select
-from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.roots.brent import Brent
@@ -54,26 +54,26 @@ class WithFallbacks(Criterion):
 
     usual: Vanishing = Vanishing()  # noqa: RUF009 (it is immutable)
 
-    def init(self, objective: Objective, x0: Array) -> Progress:
-        watch = self.usual.init(objective, x0)
+    def init(self, problem: Problem, x0: Array) -> Progress:
+        watch = self.usual.init(problem, x0)
         return Progress(watch, x0, watch.record, watch.idle, jnp.bool(True))
 
     def begin(
-        self, objective: Objective, watch: Progress, state: State, tol: Array | None
+        self, problem: Problem, watch: Progress, state: State, tol: Array | None
     ) -> tuple[Progress, Array]:
-        inner, reason = self.usual.begin(objective, watch.watch, state, tol)
+        inner, reason = self.usual.begin(problem, watch.watch, state, tol)
         return watch._replace(watch=inner, record=inner.record, idle=inner.idle), reason
 
     def observe(
         self,
-        objective: Objective,
+        problem: Problem,
         watch: Progress,
         before: Point,
         trial: Point,
         state: State,
         tol: Array | None,
     ) -> tuple[Progress, Array]:
-        inner, reason = self.usual.observe(objective, watch.watch, before, trial, state, tol)
+        inner, reason = self.usual.observe(problem, watch.watch, before, trial, state, tol)
         halves = state.point.value < watch.record / 2
         watch = watch._replace(
             watch=inner,
@@ -83,20 +83,18 @@ class WithFallbacks(Criterion):
         return watch, first_that_holds((watch.is_slow, Reason.UNDER_REVIEW), otherwise=reason)
 
     def certify(
-        self, objective: Objective, watch: Progress, point: Point, tol: Array | None
+        self, problem: Problem, watch: Progress, point: Point, tol: Array | None
     ) -> Verdict:
-        verdict = self.usual.review(objective, watch.watch, point, tol)
+        verdict = self.usual.review(problem, watch.watch, point, tol)
         declines = _has_failed(verdict.reason) & watch.may_fall_back
         reason = first_that_holds((declines, Reason.UNDER_REVIEW), otherwise=verdict.reason)
         return verdict._replace(reason=reason, watch=watch)
 
-    def review(
-        self, objective: Objective, watch: Progress, point: Point, tol: Array | None
-    ) -> Verdict:
-        verdict = self.usual.review(objective, watch.watch, point, tol)
+    def review(self, problem: Problem, watch: Progress, point: Point, tol: Array | None) -> Verdict:
+        verdict = self.usual.review(problem, watch.watch, point, tol)
         is_wanted = _has_failed(verdict.reason) & watch.may_fall_back
-        search = _bracket if objective.size == 1 else _try_again
-        other = search(objective, watch, verdict, tol, is_wanted)
+        search = _bracket if problem.size == 1 else _try_again
+        other = search(problem, watch, verdict, tol, is_wanted)
         is_found = is_wanted & ~_has_failed(other.reason)
         reason = first_that_holds(
             (is_found, Reason.UNDER_REVIEW),  # The move is a step, and the next review ends there.
@@ -107,11 +105,11 @@ class WithFallbacks(Criterion):
         watch = watch._replace(watch=inner, may_fall_back=watch.may_fall_back & ~is_wanted)
         return Verdict(point, reason, other.evaluations, watch)
 
-    def condition(self, objective: Objective, x: Array) -> Array:
-        return self.usual.condition(objective, x)
+    def condition(self, problem: Problem, x: Array) -> Array:
+        return self.usual.condition(problem, x)
 
-    def inverse_jacobian(self, objective: Objective, x: Array) -> Callable[[Array], Array]:
-        return self.usual.inverse_jacobian(objective, x)
+    def inverse_jacobian(self, problem: Problem, x: Array) -> Callable[[Array], Array]:
+        return self.usual.inverse_jacobian(problem, x)
 
 
 @dataclass(frozen=True)
@@ -120,25 +118,23 @@ class SignChangeIfClosed(SignChange):
     review solves from the start as a direct call would. That counts as one step."""
 
     def begin(
-        self, objective: Objective, watch: Watch, state: State, tol: Array | None
+        self, problem: Problem, watch: Watch, state: State, tol: Array | None
     ) -> tuple[Watch, Array]:
-        watch, reason = super().begin(objective, watch, state, tol)
-        return watch, first_that_holds((_is_open(objective), Reason.UNDER_REVIEW), otherwise=reason)
+        watch, reason = super().begin(problem, watch, state, tol)
+        return watch, first_that_holds((_is_open(problem), Reason.UNDER_REVIEW), otherwise=reason)
 
-    def review(
-        self, objective: Objective, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict:
+    def review(self, problem: Problem, watch: Watch, point: Point, tol: Array | None) -> Verdict:
         def from_start() -> Verdict:
             method = NewtonRaphson()
             limits = Limits(tol, method.default_max_steps)
-            run = Loop(objective, method, WithFallbacks(), limits, None).solve(point.x)
+            run = Loop(problem, method, WithFallbacks(), limits, None).solve(point.x)
             return Verdict(run.best, run.reason, run.nfev, watch)
 
-        return rarely(_is_open(objective), from_start, super().review(objective, watch, point, tol))
+        return rarely(_is_open(problem), from_start, super().review(problem, watch, point, tol))
 
 
-def _is_open(objective: Objective) -> Array:
-    return jnp.any(jnp.isinf(jnp.stack(objective.box)))
+def _is_open(problem: Problem) -> Array:
+    return jnp.any(jnp.isinf(jnp.stack(problem.box)))
 
 
 def _has_failed(reason: Array) -> Array:
@@ -176,15 +172,15 @@ class _Leaping(Dogleg):
 
 
 def _try_again(
-    objective: Objective, progress: Progress, failure: Verdict, tol: Array | None, is_wanted: Array
+    problem: Problem, progress: Progress, failure: Verdict, tol: Array | None, is_wanted: Array
 ) -> Verdict:
-    x0, searches = progress.start, 2 * (STARTS if objective.is_small else 1)
+    x0, searches = progress.start, 2 * (STARTS if problem.is_small else 1)
 
     def search(carry: tuple[Array, Verdict]) -> tuple[Array, Verdict]:
         k, last = carry
         moved = x0 + typical_magnitudes(x0) * generic_vector(x0, k) / 2
         start, method = jnp.where(k < 2, x0, moved), _Leaping(k % 2 == 1)
-        return k + 1, _search(objective, method, _Wary(), start, progress.watch, last, tol)
+        return k + 1, _search(problem, method, _Wary(), start, progress.watch, last, tol)
 
     def goes_on(carry: tuple[Array, Verdict]) -> Array:
         return is_wanted & _has_failed(carry[1].reason) & (carry[0] < searches)
@@ -193,16 +189,16 @@ def _try_again(
 
 
 def _bracket(
-    objective: Objective, progress: Progress, failure: Verdict, tol: Array | None, is_wanted: Array
+    problem: Problem, progress: Progress, failure: Verdict, tol: Array | None, is_wanted: Array
 ) -> Verdict:
     x0 = progress.start
-    data = objective.data[:-2] if objective.bounded else objective.data
+    data = problem.data[:-2] if problem.bounded else problem.data
 
     def search(carry: tuple[Array, Scan, Verdict]) -> tuple[Array, Scan, Verdict]:
         k, scan, last = carry
-        scan = next_change(objective, x0, scan)
+        scan = next_change(problem, x0, scan)
         box = Box(scan.ends[:1], scan.ends[1:])
-        between = replace(objective, data=data, bounded=False).with_bounds(box)
+        between = replace(problem, data=data, bounded=False).with_bounds(box)
         found = _search(between, Brent(), _WarySignChange(), box.lower, progress.watch, last, tol)
         return (
             jnp.where(scan.has_change, k + 1, CHANGES),
@@ -218,7 +214,7 @@ def _bracket(
 
 
 def _search(
-    objective: Objective,
+    problem: Problem,
     method: Method,
     criterion: Vanishing,
     start: Array,
@@ -227,7 +223,7 @@ def _search(
     tol: Array | None,
 ) -> Verdict:
     """One whole solve. Its evaluations are added to those of the `last`."""
-    loop = Loop(objective, method, criterion, Limits(tol, STEPS), None)
+    loop = Loop(problem, method, criterion, Limits(tol, STEPS), None)
     run = loop.prepare(start)
     # Whether x has gone far out is judged from the user's start.
     watch = run.watch._replace(start_size=origin.start_size, first=origin.first)

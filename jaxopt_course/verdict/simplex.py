@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.method import Criterion, State, Verdict
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEGLIGIBLE
 from jaxopt_course.linalg.magnitudes import relative_size, typical_magnitudes
@@ -48,7 +48,7 @@ class Watch(NamedTuple):
 class Collapse(Criterion):
     """It needs the `widths` and the `spread` of values from the method's memory."""
 
-    def init(self, objective: Objective, x0: Array) -> Watch:
+    def init(self, problem: Problem, x0: Array) -> Watch:
         unknown, zero = jnp.full((), jnp.inf, x0.dtype), jnp.int32(0)
         extent = typical_magnitudes(x0)
         return Watch(
@@ -66,12 +66,12 @@ class Collapse(Criterion):
         )
 
     def begin(
-        self, objective: Objective, watch: Watch, state: State, tol: Array | None
+        self, problem: Problem, watch: Watch, state: State, tol: Array | None
     ) -> tuple[Watch, Array]:
         point, is_first = state.point, watch.collapses == 0
         watch = watch._replace(
             start_value=jnp.where(is_first, point.value, watch.start_value),
-            floor=jnp.where(is_first, watch.floor, watch.floor * HALF_DIGITS(objective.eps)),
+            floor=jnp.where(is_first, watch.floor, watch.floor * HALF_DIGITS(problem.eps)),
             origin=point.x,
             origin_value=point.value,
             fruitless=jnp.int32(0),
@@ -82,7 +82,7 @@ class Collapse(Criterion):
 
     def observe(
         self,
-        objective: Objective,
+        problem: Problem,
         watch: Watch,
         before: Point,
         trial: Point,
@@ -90,10 +90,8 @@ class Collapse(Criterion):
         tol: Array | None,
     ) -> tuple[Watch, Array]:
         point, simplex = state.point, state.memory
-        collapsed = (
-            relative_size(simplex.widths, point.x, watch.floor) <= NEGLIGIBLE * objective.eps
-        )
-        collapsed |= watch.fruitless > min(PATIENCE * (objective.size + 1) ** 2, 2**30)
+        collapsed = relative_size(simplex.widths, point.x, watch.floor) <= NEGLIGIBLE * problem.eps
+        collapsed |= watch.fruitless > min(PATIENCE * (problem.size + 1) ** 2, 2**30)
         if tol is None:
             # Vertices on both sides of a minimum can have equal values by chance.
             collapsed |= (
@@ -117,20 +115,18 @@ class Collapse(Criterion):
             otherwise=Reason.RUNNING,
         )
 
-    def review(
-        self, objective: Objective, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict:
-        eps, travelled = objective.eps, point.x - watch.origin
+    def review(self, problem: Problem, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        eps, travelled = problem.eps, point.x - watch.origin
         same = watch.origin_value - point.value <= point.noise
         same |= (
             relative_size(travelled, point.x, watch.floor / HALF_DIGITS(eps)) <= SAME_PLACE * eps
         )
         if tol is not None:
             same |= jnp.max(jnp.abs(travelled)) <= tol
-        hemmed_in = watch.since_obstacle < RECENT * (objective.size + 1)
+        hemmed_in = watch.since_obstacle < RECENT * (problem.size + 1)
         reason = first_that_holds(
             ((watch.collapses < 2) | ~same, Reason.RUNNING),
-            (~watch.varied & jnp.any(objective.box.lower < objective.box.upper), Reason.PLATEAU),
+            (~watch.varied & jnp.any(problem.box.lower < problem.box.upper), Reason.PLATEAU),
             (hemmed_in & (watch.obstacle == -jnp.inf), Reason.FALLS_FOREVER),
             (hemmed_in & (watch.obstacle != 0), Reason.EDGE_OF_DOMAIN),
             (tol is not None and point.optimality > tol, Reason.TOLERANCE_TOO_TIGHT),
@@ -138,8 +134,8 @@ class Collapse(Criterion):
         )
         return Verdict(point, reason, jnp.int32(0), watch)
 
-    def is_smooth(self, objective: Objective, point: Point) -> Array:
-        return has_no_kink(objective, point)
+    def is_smooth(self, problem: Problem, point: Point) -> Array:
+        return has_no_kink(problem, point)
 
-    def inverse_jacobian(self, objective: Objective, x: Array) -> Callable[[Array], Array]:
-        return inverse_hessian(objective, x)
+    def inverse_jacobian(self, problem: Problem, x: Array) -> Callable[[Array], Array]:
+        return inverse_hessian(problem, x)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import working_size
@@ -40,9 +40,9 @@ class Survey(NamedTuple):
         return jnp.max(jnp.abs(self.residuals)) <= NEARBY(eps) * jnp.max(self.far)
 
 
-def survey(objective: Objective, x: Array, extent: Array) -> Survey:
+def survey(problem: Problem, x: Array, extent: Array) -> Survey:
     size = working_size(x, extent)
-    spacing = HALF_DIGITS(objective.eps) / 2
+    spacing = HALF_DIGITS(problem.eps) / 2
     first = generic_vector(x)
     second = first * -jnp.abs(generic_vector(x, 1)) if x.size == 1 else generic_vector(x, 1)
     near = spacing * jnp.arange(1, SAMPLES_PER_LINE + 1, dtype=x.dtype)
@@ -51,19 +51,19 @@ def survey(objective: Objective, x: Array, extent: Array) -> Survey:
     def sample(k: Array) -> Array:
         base = jnp.where(k == EVALUATIONS - 2, (1 + FAR) * x, x)
         direction = jnp.where(k <= SAMPLES_PER_LINE, first, second)
-        if objective.bounded:  # A line that leaves by a bound would show nothing.
-            lower, upper = objective.box
+        if problem.bounded:  # A line that leaves by a bound would show nothing.
+            lower, upper = problem.box
             inward = (x <= lower).astype(x.dtype) - (x >= upper).astype(x.dtype)
             direction = jnp.where(inward == 0, direction, inward * jnp.abs(direction))
-        return objective.output(objective.project(base + distances[k] * size * direction))
+        return problem.output(problem.project(base + distances[k] * size * direction))
 
     samples = lax.map(sample, jnp.arange(EVALUATIONS))
     lines, (outward, residuals) = samples[:-2].reshape(2, SAMPLES_PER_LINE + 1, -1), samples[-2:]
     close, far = lines[:, :-1], jnp.max(jnp.abs(finite_part(lines[:, -1])), axis=0)
     of_f = jnp.max(jnp.abs(finite_part(jnp.diff(close, 3, axis=1))), axis=(0, 1))
     slopes = (8 * close[:, 1] - 5 * close[:, 0] - 3 * close[:, 2]) / (2 * spacing)  # At x itself.
-    of_x = objective.eps * jnp.max(jnp.abs(finite_part(slopes)), axis=0)
+    of_x = problem.eps * jnp.max(jnp.abs(finite_part(slopes)), axis=0)
     # Exact arithmetic, as on a square near zero, shows no rounding. The samples still have some.
-    error = of_f + of_x + objective.eps * jnp.max(jnp.abs(finite_part(close[:, 0])), axis=0)
+    error = of_f + of_x + problem.eps * jnp.max(jnp.abs(finite_part(close[:, 0])), axis=0)
     is_level = (jnp.abs(outward) <= error) & ((far <= error) | (error == 0))
     return Survey(residuals, error, far, outward, is_level)

@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 
 import jaxopt_course as jc
 from jaxopt_course.api.bounds import finite_box, flatten, from_pairs, from_sides
-from jaxopt_course.engine.tracing.flatten import Layout
+from jaxopt_course.tracing.flatten import Layout
 
 INF = np.inf
 VECTOR = Layout.of(np.zeros(2), "x0")[0]

@@ -11,8 +11,8 @@ import jaxopt_course as jc
 
 def first_step(entry, function, x0, method, **options):
     plan, start, data, _ = entry.prepare(function, x0, method=method, **options)
-    objective, x = plan.template.with_data(data), plan.template.layout.flatten(start)
-    return jax.jit(lambda x: method.init(objective, method.evaluate(objective, x)).trial - x)(x)
+    problem, x = plan.template.with_data(data), plan.template.layout.flatten(start)
+    return jax.jit(lambda x: method.init(problem, method.evaluate(problem, x)).trial - x)(x)
 
 
 @pytest.mark.parametrize(
@@ -76,12 +76,12 @@ def search(method):
 
 def first_round(method):
     """Only its shapes, and whatever does not depend on the values."""
-    objective, x, _ = search(method)
+    problem, x, _ = search(method)
     key, found = jax.random.key(0), []
 
     def explore():
-        memory = method.first_memory(objective, key)
-        found.append(method.explore(objective, method.evaluate(objective, x), 0, key, memory))
+        memory = method.first_memory(problem, key)
+        found.append(method.explore(problem, method.evaluate(problem, x), 0, key, memory))
 
     jax.eval_shape(explore)
     return found[0]

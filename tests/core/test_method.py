@@ -17,10 +17,10 @@ class Halving(jc.Method):
 
     rate: float
 
-    def init(self, objective, start):
+    def init(self, problem, start):
         return jc.State(start, start.x - self.rate * start.gradient, memory=self.rate)
 
-    def step(self, objective, state, trial):
+    def step(self, problem, state, trial):
         accepted = trial.value < state.point.value
         point = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, state.point)
         rate = jnp.where(accepted, state.memory, state.memory / 2)

@@ -8,10 +8,10 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
+from jaxopt_course.core.rarely import rarely
 from jaxopt_course.engine.batching import kernel
-from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.engine.batching.rewrite import respelled, with_folded_vectors
-from jaxopt_course.engine.tracing.jaxprs import Program, equations
+from jaxopt_course.tracing.jaxprs import Program, equations
 from tests.harness import both_precisions
 
 TARGET = np.array([0.5, 1.0, 1.5])

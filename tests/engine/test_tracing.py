@@ -19,15 +19,15 @@ from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
 from jaxopt_course.api.call import bind
-from jaxopt_course.core.objective import Objective
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.engine import compiled
-from jaxopt_course.engine.tracing.flatten import Layout
+from jaxopt_course.tracing.flatten import Layout
 
 CENTRE = 1.0
 
 
 def traced(fun, args=()):
-    return bind(Objective, fun, "fun", Layout.of(0.0, "x0")[0], args, False)
+    return bind(Problem, fun, "fun", Layout.of(0.0, "x0")[0], args, False)
 
 
 def value_at_zero(fun, args=()):

@@ -6,8 +6,8 @@ import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxopt_course as jc
-from jaxopt_course.engine.tracing.flatten import Layout
 from jaxopt_course.fitting.start.linearity import linear_parameters
+from jaxopt_course.tracing.flatten import Layout
 from tests.harness import thorough
 
 pytestmark = pytest.mark.xdist_group("no_start")

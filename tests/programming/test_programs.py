@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
 from jaxopt_course.engine.batching.kernel import PRIMITIVES
-from jaxopt_course.engine.tracing.jaxprs import Program
+from jaxopt_course.tracing.jaxprs import Program
 from tests.harness import LINPROG, QUADPROG, both_precisions, each, status, thorough
 
 N, UB, EQ, INF = 6, 7, 3, np.inf

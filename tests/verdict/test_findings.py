@@ -28,12 +28,12 @@ COSTS = {
 @jax.jit
 def _examine(x, index):
     task = jc.minimize.prepare(lambda x, k: pick(COSTS.values(), k, x), x, (index,))
-    objective = task.plan.template.with_data(task.data)
-    point = objective.evaluate(x)
+    problem = task.plan.template.with_data(task.data)
+    point = problem.evaluate(x)
     watch = Watch.at(jnp.full(2, 3.0), False)._replace(start_value=point.value + 1)
-    model = exact_model(objective, point, watch.extent, jnp.bool(True))
+    model = exact_model(problem, point, watch.extent, jnp.bool(True))
     site = findings.Site(point, model, model.weakest(point), watch)
-    polished = certificate.polish(objective, watch, point, model, None, True)
+    polished = certificate.polish(problem, watch, point, model, None, True)
     level, higher = jnp.full(3, point.value), jnp.full(3, point.value + 1)
     return {
         "promise": site.promise,

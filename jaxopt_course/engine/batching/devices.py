@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxopt_course.core.result import Result
 from jaxopt_course.engine.batching.chunks import in_chunks
 from jaxopt_course.engine.monitor import Monitor, count_piece, piece_size
-from jaxopt_course.engine.tracing.meshes import require_whole_batch
+from jaxopt_course.tracing.meshes import require_whole_batch
 
 T = TypeVar("T")
 

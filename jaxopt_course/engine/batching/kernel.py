@@ -20,8 +20,8 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxopt_course.engine.tracing.jaxprs import Program, equations, names
-from jaxopt_course.engine.tracing.substitution import DTYPES
+from jaxopt_course.tracing.jaxprs import Program, equations, names
+from jaxopt_course.tracing.substitution import DTYPES
 
 NEEDS_ATTRIBUTE = {(0, 10, 2)}
 FIRST_AUTOMATIC = (0, 12, 1)

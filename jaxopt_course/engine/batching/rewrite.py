@@ -17,8 +17,8 @@ from jax import Array, lax
 
 from jaxopt_course.core.trees import with_row
 from jaxopt_course.engine.batching.kernel import LARGEST_ARRAY
-from jaxopt_course.engine.tracing.jaxprs import Program
-from jaxopt_course.engine.tracing.substitution import Rules, Spelling, grouped, substituted
+from jaxopt_course.tracing.jaxprs import Program
+from jaxopt_course.tracing.substitution import Rules, Spelling, grouped, substituted
 
 # XLA adds up more terms than this one at a time, in a pass of their own.
 LONGEST_SUM = 32

@@ -25,8 +25,8 @@ from jaxopt_course.engine.batching.kernel import (
 )
 from jaxopt_course.engine.batching.platforms import by_platform
 from jaxopt_course.engine.batching.rewrite import evaluated_once, respelled, with_folded_vectors
-from jaxopt_course.engine.tracing.jaxprs import Program, equations
-from jaxopt_course.engine.tracing.meshes import require_whole_batch
+from jaxopt_course.tracing.jaxprs import Program, equations
+from jaxopt_course.tracing.meshes import require_whole_batch
 
 # A chunk holds as many solves as keep its largest array near this many entries, within limits.
 CHUNK_ENTRIES = 2**15

@@ -20,7 +20,7 @@ from jaxopt_course.engine.batching.schedule import (
     scheduled,
 )
 from jaxopt_course.engine.monitor import Monitor, count_piece, piece_size
-from jaxopt_course.engine.tracing.jaxprs import Program
+from jaxopt_course.tracing.jaxprs import Program
 
 
 def watched_schedule(alone: Program, without_bar: Program, monitor: Monitor) -> Schedule:

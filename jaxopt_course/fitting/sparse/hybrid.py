@@ -34,14 +34,14 @@ class Hybrid(LevenbergMarquardt):
 
     initial_damping: float = 1e-4
 
-    def unstarted(self, objective: Any, blank: Point, watch: Any, cause: Array) -> State:
-        state = super().unstarted(objective, blank, watch, cause)
+    def unstarted(self, problem: Any, blank: Point, watch: Any, cause: Array) -> State:
+        state = super().unstarted(problem, blank, watch, cause)
         return state._replace(memory=(state.memory, jnp.ones_like(blank.value)))
 
-    def step(self, objective: Any, state: State, trial: Point) -> State:
+    def step(self, problem: Any, state: State, trial: Point) -> State:
         old, (damping, share) = state.point, state.memory
         is_damped, move = share == 0, trial.x - old.x
-        accepted, adapted = self.adapt(objective, old, trial, damping)
+        accepted, adapted = self.adapt(problem, old, trial, damping)
         falls = old.is_blank | (decrease(old, trial) > -ACCEPTABLE * dot(old.gradient, move))
         accepted = jnp.where(is_damped, accepted, falls)
         point = select(accepted, trial, old)
@@ -49,11 +49,9 @@ class Hybrid(LevenbergMarquardt):
 
         is_wild = ~(norm(move) <= share * norm(old.x)) | (share < SHORTEST)
         share = jnp.where(accepted, jnp.minimum(GROW * share, 1), SHRINK * share * ~is_wild)
-        damped = jnp.hypot(
-            jnp.sqrt(damping.strength) * damping.scale, objective.leash(point, LEASH)
-        )
-        plain = objective.least_damping * point.model.lengths
-        step = objective.damped_step(point, jnp.where(share == 0, damped, plain))
+        damped = jnp.hypot(jnp.sqrt(damping.strength) * damping.scale, problem.leash(point, LEASH))
+        plain = problem.least_damping * point.model.lengths
+        step = problem.damped_step(point, jnp.where(share == 0, damped, plain))
         return State(
             point, point.x + jnp.where(share == 0, 1, share) * step, accepted, (damping, share)
         )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend import core
 
-from jaxopt_course.engine.tracing.flatten import Layout
+from jaxopt_course.tracing.flatten import Layout
 
 # These are linear in all their inexact operands together. An index never is.
 _LINEAR = frozenset(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxopt_course.engine.host import call_host
+from jaxopt_course.core.host import call_host
 from jaxopt_course.linalg.sparse.colouring import Colouring
 
 # A diagonal pivot, which keeps the factor sparse, is taken if it is this share of the largest.

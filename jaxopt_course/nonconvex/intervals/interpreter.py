@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from jaxopt_course.engine.tracing.jaxprs import Program, constants_of
 from jaxopt_course.nonconvex.intervals import rules
 from jaxopt_course.nonconvex.intervals.arithmetic import Interval
 from jaxopt_course.nonconvex.intervals.undefined import with_nan
+from jaxopt_course.tracing.jaxprs import Program, constants_of
 
 # An interval, and where the value may be NaN instead. Or an array that does not depend on x.
 Value = tuple[Any, Array | None]

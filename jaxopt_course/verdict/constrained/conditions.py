@@ -14,10 +14,10 @@ from jax import Array
 from jaxopt_course.constrained.interior_point import FIRST_MU
 from jaxopt_course.core.method import State, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT
 from jaxopt_course.core.trees import select
-from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.magnitudes import working_size
 from jaxopt_course.linalg.products import combine
 from jaxopt_course.verdict.constrained.interior import (
@@ -43,12 +43,12 @@ MOST_REJECTIONS, MOST_SHORT_STEPS, SHORT = 50, 15, 1e-4
 class KKTConditions(ActiveSetDerivatives):
     """It needs the memory of `InteriorPoint`."""
 
-    def init(self, objective: Any, x0: Array) -> Watch:
+    def init(self, problem: Any, x0: Array) -> Watch:
         unknown, zero = jnp.full((), jnp.inf, x0.dtype), jnp.int32(0)
         return Watch(
             mu=jnp.full_like(unknown, FIRST_MU),
-            target=jnp.full_like(unknown, max(FIRST_TARGET, HALF_DIGITS(objective.eps))),
-            rows=jnp.ones(objective.is_equality.size, x0.dtype),
+            target=jnp.full_like(unknown, max(FIRST_TARGET, HALF_DIGITS(problem.eps))),
+            rows=jnp.ones(problem.is_equality.size, x0.dtype),
             is_close=jnp.bool(False),
             unit=jnp.ones_like(unknown),
             promise=unknown,
@@ -63,7 +63,7 @@ class KKTConditions(ActiveSetDerivatives):
         )
 
     def begin(
-        self, objective: Any, watch: Watch, state: State, tol: Array | None
+        self, problem: Any, watch: Watch, state: State, tol: Array | None
     ) -> tuple[Watch, Array]:
         point, is_first = state.point, watch.rescues == 0
         watch = watch._replace(
@@ -79,7 +79,7 @@ class KKTConditions(ActiveSetDerivatives):
 
     def observe(
         self,
-        objective: Any,
+        problem: Any,
         watch: Watch,
         before: Point,
         trial: Point,
@@ -89,14 +89,14 @@ class KKTConditions(ActiveSetDerivatives):
         point, memory, accepted = state.point, state.memory, jnp.asarray(state.accepted)
         size = working_size(point.x, watch.extent)
         is_short = (memory.size < SHORT) | (
-            largest_magnitude((point.x - before.x) / size) < TIGHT(objective.eps)
+            largest_magnitude((point.x - before.x) / size) < TIGHT(problem.eps)
         )
         watch = watch._replace(
             mu=memory.mu,
             promise=jnp.where(
                 memory.factor.shift == 0, watch.unit * jnp.abs(memory.step.slope), jnp.inf
             ),
-            is_close=self._is_close(objective, watch, state, size, tol),
+            is_close=self._is_close(problem, watch, state, size, tol),
             extent=jnp.maximum(watch.extent, jnp.abs(point.x)),
             rejected=jnp.where(accepted, 0, watch.rejected + 1),
             short=jnp.where(accepted, jnp.where(is_short, watch.short + 1, 0), watch.short),
@@ -106,26 +106,26 @@ class KKTConditions(ActiveSetDerivatives):
         falls = falls_forever(point, largest_magnitude(watch.start), watch.start_value)
         is_outgrown = jnp.any(_sizes(point) > OUTGROWN * watch.scaled_at)
         return watch, first_that_holds(
-            (falls & objective.is_feasible(point.model, size), Reason.FALLS_FOREVER),
+            (falls & problem.is_feasible(point.model, size), Reason.FALLS_FOREVER),
             (watch.is_close | is_stuck | is_outgrown, Reason.UNDER_REVIEW),
             otherwise=Reason.RUNNING,
         )
 
     def _is_close(
-        self, objective: Any, watch: Watch, state: State, size: Array, tol: Array | None
+        self, problem: Any, watch: Watch, state: State, size: Array, tol: Array | None
     ) -> Array:
         return state.memory.error <= watch.target
 
-    def certify(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
-        return _certify(watch, *polish(objective, point, working_size(point.x, watch.extent)), tol)
+    def certify(self, problem: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        return _certify(watch, *polish(problem, point, working_size(point.x, watch.extent)), tol)
 
-    def review(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def review(self, problem: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
         size = working_size(point.x, watch.extent)
-        found, is_confirmed, evaluations = polish(objective, point, size)
+        found, is_confirmed, evaluations = polish(problem, point, size)
         verdict = _certify(watch, found, is_confirmed, evaluations, tol)
         return rarely(
             verdict.reason < 0,
-            lambda: rescue(objective, watch, point, found, evaluations, tol),
+            lambda: rescue(problem, watch, point, found, evaluations, tol),
             verdict,
         )
 
@@ -135,32 +135,32 @@ class InteriorConditions(KKTConditions):
     """For the sparse algebra."""
 
     def _is_close(
-        self, objective: Any, watch: Watch, state: State, size: Array, tol: Array | None
+        self, problem: Any, watch: Watch, state: State, size: Array, tol: Array | None
     ) -> Array:
         point, memory = state.point, state.memory
         if tol is None:
             slope = point.gradient - combine(point.dual, point.model.jacobian)
             promise = watch.unit * jnp.abs(memory.step.slope)
-            holds = promise <= negligible_change(objective, point, size, watch.unit)
-            holds &= holds_inside(objective, point, slope, size, watch.unit)
+            holds = promise <= negligible_change(problem, point, size, watch.unit)
+            holds &= holds_inside(problem, point, slope, size, watch.unit)
         else:
             holds = point.optimality <= tol
         # A shift may only have answered the rounding of the factor.
         is_in_doubt = holds & (memory.factor.shift > 0)
         return rarely(is_in_doubt, lambda: memory.factor.safely().has_minimum, holds)
 
-    def certify(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
-        here = objective.with_multipliers(objective.evaluate(point.x), point.dual)
+    def certify(self, problem: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        here = problem.with_multipliers(problem.evaluate(point.x), point.dual)
         # This comes from the functions, so a wrong pattern cannot fake a solution.
         slope, size = (
-            objective.lagrangian(point.dual).gradient(point.x),
+            problem.lagrangian(point.dual).gradient(point.x),
             working_size(point.x, watch.extent),
         )
-        found = without_inactive(objective, here, slope, size, watch.unit)
-        holds = holds_inside(objective, here, slope, size, watch.unit)
+        found = without_inactive(problem, here, slope, size, watch.unit)
+        holds = holds_inside(problem, here, slope, size, watch.unit)
         if tol is not None:
             holds = (here.optimality <= tol) & jnp.all(
-                objective.is_frozen | (jnp.abs(slope) <= 2 * tol)
+                problem.is_frozen | (jnp.abs(slope) <= 2 * tol)
             )
             found = select(found.optimality <= tol, found, here)
         success = Reason.HALF_DIGITS if tol is None else Reason.TOLERANCE_MET
@@ -168,9 +168,9 @@ class InteriorConditions(KKTConditions):
         reason = first_that_holds((holds, success), otherwise=Reason.UNDER_REVIEW)
         return Verdict(found._replace(model=None), reason, jnp.int32(1), watch)
 
-    def review(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
-        verdict, usual = self.certify(objective, watch, point, tol), super().review
-        return rarely(verdict.reason < 0, lambda: usual(objective, watch, point, tol), verdict)
+    def review(self, problem: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        verdict, usual = self.certify(problem, watch, point, tol), super().review
+        return rarely(verdict.reason < 0, lambda: usual(problem, watch, point, tol), verdict)
 
 
 def _certify(

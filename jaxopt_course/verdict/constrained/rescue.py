@@ -13,10 +13,10 @@ from jax import Array, lax
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.method import Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
 from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.core.trees import select
-from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import typical_magnitudes, working_size
 from jaxopt_course.linalg.products import combine

@@ -28,17 +28,17 @@ def _parts(problem: Constrained, unknowns: Array) -> tuple[Array, Array, Array]:
 
 
 class ActiveSetDerivatives(Criterion):
-    def stationary_value(self, objective: Any, unknowns: Array) -> Array:
-        x, y, _ = _parts(objective, unknowns)
-        return objective.lagrangian(y).value(x)
+    def stationary_value(self, problem: Any, unknowns: Array) -> Array:
+        x, y, _ = _parts(problem, unknowns)
+        return problem.lagrangian(y).value(x)
 
-    def condition(self, objective: Any, unknowns: Array) -> Array:
-        x, y, is_active = _parts(objective, unknowns)
-        slope = objective.lagrangian(y).gradient(x)
-        return jnp.concatenate([slope, jnp.where(is_active, -objective.constraints(x), y)])
+    def condition(self, problem: Any, unknowns: Array) -> Array:
+        x, y, is_active = _parts(problem, unknowns)
+        slope = problem.lagrangian(y).gradient(x)
+        return jnp.concatenate([slope, jnp.where(is_active, -problem.constraints(x), y)])
 
-    def inverse_jacobian(self, objective: Any, unknowns: Array) -> Callable[[Array], Array]:
-        return _solver(objective, unknowns)
+    def inverse_jacobian(self, problem: Any, unknowns: Array) -> Callable[[Array], Array]:
+        return _solver(problem, unknowns)
 
 
 def _solver(problem: Constrained, unknowns: Array) -> Callable[[Array], Array]:

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.method import Verdict
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import LOOSE, NEARBY, ROUNDINGS, STABLE
 from jaxopt_course.core.trees import select
@@ -56,7 +56,7 @@ def is_negligible_step(point: Point, step: Array, model: Quadratic, extent: Arra
 
 
 def polish(
-    objective: Objective,
+    problem: Problem,
     watch: Watch,
     point: Point,
     model: Quadratic,
@@ -68,15 +68,15 @@ def polish(
     A method that does not descend (a fixed step, an optax optimiser) is to be seen as it is, so it
     gets only small corrections.
     """
-    eps, is_near = objective.eps, jnp.all(jnp.abs(model.step) <= NEARBY(model.eps) * model.typical)
+    eps, is_near = problem.eps, jnp.all(jnp.abs(model.step) <= NEARBY(model.eps) * model.typical)
     wants_step = jnp.any(model.step != 0) & (tol is None or point.optimality > tol)
     wants_step &= descends | is_near
-    aside = objective.project(point.x + model.displacement(point)) - point.x
+    aside = problem.project(point.x + model.displacement(point)) - point.x
 
     def advance(carry: tuple[Polished, Array, Array]) -> tuple[Polished, Array, Array]:
         now, is_check, _ = carry
         old = now.point
-        trial = objective.evaluate(objective.project(old.x + jnp.where(is_check, aside, now.step)))
+        trial = problem.evaluate(problem.project(old.x + jnp.where(is_check, aside, now.step)))
         step = -model.solve(trial.gradient)
         agrees = model.length(now.step - step - aside) <= STABLE * model.length(aside)
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import ABOVE_ROUNDING, HALF_DIGITS, LOOSE, NEARBY, TIGHT
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.cholesky import factor_hessian, least_shift
@@ -89,28 +89,28 @@ class Quadratic(ABC):
         return point.noise + jnp.where(is_slight, self.cancellation(point), self.in_terms(point))
 
 
-def quick_model(objective: Objective, point: Point, extent: Array) -> Quadratic:
+def quick_model(problem: Problem, point: Point, extent: Array) -> Quadratic:
     """All that the certificate needs, in the form that compiles soonest."""
-    program = objective.traced.program
+    program = problem.traced.program
     if program.length <= LONGEST_EXACT and not program.primitives & {"scan", "while", "cholesky"}:
-        derivatives = objective.gradient_and_hessian(point.x)
+        derivatives = problem.gradient_and_hessian(point.x)
     else:
-        derivatives = _by_differences(objective, point.x, working_size(point.x, extent))
-    return Dense(objective, point, extent, *derivatives, may_shift=False)
+        derivatives = _by_differences(problem, point.x, working_size(point.x, extent))
+    return Dense(problem, point, extent, *derivatives, may_shift=False)
 
 
-def exact_model(objective: Objective, point: Point, extent: Array, needs_step: Array) -> Quadratic:
-    if not objective.is_small:
-        return MatrixFree(objective.at_solution(point.x), point, extent, needs_step)
-    return Dense(objective, point, extent, *objective.gradient_and_hessian(point.x), may_shift=True)
+def exact_model(problem: Problem, point: Point, extent: Array, needs_step: Array) -> Quadratic:
+    if not problem.is_small:
+        return MatrixFree(problem.at_solution(point.x), point, extent, needs_step)
+    return Dense(problem, point, extent, *problem.gradient_and_hessian(point.x), may_shift=True)
 
 
-def _by_differences(objective: Objective, x: Array, size: Array) -> tuple[Array, Array]:
+def _by_differences(problem: Problem, x: Array, size: Array) -> tuple[Array, Array]:
     """The gradient, and central differences of it. They are one-sided at a bound."""
-    steps, n = diagonal_matrix(LOOSE(objective.eps) * size), x.size
+    steps, n = diagonal_matrix(LOOSE(problem.eps) * size), x.size
     moves = jnp.concatenate([steps, -steps, jnp.zeros_like(steps[:1])])
-    gradients = lax.map(lambda move: objective.gradient(objective.project(x + move)), moves)
-    widths = objective.project(x + diagonal(steps)) - objective.project(x - diagonal(steps))
+    gradients = lax.map(lambda move: problem.gradient(problem.project(x + move)), moves)
+    widths = problem.project(x + diagonal(steps)) - problem.project(x - diagonal(steps))
     rows = (gradients[:n] - gradients[n:-1]) / widths[:, None]
     return gradients[-1], (rows + rows.T) / 2
 
@@ -118,15 +118,15 @@ def _by_differences(objective: Objective, x: Array, size: Array) -> tuple[Array,
 class Dense(Quadratic):
     def __init__(
         self,
-        objective: Objective,
+        problem: Problem,
         point: Point,
         extent: Array,
         gradient: Array,
         hessian: Array,
         may_shift: bool,
     ) -> None:
-        self.eps, self.typical = objective.eps, typical_magnitudes(extent)
-        self.is_free, hessian = objective.is_free(point.x, gradient), finite_part(hessian)
+        self.eps, self.typical = problem.eps, typical_magnitudes(extent)
+        self.is_free, hessian = problem.is_free(point.x, gradient), finite_part(hessian)
         self.diagonal = jnp.abs(diagonal(hessian))
         alone = diagonal_matrix(positive_or(self.diagonal, 1))
         self.hessian = jnp.where(jnp.outer(self.is_free, self.is_free), hessian, alone)
@@ -185,7 +185,7 @@ class Dense(Quadratic):
 class MatrixFree(Quadratic):
     """Conjugate gradients on the scaled and slightly shifted Hessian. It has no certificate."""
 
-    def __init__(self, face: Objective, point: Point, extent: Array, needs_step: Array) -> None:
+    def __init__(self, face: Problem, point: Point, extent: Array, needs_step: Array) -> None:
         x, eps, product = point.x, face.eps, face.hessian_operator(point.x)
         self.eps, self.typical, self.is_definite = eps, typical_magnitudes(extent), jnp.bool(False)
         self.is_free = face.restrict(jnp.ones_like(x)) > 0
@@ -227,12 +227,12 @@ class MatrixFree(Quadratic):
         return self._weakest
 
 
-def preconditioner(objective: Objective, x: Array, scale: Array | int) -> Callable[[Array], Array]:
-    """The objective's preconditioner, or else the identity, for unknowns multiplied by `scale`."""
-    solve = objective.preconditioner(x)
+def preconditioner(problem: Problem, x: Array, scale: Array | int) -> Callable[[Array], Array]:
+    """The problem's preconditioner, or else the identity, for unknowns multiplied by `scale`."""
+    solve = problem.preconditioner(x)
     if solve is None:
         return lambda r: r
-    restrict = objective.restrict
+    restrict = problem.restrict
     return lambda r: restrict(solve(restrict(r) * scale)) * scale + (r - restrict(r))
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import (
     HALF_DIGITS,
     NEARBY,
@@ -167,7 +167,7 @@ def has_collapsed(site: Site) -> Array:
 
 
 def is_sloping_valley(
-    site: Site, is_settled: Array, walk: Line, values: dict[str, Array], objective: Objective
+    site: Site, is_settled: Array, walk: Line, values: dict[str, Array], problem: Problem
 ) -> Array:
     """The cost may slope along a direction whose curvature is below rounding.
 
@@ -178,10 +178,10 @@ def is_sloping_valley(
     """
     point, model, weakest, _ = site
     eps, size, cancellation = model.eps, jnp.abs(point.value), site.cancellation
-    rounding = 4 * eps * jnp.sqrt(size + 4 * cancellation / objective.size)
+    rounding = 4 * eps * jnp.sqrt(size + 4 * cancellation / problem.size)
     # A settled step rules a slope out, unless it is only the shift that made it short.
     slopes = (weakest.unexplained > rounding) & (weakest.is_singular | ~is_settled)
-    if not objective.has_residuals:  # A QR of the Jacobian sees much further than the Hessian.
+    if not problem.has_residuals:  # A QR of the Jacobian sees much further than the Hessian.
         # If the cost is a small remainder of terms that cancel, rounding swamps the slope too.
         slopes |= weakest.is_singular & ~is_settled & (cancellation > size)
     strides = jnp.sum(~jnp.isnan(values["ahead"]) | ~jnp.isnan(values["back"]))

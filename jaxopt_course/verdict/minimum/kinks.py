@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.method import Verdict
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
 from jaxopt_course.core.tolerances import HALF_DIGITS, ITERATED, NEARBY, WORKING
 from jaxopt_course.core.trees import select, with_row
-from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.hull import Hull
 from jaxopt_course.linalg.magnitudes import working_size
@@ -51,67 +51,63 @@ class Bundle(NamedTuple):
 class StationarityWithKinks(Stationarity):
     last_step = ITERATED
 
-    def certify(
-        self, objective: Objective, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict:
-        return _unless_falls_inward(objective, super().certify(objective, watch, point, tol))
+    def certify(self, problem: Problem, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        return _unless_falls_inward(problem, super().certify(problem, watch, point, tol))
 
-    def review(
-        self, objective: Objective, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict:
-        return _unless_falls_inward(objective, super().review(objective, watch, point, tol))
+    def review(self, problem: Problem, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        return _unless_falls_inward(problem, super().review(problem, watch, point, tol))
 
     def rescue(
         self,
-        objective: Objective,
+        problem: Problem,
         watch: Watch,
         point: Point,
         model: Quadratic,
         polished: Polished,
         tol: Array | None,
     ) -> Verdict:
-        smooth = super().rescue(objective, watch, point, model, polished, tol)
+        smooth = super().rescue(problem, watch, point, model, polished, tol)
         is_spent = (smooth.reason < 0) & (watch.rescues >= MOST_RESCUES)
         stalled = smooth._replace(point=point, reason=jnp.int32(Reason.NO_PROGRESS))
         smooth = select(is_spent, stalled, smooth)
         is_open = (smooth.reason >= 0) & (status_of(smooth.reason) != Status.UNBOUNDED)
         return rarely(
             is_open,
-            lambda: _at_kink(objective, smooth, model.weakest(point).direction, tol),
+            lambda: _at_kink(problem, smooth, model.weakest(point).direction, tol),
             smooth,
         )
 
 
-def _unless_falls_inward(objective: Objective, verdict: Verdict) -> Verdict:
+def _unless_falls_inward(problem: Problem, verdict: Verdict) -> Verdict:
     """At a kink on a bound, the gradient may be that of the side outside the box, or a mean.
 
     So the unknowns that the gradient just inside would move off their bounds are moved.
     """
-    if not objective.bounded:
+    if not problem.bounded:
         return verdict
-    point, box = verdict.point, objective.box
-    margin = FARTHEST * HALF_DIGITS(objective.eps) * working_size(point.x, verdict.watch.extent)
+    point, box = verdict.point, problem.box
+    margin = FARTHEST * HALF_DIGITS(problem.eps) * working_size(point.x, verdict.watch.extent)
     is_on_bound = (point.x == box.lower) | (point.x == box.upper)
     step = jnp.where(is_on_bound, box.inside(point.x, margin) - point.x, 0)
-    x = point.x + jnp.where(objective.gradient(point.x + step) * step < 0, step, 0)
-    falls = jnp.any(x != point.x) & (objective.value(x) < point.value - 4 * point.noise)
+    x = point.x + jnp.where(problem.gradient(point.x + step) * step < 0, step, 0)
+    falls = jnp.any(x != point.x) & (problem.value(x) < point.value - 4 * point.noise)
     falls &= status_of(verdict.reason) == Status.CONVERGED
     moved = verdict._replace(point=point._replace(x=x), reason=jnp.int32(Reason.RUNNING))
     return select(falls, moved, verdict)._replace(evaluations=verdict.evaluations + 2)
 
 
-def _at_kink(objective: Objective, smooth: Verdict, weakest: Array, tol: Array | None) -> Verdict:
+def _at_kink(problem: Problem, smooth: Verdict, weakest: Array, tol: Array | None) -> Verdict:
     """It overrules the verdict for a smooth cost only if there is a kink here, or a way down."""
-    point, eps = smooth.point, objective.eps
+    point, eps = smooth.point, problem.eps
     size, radius = working_size(point.x, smooth.watch.extent), NEAREST * HALF_DIGITS(eps)
     unit = positive_or(norm(size * point.gradient), 1)
-    budget = SAMPLES_PER_UNKNOWN * (objective.size + 2)
+    budget = SAMPLES_PER_UNKNOWN * (problem.size + 2)
 
     def sample(direction: Array, distance: Array | float) -> tuple[Array, Array, Array]:
         """Beyond a bound, the gradient is that of a wall."""
         wanted = point.x + distance * size * direction / positive_or(norm(direction), 1)
-        x = objective.project(wanted)
-        value, gradient = objective.value_and_gradient(x)
+        x = problem.project(wanted)
+        value, gradient = problem.value_and_gradient(x)
         return x, value, jnp.where(x == wanted, size * gradient / unit, jnp.sign(wanted - x))
 
     def extend(bundle: Bundle) -> Bundle:
@@ -143,7 +139,7 @@ def _at_kink(objective: Objective, smooth: Verdict, weakest: Array, tol: Array |
         return is_open & (bundle.samples < budget)
 
     here = size * point.gradient / unit
-    is_inside = (objective.box.lower < point.x) & (point.x < objective.box.upper)
+    is_inside = (problem.box.lower < point.x) & (point.x < problem.box.upper)
     across = jnp.where(jnp.any(here != 0), -here, is_inside * generic_vector(here))
     distances = 8 * radius * jnp.array([1, FURTHER], size.dtype)
     near, far = lax.map(lambda d: norm(is_inside * (sample(across, d)[2] - here)), distances)

@@ -14,9 +14,9 @@ from jax import Array
 
 from jaxopt_course.core.method import State, Verdict
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import NEARBY, SETTLED
-from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.conjugate_gradients import conjugate_gradients
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import relative_size
@@ -36,14 +36,14 @@ PRODUCTS = 4
 class SettledCost(Stationarity):
     def observe(
         self,
-        objective: Any,
+        problem: Any,
         watch: Watch,
         before: Point,
         trial: Point,
         state: State,
         tol: Array | None,
     ) -> tuple[Watch, Array]:
-        watch, reason = super().observe(objective, watch, before, trial, state, tol)
+        watch, reason = super().observe(problem, watch, before, trial, state, tol)
         if tol is not None or not self.descends:
             return watch, reason
         point, gain = state.point, before.value - state.point.value
@@ -52,12 +52,12 @@ class SettledCost(Stationarity):
         stops = (reason == Reason.RUNNING) & state.accepted & is_spent
         return watch, first_that_holds((stops, Reason.UNDER_REVIEW), otherwise=reason)
 
-    def certify(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
-        here = objective.linearize(point.x)
-        damping = objective.leash(here, SLIGHT)
-        promise = objective.predicted_decrease(here, objective.damped_step(here, damping))
+    def certify(self, problem: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        here = problem.linearize(point.x)
+        damping = problem.leash(here, SLIGHT)
+        promise = problem.predicted_decrease(here, problem.damped_step(here, damping))
         is_settled = jnp.abs(promise) <= SLIGHT * here.value + here.noise
-        is_sound = self.descends & ~_may_fall(objective, here, damping)
+        is_sound = self.descends & ~_may_fall(problem, here, damping)
         is_lower = here.value < jnp.minimum(watch.lowest_value, watch.start_value) - here.noise
         reason = first_that_holds(
             (tol is not None and is_sound & (point.optimality <= tol), Reason.TOLERANCE_MET),
@@ -70,24 +70,24 @@ class SettledCost(Stationarity):
         lowest = jnp.where(reason == Reason.RUNNING, here.value, watch.lowest_value)
         return Verdict(point, reason, jnp.int32(1), watch._replace(lowest_value=lowest))
 
-    def review(self, objective: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
-        verdict, usual = self.certify(objective, watch, point, tol), super().review
+    def review(self, problem: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        verdict, usual = self.certify(problem, watch, point, tol), super().review
         is_open = verdict.reason == Reason.UNDER_REVIEW
-        return rarely(is_open, lambda: usual(objective, watch, point, tol), verdict)
+        return rarely(is_open, lambda: usual(problem, watch, point, tol), verdict)
 
 
-def _may_fall(objective: Any, point: Point, damping: Array) -> Array:
+def _may_fall(problem: Any, point: Point, damping: Array) -> Array:
     """Whether the damped Hessian is not definite, or the model misses an unknown."""
-    face, lengths = objective.at_solution(point.x), point.model.lengths
-    damping = jnp.hypot(damping, NEARBY(objective.eps) * lengths)
+    face, lengths = problem.at_solution(point.x), point.model.lengths
+    damping = jnp.hypot(damping, NEARBY(problem.eps) * lengths)
     hessian, solve = (
         face.hessian_operator(point.x),
-        objective.jacobian.normal.solver(*point.model, damping),
+        problem.jacobian.normal.solver(*point.model, damping),
     )
     probe = conjugate_gradients(
         lambda v: finite_part(hessian(v)) + damping**2 * v,
         face.restrict(generic_vector(point.x) * lengths),
-        NEARBY(objective.eps),
+        NEARBY(problem.eps),
         PRODUCTS,
         precondition=lambda r: face.restrict(solve(face.restrict(r))),
     )

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.trees import select
 
 MOST_SAMPLES = 24
@@ -37,7 +37,7 @@ class Samples(NamedTuple):
     line: Array  # Its place among the lines.
 
 
-def sample(objective: Objective, point: Point, lines: Mapping[str, Line]) -> Samples:
+def sample(problem: Problem, point: Point, lines: Mapping[str, Line]) -> Samples:
     """A line that comes nearer with each sample also ends when it makes progress."""
     dtype, index = point.x.dtype, jnp.arange(len(lines))
     # A chain of selections compiles as one operation, where stacking would take one for each.
@@ -54,7 +54,7 @@ def sample(objective: Objective, point: Point, lines: Mapping[str, Line]) -> Sam
         direction = lax.select_n(row, *(line.direction for line in lines.values()))
         line = Line(direction, *table[row])
         move = line.distance(k) * direction
-        value = objective.value(objective.project(point.x + move))
+        value = problem.value(problem.project(point.x + move))
         value = jnp.where(jnp.isnan(value), jnp.inf, value)
         gain = jnp.where(jnp.isfinite(value), line.level - value, -jnp.inf)
         ends = ((gain > 0) & (line.ratio < 1)) | (value > lowest + line.stops_at_rise)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.method import Verdict
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY
 from jaxopt_course.core.trees import select
@@ -31,7 +31,7 @@ NOISE_SPACING = 2e-6
 
 
 def rescue(
-    objective: Objective,
+    problem: Problem,
     watch: Watch,
     point: Point,
     model: Quadratic,
@@ -52,9 +52,9 @@ def rescue(
     lines = {
         "zero": _toward_zero(site, descends & needs_step),
         "newton": _newton(site, descends & needs_step & ~is_settled),
-        **_surroundings(objective, site, ~is_converging, needs_step & ~is_settled),
+        **_surroundings(problem, site, ~is_converging, needs_step & ~is_settled),
     }
-    values, evaluations, gain, move, best_line = sample(objective, point, lines)
+    values, evaluations, gain, move, best_line = sample(problem, point, lines)
     noise = test.measured_noise(values["noise"])
     is_stationary = ~test.is_pole(site) & (is_settled | test.is_lost_in_noise(site, noise))
     arrived = is_stationary if tol is None else meets_tol
@@ -63,11 +63,11 @@ def rescue(
     escapes = is_lower & (best_line > list(lines).index("newton"))
     has_no_effect = test.has_lost_its_effect(site, values["outward"], values["inward"])
     is_plateau = test.is_plateau(site, values["ahead"], values["back"])
-    slopes = test.is_sloping_valley(site, is_settled, lines["ahead"], values, objective)
+    slopes = test.is_sloping_valley(site, is_settled, lines["ahead"], values, problem)
     slopes |= test.is_lost_in_rounding(site._replace(point=reached), values["origin"][0])
     # Damping hides a valley whose curvature is far below it, so a fit gets one try without.
     is_singular = site.weakest.is_singular & ~escapes & (reached.optimality > 0)
-    undamps = objective.has_residuals & is_singular & ~watch.was_singular
+    undamps = problem.has_residuals & is_singular & ~watch.was_singular
 
     reason = first_that_holds(
         (undamps & jnp.logical_not(meets_tol), Reason.RUNNING_UNDAMPED),
@@ -88,7 +88,7 @@ def rescue(
     )
     if descends:  # The restart evaluates the rest of this point.
         reached = reached._replace(
-            x=jnp.where(is_lower, objective.project(point.x + move), reached.x)
+            x=jnp.where(is_lower, problem.project(point.x + move), reached.x)
         )
     watch = watch._replace(
         rescues=watch.rescues + 1,
@@ -117,7 +117,7 @@ def _newton(site: Site, wanted: Array) -> Line:
 
 
 def _surroundings(
-    objective: Objective, site: Site, wanted: Array, is_in_doubt: Array
+    problem: Problem, site: Site, wanted: Array, is_in_doubt: Array
 ) -> dict[str, Line]:
     """The lines that show what kind of point it is, once Newton's method can do no more."""
     (x, *_), model, weakest, watch = site

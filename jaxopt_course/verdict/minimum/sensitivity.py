@@ -12,8 +12,8 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import ABOVE_ROUNDING, ITERATED, LOOSE, STABLE
 from jaxopt_course.linalg.cholesky import factor_hessian
 from jaxopt_course.linalg.conjugate_gradients import conjugate_gradients
@@ -29,16 +29,16 @@ MOST_STEPS = 20_000
 Operator = Callable[[Array], Array]
 
 
-def inverse_hessian(objective: Objective, x: Array) -> Operator:
-    """The map from b to H⁻¹b, differentiable in b, x and the objective's data."""
-    frozen, at = objective.frozen(), lax.stop_gradient(x)
+def inverse_hessian(problem: Problem, x: Array) -> Operator:
+    """The map from b to H⁻¹b, differentiable in b, x and the problem's data."""
+    frozen, at = problem.frozen(), lax.stop_gradient(x)
     gradient = frozen.gradient(at)
-    if objective.is_small:
-        hessian = objective.hessian(x)
-        solve, probe, sound = _direct(lax.stop_gradient(hessian), gradient, at, objective.eps)
+    if problem.is_small:
+        hessian = problem.hessian(x)
+        solve, probe, sound = _direct(lax.stop_gradient(hessian), gradient, at, problem.eps)
         apply: Operator = partial(dot, hessian)
     else:
-        apply = objective.hessian_operator(x)
+        apply = problem.hessian_operator(x)
         solve, probe, sound = _iterative(frozen, at)
 
     weak = solve(probe)
@@ -51,21 +51,21 @@ def inverse_hessian(objective: Objective, x: Array) -> Operator:
     return lambda b: lax.custom_linear_solve(apply, b, checked, symmetric=True)
 
 
-def has_no_kink(objective: Objective, point: Point) -> Array:
+def has_no_kink(problem: Problem, point: Point) -> Array:
     """For a minimum found from values alone, to within `point.optimality`.
 
     Across a kink the slope changes as much over a short distance as over four times that.
     """
-    reach = jnp.maximum(LOOSE(objective.eps) * jnp.abs(point.x), 2 * point.optimality)
-    step = objective.restrict(generic_vector(point.x) * reach)
+    reach = jnp.maximum(LOOSE(problem.eps) * jnp.abs(point.x), 2 * point.optimality)
+    step = problem.restrict(generic_vector(point.x) * reach)
 
     def slope(multiple: Array) -> Array:
-        return dot(objective.gradient(objective.project(point.x + multiple * step)), step)
+        return dot(problem.gradient(problem.project(point.x + multiple * step)), step)
 
     slopes = lax.map(slope, jnp.array([-4, -1, 1, 4], step.dtype))
     near, far = slopes[2] - slopes[1], slopes[3] - slopes[0]
-    is_inside = jnp.all(objective.project(point.x + 4 * step) == point.x + 4 * step)
-    is_inside &= jnp.all(objective.project(point.x - 4 * step) == point.x - 4 * step)
+    is_inside = jnp.all(problem.project(point.x + 4 * step) == point.x + 4 * step)
+    is_inside &= jnp.all(problem.project(point.x - 4 * step) == point.x - 4 * step)
     return ~(is_inside & (near > 0) & (near > far / 2))
 
 
@@ -83,13 +83,13 @@ def _direct(
     return factor.solve, probe, sound
 
 
-def _iterative(objective: Objective, x: Array) -> tuple[Operator, Array, Operator]:
-    apply, precondition = objective.hessian_operator(x), preconditioner(objective, x, 1)
+def _iterative(problem: Problem, x: Array) -> tuple[Operator, Array, Operator]:
+    apply, precondition = problem.hessian_operator(x), preconditioner(problem, x, 1)
     steps = min(STEPS_PER_UNKNOWN * x.size, MOST_STEPS)
     probe = generic_vector(x)
 
     def solve(b: Array) -> Array:
-        solution = conjugate_gradients(apply, b, ITERATED(objective.eps), steps, None, precondition)
+        solution = conjugate_gradients(apply, b, ITERATED(problem.eps), steps, None, precondition)
         return jnp.where(solution.converged, solution.x, jnp.nan)
 
     def sound(weak: Array) -> Array:

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.method import Criterion, State, Verdict
-from jaxopt_course.core.objective import Objective
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED, PowerOfEps
-from jaxopt_course.engine.batching.rarely import rarely
 from jaxopt_course.linalg.magnitudes import relative_size
 from jaxopt_course.verdict.minimum.certificate import Polished, certify, polish
 from jaxopt_course.verdict.minimum.curvature import Quadratic, exact_model, quick_model
@@ -43,18 +43,18 @@ class Stationarity(Criterion):
     # With half the digits right, one Newton step supplies the rest.
     last_step: ClassVar[PowerOfEps] = HALF_DIGITS
 
-    def init(self, objective: Objective, x0: Array) -> Watch:
-        return Watch.at(x0, objective.has_residuals)
+    def init(self, problem: Problem, x0: Array) -> Watch:
+        return Watch.at(x0, problem.has_residuals)
 
     def begin(
-        self, objective: Objective, watch: Watch, state: State, tol: Array | None
+        self, problem: Problem, watch: Watch, state: State, tol: Array | None
     ) -> tuple[Watch, Array]:
         point, is_restart = state.point, watch.start_value != jnp.inf
         is_defined = jnp.isfinite(point.value) & jnp.all(jnp.isfinite(point.x))
         watch = watch._replace(
             start_value=jnp.where(is_restart, watch.start_value, point.value),
             extent=jnp.maximum(watch.extent, jnp.abs(point.x)),
-            model_is_level=objective.model_is_level(point),
+            model_is_level=problem.model_is_level(point),
             record=point.optimality,
             idle=jnp.int32(0),
             rejected=jnp.int32(0),
@@ -70,14 +70,14 @@ class Stationarity(Criterion):
 
     def observe(
         self,
-        objective: Objective,
+        problem: Problem,
         watch: Watch,
         before: Point,
         trial: Point,
         state: State,
         tol: Array | None,
     ) -> tuple[Watch, Array]:
-        point, accepted, eps = state.point, jnp.asarray(state.accepted), objective.eps
+        point, accepted, eps = state.point, jnp.asarray(state.accepted), problem.eps
         # While the cost keeps halving, a component that tends to zero is followed much further.
         has_halved = 2 * jnp.abs(point.value) < jnp.abs(before.value)
         floor = jnp.where(has_halved | ~accepted, eps * watch.extent, watch.extent)
@@ -89,7 +89,7 @@ class Stationarity(Criterion):
             has_climbed, is_still = jnp.bool(False), next_step <= SETTLED * eps
             if tol is None:
                 is_still |= accepted & is_level & (next_step <= self.last_step(eps))
-            if objective.has_residuals and objective.is_small:
+            if problem.has_residuals and problem.is_small:
                 last_step = relative_size(point.x - before.x, point.x, floor)
                 is_still |= accepted & _is_within_reach(next_step, last_step)
         else:  # A momentum that turns round also makes a short step, but not a tiny gradient.
@@ -102,7 +102,7 @@ class Stationarity(Criterion):
         watch = watch._replace(
             extent=jnp.maximum(watch.extent, jnp.where(has_climbed, 0, jnp.abs(point.x))),
             obstacle=_obstacle(trial, jnp.where(is_clear, 0, watch.obstacle)),
-            model_is_level=objective.model_is_level(point),
+            model_is_level=problem.model_is_level(point),
             record=jnp.minimum(point.optimality, jnp.where(is_level, watch.record, jnp.inf)),
             idle=jnp.where(accepted, jnp.where(is_idle, watch.idle + 1, 0), watch.idle),
             rejected=jnp.where(accepted, 0, watch.rejected + 1),
@@ -117,34 +117,30 @@ class Stationarity(Criterion):
             otherwise=Reason.RUNNING,
         )
 
-    def certify(
-        self, objective: Objective, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict:
-        if not objective.is_small:
+    def certify(self, problem: Problem, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        if not problem.is_small:
             return Verdict(point, jnp.int32(Reason.UNDER_REVIEW), jnp.int32(0), watch)
-        model = quick_model(objective, point, watch.extent)
-        polished = polish(objective, watch, point, model, tol, self.descends)
+        model = quick_model(problem, point, watch.extent)
+        polished = polish(problem, watch, point, model, tol, self.descends)
         return certify(watch, point, model, polished, tol)
 
-    def review(
-        self, objective: Objective, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict:
-        model = exact_model(objective, point, watch.extent, ~meets(point, tol))
-        polished = polish(objective, watch, point, model, tol, self.descends)
+    def review(self, problem: Problem, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+        model = exact_model(problem, point, watch.extent, ~meets(point, tol))
+        polished = polish(problem, watch, point, model, tol, self.descends)
         verdict = certify(watch, point, model, polished, tol)
-        rare = partial(self.rescue, objective, watch, point, model, polished, tol)
+        rare = partial(self.rescue, problem, watch, point, model, polished, tol)
         return rarely(verdict.reason < 0, rare, verdict)
 
     def rescue(
         self,
-        objective: Objective,
+        problem: Problem,
         watch: Watch,
         point: Point,
         model: Quadratic,
         polished: Polished,
         tol: Array | None,
     ) -> Verdict:
-        return rescue(objective, watch, point, model, polished, tol, self.descends)
+        return rescue(problem, watch, point, model, polished, tol, self.descends)
 
     def reviews_when_spent(self, tol: Array | None) -> bool:
         """A method that can climb may reach the rounding floor and bounce off it for ever."""
@@ -155,8 +151,8 @@ class Stationarity(Criterion):
             "_culprits": jnp.where(point.is_finite, watch.culprits, ~jnp.isfinite(point.gradient))
         }
 
-    def inverse_jacobian(self, objective: Objective, x: Array) -> Callable[[Array], Array]:
-        return inverse_hessian(objective, x)
+    def inverse_jacobian(self, problem: Problem, x: Array) -> Callable[[Array], Array]:
+        return inverse_hessian(problem, x)
 
 
 def meets(point: Point, tol: Array | None) -> Array:

@@ -20,9 +20,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jaxopt_course.engine.tracing import masks
-from jaxopt_course.engine.tracing.control_flow import bodies, carried, rebuilt
-from jaxopt_course.engine.tracing.jaxprs import (
+from jaxopt_course.tracing import masks
+from jaxopt_course.tracing.control_flow import bodies, carried, rebuilt
+from jaxopt_course.tracing.jaxprs import (
     Program,
     alone,
     constants_of,
@@ -30,8 +30,8 @@ from jaxopt_course.engine.tracing.jaxprs import (
     is_inexact,
     names,
 )
-from jaxopt_course.engine.tracing.masks import Mask, both, either, negated, spread
-from jaxopt_course.engine.tracing.products import with_nan_cotangent
+from jaxopt_course.tracing.masks import Mask, both, either, negated, spread
+from jaxopt_course.tracing.products import with_nan_cotangent
 
 # For each operation that can have an infinite slope, the test of its operands for that.
 _POLES: dict[str, Callable[..., Array]] = {

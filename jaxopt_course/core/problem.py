@@ -3,20 +3,21 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.bounds import Box
+from jaxopt_course.core.modes import RESTRICTIVE, Modes
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.tolerances import ROUNDINGS
-from jaxopt_course.engine.tracing.flatten import Layout, PyTree, require_numbers
-from jaxopt_course.engine.tracing.jaxprs import Program
-from jaxopt_course.engine.tracing.modes import RESTRICTIVE, Modes
-from jaxopt_course.engine.tracing.signature import CUSTOM
-from jaxopt_course.engine.tracing.traced import Traced
+from jaxopt_course.tracing.flatten import Layout, PyTree, require_numbers
+from jaxopt_course.tracing.jaxprs import Program
+from jaxopt_course.tracing.signature import CUSTOM
+from jaxopt_course.tracing.traced import Traced
 
 # A verdict forms the Hessian for up to this many unknowns, if no array on the way has more entries
 # than the second limit. Otherwise only products with it are used.
@@ -25,9 +26,11 @@ LARGEST_INTERMEDIATE = 2**26
 # A cost with a larger array than this is quicker to differentiate one direction at a time.
 LARGEST_BATCHED = 2**18
 
+_known_modes: WeakKeyDictionary[Traced, dict[str, Modes]] = WeakKeyDictionary()
+
 
 @dataclass(frozen=True, eq=False)
-class Objective:
+class Problem:
     """A scalar cost with its arguments and closed-over values filled in."""
 
     traced: Traced
@@ -242,10 +245,11 @@ class Objective:
     def _modes(self, name: str) -> Modes:
         if not self.traced.program.primitives & RESTRICTIVE:
             return Modes()
-        if name not in self.traced.modes:
-            self.traced.modes[name] = Modes.of(
+        known = _known_modes.setdefault(self.traced, {})
+        if name not in known:
+            known[name] = Modes.of(
                 lambda x, data: getattr(replace(self, data=data, held=None), name)(x),
                 jax.ShapeDtypeStruct((self.size,), self.layout.dtype),
                 self.data,
             )
-        return self.traced.modes[name]
+        return known[name]

@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.engine.tracing.substitution import Rules, Spelling, grouped
+from jaxopt_course.tracing.substitution import Rules, Spelling, grouped
 
 
 def _of_two(wins: Callable[[Array, Array], Array], a: Any, b: Any) -> Spelling:

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.engine.tracing.jaxprs import is_inexact, names
+from jaxopt_course.tracing.jaxprs import is_inexact, names
 
 Mask = Array | bool
 

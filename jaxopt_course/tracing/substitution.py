@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jaxopt_course.engine.tracing.jaxprs import Program, as_equation
-from jaxopt_course.engine.tracing.meshes import is_split
+from jaxopt_course.tracing.jaxprs import Program, as_equation
+from jaxopt_course.tracing.meshes import is_split
 
 DTYPES = frozenset(map(np.dtype, ["bool", "int32", "int64", "uint32", "float32", "float64"]))
 

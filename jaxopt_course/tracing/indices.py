@@ -4,7 +4,7 @@ from typing import Any
 
 from jax.extend import core
 
-from jaxopt_course.engine.tracing.jaxprs import equations
+from jaxopt_course.tracing.jaxprs import equations
 
 
 def require_indices_in_range(jaxpr: Any) -> None:

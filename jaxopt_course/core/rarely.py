@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxopt_course.engine.tracing.jaxprs import Program
+from jaxopt_course.tracing.jaxprs import Program
 
 T = TypeVar("T")
 

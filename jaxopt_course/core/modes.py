@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxopt_course.core.tolerances import LOOSE
-from jaxopt_course.engine.tracing.jaxprs import Program
+from jaxopt_course.tracing.jaxprs import Program
 
 # A program without these primitives has both modes, and is spared the trial traces.
 RESTRICTIVE = frozenset(

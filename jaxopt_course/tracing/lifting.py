@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxopt_course.engine.tracing.control_flow import bodies, rebuilt
-from jaxopt_course.engine.tracing.jaxprs import as_equation, with_parts
+from jaxopt_course.tracing.control_flow import bodies, rebuilt
+from jaxopt_course.tracing.jaxprs import as_equation, with_parts
 
 
 class Lifted(NamedTuple):

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxopt_course.engine.tracing.choices import CHOICES
-from jaxopt_course.engine.tracing.jaxprs import Program
-from jaxopt_course.engine.tracing.products import annihilating_product
-from jaxopt_course.engine.tracing.singularities import with_doubts
-from jaxopt_course.engine.tracing.substitution import Rules, Spelling, grouped, substituted
+from jaxopt_course.tracing.choices import CHOICES
+from jaxopt_course.tracing.jaxprs import Program
+from jaxopt_course.tracing.products import annihilating_product
+from jaxopt_course.tracing.singularities import with_doubts
+from jaxopt_course.tracing.substitution import Rules, Spelling, grouped, substituted
 
 Leaves = dict[int, Array]  # By their places among all the leaves of the arguments.
 Jvp = Callable[[Callable[[Leaves], Any], Leaves, Leaves], tuple[Any, Any]]

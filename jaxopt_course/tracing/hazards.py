@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.extend import core
 
-from jaxopt_course.engine.tracing.jaxprs import equations, is_inexact, names
+from jaxopt_course.tracing.jaxprs import equations, is_inexact, names
 
 _MOVES = names("reshape squeeze broadcast_in_dim transpose slice convert_element_type real copy")
 _KINKS = {

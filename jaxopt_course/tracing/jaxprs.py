@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxopt_course.engine.tracing.meshes import require_unvarying
+from jaxopt_course.tracing.meshes import require_unvarying
 
 # A constant up to this size stays in the program, where XLA can fold it (index arrays, say).
 # Larger ones become arguments, since XLA compiles them slowly.

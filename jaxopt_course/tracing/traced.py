@@ -16,18 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_course.engine.tracing.equality import Identity, by_value
-from jaxopt_course.engine.tracing.flatten import Layout
-from jaxopt_course.engine.tracing.hazards import Marks, marks_of_outputs, merged
-from jaxopt_course.engine.tracing.indices import require_indices_in_range
-from jaxopt_course.engine.tracing.jaxprs import Program, own_copy
-from jaxopt_course.engine.tracing.lifting import Lifted, lift
-from jaxopt_course.engine.tracing.meshes import require_unvarying
-from jaxopt_course.engine.tracing.modes import Modes
-from jaxopt_course.engine.tracing.precision import full_precision
-from jaxopt_course.engine.tracing.recent import Recent
-from jaxopt_course.engine.tracing.signature import signature
-from jaxopt_course.engine.tracing.zeros import with_careful_derivatives
+from jaxopt_course.tracing.equality import Identity, by_value
+from jaxopt_course.tracing.flatten import Layout
+from jaxopt_course.tracing.hazards import Marks, marks_of_outputs, merged
+from jaxopt_course.tracing.indices import require_indices_in_range
+from jaxopt_course.tracing.jaxprs import Program, own_copy
+from jaxopt_course.tracing.lifting import Lifted, lift
+from jaxopt_course.tracing.meshes import require_unvarying
+from jaxopt_course.tracing.precision import full_precision
+from jaxopt_course.tracing.recent import Recent
+from jaxopt_course.tracing.signature import signature
+from jaxopt_course.tracing.zeros import with_careful_derivatives
 
 MOST_STRUCTURES = 64
 
@@ -64,7 +63,6 @@ class Traced:
     types: list[Any]  # Of its data. Any further data, such as bounds, is not the function's.
     captured_count: int
     is_careful: bool = True  # Whether its derivatives are mended where they need it.
-    modes: dict[str, Modes] = field(default_factory=dict)
     checks: set[str] = field(default_factory=set)  # Slow ones that it has passed.
 
     def __call__(self, x: Array, data: list[Any]) -> Any:

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxopt_course.engine.tracing.control_flow import bodies
-from jaxopt_course.engine.tracing.equality import Hashed, by_value
-from jaxopt_course.engine.tracing.jaxprs import alone, constants_of, is_inexact
+from jaxopt_course.tracing.control_flow import bodies
+from jaxopt_course.tracing.equality import Hashed, by_value
+from jaxopt_course.tracing.jaxprs import alone, constants_of, is_inexact
 
 # Their derivative rules are Python functions that JAX has not yet run. So those are traced too.
 CUSTOM = frozenset({"custom_jvp_call", "custom_vjp_call"})
