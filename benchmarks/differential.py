@@ -15,7 +15,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from operator import itemgetter
 from pathlib import Path
@@ -54,9 +54,6 @@ class NoVerdict(Criterion):
 
 @dataclass(frozen=True)
 class FixedSteps(jc.Method):
-    def criterion(self, usual: Criterion) -> Criterion:
-        return NoVerdict()
-
     def init(self, problem: Any, start: Any) -> jc.State:
         return jc.State(start, start.x - RATE * start.gradient)
 
@@ -65,7 +62,8 @@ class FixedSteps(jc.Method):
 
 
 def by_fixed_steps(cost: RandomCost, x0: Array) -> Any:
-    found = jc.minimize(cost, x0, method=FixedSteps(), max_steps=STEPS, has_aux=True)
+    task = jc.minimize.prepare(cost, x0, method=FixedSteps(), max_steps=STEPS, has_aux=True)
+    found = task._replace(plan=replace(task.plan, criterion=NoVerdict()).shared(task.problem)).run()
     return found.x, found.fun, found.aux
 
 

@@ -55,7 +55,7 @@ def sweep(quick: bool) -> None:
 
     def lockstep(x0: Array) -> Array:
         task = jc.minimize.prepare(cost, x0, tol=ASKED)
-        return task.plan.loop(task.data, task.limits).solve(x0).best.x
+        return task.plan.loop(task.problem, task.limits).solve(x0).best.x
 
     def cell(unknowns: int, count: int) -> str:
         starts = jnp.asarray(np.random.default_rng(0).uniform(-1, 1, (count, unknowns)))

@@ -75,7 +75,7 @@ class Convexity:
 def search(problem: Problem, key: Array) -> Convexity:
     lower, upper = problem.box
     random_key, guided_key = jax.random.split(key)
-    group = max(GROUP_ENTRIES // (5 * problem.traced.program.largest_array), 1)
+    group = max(GROUP_ENTRIES // (5 * problem.program.largest_array), 1)
 
     def place(unit: Array) -> Array:
         return problem.project(lower + unit * (upper - lower))

@@ -6,7 +6,8 @@ from typing import Any
 from jaxopt_course.analysis.convexity import Convexity, search
 from jaxopt_course.analysis.stationary_points import Classification, classify_point
 from jaxopt_course.api.bounds import finite_box
-from jaxopt_course.api.call import bind, random_key
+from jaxopt_course.api.options import random_key
+from jaxopt_course.api.sources import as_cost, source
 from jaxopt_course.core.limits import LARGEST_MATRIX
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.settings import require_between
@@ -26,6 +27,10 @@ def classify(
         tol: x is stationary if no component of the gradient is larger. Left out, Newton's step
             must be slight, or promise no more than rounding.
 
+    Raises:
+        TypeError: If an argument has the wrong type, or JAX cannot trace `fun`.
+        ValueError: If an argument has a wrong shape or value.
+
     Example:
         >>> import jaxopt_course as jc
         >>> found = jc.classify(lambda x: x[0] ** 2 - x[1] ** 2, [0, 0])
@@ -40,8 +45,10 @@ def classify(
         )
     if tol is not None:
         require_between("tol", tol, 0)
-    problem = bind(Problem, fun, "fun", layout, args, False)
-    return _run(classify_point, problem, layout.flatten(leaves), tol)
+    problem = Problem(source("fun", fun, args, as_cost).traced(layout))
+    return compiled((classify, problem.function.traced), classify_point)(
+        problem, layout.flatten(leaves), tol
+    )
 
 
 def check_convexity(
@@ -58,6 +65,10 @@ def check_convexity(
         args: Further arguments for `fun`. Anything but a tuple is one argument.
         key: A JAX random key or an integer seed. The default is a fixed one.
 
+    Raises:
+        TypeError: If an argument has the wrong type, or JAX cannot trace `fun`.
+        ValueError: If an argument has a wrong shape or value.
+
     Example:
         >>> import jax.numpy as jnp
         >>> import jaxopt_course as jc
@@ -66,14 +77,5 @@ def check_convexity(
         (False, True)
     """
     layout, box = finite_box(bounds, "check_convexity")
-    problem = bind(Problem, fun, "fun", layout, args, False).with_bounds(box)
-    return _run(search, problem, random_key(key))
-
-
-def _run(function: Callable[..., Any], problem: Problem, *arguments: Any) -> Any:
-    """`function(problem, *arguments)`, compiled once for each trace of the cost."""
-    template = problem.with_data([])
-    run = compiled(
-        (problem.traced, function), lambda data, *rest: function(template.with_data(data), *rest)
-    )
-    return run(problem.data, *arguments)
+    problem = Problem(source("fun", fun, args, as_cost).traced(layout), box)
+    return compiled((search, problem.function.traced), search)(problem, random_key(key))

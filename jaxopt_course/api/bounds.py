@@ -5,15 +5,14 @@ are one (low, high) pair for each unknown in `minimize`, and (lower, upper) in `
 A dict holds (low, high) pairs by name.
 """
 
-from collections import OrderedDict
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_course.api.prefixes import Misfit, misfit, per_unknown
 from jaxopt_course.core.bounds import Bounds, Box
-from jaxopt_course.tracing.flatten import Layout
+from jaxopt_course.tracing.flatten import Layout, is_known
 
 _SPELLINGS = (
     "Write jc.Bounds(lower, upper), or {plain}. For 0 ≤ x[0] ≤ 1 and 2 ≤ x[1] ≤ 3, that is "
@@ -101,10 +100,6 @@ def require_finite(box: Box, who: str) -> None:
         raise ValueError(f"{who} needs finite `bounds` on both sides.")
 
 
-def is_known(*values: Any) -> bool:
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-
-
 def _is_none(value: Any) -> bool:
     return value is None
 
@@ -131,63 +126,10 @@ def _named_side(pairs: Any, side: int) -> Any:
     return None if pairs is None else pairs[side]
 
 
-class _UnorderedError(ValueError):
-    """A dict's entries lie in the order of their sorted keys, which few would guess."""
-
-
-def _has_names(tree: Any) -> bool:
-    def is_named(node: Any) -> bool:
-        return isinstance(node, dict) and not isinstance(node, OrderedDict) and len(node) > 1
-
-    return any(map(is_named, jax.tree.leaves(tree, is_leaf=is_named)))
-
-
 def _flatten_side(side: Any, open_: float, layout: Layout, name: str) -> Any:
-    xp: Any = np if is_known(side) else jnp
-
-    def as_array(part: Any) -> Any:
-        if isinstance(part, np.ndarray) and part.dtype.hasobject:
-            part = part.tolist()
-        filled = jax.tree.map(lambda v: open_ if v is None else v, part, is_leaf=_is_none)
-        return xp.asarray(filled, layout.dtype)
-
-    def spread(part: Any, places: Any) -> list[Any]:
-        shapes = [layout.shapes[i] for i in jax.tree.leaves(places)]
-        array = as_array(part)
-        if array.ndim == 1 and array.size == sum(map(np.prod, shapes)):
-            if _has_names(places):
-                raise _UnorderedError(f"x is a dict, so `bounds` cannot go by position. {_BY_NAME}")
-            return [array]
-        return [xp.broadcast_to(array, shape).ravel() for shape in shapes]
-
-    def walk(part: Any, places: Any) -> list[Any]:
-        is_flat_list = type(part) is list and type(places) is not list
-        if (
-            isinstance(places, int)
-            or is_flat_list
-            or part is None
-            or jax.tree_util.all_leaves([part])
-        ):
-            return spread(part, places)
-        if type(part) is dict and isinstance(places, dict):  # A name that is left out is open.
-            if strangers := part.keys() - places.keys():
-                raise KeyError(*strangers)
-            return [v for name in places for v in walk(part.get(name), places[name])]
-        structure: Any
-        children, structure = jax.tree.flatten(places, is_leaf=lambda node: node is not places)
-        pairs = zip(structure.flatten_up_to(part), children, strict=True)
-        return [vector for pair in pairs for vector in walk(*pair)]
-
-    places = jax.tree.unflatten(layout.structure, range(len(layout.shapes)))
     try:
-        return xp.concatenate(walk(side, places))
-    except _UnorderedError:
-        raise
-    except KeyError as error:
-        raise ValueError(f"`bounds` name {list(error.args)}, which x does not have.") from None
-    except (ValueError, TypeError) as error:
-        shapes = jax.tree.unflatten(layout.structure, layout.shapes)
-        raise ValueError(
-            f"The {name} `bounds` do not fit x, whose shape is {shapes}. Give a number, or one "
-            "bound for each unknown in the structure of x, with None for an open side."
-        ) from error
+        return per_unknown(side, layout, open_, layout.dtype)
+    except Misfit as error:
+        advice = "Give a number, or one bound for each unknown in the structure of x, or None."
+        advice = _BY_NAME if error.args else advice
+        raise misfit(f"The {name} `bounds` do not fit", layout, error, advice) from error

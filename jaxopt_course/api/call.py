@@ -1,155 +1,98 @@
-"""What the entry points share: the run options, the choice of method, and the hand-over."""
+"""What the entry points share: from a call to a task, and from that to a result.
 
+An entry point is a documented signature. Its work is done by a function that takes the `Options`
+and the remaining arguments, checks them, and returns a `Task`.
+"""
+
+import dataclasses
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec
 
-import jax
-import numpy as np
-
-from jaxopt_course.api.bounds import layout_of
-from jaxopt_course.api.patterns import with_right_patterns
-from jaxopt_course.core.bounds import Bounds
-from jaxopt_course.core.limits import require_history
-from jaxopt_course.core.loop import Limits
-from jaxopt_course.core.method import Criterion, Method
+from jaxopt_course.api.options import Options
+from jaxopt_course.api.patterns import Runnable, with_right_patterns
+from jaxopt_course.api.recipes import Recipe
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
-from jaxopt_course.core.settings import require_between, require_choice, require_count
 from jaxopt_course.engine.compiled import without_nan_checks
-from jaxopt_course.engine.monitor import Callback, Monitor
+from jaxopt_course.engine.monitor import Monitor
 from jaxopt_course.engine.plan import Estimator, Plan
 from jaxopt_course.engine.progress import Bar
 from jaxopt_course.engine.task import Task
-from jaxopt_course.tracing.flatten import Layout, PyTree
-from jaxopt_course.tracing.traced import trace
-from jaxopt_course.verdict.choice import criterion_for
 
-P = ParamSpec("P")
-Kind = TypeVar("Kind", bound=Problem)
+Arguments = ParamSpec("Arguments")
+Prepare = Callable[..., Runnable]
 
-MOST_STEPS = np.iinfo(np.int32).max
-# Arguments that SciPy has and no entry point here does, with what to write in their place.
-FOREIGN_ARGUMENTS = {
+OPTIONS = frozenset(field.name for field in dataclasses.fields(Options))
+_AS_COST = "Write it as a cost for `minimize`, or as residuals for `least_squares`"
+# What to write in place of an argument of SciPy's, or of an option that an entry point lacks.
+IN_PLACE_OF = {
     **dict.fromkeys(["jac", "hess", "hessp"], "Leave it out: JAX supplies the derivatives"),
     **dict.fromkeys(["maxiter", "maxfev", "max_nfev"], "Use `max_steps`"),
     **dict.fromkeys(["gtol", "ftol", "xtol"], "Use `tol`, or leave it out"),
     "options": "Pass `tol`, `max_steps` and `progress` directly",
+    **dict.fromkeys(
+        ["eq", "ineq", "constraints", "penalty", "projection", "bounds", "sparsity"],
+        f"None of its methods can honour that. {_AS_COST}",
+    ),
+    "fixed": "Give that unknown equal `bounds`, or pass its value in `args`",
+    "loss": "A loss applies to residuals, in `least_squares` and `curve_fit`",
+    "errors": "`curve_fit` always gives them, and `minimize` and `least_squares` do if asked",
 }
 
 
-class Options(NamedTuple):
-    """The run options, as the user gave them."""
+def entry_point(
+    prepare: Prepare,
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Explain the arguments that the function lacks, and let `start` and `intervals` prepare it."""
 
-    tol: Any
-    max_steps: Any
-    history: bool
-    callback: Callback | None
-    progress: bool
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        signature = inspect.signature(function)
 
+        def explain(names: Any) -> None:
+            for name in (names - signature.parameters.keys()) & IN_PLACE_OF.keys():
+                raise TypeError(f"{function.__name__} takes no `{name}`. {IN_PLACE_OF[name]}.")
 
-def entry_point(prepare: Callable[P, Task]) -> Callable[P, Result]:
-    """Turn a function that checks a call into one that also runs it. `start` undoes this."""
+        @functools.wraps(function)
+        @without_nan_checks()
+        def solve(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+            explain(kwargs.keys())
+            return function(*args, **kwargs)
 
-    @functools.wraps(prepare)
-    @without_nan_checks()
-    def solve(*args: P.args, **kwargs: P.kwargs) -> Result:
-        for name in kwargs.keys() & FOREIGN_ARGUMENTS:
-            raise TypeError(f"There is no argument `{name}`. {FOREIGN_ARGUMENTS[name]}.")
-        return with_right_patterns(lambda: prepare(*args, **kwargs), lambda task: task.run())
+        def task_for(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Runnable:
+            explain(kwargs.keys())
+            bound = signature.bind(*args, **kwargs)
+            bound.apply_defaults()
+            return _prepared(prepare, bound.arguments)
 
-    solve.__dict__["prepare"] = prepare
-    return solve
+        vars(solve)["prepare"] = task_for
+        return solve
 
-
-def bind(
-    kind: type[Kind], function: Any, name: str, layout: Layout, args: Any, has_aux: bool
-) -> Kind:
-    require_function(name, function)
-    require_flag("has_aux", has_aux)
-    return kind(*trace(function, layout, as_args(args), has_aux, kind.adapt))
+    return decorate
 
 
-def as_args(args: Any) -> tuple:
-    return args if type(args) is tuple else (args,)
+def run(prepare: Prepare, arguments: dict[str, Any]) -> Result:
+    """Solve the call that has these arguments, by name."""
+    return with_right_patterns(functools.partial(_prepared, prepare, arguments))
 
 
-def scalar_start(x0: PyTree, bounds: Bounds | None) -> tuple[Layout, list[Any]]:
-    """The layout and the leaves of the start. Without one it is zero, of the bounds' type."""
-    if x0 is None:
-        layout = layout_of(bounds or Bounds())
-        if layout.size == 1:
-            x0 = np.zeros((), layout.dtype)
-        else:
-            return layout, [np.zeros(layout.size, layout.dtype)]
-    return Layout.of(x0, "x0")
-
-
-def random_key(key: Any) -> Any:
-    if key is None or isinstance(key, int | np.integer):
-        return jax.random.key(key or 0)
-    if not isinstance(key, jax.Array):
-        raise TypeError(f"`key` must be a jax.random.key or an integer seed, not {key!r}.")
-    return key
-
-
-def choose(method: Any, table: Mapping[str, Callable[[], Method]], *entry_points: str) -> Method:
-    """The method for a name, or a settings object that is meant for one of the entry points."""
-    if isinstance(method, str):
-        return table[require_choice("method", method, table)]()
-    if isinstance(method, type) and issubclass(method, Method):
-        raise TypeError(f"`method` must be an instance: write {method.__name__}() with brackets.")
-    names = ", ".join(map(repr, table))
-    if not isinstance(method, Method):
-        raise TypeError(f"`method` must be a settings object or one of {names}, not {method!r}.")
-    if method.entry_point not in entry_points:
-        raise ValueError(
-            f"`method` {type(method).__name__} is for `{method.entry_point}`. With "
-            f"{entry_points[0]} use one of {names}."
-        )
-    return method
+def _prepared(prepare: Prepare, arguments: dict[str, Any]) -> Runnable:
+    options = Options(**{name: arguments[name] for name in arguments.keys() & OPTIONS})
+    return prepare(options, **{name: arguments[name] for name in arguments.keys() - OPTIONS})
 
 
 def task(
     problem: Problem,
     start: list[Any],
-    method: Method,
-    criterion: Criterion,
+    recipe: Recipe,
     options: Options,
     errors: Estimator | None = None,
 ) -> Task:
-    tol, max_steps, history, callback, progress = options
-    method.check(problem)
+    recipe.method.check(problem)
     if errors:
         errors.check(problem)
-    require_flag("history", history)
-    require_flag("progress", progress)
-    if callback is not None:
-        require_function("callback", callback)
-    if tol is not None and not isinstance(tol, jax.core.Tracer):
-        require_between("tol", tol, 0)
-        tol = float(tol)
-    if max_steps is None:
-        max_steps = method.default_max_steps
-    if not isinstance(max_steps, jax.Array) or history:
-        require_count("max_steps", max_steps, 0)
-        max_steps = np.array(min(max_steps, MOST_STEPS), np.int32)  # Passed faster than a scalar.
-    rows = int(max_steps) + 1 if history else None
-    if rows:
-        require_history(rows, problem.size)
-    monitor = Monitor(callback, Bar() if progress else None)
-    plan = Plan.of(problem, method, criterion_for(method, criterion), rows, monitor, errors)
-    return Task(plan, start, problem.data, Limits(tol, max_steps))
-
-
-def require_function(name: str, function: Any) -> None:
-    if not callable(function):
-        raise TypeError(
-            f"`{name}` must be a function, not {type(function).__name__}. Pass the function "
-            "itself, without calling it."
-        )
-
-
-def require_flag(name: str, value: Any) -> None:
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"`{name}` must be True or False, not {value!r}.")
+    limits = options.limits(recipe.method.default_steps(problem.size))
+    monitor = Monitor(options.callback, Bar() if options.progress else None)
+    plan = Plan(*recipe, options.history_rows(limits, problem.size), monitor, errors)
+    return Task(plan.shared(problem), start, problem, limits)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_course.api.bounds import is_known
 from jaxopt_course.api.sparsity import places_of, remembered
 from jaxopt_course.linalg.sparse.matrix import Pattern, Sparse
 from jaxopt_course.tracing.equality import by_value
+from jaxopt_course.tracing.flatten import is_known
 
 
 def length(vector: Any) -> int:

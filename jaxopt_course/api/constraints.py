@@ -1,7 +1,7 @@
-"""Reading the constraints of `minimize`: `eq`, `ineq`, and `constraints` as SciPy writes them."""
+"""Reading constraints: `eq`, `ineq`, and `constraints` as SciPy writes them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_course.api.algebra import FULLEST, SMALLEST_SPARSE
-from jaxopt_course.api.bounds import is_known
-from jaxopt_course.api.call import require_function
-from jaxopt_course.api.sparsity import places_of
-from jaxopt_course.tracing.flatten import PyTree, as_vector
-from jaxopt_course.tracing.traced import split_aux
+from jaxopt_course.api.options import Options
+from jaxopt_course.api.sources import Source
+from jaxopt_course.api.sparsity import FULLEST, SMALLEST_SPARSE, places_of
+from jaxopt_course.tracing.flatten import PyTree, as_arrays, as_vector, is_known
+from jaxopt_course.tracing.output import Output, Rows
+from jaxopt_course.tracing.traced import Adapter
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,41 +60,39 @@ class Range:
         return part(above, self.is_equal), part(above, has_lower) + part(below, has_upper)
 
 
-@dataclass(frozen=True, eq=False)
-class Constraints:
-    eq: Any
-    ineq: Any
-    ranges: tuple[Range, ...]
+def with_constraints(cost: Source, options: Options) -> Source:
+    """They are traced together with the cost, so that any work they share is done once."""
+    ranges = list(map(_as_range, options.scipy_constraints))
 
-    @classmethod
-    def read(cls, eq: Any, ineq: Any, constraints: Any) -> "Constraints":
-        for kind, function in (("eq", eq), ("ineq", ineq)):
-            if isinstance(function, list | tuple | dict):
-                raise TypeError(
-                    f"`{kind}` must be a function. For several constraints, return a list from "
-                    f"it: {kind}=lambda x: [first(x), second(x)]. SciPy's go in `constraints`."
-                )
-            if function is not None:
-                require_function(kind, function)
-        listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-        return cls(eq, ineq, () if constraints is None else tuple(map(_as_range, listed)))
-
-    def __bool__(self) -> bool:
-        return self.eq is not None or self.ineq is not None or bool(self.ranges)
-
-    @property
-    def has_inequalities(self) -> bool:
-        return self.ineq is not None or any(np.any(s) for r in self.ranges for s in r.sides())
-
-    def with_cost(self, x: PyTree, fun: Any, has_aux: bool, *args: Any) -> Any:
-        """The cost, the equalities and the inequalities."""
-        cost, aux = split_aux(fun(x, *args), has_aux)
-        both = [_called("eq", self.eq, x, args), _called("ineq", self.ineq, x, args)]
-        for i, parts in enumerate(zip(*(r.rows(x) for r in self.ranges), strict=True)):
+    def together(x: PyTree, *arguments: Any) -> tuple[PyTree, ...]:
+        output, args = cost.function(x, *arguments), arguments[len(cost.data) :]
+        both = [_called("eq", options.eq, x, args), _called("ineq", options.ineq, x, args)]
+        for i, parts in enumerate(zip(*(r.rows(x) for r in ranges), strict=True)):
             if rows := [row for part in parts for row in part]:
                 joined = as_vector(rows, "constraints")[0]
                 both[i] = joined if both[i] is None else (both[i], joined)
-        return ((cost, *both), aux) if has_aux else (cost, *both)
+        return output, *both
+
+    return cost._replace(function=together, adapt=WithRows(cost.adapt))
+
+
+@dataclass(frozen=True)
+class WithRows:
+    """For a function that returns what `adapt` takes, its equalities and its inequalities."""
+
+    adapt: Adapter
+
+    def __call__(self, returned: PyTree) -> Output:
+        output, eq, ineq = self.adapt(returned[0]), as_arrays(returned[1]), as_arrays(returned[2])
+        leaves = jax.tree.leaves((eq, ineq))
+        if any(leaf.dtype.kind in "bc" for leaf in leaves):
+            raise TypeError(
+                "`eq` and `ineq` must return real numbers, which are to be == 0 and >= 0. For "
+                "a <= b return b - a, and not the comparison."
+            )
+        with jax.numpy_dtype_promotion("standard"):
+            vector = jnp.concatenate([jnp.zeros(0, output.vector.dtype), *map(jnp.ravel, leaves)])
+        return replace(output, constraints=Rows(vector, eq, ineq))
 
 
 def _called(kind: str, function: Any, x: PyTree, args: tuple) -> Any:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -11,24 +11,80 @@ import numpy as np
 
 from jaxopt_course.api import measurements
 from jaxopt_course.api.bounds import flatten, from_sides
-from jaxopt_course.api.call import Options, entry_point, require_flag, require_function, task
-from jaxopt_course.api.fixed import with_fixed
-from jaxopt_course.api.least_squares import bind_residuals, choose_method
+from jaxopt_course.api.call import entry_point, run
+from jaxopt_course.api.least_squares import task_for_fit, with_loss
+from jaxopt_course.api.measurements import Measurements
 from jaxopt_course.api.no_start import search
+from jaxopt_course.api.options import Options, require_flag, require_function
+from jaxopt_course.api.sources import (
+    Source,
+    as_it_is,
+    split_aux,
+)
+from jaxopt_course.api.unknowns import Unknowns, with_fixed
+from jaxopt_course.core.result import Result
 from jaxopt_course.core.settings import require_choice
 from jaxopt_course.engine.monitor import Callback
-from jaxopt_course.engine.task import Task
+from jaxopt_course.engine.task import Labels, Task
 from jaxopt_course.fitting.counts import weigh_counts
-from jaxopt_course.fitting.curve import Extras, Fit
-from jaxopt_course.fitting.dense import Dense
+from jaxopt_course.fitting.residuals import SumOfSquares
 from jaxopt_course.fitting.start.linearity import linear_parameters
 from jaxopt_course.statistics.errors import OfKnownNoise, OfLikelihood, OfScatter
-from jaxopt_course.tracing.flatten import Layout, PyTree
-from jaxopt_course.tracing.traced import split_aux
-from jaxopt_course.verdict.minimum.stop import Stationarity
+from jaxopt_course.tracing.flatten import Layout, PyTree, as_vector
+from jaxopt_course.tracing.output import Output
 
 
-@entry_point
+def _prepare(
+    options: Options,
+    model: Any,
+    xdata: Any,
+    ydata: Any,
+    p0: PyTree,
+    sigma: Any,
+    absolute_sigma: bool,
+    nan_policy: str,
+    noise: str,
+) -> Task:
+    require_function("model", model)
+    require_flag("absolute_sigma", absolute_sigma)
+    omits_nan = require_choice("nan_policy", nan_policy, ("raise", "omit")) == "omit"
+    has_counts = require_choice("noise", noise, ("gaussian", "poisson")) == "poisson"
+    if has_counts and (sigma is not None or options.loss is not None):
+        raise ValueError(
+            "With noise='poisson' the counts set their errors. Omit `sigma` and `loss`."
+        )
+    needs_search = p0 is None
+    if needs_search:
+        p0 = [1.0] * _count_parameters(model, options)
+    layout, start = Layout.of(p0.to_dict() if hasattr(p0, "to_dict") else p0, "p0")
+    names, curve = _names(model, layout), Curve(model, options.has_aux)
+
+    def shape_of(x: PyTree) -> tuple[int, ...]:
+        return jax.eval_shape(lambda p: jnp.asarray(curve(p, x)[0]), layout.placeholder).shape
+
+    data = measurements.read(xdata, ydata, sigma, omits_nan, shape_of)
+    if has_counts:
+        measurements.require_counts(data)
+    unknowns = Unknowns(layout, start, flatten(from_sides(options.bounds), layout))
+    unknowns = with_fixed(unknowns, options.fixed, names)
+    residuals = Source(curve.deviance if has_counts else curve.misfit, as_it_is, data=(data,))
+    errors = OfLikelihood() if has_counts else OfKnownNoise() if absolute_sigma else OfScatter()
+    fit = task_for_fit(options, residuals, unknowns, errors)
+    if not needs_search:
+        could_search = _obstacle_to_search(options) is None and _positional(model) == layout.size
+        return fit._replace(labels=Labels(names, could_search))
+
+    def squares_for(data: Measurements) -> SumOfSquares:
+        misfit = with_loss(Source(curve.misfit, as_it_is, data=(data,)), options.loss)
+        return SumOfSquares(misfit.traced(layout), unknowns.box)
+
+    linear = linear_parameters(lambda *p: curve(p, data.x)[0], layout)
+    cost = SumOfSquares(fit.problem.function, unknowns.box)
+    found, other = search(cost, squares_for, data, linear, has_counts, bool(absolute_sigma))
+    return fit._replace(start=[found], labels=Labels(names, alternative=other))
+
+
+@entry_point(_prepare)
 def curve_fit(
     model: Callable[..., Any],
     xdata: Any,
@@ -40,7 +96,13 @@ def curve_fit(
     nan_policy: str = "raise",
     method: Any = None,
     bounds: Any = None,
+    eq: Callable[..., Any] | None = None,
+    ineq: Callable[..., Any] | None = None,
+    constraints: Any = (),
     loss: Any = None,
+    sparsity: Any = None,
+    penalty: Any = None,
+    projection: Callable[[PyTree], PyTree] | None = None,
     fixed: Any = None,
     noise: str = "gaussian",
     tol: Any = None,
@@ -49,7 +111,7 @@ def curve_fit(
     history: bool = False,
     callback: Callback | None = None,
     progress: bool = False,
-) -> Task:
+) -> Result:
     """Fit `model(xdata, *params)` to `ydata`, and return a `Result` with the errors.
 
     Args:
@@ -64,7 +126,14 @@ def curve_fit(
         nan_policy: "raise", or "omit" to leave out the points that hold a NaN.
         method: As for `least_squares`.
         bounds: A `Bounds`, `(lower, upper)`, or for a dict `p0` a dict of (low, high) pairs.
+        eq: A function of the parameters, shaped like `p0`, whose values are to be zero.
+        ineq: One whose values are to be at least zero.
+        constraints: More of them, as SciPy writes them.
         loss: A robust loss, as for `least_squares`. It applies to the residuals over `sigma`.
+        sparsity: As for `least_squares`. The covariance is dense all the same.
+        penalty: A term to add, such as `L1(weight)`. The result then has no errors.
+        projection: A function from the parameters to the nearest point of a convex set. The
+            result then has no errors.
         fixed: The parameters to hold at `p0`: their names, or booleans shaped like `p0`.
         noise: "gaussian", or "poisson" if `ydata` are counts. `fun` is then half the deviance.
         tol: A bound on the largest component of the gradient. Left out, the solve runs to
@@ -75,60 +144,43 @@ def curve_fit(
         callback: A function that receives each step, and returns True to stop the solve.
         progress: Whether to show a progress bar.
 
+    Raises:
+        TypeError: If an argument has the wrong type, or JAX cannot trace a function.
+        ValueError: If an argument has a wrong shape or value, options cannot be combined, or the
+            problem is too large. Numerical trouble raises nothing: see the result's `status`.
+
     Example:
         >>> import jaxopt_course as jc
         >>> fit = jc.curve_fit(lambda x, slope: slope * x, [1, 2, 3], [2.1, 3.9, 6.0], [1])
         >>> round(float(fit.x[0]), 3), round(float(fit.stderr[0]), 3)
         (1.993, 0.026)
     """
-    require_function("model", model)
-    require_flag("absolute_sigma", absolute_sigma)
-    require_flag("has_aux", has_aux)
-    method = choose_method(method)
-    omits_nan = require_choice("nan_policy", nan_policy, ("raise", "omit")) == "omit"
-    has_counts = require_choice("noise", noise, ("gaussian", "poisson")) == "poisson"
-    if has_counts and (sigma is not None or loss is not None):
-        raise ValueError(
-            "With noise='poisson' the counts set their errors. Omit `sigma` and `loss`."
-        )
-    needs_search = p0 is None
-    if needs_search:
-        p0 = [1.0] * _count_parameters(model, fixed)
-    layout, start = Layout.of(p0.to_dict() if hasattr(p0, "to_dict") else p0, "p0")
-    names = _names(model, layout)
-
-    def shape_of(x: PyTree) -> tuple[int, ...]:
-        def values(params: PyTree) -> jax.Array:
-            return jnp.asarray(predict(params, model, x, has_aux)[0])
-
-        return jax.eval_shape(values, layout.placeholder).shape
-
-    data = measurements.read(xdata, ydata, sigma, omits_nan, shape_of)
-    if has_counts:
-        measurements.require_counts(data)
-    box = with_fixed(flatten(from_sides(bounds), layout), fixed, layout, start, names)
-
-    def bind(data: measurements.Measurements, function: Any = _misfit) -> Fit:
-        fit = bind_residuals(Fit, function, layout, (model, data, has_aux), True, loss)
-        return replace(fit.with_bounds(box), jacobian=Dense(), names=names)
-
-    fit = bind(data, _deviance if has_counts else _misfit)
-    errors = OfLikelihood() if has_counts else OfKnownNoise() if absolute_sigma else OfScatter()
-    errors.check(fit)
-    if needs_search:
-        linear = linear_parameters(lambda *p: predict(p, model, data.x, has_aux)[0], layout)
-        found, alternative = search(fit, bind, data, linear, has_counts, bool(absolute_sigma))
-        start, fit = [found], fit.with_alternative(alternative)
-    else:
-        fit = replace(fit, could_search=fixed is None and _positional(model) == layout.size)
-    options = Options(tol, max_steps, history, callback, progress)
-    return task(fit, start, method, Stationarity(method.descends), options, errors)
+    return run(_prepare, locals())
 
 
-def predict(params: PyTree, model: Any, x: PyTree, has_aux: bool) -> tuple[Any, PyTree]:
-    """The model's values, and its auxiliary output."""
-    positional, named = _model_arguments(params)
-    return split_aux(model(x, *positional, **named), has_aux)
+@dataclass(frozen=True)
+class Curve:
+    """The user's model, and its two kinds of residuals."""
+
+    model: Callable[..., Any]
+    has_aux: bool
+
+    def __call__(self, params: PyTree, x: PyTree) -> tuple[Any, PyTree]:
+        """The model's values, and its auxiliary output."""
+        positional, named = _model_arguments(params)
+        return split_aux(self.model(x, *positional, **named), self.has_aux)
+
+    def misfit(self, params: PyTree, data: Measurements) -> Output:
+        predicted, aux = self(params, data.x)
+        vector, residuals = as_vector(data.residuals(predicted), "model")
+        return Output(vector, count=data.real_values(residuals), residuals=residuals, aux=aux)
+
+    def deviance(self, params: PyTree, data: Measurements) -> Output:
+        predicted, aux = self(params, data.x)
+        is_present = True if data.is_present is None else data.is_present
+        with jax.numpy_dtype_promotion("standard"):
+            output = weigh_counts(1.0 * data.like_data(predicted), data.y, is_present)
+        return replace(output, count=data.real_values(output.vector), aux=aux)
 
 
 def _model_arguments(params: PyTree) -> tuple[tuple, dict[str, Any]]:
@@ -136,20 +188,6 @@ def _model_arguments(params: PyTree) -> tuple[tuple, dict[str, Any]]:
         return (), params
     is_sequence = isinstance(params, list | tuple) or bool(getattr(params, "shape", ()))
     return (tuple(params) if is_sequence else (params,)), {}
-
-
-def _misfit(params: PyTree, model: Any, data: measurements.Measurements, has_aux: bool) -> Any:
-    predicted, aux = predict(params, model, data.x, has_aux)
-    residuals = data.residuals(predicted)
-    return residuals, Extras(aux, data.real_values(residuals), residuals)
-
-
-def _deviance(params: PyTree, model: Any, data: measurements.Measurements, has_aux: bool) -> Any:
-    predicted, aux = predict(params, model, data.x, has_aux)
-    is_present = True if data.is_present is None else data.is_present
-    with jax.numpy_dtype_promotion("standard"):
-        weighed, roots = weigh_counts(1.0 * data.like_data(predicted), data.y, is_present)
-    return weighed, Extras(aux, data.real_values(roots), roots)
 
 
 def _signature(model: Any) -> inspect.Signature:
@@ -167,12 +205,23 @@ def _positional(model: Any) -> int:
     return sum(p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters) - 1
 
 
-def _count_parameters(model: Any, fixed: Any) -> int:
-    if fixed is not None:
-        raise ValueError(
+def _obstacle_to_search(options: Options) -> str | None:
+    if options.fixed is not None:
+        return (
             "`fixed` holds parameters at `p0`, which is missing. To search for the others, give "
             "those parameters equal `bounds`."
         )
+    if options.has_constraints or options.has_term:
+        return (
+            "The search for a start heeds only `bounds`, so with constraints, a `penalty` or a "
+            "`projection` it could end far from the best fit. Pass `p0`: a fit without them may do."
+        )
+    return None
+
+
+def _count_parameters(model: Any, options: Options) -> int:
+    if obstacle := _obstacle_to_search(options):
+        raise ValueError(obstacle)
     if (count := _positional(model)) < 1:
         raise TypeError(
             f"The number of parameters cannot be read from `model`{_signature(model)}. Pass `p0`, "

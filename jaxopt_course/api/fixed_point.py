@@ -2,25 +2,38 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxopt_course.api.call import Options, bind, choose, entry_point, require_function, task
-from jaxopt_course.core.method import Method
+from jaxopt_course.api.call import entry_point, run, task
+from jaxopt_course.api.options import Options
+from jaxopt_course.api.recipes import Kind, Methods, read_method, recipe_for
+from jaxopt_course.api.sources import (
+    source,
+)
+from jaxopt_course.core.result import Result
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
 from jaxopt_course.roots.anderson import Anderson
 from jaxopt_course.roots.iteration import Iteration
 from jaxopt_course.roots.mapping import Map
-from jaxopt_course.tracing.flatten import Layout, PyTree, as_arrays, require_numbers
-from jaxopt_course.verdict.invariance import Invariance
+from jaxopt_course.tracing.flatten import Layout, PyTree, as_arrays, as_vector, require_numbers
+from jaxopt_course.tracing.output import Output
 
-METHODS: dict[str, Callable[[], Method]] = {"anderson": Anderson, "iteration": Iteration}
+METHODS: Methods = {"anderson": Anderson, "iteration": Iteration}
 
 
-@entry_point
+def _prepare(options: Options, fun: Any, x0: PyTree, args: Any) -> Task:
+    layout, start = Layout.of(x0, "x0")
+    recipe = recipe_for(Kind.FIXED_POINT, read_method(options.method, METHODS, "fixed_point"))
+    mapping = source("fun", fun, args, AsImage(layout), options.has_aux).traced(layout)
+    return task(Map(mapping), start, recipe, options)
+
+
+@entry_point(_prepare)
 def fixed_point(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -33,7 +46,7 @@ def fixed_point(
     history: bool = False,
     callback: Callback | None = None,
     progress: bool = False,
-) -> Task:
+) -> Result:
     """Solve `fun(x, *args) = x`, and return a `Result` whose `residuals` are `fun(x) - x`.
 
     Args:
@@ -48,25 +61,25 @@ def fixed_point(
         callback: A function that receives each step, and returns True to stop the solve.
         progress: Whether to show a progress bar.
 
+    Raises:
+        TypeError: If an argument has the wrong type, or JAX cannot trace a function.
+        ValueError: If an argument has a wrong shape or value, options cannot be combined, or the
+            problem is too large. Numerical trouble raises nothing: see the result's `status`.
+
     Example:
         >>> import jaxopt_course as jc
         >>> round(float(jc.fixed_point(lambda x: 1 + 1 / x, 1.0).x), 5)
         1.61803
     """
-    layout, start = Layout.of(x0, "x0")
-    method = choose("anderson" if method is None else method, METHODS, "fixed_point")
-    require_function("fun", fun)
+    return run(_prepare, locals())
 
-    def checked(x: PyTree, *args: Any) -> Any:
-        output = fun(x, *args)
-        if not has_aux:
-            return _like_x(output, layout)
-        is_pair = isinstance(output, tuple | list) and len(output) == 2
-        return (_like_x(output[0], layout), output[1]) if is_pair else output
 
-    mapping = bind(Map, checked, "fun", layout, args, has_aux)
-    options = Options(tol, max_steps, history, callback, progress)
-    return task(mapping, start, method, Invariance(isinstance(method, Anderson)), options)
+@dataclass(frozen=True)
+class AsImage:
+    layout: Layout
+
+    def __call__(self, image: PyTree) -> Output:
+        return Output(as_vector(_like_x(image, self.layout), "fun")[0])
 
 
 def _like_x(image: PyTree, layout: Layout) -> PyTree:

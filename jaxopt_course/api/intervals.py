@@ -7,6 +7,7 @@ import jax
 
 from jaxopt_course.api.curve_fit import curve_fit
 from jaxopt_course.api.least_squares import least_squares
+from jaxopt_course.api.local import NO_ERRORS
 from jaxopt_course.api.minimize import minimize
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.settings import require_between
@@ -31,6 +32,10 @@ def intervals(
     Returns:
         An object with `lower` and `upper`, shaped like x, `success`, and the best fit as `result`.
 
+    Raises:
+        TypeError: If `entry_point` is none of those. Its own errors are raised here too.
+        ValueError: If `level` is not between 0 and 1, or there is a `penalty` or a `projection`.
+
     Example:
         >>> import jax.numpy as jnp
         >>> import jaxopt_course as jc
@@ -40,7 +45,7 @@ def intervals(
     """
     table, task = table_for(level), with_errors(entry_point, args, options)
     best = task.run()
-    lower, upper, success = task.plan.jitted(find_intervals)(best, task.data, task.limits, table)
+    lower, upper, success = task.plan.jitted(find_intervals)(best, task.problem, task.limits, table)
     return Intervals(lower, upper, success, best)
 
 
@@ -57,6 +62,9 @@ def with_errors(entry_point: Any, args: tuple, options: dict[str, Any]) -> Task:
             "`entry_point` must be jc.curve_fit, jc.least_squares or jc.minimize, followed by its "
             "arguments, as in jc.intervals(jc.curve_fit, model, x, y, p0)."
         )
-    return entry_point.prepare(
+    task = entry_point.prepare(
         *args, **options | ({} if entry_point is curve_fit else {"errors": True})
     )
+    if task.plan.errors is None:
+        raise ValueError(NO_ERRORS)
+    return task

@@ -1,52 +1,33 @@
 """`least_squares`: a local minimum of a sum of squares."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
-from jaxopt_course.api.bounds import flatten, from_sides
-from jaxopt_course.api.call import (
-    Options,
-    as_args,
-    bind,
-    choose,
-    entry_point,
-    require_flag,
-    require_function,
-    task,
+from jax import Array
+
+from jaxopt_course.api.bounds import from_sides
+from jaxopt_course.api.call import entry_point, run
+from jaxopt_course.api.local import SHARED_METHODS, local_task
+from jaxopt_course.api.options import Options
+from jaxopt_course.api.recipes import Kind, Methods, read_method
+from jaxopt_course.api.sources import (
+    AsResiduals,
+    Source,
+    as_it_is,
+    source,
 )
-from jaxopt_course.api.fixed import with_fixed
-from jaxopt_course.api.patterns import Derivative
-from jaxopt_course.api.sparsity import (
-    colouring_for,
-    has_extra,
-    output_products,
-    remembered,
-    require_reverse_mode,
-)
-from jaxopt_course.api.terms import choose_proximal, require_no_errors, with_term
-from jaxopt_course.core.method import Method
+from jaxopt_course.api.unknowns import Unknowns, read_unknowns
+from jaxopt_course.core.result import Result
 from jaxopt_course.core.settings import require_choice
 from jaxopt_course.engine.monitor import Callback
+from jaxopt_course.engine.plan import Estimator
 from jaxopt_course.engine.task import Task
 from jaxopt_course.fitting import losses
-from jaxopt_course.fitting.dense import Dense
 from jaxopt_course.fitting.gauss_newton import GaussNewton
 from jaxopt_course.fitting.levenberg_marquardt import LevenbergMarquardt
-from jaxopt_course.fitting.residuals import Jacobian, SumOfSquares
-from jaxopt_course.fitting.sparse.direct import Direct
-from jaxopt_course.fitting.sparse.hybrid import Hybrid
-from jaxopt_course.fitting.sparse.matrix_free import MatrixFree
-from jaxopt_course.linalg.sparse.colouring import MOST_PASSES
-from jaxopt_course.nonsmooth.composite import CompositeSquares
 from jaxopt_course.statistics.errors import OfScatter
-from jaxopt_course.tracing.flatten import Layout, PyTree
-from jaxopt_course.tracing.traced import split_aux
-from jaxopt_course.verdict.minimum.large_fits import SettledCost
-from jaxopt_course.verdict.minimum.stop import Stationarity
-from jaxopt_course.verdict.proximal import ProximalResidual
-
-Kind = TypeVar("Kind", bound=SumOfSquares)
+from jaxopt_course.tracing.flatten import PyTree
+from jaxopt_course.tracing.output import Output
 
 LOSSES: dict[str, Callable[[], losses.Loss | None]] = {
     "linear": lambda: None,
@@ -56,14 +37,46 @@ LOSSES: dict[str, Callable[[], losses.Loss | None]] = {
     "tukey": losses.Tukey,
     "truncated": losses.Truncated,
 }
-METHODS: dict[str, Callable[[], Method]] = {
+METHODS: Methods = {
     "gauss-newton": GaussNewton,
     "levenberg-marquardt": LevenbergMarquardt,
     "lm": LevenbergMarquardt,
 }
 
 
-@entry_point
+def _prepare(options: Options, residuals: Any, x0: PyTree, args: Any) -> Task:
+    plain = source("residuals", residuals, args, AsResiduals("residuals"), options.has_aux)
+    unknowns = read_unknowns(x0, from_sides(options.bounds), options.fixed)
+    return task_for_fit(options, plain, unknowns, OfScatter() if options.errors else None)
+
+
+def task_for_fit(
+    options: Options, residuals: Source, unknowns: Unknowns, errors: Estimator | None
+) -> Task:
+    method = read_method(options.method, {**METHODS, **SHARED_METHODS}, "least_squares")
+    return local_task(
+        Kind.FIT, with_loss(residuals, options.loss), unknowns, method, options, errors
+    )
+
+
+def with_loss(residuals: Source, loss: Any) -> Source:
+    if isinstance(loss, type) and issubclass(loss, losses.Loss):
+        raise TypeError(f"`loss` must be an instance: write {loss.__name__}(scale).")
+    if callable(loss):
+        loss = losses.Loss(loss)
+    elif not (loss is None or isinstance(loss, losses.Loss)):
+        loss = LOSSES[require_choice("loss", loss, LOSSES)]()
+    if loss is None:
+        return residuals
+
+    def weighed(x: PyTree, scale: Array, *arguments: Any) -> Output:
+        output = residuals.adapt(residuals.function(x, *arguments))
+        return losses.weigh(output, loss.rho, scale, loss.block)
+
+    return Source(weighed, as_it_is, residuals.args, (1.0 * loss.scale, *residuals.data))
+
+
+@entry_point(_prepare)
 def least_squares(
     residuals: Callable[..., Any],
     x0: PyTree,
@@ -71,6 +84,9 @@ def least_squares(
     *,
     method: Any = None,
     bounds: Any = None,
+    eq: Callable[..., Any] | None = None,
+    ineq: Callable[..., Any] | None = None,
+    constraints: Any = (),
     loss: Any = None,
     sparsity: Any = None,
     penalty: Any = None,
@@ -83,7 +99,7 @@ def least_squares(
     history: bool = False,
     callback: Callback | None = None,
     progress: bool = False,
-) -> Task:
+) -> Result:
     """Minimise half the sum of the squares of `residuals(x, *args)`, and return a `Result`.
 
     Args:
@@ -91,12 +107,16 @@ def least_squares(
         x0: The start: a number, a list of numbers, an array, or a pytree of those.
         args: Further arguments for `residuals`. Anything but a tuple is one argument.
         method: "levenberg-marquardt", "gauss-newton", or a settings object. The default is the
-            first for a dense Jacobian, a blend for a sparse one, and otherwise the second.
+            first for a dense Jacobian, a blend for a sparse one, and otherwise the second. With
+            constraints it is "interior-point", and with a penalty "proximal-gradient".
         bounds: `(lower, upper)` or a `Bounds`. `residuals` is never evaluated outside them.
+        eq: A function like `residuals`, whose values are to be zero.
+        ineq: One whose values are to be at least zero.
+        constraints: More of them, as SciPy writes them.
         loss: "huber", "soft_l1", "cauchy", "tukey" or "truncated"; one of those with a scale,
             such as `Huber(0.1)`; or a function of the squared residuals.
-        sparsity: The Jacobian's pattern as a sparse or dense matrix, "auto" to detect it, or
-            "matrix-free". A Jacobian too large to be dense is matrix-free by default.
+        sparsity: The Jacobian's pattern as a sparse or dense matrix, "auto" to detect it,
+            "dense", or "matrix-free", which is the default for one too large to be dense.
         penalty: A term to add, such as `L1(weight)`, which is handled by its proximal map.
         projection: A function from x to the nearest point of a convex set, to keep x in.
         fixed: The unknowns to hold at their start: names for a dict, or booleans shaped like x.
@@ -109,6 +129,11 @@ def least_squares(
         callback: A function that receives each step, and returns True to stop the solve.
         progress: Whether to show a progress bar.
 
+    Raises:
+        TypeError: If an argument has the wrong type, or JAX cannot trace a function.
+        ValueError: If an argument has a wrong shape or value, options cannot be combined, or the
+            problem is too large. Numerical trouble raises nothing: see the result's `status`.
+
     Example:
         >>> import jax.numpy as jnp
         >>> import jaxopt_course as jc
@@ -116,78 +141,4 @@ def least_squares(
         >>> round(float(result.x), 5), round(float(result.fun), 4)
         (3.0, 7.0)
     """
-    require_function("residuals", residuals)
-    layout, start = Layout.of(x0, "x0")
-    box = with_fixed(flatten(from_sides(bounds), layout), fixed, layout, start)
-    options = Options(tol, max_steps, history, callback, progress)
-    require_flag("errors", errors)
-    if penalty is not None or projection is not None:
-        if sparsity is not None:
-            raise ValueError(
-                "With a `penalty` or a `projection` no Jacobian is formed. Omit `sparsity`."
-            )
-        require_no_errors(errors)
-        cost = bind_residuals(CompositeSquares, residuals, layout, as_args(args), has_aux, loss)
-        cost = with_term(cost, penalty, projection, box)
-        return task(cost, start, choose_proximal(method), ProximalResidual(), options)
-
-    squares = bind_residuals(SumOfSquares, residuals, layout, as_args(args), has_aux, loss)
-    squares = squares.with_bounds(box)
-    squares = replace(squares, jacobian=choose_jacobian(squares, start, sparsity))
-    is_direct = isinstance(squares.jacobian, Direct)
-    if method is None and not isinstance(squares.jacobian, Dense):
-        method = Hybrid() if is_direct else GaussNewton()
-    method = choose_method(method)
-    criterion = (SettledCost if is_direct else Stationarity)(method.descends)
-    estimator = OfScatter() if errors else None
-    return task(squares, start, method, criterion, options, estimator)
-
-
-def choose_jacobian(squares: SumOfSquares, start: list[Any], sparsity: Any) -> Jacobian:
-    if sparsity is None and Dense.fits(squares):
-        return Dense()
-    require_reverse_mode(squares)
-    name = sparsity if sparsity is None else "given"
-    if isinstance(sparsity, str):
-        name, sparsity = require_choice("sparsity", sparsity, ("auto", "matrix-free")), None
-    if name in (None, "matrix-free") or not has_extra():
-        return MatrixFree()
-    jacobian = Derivative(output_products, squares.rows, "real residual")
-    colouring = colouring_for(squares, jacobian, start, sparsity)
-    if colouring is None or not colouring.pattern.size:
-        return Dense() if Dense.fits(squares) and squares.size <= MOST_PASSES else MatrixFree()
-    return remembered((Direct, colouring), lambda: Direct(colouring))
-
-
-def choose_method(method: Any) -> Method:
-    return choose("lm" if method is None else method, METHODS, "least_squares")
-
-
-def bind_residuals(
-    kind: type[Kind],
-    function: Any,
-    layout: Layout,
-    args: tuple,
-    has_aux: bool,
-    loss: Any,
-) -> Kind:
-    if isinstance(loss, type) and issubclass(loss, losses.Loss):
-        raise TypeError(f"`loss` must be an instance: write {loss.__name__}(scale).")
-    if callable(loss):
-        loss = losses.Loss(loss)
-    elif not (loss is None or isinstance(loss, losses.Loss)):
-        loss = LOSSES[require_choice("loss", loss, LOSSES)]()
-    if loss is not None:  # The scale is an argument, so a new one does not compile again.
-        function, args = (
-            _with_loss,
-            (function, has_aux, loss.rho, 1.0 * loss.scale, loss.block, *args),
-        )
-    return bind(kind, function, "residuals", layout, args, has_aux)
-
-
-def _with_loss(
-    x: PyTree, function: Any, has_aux: bool, rho: losses.Rho, scale: Any, block: int, *args: Any
-) -> Any:
-    residuals, aux = split_aux(function(x, *args), has_aux)
-    weighed = losses.weigh(residuals, rho, scale, block)
-    return (weighed, aux) if has_aux else weighed
+    return run(_prepare, locals())

@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxopt_course.api.bounds import is_known
-from jaxopt_course.tracing.flatten import PyTree
+from jaxopt_course.tracing.flatten import PyTree, is_known
 
 COARSEST_ROUNDING = 1e-3  # Of the data, as a share of its range.
 

@@ -6,23 +6,32 @@ from typing import Any
 import jax
 
 from jaxopt_course.api.bounds import finite_box
-from jaxopt_course.api.call import Options, bind, choose, entry_point, random_key, task
-from jaxopt_course.core.method import Criterion, Method
-from jaxopt_course.core.problem import Problem
+from jaxopt_course.api.call import entry_point, run, task
+from jaxopt_course.api.constraints import with_constraints
+from jaxopt_course.api.options import Options, random_key
+from jaxopt_course.api.recipes import Kind, Methods, read_method, recipe_for
+from jaxopt_course.api.sources import (
+    as_cost,
+    source,
+)
+from jaxopt_course.constrained.problem import Constrained
+from jaxopt_course.core.result import Result
+from jaxopt_course.engine.compiled import compiled
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
 from jaxopt_course.nonconvex.annealing import Annealing
-from jaxopt_course.nonconvex.branch_and_bound import BranchAndBound, Certificate
+from jaxopt_course.nonconvex.branch_and_bound import BranchAndBound
 from jaxopt_course.nonconvex.cma_es import CMAES
 from jaxopt_course.nonconvex.coverings import Coverings
 from jaxopt_course.nonconvex.differential_evolution import DifferentialEvolution
+from jaxopt_course.nonconvex.exploration import BestSample
 from jaxopt_course.nonconvex.grid import Grid
 from jaxopt_course.nonconvex.portfolio import Portfolio
+from jaxopt_course.nonconvex.problem import ConstrainedLandscape, Landscape
 from jaxopt_course.nonconvex.restarts import Restarts
-from jaxopt_course.nonconvex.search import Exploration, RoundsMethod
 from jaxopt_course.nonconvex.side_by_side import SideBySide
 
-METHODS: dict[str, Callable[[], Method]] = {
+METHODS: Methods = {
     "portfolio": Portfolio,
     "cma-es": CMAES,
     "differential-evolution": DifferentialEvolution,
@@ -35,13 +44,40 @@ METHODS: dict[str, Callable[[], Method]] = {
 LARGEST = 1_000
 
 
-@entry_point
+def _prepare(options: Options, fun: Any, args: Any, key: Any) -> Task:
+    kind = Kind.GLOBAL | Kind.CONSTRAINED.provided(options.has_constraints)
+    recipe = recipe_for(kind, read_method(options.method, METHODS, "minimize_global"))
+    if options.tol is not None and isinstance(recipe.criterion, BestSample):
+        raise ValueError("A grid with `refine=False` cannot honour a `tol`.")
+    layout, box = finite_box(options.bounds, "minimize_global")
+    if layout.size > LARGEST:
+        raise ValueError(
+            f"A global search takes {LARGEST:,} unknowns, not {layout.size:,}. Use multistart."
+        )
+    cost = source("fun", fun, args, as_cost, options.has_aux)
+    function = (with_constraints(cost, options) if options.has_constraints else cost).traced(layout)
+    problem = Landscape(function, box, seed=jax.random.bits(random_key(key), (2,), "uint32"))
+    if options.has_constraints:
+        if not Constrained(function).has_gradient:
+            raise TypeError(
+                "With constraints, JAX must be able to differentiate the functions. Give a "
+                "callback a `jax.custom_jvp` rule, or let `fun` be infinite where x is barred."
+            )
+        problem = compiled((Landscape, function.traced), ConstrainedLandscape.of)(problem)
+    prepared = task(problem, [box.lower / 2 + box.upper / 2], recipe, options)
+    return SideBySide(*prepared) if isinstance(recipe.method, Restarts) else prepared
+
+
+@entry_point(_prepare)
 def minimize_global(
     fun: Callable[..., Any],
     bounds: Any,
     args: Any = (),
     *,
     method: Any = None,
+    eq: Callable[..., Any] | None = None,
+    ineq: Callable[..., Any] | None = None,
+    constraints: Any = (),
     key: Any = None,
     tol: Any = None,
     max_steps: Any = None,
@@ -49,7 +85,7 @@ def minimize_global(
     history: bool = False,
     callback: Callback | None = None,
     progress: bool = False,
-) -> Task:
+) -> Result:
     """Search a box for the lowest minimum of `fun(x, *args)`, and return a `Result`.
 
     Only "branch-and-bound" proves that there is none lower.
@@ -61,6 +97,9 @@ def minimize_global(
         args: Further arguments for `fun`. Anything but a tuple is one argument.
         method: "portfolio" (the default), "cma-es", "differential-evolution", "coverings",
             "annealing", "grid", "branch-and-bound", or a settings object.
+        eq: A function like `fun` that returns an array or a pytree, which is to be zero.
+        ineq: One whose values are to be at least zero. A success meets the constraints.
+        constraints: More of them, as SciPy writes them.
         key: A JAX random key or an integer seed. The default is a fixed one.
         tol: For branch and bound, a bound on `fun − lower_bound`. For the others, the `tol` of
             the last local solve.
@@ -70,33 +109,15 @@ def minimize_global(
         callback: A function that receives each step, and returns True to stop the solve.
         progress: Whether to show a progress bar.
 
+    Raises:
+        TypeError: If an argument has the wrong type, or JAX cannot trace a function.
+        ValueError: If an argument has a wrong shape or value, options cannot be combined, or the
+            problem is too large. Numerical trouble raises nothing: see the result's `status`.
+
     Example:
         >>> import jaxopt_course as jc
         >>> result = jc.minimize_global(lambda x: (x**2 - 1) ** 2 + x / 4, (-2, 2))
         >>> round(float(result.x), 2)
         -1.03
     """
-    method = choose("portfolio" if method is None else method, METHODS, "minimize_global")
-    layout, box = finite_box(bounds, "minimize_global")
-    if layout.size > LARGEST:
-        raise ValueError(
-            f"A global search takes {LARGEST:,} unknowns, not {layout.size:,}. Use multistart."
-        )
-    problem = bind(Problem, fun, "fun", layout, args, has_aux)
-    problem = problem.with_data([*problem.data, _key_data(random_key(key))]).with_bounds(box)
-    criterion: Criterion = Certificate(0, True)
-    if isinstance(method, RoundsMethod):
-        rounds, polishes = method.count_rounds(layout.size), getattr(method, "refine", True)
-        if tol is not None and not polishes:
-            raise ValueError("A grid with `refine=False` cannot honour a `tol`.")
-        criterion = Exploration(rounds, polishes)
-        max_steps = rounds + 1 if max_steps is None else max_steps
-    start = [box.lower / 2 + box.upper / 2]
-    options = Options(tol, max_steps, history, callback, progress)
-    prepared = task(problem, start, method, criterion, options)
-    return SideBySide(*prepared) if isinstance(method, Restarts) else prepared
-
-
-def _key_data(key: jax.Array) -> jax.Array:
-    """Two words for the default generator, from a key of any kind."""
-    return jax.random.bits(key, (2,), "uint32")
+    return run(_prepare, locals())

@@ -5,13 +5,21 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxopt_course.api.bounds import flatten, from_pairs
-from jaxopt_course.api.call import Options, bind, choose, entry_point, scalar_start, task
+from jaxopt_course.api.bounds import from_pairs
+from jaxopt_course.api.call import entry_point, run, task
+from jaxopt_course.api.options import Options
+from jaxopt_course.api.recipes import Kind, Methods, read_method, recipe_for
+from jaxopt_course.api.sources import (
+    as_cost,
+    source,
+)
+from jaxopt_course.api.unknowns import read_unknowns, start_or_zero
 from jaxopt_course.core.bounds import Box
-from jaxopt_course.core.method import Method
 from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.result import Result
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
+from jaxopt_course.tracing.flatten import Layout
 from jaxopt_course.unconstrained.newton import Newton
 from jaxopt_course.univariate.bracket import GOLDEN_SHARE
 from jaxopt_course.univariate.brent import Brent
@@ -21,9 +29,8 @@ from jaxopt_course.univariate.gradient_descent import GradientDescent
 from jaxopt_course.univariate.parabolic import Parabolic
 from jaxopt_course.univariate.secant import Secant
 from jaxopt_course.univariate.trisection import Trisection
-from jaxopt_course.verdict.minimum.stop import Stationarity
 
-METHODS: dict[str, Callable[[], Method]] = {
+METHODS: Methods = {
     "gradient-descent": GradientDescent,
     "newton": Newton,
     "secant": Secant,
@@ -35,7 +42,23 @@ METHODS: dict[str, Callable[[], Method]] = {
 }
 
 
-@entry_point
+def _prepare(options: Options, fun: Any, x0: Any, args: Any) -> Task:
+    method = read_method(options.method, METHODS, "minimize_scalar", "minimize")
+    bounds = from_pairs(options.bounds)
+    x = start_or_zero(x0, bounds)
+    if (size := Layout.of(x, "x0")[0].size) != 1:
+        raise ValueError(
+            f"minimize_scalar takes one real unknown, but there are {size}. Pass an "
+            "interval as bounds=(low, high), or use `minimize` for several unknowns."
+        )
+    layout, start, box, _ = read_unknowns(x, bounds)
+    if x0 is None and box is not None:
+        start = [_golden_point(box).reshape(())]
+    cost = source("fun", fun, args, as_cost, options.has_aux).traced(layout)
+    return task(Problem(cost, box), start, recipe_for(Kind.SCALAR, method), options)
+
+
+@entry_point(_prepare)
 def minimize_scalar(
     fun: Callable[..., Any],
     x0: Any = None,
@@ -49,7 +72,7 @@ def minimize_scalar(
     history: bool = False,
     callback: Callback | None = None,
     progress: bool = False,
-) -> Task:
+) -> Result:
     """Find a local minimum of `fun(x, *args)` over one real x, and return a `Result`.
 
     Args:
@@ -67,25 +90,17 @@ def minimize_scalar(
         callback: A function that receives each step, and returns True to stop the solve.
         progress: Whether to show a progress bar.
 
+    Raises:
+        TypeError: If an argument has the wrong type, or JAX cannot trace a function.
+        ValueError: If an argument has a wrong shape or value, options cannot be combined, or the
+            problem is too large. Numerical trouble raises nothing: see the result's `status`.
+
     Example:
         >>> import jaxopt_course as jc
         >>> float(jc.minimize_scalar(lambda x: (x - 2) ** 2, bounds=(-7, 1)).x)
         1.0
     """
-    method = choose("brent" if method is None else method, METHODS, "minimize_scalar", "minimize")
-    bounds = from_pairs(bounds)
-    layout, start = scalar_start(x0, bounds)
-    if layout.size != 1:
-        raise ValueError(
-            f"minimize_scalar takes one real unknown, but there are {layout.size}. Pass an "
-            "interval as bounds=(low, high), or use `minimize` for several unknowns."
-        )
-    box = flatten(bounds, layout)
-    if x0 is None and box is not None:
-        start = [_golden_point(box).reshape(())]
-    problem = bind(Problem, fun, "fun", layout, args, has_aux).with_bounds(box)
-    options = Options(tol, max_steps, history, callback, progress)
-    return task(problem, start, method, Stationarity(method.descends), options)
+    return run(_prepare, locals())
 
 
 def _golden_point(box: Box) -> Any:

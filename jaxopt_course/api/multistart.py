@@ -2,24 +2,65 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_course.api.bounds import is_known
-from jaxopt_course.api.minimize import minimize
-from jaxopt_course.api.patterns import with_right_patterns
+from jaxopt_course.api.bounds import from_pairs
+from jaxopt_course.api.call import entry_point, run
+from jaxopt_course.api.minimize import task_for_cost
+from jaxopt_course.api.options import Options
+from jaxopt_course.api.unknowns import read_fixed, read_unknowns
 from jaxopt_course.core.limits import require_history
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
-from jaxopt_course.engine.compiled import without_nan_checks
 from jaxopt_course.engine.monitor import Callback
-from jaxopt_course.engine.task import Task
-from jaxopt_course.nonconvex.minima import solve_from_all
-from jaxopt_course.tracing.flatten import Layout, PyTree
+from jaxopt_course.engine.plan import Plan
+from jaxopt_course.nonconvex.minima import Shared, solve_from_all
+from jaxopt_course.tracing.flatten import Layout, PyTree, is_known
 
 
-@without_nan_checks()
+class ManyStarts(NamedTuple):
+    plan: Plan
+    starts: list[jax.Array]
+    shared: Shared
+
+    @property
+    def problem(self) -> Problem:
+        return self.shared.problem
+
+    def run(self) -> Result:
+        result = solve_from_all(*self)
+        if result.minima is None or not is_known(result.minima):
+            return result
+        found = np.count_nonzero(result.minima.count)
+        return replace(result, minima=jax.tree.map(lambda rows: rows[:found], result.minima))
+
+
+def _prepare(options: Options, fun: Any, starts: PyTree, args: Any) -> ManyStarts:
+    if type(starts) is list and starts and all(np.ndim(s) for s in starts):  # A list of rows.
+        xp: Any = np if is_known(starts) else jnp
+        starts = xp.stack(list(map(xp.asarray, starts)))
+    layout, leaves = Layout.of(starts, "starts")
+    counts = {shape[:1] for shape in layout.shapes}
+    if len(counts) > 1 or () in counts:
+        raise ValueError(
+            "`starts` needs a first axis with one entry for each start, of the same length in "
+            f"every leaf, but the shapes are {list(layout.shapes)}."
+        )
+    # The problem is posed at the origin, and each solve then brings its own start.
+    origin = [np.zeros(s[1:], d) for s, d in zip(layout.shapes, layout.dtypes, strict=True)]
+    unknowns = read_unknowns(layout.structure.unflatten(origin), from_pairs(options.bounds))
+    fixed = read_fixed(options.fixed, unknowns)
+    plan, _, problem, limits, _ = task_for_cost(options, fun, unknowns._replace(fixed=fixed), args)
+    if plan.history_rows:
+        require_history(plan.history_rows, problem.size, len(leaves[0]))
+    return ManyStarts(plan, leaves, Shared(problem, limits, fixed))
+
+
+@entry_point(_prepare)
 def multistart(
     fun: Callable[..., Any],
     starts: PyTree,
@@ -29,6 +70,12 @@ def multistart(
     bounds: Any = None,
     eq: Callable[..., Any] | None = None,
     ineq: Callable[..., Any] | None = None,
+    constraints: Any = (),
+    sparsity: Any = None,
+    penalty: Any = None,
+    projection: Callable[[PyTree], PyTree] | None = None,
+    fixed: Any = None,
+    errors: bool = False,
     tol: Any = None,
     max_steps: Any = None,
     has_aux: bool = False,
@@ -42,7 +89,12 @@ def multistart(
 
     Args:
         starts: An array with one start to a row, or a pytree of such arrays. The other arguments
-            are those of `minimize`.
+            are those of `minimize`. A `fixed` unknown is held at its value in each start.
+
+    Raises:
+        TypeError: If an argument has the wrong type, or JAX cannot trace a function.
+        ValueError: If an argument has a wrong shape or value, options cannot be combined, or the
+            problem is too large. Numerical trouble raises nothing: see the result's `status`.
 
     Example:
         >>> import jaxopt_course as jc
@@ -50,33 +102,4 @@ def multistart(
         >>> round(float(best.x), 2), best.minima.count.tolist()
         (-1.03, [1, 2])
     """
-    if type(starts) is list and starts and all(np.ndim(s) for s in starts):  # A list of rows.
-        starts = (np if is_known(starts) else jax.numpy).stack(list(map(_as_row, starts)))
-    layout, leaves = Layout.of(starts, "starts")
-    counts = {shape[:1] for shape in layout.shapes}
-    if len(counts) > 1 or () in counts:
-        raise ValueError(
-            "`starts` needs a first axis with one entry for each start, of the same length in "
-            f"every leaf, but the shapes are {list(layout.shapes)}."
-        )
-    one = layout.structure.unflatten(
-        [np.zeros(s[1:], d) for s, d in zip(layout.shapes, layout.dtypes, strict=True)]
-    )
-    options = {"tol": tol, "max_steps": max_steps, "has_aux": has_aux, "history": history}
-    options |= {"callback": callback, "progress": progress}
-    options |= {"method": method, "bounds": bounds, "eq": eq, "ineq": ineq}
-
-    def run(task: Task) -> Result:
-        if task.plan.history_rows:
-            require_history(task.plan.history_rows, task.plan.template.size, len(leaves[0]))
-        return solve_from_all(task.plan, leaves, task.data, task.limits)
-
-    result = with_right_patterns(lambda: vars(minimize)["prepare"](fun, one, args, **options), run)
-    if result.minima is None or not is_known(result.minima):
-        return result
-    found = np.count_nonzero(result.minima.count)
-    return replace(result, minima=jax.tree.map(lambda rows: rows[:found], result.minima))
-
-
-def _as_row(start: Any) -> Any:
-    return np.asarray(start) if is_known(start) else jax.numpy.asarray(start)
+    return run(_prepare, locals())

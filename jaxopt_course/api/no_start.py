@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_course.api.bounds import is_known
 from jaxopt_course.api.measurements import Measurements, point_axes
 from jaxopt_course.core.tolerances import SETTLED
 from jaxopt_course.engine.batching.schedule import with_batching
 from jaxopt_course.engine.compiled import compiled, is_direct_call
-from jaxopt_course.fitting.curve import Fit
+from jaxopt_course.fitting.residuals import SumOfSquares
 from jaxopt_course.fitting.start.chains import explore
 from jaxopt_course.fitting.start.choice import rival, simplest_of_best
 from jaxopt_course.fitting.start.guesses import Dice, guesses, roll
 from jaxopt_course.fitting.start.projection import Separable
 from jaxopt_course.linalg.products import finite_part
+from jaxopt_course.tracing.flatten import PyTree, is_known
 from jaxopt_course.tracing.jaxprs import Program
 
 # The most rounds, the chains, and the guesses that a chain tries in a round.
@@ -35,13 +35,13 @@ ROOM = 1e-6
 
 
 def search(
-    fit: Fit,
-    bind: Callable[[Measurements], Fit],
+    fit: SumOfSquares,
+    bind: Callable[[Measurements], SumOfSquares],
     data: Measurements,
     is_linear: tuple[bool, ...],
     has_counts: bool,
     is_absolute: bool,
-) -> tuple[Array, Array]:
+) -> tuple[Array, PyTree]:
     """A start, and the alternative to it. `bind` gives the sum of squares for other data."""
     squares = fit
     if has_counts:  # The lift keeps the model positive where the bins are empty.
@@ -53,34 +53,27 @@ def search(
     aside = bind(data._replace(x=jax.tree.map(partial(_aside, points=data.y.shape), data.x)))
 
     # A model that computes Python numbers from x may not trace alike there.
-    between = aside.data if aside.traced is squares.traced else squares.data
+    aside = aside if aside.function.traced is squares.function.traced else squares
 
-    setting = _Search(
-        fit.with_data([]), squares.with_data([]), is_linear, has_counts or is_absolute
-    )
-    key = _Search, fit.traced, squares.traced, fit.bounded, is_linear, setting.knows_noise
-    values = [fit.data, squares.data, between]
-    arguments = values, columns, data._replace(x=None), setting.dice()
+    setting = _Search(is_linear, has_counts or is_absolute)
+    key = setting, fit.function.traced, squares.function.traced, fit.bounded
+    arguments = fit, squares, aside, columns, data._replace(x=None), setting.dice(squares)
     return compiled(key, setting.run, 1 if is_direct_call() else None)(*arguments)
 
 
-@dataclass(frozen=True, eq=False)
+def _stride(squares: SumOfSquares) -> int:
+    return 1 if squares.has_loss else max(squares.rows // MOST_POINTS, 1)
+
+
+@dataclass(frozen=True)
 class _Search:
-    fit: Fit
-    squares: Fit  # What the chains minimise.
     is_linear: tuple[bool, ...]
     knows_noise: bool
 
-    @property
-    def stride(self) -> int:
-        return 1 if self.squares.has_loss else max(self.squares.rows // MOST_POINTS, 1)
-
-    def dice(self) -> Dice:
-        chains = CHAINS * HEAVY * self.stride // max(self.squares.traced.program.work, 1)
+    def dice(self, squares: SumOfSquares) -> Dice:
+        chains = CHAINS * HEAVY * _stride(squares) // max(squares.program.work, 1)
         shape = ROUNDS, min(max(chains, FEWEST_CHAINS), CHAINS), TRIES
-        return roll(
-            (*((1, 1, 1) if all(self.is_linear) else shape), self.fit.size), self.fit.layout.dtype
-        )
+        return roll((*((1, 1, 1) if all(self.is_linear) else shape), squares.size), squares.dtype)
 
     def run(self, *arguments: Any) -> tuple[Array, Array]:
         """A batch of searches runs in turn, since each is a batch already."""
@@ -89,10 +82,16 @@ class _Search:
         return with_batching(program)(captured, *arguments)
 
     def _find(
-        self, values: list[list[Any]], columns: list[Any], data: Measurements, dice: Dice
-    ) -> tuple[Array, Array]:
-        fit, squares = self.fit.with_data(values[0]), self.squares.with_data(values[1])
-        dtype, is_linear, stride = fit.layout.dtype, np.array(self.is_linear), self.stride
+        self,
+        fit: SumOfSquares,
+        squares: SumOfSquares,
+        aside: SumOfSquares,
+        columns: list[Any],
+        data: Measurements,
+        dice: Dice,
+    ) -> tuple[Array, PyTree]:
+        """The chains minimise `squares`, and their ends are compared by the cost of `fit`."""
+        dtype, is_linear, stride = fit.dtype, np.array(self.is_linear), _stride(squares)
         problem = Separable(squares, is_linear, stride)
         places = _places(columns, data.y.shape).astype(dtype)
         height = jnp.max(jnp.abs(data.y)).astype(dtype)
@@ -101,14 +100,12 @@ class _Search:
         floor = (SETTLED * fit.eps) ** 2 * jnp.sum(jnp.abs(data.residuals(0)) ** 2).astype(dtype)
         if is_linear.all():
             start = problem.solve_linear_part(tries[0, 0, 0], None)[0]
-            return start, jnp.full_like(start, jnp.nan)
+            return start, fit.unflatten(jnp.full_like(start, jnp.nan))
 
-        ends, _, rounding = explore(problem, values[2], tries, dice, floor / stride)
+        ends, _, rounding = explore(problem, aside, tries, dice, floor / stride)
 
         def examine(x: Array) -> tuple[Array, Array, Array]:
-            at, between = (
-                finite_part(o.output(x)[::stride]) for o in (squares, squares.with_data(values[2]))
-            )
+            at, between = (finite_part(o.output(x)[::stride]) for o in (squares, aside))
             return jnp.nan_to_num(fit.value(x), nan=jnp.inf, posinf=jnp.inf), at, between
 
         costs, at_points, between = lax.map(examine, ends)
@@ -117,7 +114,8 @@ class _Search:
         freedom = jnp.maximum(fit.count_values(ends[0]) - fit.size, 1)
         variance = jnp.ones_like(floor) if self.knows_noise else 2 * (costs[best] + floor) / freedom
         start = ends[best] * (1 + ROOM)
-        return start, rival(ends, costs, stride * jnp.sum(gaps, axis=1) / 2, best, variance)
+        other = rival(ends, costs, stride * jnp.sum(gaps, axis=1) / 2, best, variance)
+        return start, fit.unflatten(other)
 
 
 def _is_real(leaf: Any) -> bool:

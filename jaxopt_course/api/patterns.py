@@ -1,29 +1,29 @@
 """Detecting the pattern of a sparse derivative, and widening one that a solve has found wrong."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_course.api.bounds import is_known
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason
 from jaxopt_course.engine.compiled import compiled
-from jaxopt_course.engine.task import Task
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.sparse.colouring import Colouring, Operator
 from jaxopt_course.linalg.sparse.detection import detect
 from jaxopt_course.linalg.sparse.matrix import Pattern
 from jaxopt_course.tracing.equality import by_value
+from jaxopt_course.tracing.flatten import is_known
 from jaxopt_course.tracing.jaxprs import Program, is_inexact
 from jaxopt_course.tracing.recent import Recent
 from jaxopt_course.tracing.substitution import Spelling, substituted
+from jaxopt_course.tracing.traced import Traced
 
 MOST_KEPT = 32
 # A direct call solves again with a wider pattern at most this many times.
@@ -54,19 +54,27 @@ def detected(problem: Problem, derivative: Derivative, start: list[Any]) -> Patt
     return patterns[derivative]
 
 
-def with_right_patterns(prepare: Callable[[], Task], run: Callable[[Task], Result]) -> Result:
-    """`run(prepare())`, and that again if it ends where a detected pattern lacks an entry."""
+class Runnable(Protocol):
+    """A checked call."""
+
+    @property
+    def problem(self) -> Problem: ...
+
+    def run(self) -> Result: ...
+
+
+def with_right_patterns(prepare: Callable[[], Runnable]) -> Result:
+    """Run a task, and prepare it again if it ends where a detected pattern lacks an entry."""
     for _ in range(MOST_WIDENINGS):
-        task = prepare()
-        result, problem = run(task), task.plan.template.with_data(task.data)
-        if not problem.has_pattern or not _widen(problem, result.runs or result):
+        result = (task := prepare()).run()
+        if not task.problem.has_pattern or not _widen(task.problem, result.runs or result):
             return result
-    return run(prepare())
+    return prepare().run()
 
 
 def _widen(problem: Problem, result: Result) -> bool:
     """Add the entries at the first point with a wrong pattern. Return whether any are new."""
-    if not is_known(result._reason, result.x, problem.data):
+    if not is_known(result._reason, result.x, problem):
         return False
     wrong = np.argwhere(np.asarray(result._reason) == Reason.WRONG_PATTERN)
     if not len(wrong):
@@ -83,12 +91,19 @@ def _widen(problem: Problem, result: Result) -> bool:
 
 def _patterns_of(problem: Problem) -> dict[Derivative, Pattern | None]:
     """Index arrays and closed-over values often set a pattern, and float arguments seldom do."""
-    closed_over = filter(is_known, problem.data[: problem.traced.captured_count])
-    return _detected.get((problem.traced, by_value([*closed_over, *_whole_numbers(problem)])), dict)
+    closed_over = filter(is_known, problem.function.captured)
+    return _detected.get(
+        (_identity(problem), by_value([*closed_over, *_whole_numbers(problem)])), dict
+    )
+
+
+def _identity(problem: Problem) -> Hashable:
+    """With some unknowns of a root fixed, the same function has another Jacobian."""
+    return problem.function.traced, getattr(problem, "free", None)
 
 
 def _whole_numbers(problem: Problem) -> list[Any]:
-    return [array for array in problem.data if not is_inexact(array)]
+    return [array for array in jax.tree.leaves(problem) if not is_inexact(array)]
 
 
 def _detect(problem: Problem, derivative: Derivative, start: list[Any]) -> Pattern | None:
@@ -97,40 +112,39 @@ def _detect(problem: Problem, derivative: Derivative, start: list[Any]) -> Patte
     It is sent through every branch of a `where`, unless that makes the pattern too dense. A `cond`
     or a computed index still hides entries, so points on both sides of the start are probed too.
     """
-    traced = replace(problem.traced, is_careful=False)
-    template = replace(problem, traced=traced, data=[], bounded=False)
+    traced = replace(problem.function.traced, is_careful=False)
 
     def stand_in(value: Any) -> Any:
         return jnp.asarray(value) if is_known(value) else jnp.ones(value.shape, value.dtype)
 
     with jax.core.eval_context():
-        data = list(map(stand_in, problem.data[: traced.data_count]))
-        x = np.asarray(problem.layout.flatten(list(map(stand_in, start))))
+        plain = jax.tree.map(stand_in, problem.within(None))
+        x = np.asarray(problem.flatten(list(map(stand_in, start))))
         nudge = np.asarray(jax.jit(generic_vector)(x)) * np.where(x == 0, 1, x)
         points = np.stack([x, x + nudge / 100, x - 2 * nudge, x + 2 * nudge]).astype(x.dtype)
         if problem.bounded and is_known(problem.box):
             points = np.clip(points, *problem.box)
 
         def ask(every_branch: bool, way: int, chosen: np.ndarray) -> np.ndarray:
-            reaches = partial(_reaches, template, derivative, every_branch, way)
-            key = problem.traced, derivative, every_branch, way
-            return np.asarray(compiled(key, reaches, 1)(points, data, chosen))
+            reaches = partial(_reaches, traced, derivative, every_branch, way)
+            key = _identity(problem), derivative, every_branch, way
+            return np.asarray(compiled(key, reaches, 1)(points, plain, chosen))
 
         def found(every_branch: bool) -> Pattern | None:
             forward, backward = (partial(ask, every_branch, way) for way in (0, 1))
             return detect(forward, backward, (derivative.rows, len(x)))
 
-        has_branches = bool(traced.program.primitives & {"select_n", "custom_jvp_call"})
+        has_branches = bool(problem.program.primitives & {"select_n", "custom_jvp_call"})
         return (found(True) if has_branches else None) or found(False)
 
 
 def _reaches(
-    template: Problem,
+    traced: Traced,
     derivative: Derivative,
     every_branch: bool,
     way: int,
     points: Array,
-    data: list[Any],
+    problem: Problem,
     chosen: Array,
 ) -> Array:
     """Which outputs of a product depend on any of the chosen inputs, at any of the points.
@@ -138,8 +152,10 @@ def _reaches(
     The product is with the matrix if `way` is 0, and with its transpose if it is 1.
     """
 
+    problem = replace(problem, function=replace(problem.function, traced=traced))
+
     def at(x: Array) -> Array:
-        product = derivative.products(template.with_data(data), x)[way]
+        product = derivative.products(problem, x)[way]
         seeds = jnp.stack([jnp.where(chosen, jnp.nan, 0), 0 * chosen]).astype(x.dtype)
 
         def reached(product: Operator) -> Array:

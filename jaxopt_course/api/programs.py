@@ -1,20 +1,26 @@
 """`linprog` and `quadprog`: linear, integer and convex quadratic programs."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxopt_course.api.algebra import SMALLEST_SPARSE
-from jaxopt_course.api.bounds import flatten, from_pairs, is_known
-from jaxopt_course.api.call import Options, bind, choose, entry_point, task
+from jaxopt_course.api.bounds import flatten, from_pairs
+from jaxopt_course.api.call import entry_point, run, task
 from jaxopt_course.api.coefficients import as_dense, as_sparse, has_known_pattern, is_sparse, length
-from jaxopt_course.api.sparsity import has_extra, remembered, require_extra
+from jaxopt_course.api.constraints import WithRows
+from jaxopt_course.api.options import Options
+from jaxopt_course.api.recipes import Kind, Methods, Recipe, read_method, recipe_for
+from jaxopt_course.api.sources import (
+    Source,
+    as_cost,
+)
+from jaxopt_course.api.sparsity import SMALLEST_SPARSE, has_extra, remembered, require_extra
 from jaxopt_course.core.bounds import Bounds
 from jaxopt_course.core.limits import LARGEST_SPARSE
 from jaxopt_course.core.method import Method
+from jaxopt_course.core.result import Result
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
 from jaxopt_course.programming.active_set import ActiveSet
@@ -23,14 +29,13 @@ from jaxopt_course.programming.interior_point import PredictorCorrector
 from jaxopt_course.programming.program import Coefficients, QuadraticProgram, cost_and_constraints
 from jaxopt_course.programming.simplex import Simplex
 from jaxopt_course.programming.sparse_algebra import GivenAlgebra
-from jaxopt_course.tracing.flatten import Layout
-from jaxopt_course.verdict.program import Certificates
+from jaxopt_course.tracing.flatten import Layout, is_known
 
-LINEAR_METHODS: dict[str, Callable[[], Method]] = {
+LINEAR_METHODS: Methods = {
     "simplex": Simplex,
     "interior-point": PredictorCorrector,
 }
-QUADRATIC_METHODS: dict[str, Callable[[], Method]] = {
+QUADRATIC_METHODS: Methods = {
     "active-set": ActiveSet,
     "interior-point": PredictorCorrector,
 }
@@ -40,7 +45,21 @@ LARGEST_DENSE = 5_000
 NODES_PER_INTEGER, MOST_NODES = 128, 8_192
 
 
-@entry_point
+def _prepare_linear(options: Options, c: Any, integrality: Any, **rows: Any) -> Task:
+    given, integers = Coefficients(None, c, **rows), _integers(integrality, length(c))
+    is_large = length(c) + length(given.b_eq) + length(given.b_ub) > LARGEST_DENSE
+    kind = Kind.LINEAR | Kind.INTEGER.provided(integers) | Kind.LARGE.provided(is_large)
+    method, criterion = recipe_for(kind, read_method(options.method, LINEAR_METHODS, "linprog"))
+    program = _bind(given, (0, None) if options.bounds is None else options.bounds, method)
+    if integers and isinstance(method, Simplex):
+        room = method.max_open_nodes or min(NODES_PER_INTEGER * sum(integers), MOST_NODES)
+        program, method = replace(program, integers=integers), BranchAndBound(room)
+    return task(
+        program, [np.zeros(program.size, program.dtype)], Recipe(method, criterion), options
+    )
+
+
+@entry_point(_prepare_linear)
 def linprog(
     c: Any,
     A_ub: Any = None,
@@ -56,7 +75,7 @@ def linprog(
     history: bool = False,
     callback: Callback | None = None,
     progress: bool = False,
-) -> Task:
+) -> Result:
     """Minimise cᵀx subject to A_ub·x ≤ b_ub, A_eq·x = b_eq and bounds, and return a `Result`.
 
     Args:
@@ -78,32 +97,28 @@ def linprog(
         callback: A function that receives each step, and returns True to stop the solve.
         progress: Whether to show a progress bar.
 
+    Raises:
+        TypeError: If a coefficient is not a real number.
+        ValueError: If the shapes do not fit, an option has a wrong value, or the program is too
+            large. One that is infeasible or unbounded raises nothing: see the result's `status`.
+
     Example:
         >>> import jaxopt_course as jc
         >>> jc.linprog([-3, -2], A_ub=[[1, 1], [2, 1]], b_ub=[4, 6]).x.round(4).tolist()
         [2.0, 2.0]
     """
-    is_large = length(c) + length(b_eq) + length(b_ub) > LARGEST_DENSE
-    default = (
-        "interior-point"
-        if is_large and not np.any(is_known(integrality) and integrality)
-        else "simplex"
-    )
-    method = choose(default if method is None else method, LINEAR_METHODS, "linprog")
-    given = Coefficients(None, c, A_eq, b_eq, A_ub, b_ub)
-    program = _bind(given, (0, None) if bounds is None else bounds, method)
-    integers = _integers(integrality, program.size)
-    if any(integers):
-        if not isinstance(method, Simplex):
-            raise ValueError("With `integrality` the `method` must be 'simplex'.")
-        room = method.max_open_nodes or min(NODES_PER_INTEGER * sum(integers), MOST_NODES)
-        program, method = replace(program, integers=integers), BranchAndBound(room)
-    start = [np.zeros(program.size, program.layout.dtype)]
-    options = Options(tol, max_steps, history, callback, progress)
-    return task(program, start, method, Certificates(), options)
+    return run(_prepare_linear, locals())
 
 
-@entry_point
+def _prepare_quadratic(options: Options, P: Any, q: Any, **rows: Any) -> Task:
+    recipe = recipe_for(Kind.QUADRATIC, read_method(options.method, QUADRATIC_METHODS, "quadprog"))
+    if P is None:
+        raise TypeError("`P` must be a matrix. Without one, use linprog.")
+    program = _bind(Coefficients(P, q, **rows), options.bounds, recipe.method)
+    return task(program, [np.zeros(program.size, program.dtype)], recipe, options)
+
+
+@entry_point(_prepare_quadratic)
 def quadprog(
     P: Any,
     q: Any,
@@ -119,7 +134,7 @@ def quadprog(
     history: bool = False,
     callback: Callback | None = None,
     progress: bool = False,
-) -> Task:
+) -> Result:
     """Minimise ½xᵀPx + qᵀx subject to linear constraints, and return a `Result`.
 
     The arguments are those of `linprog`, except that by default x has no bounds.
@@ -129,18 +144,17 @@ def quadprog(
         q: The linear costs.
         method: "interior-point" (the default) or "active-set".
 
+    Raises:
+        TypeError: If a coefficient is not a real number.
+        ValueError: If the shapes do not fit, an option has a wrong value, or the program is too
+            large. One that is infeasible or unbounded raises nothing: see the result's `status`.
+
     Example:
         >>> import jaxopt_course as jc
         >>> jc.quadprog([[2, 0], [0, 2]], [0, 0], A_eq=[[1, 1]], b_eq=[1]).x.round(4).tolist()
         [0.5, 0.5]
     """
-    method = choose("interior-point" if method is None else method, QUADRATIC_METHODS, "quadprog")
-    if P is None:
-        raise TypeError("`P` must be a matrix. Without one, use linprog.")
-    program = _bind(Coefficients(P, q, A_eq, b_eq, A_ub, b_ub), bounds, method)
-    start = [np.zeros(program.size, program.layout.dtype)]
-    options = Options(tol, max_steps, history, callback, progress)
-    return task(program, start, method, Certificates(), options)
+    return run(_prepare_quadratic, locals())
 
 
 def _bind(given: Coefficients, bounds: Any, method: Method) -> QuadraticProgram:
@@ -162,12 +176,14 @@ def _bind(given: Coefficients, bounds: Any, method: Method) -> QuadraticProgram:
         Coefficients(*map(read, names, given, shapes)),
         Layout.of(np.zeros(n, dtype), "x")[0],
     )
-    program = bind(QuadraticProgram, cost_and_constraints, "fun", layout, given, False)
+    function = Source(cost_and_constraints, WithRows(as_cost), data=(given,)).traced(layout)
+    box = flatten(from_pairs(bounds) or Bounds(), layout)
+    program = QuadraticProgram(function, box, structure=jax.tree.structure(given))
     if stays_sparse:
         patterns = [matrix and matrix.pattern for matrix in (given.P, given.A_eq, given.A_ub)]
         algebra = remembered((GivenAlgebra, *patterns), lambda: GivenAlgebra(*patterns))
         program = replace(program, algebra=algebra)
-    return program.with_bounds(flatten(from_pairs(bounds) or Bounds(), layout))
+    return program
 
 
 def _stays_sparse(given: Coefficients, method: Method, n: int, rows: int) -> bool:

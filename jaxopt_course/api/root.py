@@ -1,26 +1,25 @@
 """`root`: a solution of as many equations as unknowns."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_course.api.bounds import flatten, from_sides, is_known, require_finite
-from jaxopt_course.api.call import Options, bind, choose, entry_point, scalar_start, task
-from jaxopt_course.api.patterns import Derivative
-from jaxopt_course.api.sparsity import (
-    colouring_for,
-    output_products,
-    remembered,
-    require_extra,
-    require_reverse_mode,
+from jaxopt_course.api.bounds import from_sides, require_finite
+from jaxopt_course.api.call import entry_point, run, task
+from jaxopt_course.api.options import Options
+from jaxopt_course.api.recipes import Kind, Methods, read_method, recipe_for
+from jaxopt_course.api.sources import (
+    AsResiduals,
+    source,
 )
-from jaxopt_course.core.method import Criterion, Method
-from jaxopt_course.core.settings import require_choice
+from jaxopt_course.api.sparsity import with_sparsity
+from jaxopt_course.api.unknowns import Unknowns, read_unknowns, start_or_zero
+from jaxopt_course.core.bounds import Box
+from jaxopt_course.core.result import Result
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
-from jaxopt_course.linalg.sparse.square import Square
 from jaxopt_course.roots.bisection import Bisection
 from jaxopt_course.roots.brent import Brent
 from jaxopt_course.roots.broyden import Broyden
@@ -28,12 +27,12 @@ from jaxopt_course.roots.dogleg import Dogleg
 from jaxopt_course.roots.equations import Equations
 from jaxopt_course.roots.interval import IntervalMethod
 from jaxopt_course.roots.newton import NewtonRaphson
+from jaxopt_course.roots.partly_fixed import PartlyFixed
 from jaxopt_course.roots.secant import Secant
-from jaxopt_course.tracing.flatten import PyTree
-from jaxopt_course.verdict.root import Vanishing
-from jaxopt_course.verdict.root_rescue import SignChangeIfClosed, WithFallbacks
+from jaxopt_course.tracing.flatten import PyTree, is_known
+from jaxopt_course.tracing.traced import Function
 
-METHODS: dict[str, Callable[[], Method]] = {
+METHODS: Methods = {
     "newton": NewtonRaphson,
     "dogleg": Dogleg,
     "broyden": Broyden,
@@ -43,7 +42,60 @@ METHODS: dict[str, Callable[[], Method]] = {
 }
 
 
-@entry_point
+def _prepare(options: Options, fun: Any, x0: PyTree, args: Any) -> Task:
+    bounds = from_sides(options.bounds)
+    if x0 is None and options.fixed is not None:
+        raise ValueError("`fixed` holds unknowns at `x0`, which is missing.")
+    unknowns = read_unknowns(start_or_zero(x0, bounds), bounds, options.fixed)
+    function = source("fun", fun, args, AsResiduals("fun"), options.has_aux).traced(unknowns.layout)
+    equations, start = _equations(function, unknowns), unknowns.start
+
+    box = equations.bounds
+    is_interval = box is not None and equations.size == 1
+    is_interval &= all(np.isfinite(side).all() for side in box or () if is_known(side))
+    kind = Kind.BOUNDED.provided(is_interval) | Kind.MAYBE_OPEN.provided(
+        x0 is not None and not is_known(box)
+    )
+    recipe = recipe_for(Kind.ROOT | kind, read_method(options.method, METHODS, "root"))
+    if box is not None and isinstance(recipe.method, IntervalMethod):
+        require_finite(box, f"The method {type(recipe.method).__name__.lower()!r}")
+    if x0 is None:
+        if box is None or not is_interval:
+            raise ValueError("`root` needs a start `x0` or, for one unknown, bounds=(low, high).")
+        middle = box.lower / 2 + box.upper / 2
+        start = [(box.lower if isinstance(recipe.method, IntervalMethod) else middle).reshape(())]
+
+    if (count := equations.shapes.vector.size) != equations.size:
+        which = "real unknowns that are not `fixed`" if unknowns.fixed else "real unknowns"
+        raise ValueError(
+            f"`fun` must return one equation for each of the {equations.size} {which}, but it "
+            f"returns {count}. Use least_squares, or a complex start for a complex function."
+        )
+    if options.sparsity is not None and not isinstance(recipe.method, NewtonRaphson | Dogleg):
+        raise ValueError("`sparsity` is for the methods 'newton' and 'dogleg'.")
+    return task(with_sparsity(equations, start, options.sparsity), start, recipe, options)
+
+
+def _equations(function: Function, unknowns: Unknowns) -> Equations:
+    if unknowns.fixed is None:
+        return Equations(function, unknowns.bounds)
+    if not is_known(unknowns.fixed.mask):
+        raise TypeError(
+            "`root` counts its free unknowns, so `fixed` cannot be traced. Close over it."
+        )
+    free, box = np.flatnonzero(~np.asarray(unknowns.fixed.mask)), unknowns.bounds
+    if not free.size:
+        raise ValueError("Every unknown is `fixed`, so there is nothing to solve for.")
+    if box is not None:
+        lower, upper = box.lower[free], box.upper[free]
+        if not is_known(box, unknowns.start):  # A fixed value may then be outside its bounds.
+            is_empty = unknowns.fixed.box_at(unknowns.start_vector).is_empty
+            upper = jnp.where(is_empty, jnp.nan, upper)
+        box = Box(lower, upper)
+    return PartlyFixed(function, box, start=unknowns.start, free=tuple(free.tolist()))
+
+
+@entry_point(_prepare)
 def root(
     fun: Callable[..., Any],
     x0: PyTree = None,
@@ -51,6 +103,7 @@ def root(
     *,
     method: Any = None,
     bounds: Any = None,
+    fixed: Any = None,
     sparsity: Any = None,
     tol: Any = None,
     max_steps: Any = None,
@@ -58,18 +111,20 @@ def root(
     history: bool = False,
     callback: Callback | None = None,
     progress: bool = False,
-) -> Task:
+) -> Result:
     """Solve `fun(x, *args) = 0`, and return a `Result` with the equations' `residuals`.
 
     Args:
-        fun: It returns an array or a pytree, with as many numbers as x has.
+        fun: It returns an array or a pytree, with a number for each unknown that is not fixed.
         x0: The start. With one unknown and finite bounds it can be left out.
         args: Further arguments for `fun`. Anything but a tuple is one argument.
         method: A name or a settings object. The default is "brent" for one unknown with finite
             bounds, and otherwise "newton", followed by other searches if that fails. A method
             that is named runs alone.
         bounds: `(low, high)` or a `Bounds`. `fun` is never evaluated outside them.
-        sparsity: The Jacobian's pattern as a sparse or dense matrix, or "auto" to detect it.
+        fixed: The unknowns to hold at their start: names for a dict, or booleans shaped like x.
+        sparsity: The Jacobian's pattern as a sparse or dense matrix, "auto" to detect it, "dense"
+            or "matrix-free".
         tol: A bound on the largest residual. Left out, the solve runs to what the dtype allows.
         max_steps: The most accepted steps.
         has_aux: Whether `fun` returns `(residuals, aux)`.
@@ -77,55 +132,14 @@ def root(
         callback: A function that receives each step, and returns True to stop the solve.
         progress: Whether to show a progress bar.
 
+    Raises:
+        TypeError: If an argument has the wrong type, or JAX cannot trace a function.
+        ValueError: If an argument has a wrong shape or value, options cannot be combined, or the
+            problem is too large. Numerical trouble raises nothing: see the result's `status`.
+
     Example:
         >>> import jaxopt_course as jc
         >>> round(float(jc.root(lambda x: x**2 - 2, bounds=(0, 2)).x), 5)
         1.41421
     """
-    bounds = from_sides(bounds)
-    layout, start = scalar_start(x0, bounds)
-    box = flatten(bounds, layout)
-    is_interval = box is not None and layout.size == 1
-    if box is not None:
-        is_interval &= all(np.isfinite(side).all() for side in box if is_known(side))
-    criterion: Criterion | None = None
-    if method is None and not is_interval:
-        criterion = WithFallbacks()
-    elif method is None and x0 is not None and not is_known(bounds):
-        criterion = SignChangeIfClosed()
-    method = choose(
-        ("brent" if is_interval else "newton") if method is None else method, METHODS, "root"
-    )
-    if box is not None and isinstance(method, IntervalMethod):
-        require_finite(box, f"The method {type(method).__name__.lower()!r}")
-    if x0 is None:
-        if box is None or not is_interval:
-            raise ValueError("`root` needs a start `x0` or, for one unknown, bounds=(low, high).")
-        middle = box.lower / 2 + box.upper / 2
-        start = [(box.lower if isinstance(method, IntervalMethod) else middle).reshape(())]
-
-    equations = bind(Equations, fun, "fun", layout, args, has_aux).with_bounds(box)
-    count = equations.traced.program.outputs[0].size
-    if count != layout.size:
-        raise ValueError(
-            f"`fun` must return one equation for each of the {layout.size} real unknowns, but it "
-            f"returns {count}. Use least_squares, or a complex start for a complex function."
-        )
-    if sparsity is not None:
-        equations = replace(equations, sparse=_square(equations, method, start, sparsity))
-    options = Options(tol, max_steps, history, callback, progress)
-    return task(equations, start, method, criterion or Vanishing(method.descends), options)
-
-
-def _square(equations: Equations, method: Method, start: list[Any], sparsity: Any) -> Square | None:
-    """None if the Jacobian turns out not to be sparse."""
-    if not isinstance(method, NewtonRaphson | Dogleg):
-        raise ValueError("`sparsity` is for the methods 'newton' and 'dogleg'.")
-    if isinstance(sparsity, str):
-        require_choice("sparsity", sparsity, ["auto"])
-        sparsity = None
-    require_extra("`sparsity`")
-    require_reverse_mode(equations)
-    jacobian = Derivative(output_products, equations.size, "real equation")
-    colouring = colouring_for(equations, jacobian, start, sparsity)
-    return None if colouring is None else remembered((Square, colouring), lambda: Square(colouring))
+    return run(_prepare, locals())

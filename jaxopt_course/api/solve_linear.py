@@ -9,8 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxopt_course.api.call import Options, bind, choose, entry_point, task
-from jaxopt_course.core.method import Method
+from jaxopt_course.api.call import entry_point, run, task
+from jaxopt_course.api.options import Options
+from jaxopt_course.api.recipes import Kind, Methods, read_method, recipe_for
+from jaxopt_course.api.sources import (
+    AsVector,
+    Source,
+)
+from jaxopt_course.core.result import Result
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
 from jaxopt_course.linear.conjugate_directions import ConjugateDirections
@@ -18,16 +24,32 @@ from jaxopt_course.linear.conjugate_gradients import ConjugateGradients
 from jaxopt_course.linear.steepest_descent import SteepestDescent
 from jaxopt_course.linear.system import LinearSystem
 from jaxopt_course.tracing.flatten import Layout, PyTree, as_arrays
-from jaxopt_course.verdict.linear_system import TrueResidual
+from jaxopt_course.tracing.traced import Function
 
-METHODS: dict[str, Callable[[], Method]] = {
+METHODS: Methods = {
     "steepest-descent": SteepestDescent,
     "conjugate-directions": ConjugateDirections,
     "cg": ConjugateGradients,
 }
 
 
-@entry_point
+def _prepare(options: Options, A: Any, b: PyTree, x0: PyTree, preconditioner: Any) -> Task:
+    recipe = recipe_for(Kind.SYSTEM, read_method(options.method, METHODS, "solve_linear"))
+    layout, leaves = Layout.of(b, "b")
+    A = _operator(A, "A", layout)
+    if preconditioner is not None:
+        preconditioner = _operator(preconditioner, "preconditioner", layout)
+    if not callable(A):
+        layout, leaves = _widened(layout, leaves, A.dtype)
+    function, vector = _traced(A, "A", layout), layout.flatten(leaves)
+    inverse = None if preconditioner is None else _traced(preconditioner, "preconditioner", layout)
+    start = [jnp.zeros_like(vector)] if x0 is None else _start(x0, layout)
+    return task(
+        LinearSystem(function, b=vector, approximate_inverse=inverse), start, recipe, options
+    )
+
+
+@entry_point(_prepare)
 def solve_linear(
     A: Any,
     b: PyTree,
@@ -40,7 +62,7 @@ def solve_linear(
     history: bool = False,
     callback: Callback | None = None,
     progress: bool = False,
-) -> Task:
+) -> Result:
     """Solve Ax = b, and return a `Result` whose `residuals` are the true b − Ax.
 
     Args:
@@ -57,40 +79,34 @@ def solve_linear(
         callback: A function that receives each step, and returns True to stop the solve.
         progress: Whether to show a progress bar.
 
+    Raises:
+        TypeError: If an argument has the wrong type, or JAX cannot trace a function.
+        ValueError: If an argument has a wrong shape or value, options cannot be combined, or the
+            problem is too large. Numerical trouble raises nothing: see the result's `status`.
+
     Example:
         >>> import jaxopt_course as jc
         >>> result = jc.solve_linear([[6, 4], [4, 6]], [50, 50])
         >>> result.x.round(4).tolist(), int(result.nit)
         ([5.0, 5.0], 1)
     """
-    method = choose("cg" if method is None else method, METHODS, "solve_linear")
-    layout, leaves = Layout.of(b, "b")
-    operators = _operator(A, "A", layout), _operator(preconditioner, "preconditioner", layout)
-    if not callable(A):
-        layout, leaves = _widened(layout, leaves, operators[0].dtype)
-    system = bind(LinearSystem, _products, "A", layout, operators, False)
-    product, fields = system.traced.program.outputs
-    for name, output in ("A", product), ("preconditioner", fields.get("preconditioned", product)):
-        if output.size != layout.size:
-            raise ValueError(
-                f"`{name}` must return {layout.size} real numbers, as `b` has, not {output.size}."
-            )
-    vector = layout.flatten(leaves)
-    start = [jnp.zeros_like(vector)] if x0 is None else _start(x0, layout)
-    if max_steps is None:
-        max_steps = method.default_steps(layout.size)
-    options = Options(tol, max_steps, history, callback, progress)
-    return task(system.with_b(vector), start, method, TrueResidual(), options)
+    return run(_prepare, locals())
 
 
-def _products(v: PyTree, *operators: Any) -> list[PyTree]:
-    def apply(operator: Any) -> PyTree:
-        if callable(operator):
-            return _in_its_own_shape(lambda v: as_arrays(operator(v)), v)
-        with jax.default_matmul_precision("highest"):
-            return operator.astype(v.dtype) @ v
+def _traced(operator: Any, name: str, layout: Layout) -> Function:
+    function = Source(_product, AsVector(name), data=(operator,)).traced(layout)
+    if (size := function.traced.program.outputs.vector.size) != layout.size:
+        raise ValueError(
+            f"`{name}` must return {layout.size} real numbers, as `b` has, not {size}."
+        )
+    return function
 
-    return [None if operator is None else apply(operator) for operator in operators]
+
+def _product(v: PyTree, operator: Any) -> PyTree:
+    if callable(operator):
+        return _in_its_own_shape(lambda v: as_arrays(operator(v)), v)
+    with jax.default_matmul_precision("highest"):
+        return operator.astype(v.dtype) @ v
 
 
 def _in_its_own_shape(function: Callable[[PyTree], PyTree], v: PyTree) -> PyTree:
@@ -109,7 +125,7 @@ def _in_its_own_shape(function: Callable[[PyTree], PyTree], v: PyTree) -> PyTree
 
 
 def _operator(matrix: Any, name: str, layout: Layout) -> Any:
-    if callable(matrix) or (matrix is None and name != "A"):
+    if callable(matrix):
         return matrix
     if hasattr(matrix, "tocoo"):
         from jax.experimental import sparse  # Here, because it is slow to import.

@@ -1,30 +1,158 @@
-"""Reading `sparsity`, and colouring the pattern that it gives or asks for."""
+"""Reading `sparsity`: whether a problem's derivatives are dense, sparse or never formed.
+
+A pattern that turns out too full is dropped. The derivatives are then dense if they are small, and
+otherwise matrix-free, or refused if the family has no such method.
+"""
 
 import importlib.util
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
 
-from jaxopt_course.api.bounds import is_known
 from jaxopt_course.api.patterns import Derivative, can_detect, detected
+from jaxopt_course.constrained.algebra import Algebra, DenseAlgebra
+from jaxopt_course.constrained.problem import Constrained
+from jaxopt_course.constrained.sparse_algebra import ColouredAlgebra, jacobian_products
+from jaxopt_course.core.limits import LARGEST_MATRIX, LARGEST_SPARSE
 from jaxopt_course.core.problem import Problem
-from jaxopt_course.linalg.sparse.colouring import Colouring, Operator
+from jaxopt_course.core.settings import require_choice
+from jaxopt_course.fitting.dense import Dense
+from jaxopt_course.fitting.residuals import Jacobian, SumOfSquares
+from jaxopt_course.fitting.sparse.direct import Direct
+from jaxopt_course.fitting.sparse.matrix_free import MatrixFree
+from jaxopt_course.linalg.generic import generic_vector
+from jaxopt_course.linalg.sparse.colouring import MOST_PASSES, Colouring, Operator
 from jaxopt_course.linalg.sparse.matrix import Pattern
+from jaxopt_course.linalg.sparse.square import Square
+from jaxopt_course.roots.equations import Equations
+from jaxopt_course.roots.partly_fixed import PartlyFixed
 from jaxopt_course.tracing.equality import by_value
+from jaxopt_course.tracing.flatten import is_known
 from jaxopt_course.tracing.recent import Recent
 
 T = TypeVar("T")
+E = TypeVar("E", bound=Equations)
 
 EXTRA = ("qdldl", "rustworkx")
 MOST_KEPT = 32
+# With constraints: the most unknowns, and entries in the Jacobian, for the dense algebra.
+LARGEST_DENSE, LARGEST_JACOBIAN = 3_000, 3 * 10**7
+# From this many unknowns, such a problem is tried as a sparse one unasked.
+SMALLEST_SPARSE = 300
+# It stays dense if it can, and more than this share of its derivatives' entries are there.
+FULLEST = 0.1
 
 _kept: Recent[tuple[Any]] = Recent(MOST_KEPT)
 
 
-def output_products(problem: Problem, x: Array) -> tuple[Operator, Operator]:
+class Request(NamedTuple):
+    form: str | None  # "auto", "dense" or "matrix-free". It is "auto" with a pattern too.
+    pattern: Any = None
+
+    @classmethod
+    def of(cls, sparsity: Any) -> "Request":
+        if isinstance(sparsity, str):
+            return cls(require_choice("sparsity", sparsity, ("auto", "dense", "matrix-free")))
+        return cls(None if sparsity is None else "auto", sparsity)
+
+
+def choose_jacobian(squares: SumOfSquares, start: list[Any], sparsity: Any) -> Jacobian:
+    """Without the sparse factorisation, a matrix-free fit is the nearest in time and memory."""
+    (form, pattern), fits = Request.of(sparsity), Dense.fits(squares)
+    if form == "dense" or (form is None and fits):
+        _require_room(squares.rows, squares.size)
+        return Dense()
+    _require_reverse_mode(squares)
+    if form != "auto" or not has_extra():
+        return MatrixFree()
+    jacobian = Derivative(_output_products, squares.rows, "real residual")
+    colouring = _colouring_for(squares, jacobian, start, pattern)
+    if colouring is None or not colouring.pattern.size:
+        return Dense() if fits and squares.size <= MOST_PASSES else MatrixFree()
+    return remembered((Direct, colouring), lambda: Direct(colouring))
+
+
+def with_sparsity(equations: E, start: list[Any], sparsity: Any) -> E:
+    form, pattern = Request.of(sparsity)
+    if form == "dense":
+        _require_room(equations.size, equations.size)
+    if form != "auto":
+        return replace(equations, is_matrix_free=None if form is None else form != "dense")
+    require_extra("`sparsity`")
+    _require_reverse_mode(equations)
+    jacobian = Derivative(_output_products, equations.size, "real equation")
+    colouring = _colouring_for(equations, jacobian, start, pattern)
+    square = remembered((Square, colouring), lambda: Square(colouring)) if colouring else None
+    return replace(equations, sparse=square)
+
+
+def choose_algebra(problem: Constrained, start: list[Any], sparsity: Any) -> Algebra:
+    (form, pattern), n, m = Request.of(sparsity), problem.size, problem.given
+    if form == "matrix-free" or (pattern is not None and problem.shapes.residuals is not None):
+        raise ValueError(
+            "The interior-point method factors the constraints' Jacobian and the Hessian, so it "
+            "cannot be matrix-free, or use the pattern of a fit's residuals. Pass sparsity='auto'."
+        )
+    size = f"A problem of {n:,} unknowns and {m:,} constraints"
+    fits = n <= LARGEST_DENSE and max(n, m) * min(n, m) <= LARGEST_JACOBIAN
+    may_stay_dense = form is None and fits
+    if may_stay_dense and not (n >= SMALLEST_SPARSE and has_extra() and can_detect(problem)):
+        return DenseAlgebra()
+    if n + m > LARGEST_SPARSE:
+        raise ValueError(
+            f"{size} is too large: the limit is {LARGEST_SPARSE:,} together. With bounds alone, "
+            "use method='l-bfgs-b'."
+        )
+    if form != "dense" and problem.first_order.reverse:
+        require_extra(size if form is None else "`sparsity`")
+        found = _colourings(problem, start, pattern)
+        is_full = found and sum(c.pattern.size for c in found) > FULLEST * n * (n + m)
+        if found and not (may_stay_dense and is_full):
+            return remembered((ColouredAlgebra, *found), lambda: ColouredAlgebra(*found))
+    if not fits:
+        raise ValueError(
+            f"{size} is too large for dense derivatives: the limits are {LARGEST_DENSE:,} unknowns "
+            f"and {LARGEST_JACOBIAN:,} entries in the Jacobian. Sparse ones need reverse mode, and "
+            "terms that each involve few unknowns. Give a sum inside a nonlinear function an "
+            "unknown and a constraint of its own. With bounds alone, use method='l-bfgs-b'."
+        )
+    return DenseAlgebra()
+
+
+def _colourings(
+    problem: Constrained, start: list[Any], given: Any
+) -> tuple[Colouring, Colouring] | None:
+    """Of the Hessian and the Jacobian. One given pattern is the Jacobian's, if there is one."""
+    if not (isinstance(given, tuple) and len(given) == 2):
+        given = (given, None) if problem.given else (None, given)
+    n = problem.size
+    rows = remembered((Pattern, n), lambda: Colouring.of(Pattern([], [], (0, n))))
+    if problem.given:
+        of_rows = Derivative(jacobian_products, problem.given, "constraint")
+        rows = _colouring_for(problem, of_rows, start, given[0])
+    of_slope = Derivative(_hessian_products, n, "unknown")
+    hessian = rows and _colouring_for(problem, of_slope, start, given[1])
+    return (hessian, rows) if hessian and rows else None
+
+
+def _output_products(problem: Problem, x: Array) -> tuple[Operator, Operator]:
     return problem.first_order.both_ways(problem.output, x)[1:]
+
+
+def _hessian_products(problem: Constrained, x: Array) -> tuple[Operator, Operator]:
+    product = problem.lagrangian(generic_vector(problem.constraints(x))).hessian_operator(x)
+    return product, product
+
+
+def _require_room(rows: int, columns: int) -> None:
+    if max(rows, columns) * columns > LARGEST_MATRIX:
+        raise ValueError(
+            f"A dense Jacobian would be {rows:,} x {columns:,}, and the limit is "
+            f"{LARGEST_MATRIX:,} entries. Pass sparsity='auto' or 'matrix-free'."
+        )
 
 
 def has_extra() -> bool:
@@ -39,7 +167,7 @@ def require_extra(what: str) -> None:
         )
 
 
-def require_reverse_mode(problem: Problem) -> None:
+def _require_reverse_mode(problem: Problem) -> None:
     if not problem.first_order.reverse:
         raise TypeError(
             "A large or sparse Jacobian needs reverse-mode derivatives, which a `while_loop` or a "
@@ -52,13 +180,15 @@ def remembered(key: Hashable, make: Callable[[], T]) -> T:
     return _kept.get(key, lambda: (make(),))[0]
 
 
-def colouring_for(
+def _colouring_for(
     problem: Problem, derivative: Derivative, start: list[Any], given: Any = None
 ) -> Colouring | None:
     """For the `given` matrix's pattern or else for the one detected. None if that is too dense."""
-    shape = derivative.rows, problem.size
     if given is not None:
-        return _for_pattern(_read(given, shape, derivative.row_name))
+        pattern = _read(given, (derivative.rows, problem.layout.size), derivative.row_name)
+        if isinstance(problem, PartlyFixed):
+            pattern = Pattern.of(pattern.as_scipy()[:, problem.free])
+        return _for_pattern(pattern)
     if not can_detect(problem):
         raise TypeError(
             "sparsity='auto' needs the values of the integer arrays, and they are traced. "

@@ -6,6 +6,7 @@ from typing import ParamSpec
 from jaxopt_course.core.result import Result
 from jaxopt_course.engine.compiled import without_nan_checks
 from jaxopt_course.engine.stepping import Stepper, begin
+from jaxopt_course.engine.task import Task
 
 P = ParamSpec("P")
 
@@ -13,6 +14,10 @@ P = ParamSpec("P")
 @without_nan_checks()
 def start(solver: Callable[P, Result], /, *args: P.args, **kwargs: P.kwargs) -> Stepper:
     """Set up `solver(*args, **kwargs)` and evaluate its start, without taking a step.
+
+    Raises:
+        TypeError: If `solver` is not an entry point. Its own errors are raised here too.
+        ValueError: If there is a `callback` or `progress`.
 
     Example:
         >>> import jaxopt_course as jc
@@ -22,13 +27,12 @@ def start(solver: Callable[P, Result], /, *args: P.args, **kwargs: P.kwargs) -> 
         >>> int(stepper.result.nit), round(float(stepper.result.x), 5)
         (1, 3.0)
     """
-    prepare = getattr(solver, "prepare", None)
-    if prepare is None:
+    task = vars(solver)["prepare"](*args, **kwargs) if hasattr(solver, "prepare") else None
+    if not isinstance(task, Task):
         raise TypeError(
-            "`solver` must be an entry point, as in jc.start(jc.minimize, fun, x0), "
-            f"not {solver!r}."
+            "`solver` must be an entry point for one solve, as in "
+            f"jc.start(jc.minimize, fun, x0), not {solver!r}."
         )
-    task = prepare(*args, **kwargs)
     if task.plan.monitor:
         raise ValueError("`start` takes no `callback` or `progress`. Look at each step's `result`.")
     return begin(task)

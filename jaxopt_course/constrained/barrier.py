@@ -56,7 +56,7 @@ class Barrier(NamedTuple):
     def values(self) -> Array:
         """h, and g with its leeway."""
         leeway = jnp.maximum(LEEWAY * self.mu, ABOVE_ROUNDING * self.problem.eps)
-        return self.scaling.rows * self.point.model.values + self.only_inequalities(leeway)
+        return self.scaling.rows * self.point.output + self.only_inequalities(leeway)
 
     @property
     def gaps(self) -> Array:

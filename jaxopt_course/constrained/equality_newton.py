@@ -11,15 +11,16 @@ at the end. This is the interior-point iteration with no barrier, so the two sha
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jaxopt_course.constrained.interior_point import InteriorPoint
+from jaxopt_course.constrained.problem import Constrained
 
 
 @dataclass(frozen=True)
 class EqualityNewton(InteriorPoint):
     takes_bounds: ClassVar[bool] = False
 
-    def check(self, problem: Any) -> None:
+    def check(self, problem: Constrained) -> None:
         if problem.count("ineq"):
             raise ValueError("'equality-newton' takes no `ineq`. Use method='interior-point'.")

@@ -9,7 +9,7 @@ If no step is acceptable, the review looks for a feasible point and starts the m
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,7 +18,7 @@ from jaxopt_course.constrained.barrier import Barrier, Step
 from jaxopt_course.constrained.filter import Filter
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.constrained.scaling import Scaling, scaling_at, units
-from jaxopt_course.core.method import SelfStarting, State
+from jaxopt_course.core.method import SelfStarting, Start, State
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.tolerances import VANISHED
 from jaxopt_course.core.trees import select
@@ -57,23 +57,31 @@ class Memory(NamedTuple):
     error: Array  # With μ = 0.
 
 
+class BarrierWeight(Protocol):
+    """A restart goes on with the μ that the criterion has kept."""
+
+    mu: Array
+
+
 @dataclass(frozen=True)
-class InteriorPoint(SelfStarting):
+class InteriorPoint(SelfStarting[Constrained, Memory]):
     takes_bounds: ClassVar[bool] = True
     default_max_steps: ClassVar[int] = 3_000
 
-    def starting_point(self, problem: Any, x: Array, watch: Any) -> Array:
-        """Strictly inside the bounds, and further so while μ is large."""
-        return problem.box.inside(x, watch.mu / 10 * units(problem, x))
-
-    def unstarted(self, problem: Any, blank: Point, watch: Any, cause: Array) -> State:
-        """Only μ matters yet. A restart goes on with the one that the criterion has kept."""
-        x, rows, zero = blank.x, jnp.ones_like(blank.dual), jnp.zeros_like(blank.value)
+    def first_state(
+        self, problem: Constrained, start: Start[BarrierWeight | None]
+    ) -> State[Memory]:
+        """The start is strictly inside the bounds, and further so while μ is large."""
+        x = start.point.x
+        mu = jnp.full((), FIRST_MU, x.dtype) if start.watch is None else start.watch.mu
+        x = problem.box.inside(x, mu / 10 * units(problem, x))
+        blank = start.point._replace(x=x)
+        rows, zero = jnp.ones_like(blank.dual), jnp.zeros_like(blank.value)
         memory = Memory(
             scaling=Scaling(x, zero, rows),
             slacks=rows,
             multipliers=rows,
-            mu=zero + (FIRST_MU if watch is None else watch.mu),
+            mu=mu,
             filter=Filter.empty(zero),
             factor=problem.algebra.blank_barrier_factor(problem, x),
             next_shift=zero,
@@ -84,7 +92,7 @@ class InteriorPoint(SelfStarting):
         )
         return State(blank, x, False, memory)
 
-    def step(self, problem: Any, state: State, trial: Point) -> State:
+    def step(self, problem: Constrained, state: State[Memory], trial: Point) -> State[Memory]:
         memory, step, search = state.memory, state.memory.step, state.memory.search
         old = _barrier(problem, state.point, memory)
         slacks = _slacks(old._replace(point=trial), old.slacks + memory.size * step.slacks)
@@ -176,7 +184,9 @@ def _at_new_point(now: Barrier, kept: Filter, last: Memory) -> tuple[Point, Memo
     )
 
 
-def _propose(problem: Constrained, point: Point, memory: Memory, accepted: Array | bool) -> State:
+def _propose(
+    problem: Constrained, point: Point, memory: Memory, accepted: Array | bool
+) -> State[Memory]:
     now, search = _barrier(problem, point, memory), memory.search
     step = now.step(memory.factor, search.gaps)
     longest = now.longest(now.slacks, step.slacks)

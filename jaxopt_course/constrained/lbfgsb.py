@@ -16,7 +16,7 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.trees import select
 from jaxopt_course.line_search.descent import Heading, LastStep, downhill
-from jaxopt_course.unconstrained.lbfgs import LBFGS, USUAL_MEMORY, Pairs
+from jaxopt_course.unconstrained.lbfgs import LBFGS, USUAL_MEMORY, Memory, Pairs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,16 +34,17 @@ class LBFGSB(LBFGS):
         """The point keeps the gradient from before its projection, to learn the curvature from."""
         value, gradient = problem.value_and_gradient(x)
         point = problem.point(x, value, gradient, problem.noise(value))
-        return point._replace(model=jnp.where(jnp.isfinite(gradient), gradient, 0))
+        return point._replace(unprojected=jnp.where(jnp.isfinite(gradient), gradient, 0))
 
     def first_memory(self, problem: Problem, start: Point) -> Pairs:
         return Pairs.empty((self.memory or USUAL_MEMORY) + 1, start)
 
-    def remember(self, memory: Pairs, old: Point, new: Point, accepted: Array) -> Pairs:
-        old, new = (point._replace(gradient=point.model) for point in (old, new))
+    def remember(self, memory: Memory, old: Point, new: Point, accepted: Array) -> Memory:
+        old, new = (point._replace(gradient=point.unprojected) for point in (old, new))
         return memory.after(old, new, accepted)
 
-    def heading(self, problem: Problem, point: Point, last: LastStep, memory: Pairs) -> Heading:
+    def heading(self, problem: Problem, point: Point, last: LastStep, memory: Memory) -> Heading:
+        assert isinstance(memory, Pairs)
         is_free, to_bound = problem.box.split(point.x, point.gradient, memory.scale)
         step = -memory.times_inverse(jnp.where(is_free, point.gradient, 0), is_free)
         return select(

@@ -4,60 +4,37 @@ The rows of c are the equalities, the inequalities, and then x − lower and upp
 bounds. A point's `dual` has a multiplier for each row.
 """
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxopt_course.constrained.algebra import Algebra, DenseAlgebra
 from jaxopt_course.core.point import Point, largest_magnitude
-from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.problem import STATIC, Problem, cost_of
 from jaxopt_course.core.result import Multipliers, Result
 from jaxopt_course.core.tolerances import WORKING
-from jaxopt_course.linalg.products import combine, dot
-from jaxopt_course.tracing.flatten import Layout, as_arrays
+from jaxopt_course.linalg.products import Matrix, combine, dot
+from jaxopt_course.tracing.flatten import Layout, PyTree
+from jaxopt_course.tracing.output import Output
 
 
-class Linearization(NamedTuple):
-    values: Array
-    jacobian: Any  # A `Matrix`.
-
-
-def given_rows(problem: Problem, x: Array) -> Array:
-    """The user's constraints, in a form from which the cost is dropped when it is compiled."""
-    return problem.traced(x, problem.data)[1]["rows"].astype(x.dtype)
-
-
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Constrained(Problem):
-    """The output is the cost followed by the user's constraints."""
+    """Its function has `constraints`. The output is the cost followed by those."""
 
     multipliers: Array | None = None  # With these, `value` is the Lagrangian.
-    algebra: Algebra = DenseAlgebra()  # noqa: RUF009 (it is immutable)
-
-    @staticmethod
-    def adapt(output: Any) -> tuple[Array, dict[str, Any]]:
-        cost, eq, ineq = Problem.adapt(output[0])[0], as_arrays(output[1]), as_arrays(output[2])
-        leaves = jax.tree.leaves((eq, ineq))
-        if any(leaf.dtype.kind in "bc" for leaf in leaves):
-            raise TypeError(
-                "`eq` and `ineq` must return real numbers, which are to be == 0 and >= 0. For "
-                "a <= b return b - a, and not the comparison."
-            )
-        with jax.numpy_dtype_promotion("standard"):
-            vector = jnp.concatenate([leaf.ravel() for leaf in (cost, *leaves)])
-            rows = jnp.concatenate([jnp.zeros(0, vector.dtype), *map(jnp.ravel, leaves)])
-        return vector, {"eq": eq, "ineq": ineq, "rows": rows}
-
-    @property
-    def key(self) -> Hashable:
-        return super().key, self.algebra
+    algebra: Algebra = field(default=DenseAlgebra(), metadata=STATIC)
 
     def count(self, kind: str) -> int:
-        return sum(leaf.size for leaf in jax.tree.leaves(self.traced.program.outputs[1][kind]))
+        return sum(leaf.size for leaf in jax.tree.leaves(self._shapes(kind)))
+
+    def _shapes(self, kind: str) -> PyTree:
+        return getattr(self.shapes.constraints, kind)
 
     @property
     def equalities(self) -> int:
@@ -84,15 +61,20 @@ class Constrained(Problem):
         lower, upper = (jnp.isfinite(side) & is_loose for side in self.box)
         return self.all_rows(jnp.arange(self.given) >= self.equalities, lower, upper)
 
-    def all_rows(self, given: Array, lower: Any, upper: Any) -> Array:
+    def all_rows(self, given: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
         sides = [jnp.broadcast_to(s, (self.size, *given.shape[1:])) for s in (lower, upper)]
         return jnp.concatenate([given, *sides]) if self.bounded else given
 
     def at_solution(self, x: Array) -> Self:
         return self
 
-    def report(self, x: Array) -> dict[str, Any]:
-        return {"aux": super().report(x)["aux"]}
+    def output(self, x: Array) -> Array:
+        output = self.call(x)
+        return jnp.concatenate([cost_of(output)[None], rows_of(output)])
+
+    def given_rows(self, x: Array) -> Array:
+        """The user's constraints alone. The cost is dropped when this is compiled."""
+        return rows_of(self.call(x))
 
     def value(self, x: Array) -> Array:
         cost = self.output(x)[0]
@@ -104,7 +86,7 @@ class Constrained(Problem):
         return replace(self, multipliers=multipliers)
 
     def constraints(self, x: Array) -> Array:
-        return self._with_bounds(given_rows(self, x), x)
+        return self._with_bounds(self.given_rows(x), x)
 
     def _with_bounds(self, given: Array, x: Array) -> Array:
         """An open side reads as a row that is always one."""
@@ -115,27 +97,27 @@ class Constrained(Problem):
     def violations(self, values: Array) -> Array:
         return jnp.where(self.is_equality, values, jnp.minimum(values, 0))
 
-    def is_feasible(self, rows: Linearization, size: Array) -> Array:
+    def is_feasible(self, point: Point, size: Array) -> Array:
         """To the accuracy that a method works to, for unknowns of this size."""
-        allowed = WORKING(self.eps) * dot(abs(rows.jacobian), size)
-        return jnp.all(jnp.abs(self.violations(rows.values)) <= allowed)
+        allowed = WORKING(self.eps) * dot(abs(point.jacobian), size)
+        return jnp.all(jnp.abs(self.violations(point.output)) <= allowed)
 
     def evaluate(self, x: Array) -> Point:
-        """The point with no multipliers, and with the constraints as its model."""
+        """The point with no multipliers, and with the constraints and their Jacobian."""
         output, gradient, jacobian = self.algebra.linearize(self, x)
-        model = Linearization(self._with_bounds(output[1:], x), jacobian)
-        point = Point(x, output[0], gradient, output[0], self.noise(output[0]), model)
-        return self.with_multipliers(point, jnp.zeros_like(model.values))
+        cost, values = output[0], self._with_bounds(output[1:], x)
+        point = Point(x, cost, gradient, cost, self.noise(cost), output=values, jacobian=jacobian)
+        return self.with_multipliers(point, jnp.zeros_like(values))
 
     def with_multipliers(self, point: Point, multipliers: Array) -> Point:
         """Optimality is the largest error in the KKT conditions."""
-        values, jacobian = point.model
+        values, jacobian = point.output, point.jacobian
         slope = jnp.where(self.is_frozen, 0, point.gradient - combine(multipliers, jacobian))
         slackness = jnp.where(self.is_inequality, multipliers * values, 0)
         errors = jnp.concatenate([slope, self.violations(values), slackness])
         return point._replace(optimality=largest_magnitude(errors), dual=multipliers)
 
-    def curvature(self, point: Point) -> Any:
+    def curvature(self, point: Point) -> Matrix:
         """The Hessian of the Lagrangian."""
         return self.algebra.hessian(self.lagrangian(point.dual), point.x)
 
@@ -147,10 +129,9 @@ class Constrained(Problem):
         return self.algebra.pattern_fits(self, point.x, point.dual)
 
     def complete(self, result: Result, point: Point) -> Result:
-        shapes, start = self.traced.program.outputs[1], 0
-        parts = []
+        parts, start = [], 0
         for kind in ("eq", "ineq"):
-            leaves, structure = jax.tree.flatten(shapes[kind])
+            leaves, structure = jax.tree.flatten(self._shapes(kind))
             layout = Layout(
                 structure, tuple(v.shape for v in leaves), (point.x.dtype,) * len(leaves)
             )
@@ -163,3 +144,8 @@ class Constrained(Problem):
             sides = [self.unflatten(lower - turned), self.unflatten(upper - turned)]
         violation = lax.stop_gradient(largest_magnitude(self.violations(self.constraints(point.x))))
         return replace(result, multipliers=Multipliers(*parts, *sides), violation=violation)
+
+
+def rows_of(output: Output) -> Array:
+    assert output.constraints is not None
+    return output.constraints.vector.astype(output.vector.dtype)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.constrained.problem import Constrained, Linearization
+from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.linalg.entries import largest_along, scaled
 from jaxopt_course.linalg.products import Matrix, positive_or
@@ -14,6 +14,11 @@ from jaxopt_course.linalg.products import Matrix, positive_or
 FLATTEST, STEEPEST = 1.0, 100.0
 # An unknown is its own unit only if it is beyond this factor from one.
 MODERATE = 10.0
+
+
+class Linearization(NamedTuple):
+    values: Array
+    jacobian: Matrix
 
 
 class Scaling(NamedTuple):
@@ -25,7 +30,7 @@ class Scaling(NamedTuple):
         return self.cost * self.x * point.gradient
 
     def constraints(self, point: Point) -> Linearization:
-        values, jacobian = point.model
+        values, jacobian = point.output, point.jacobian
         return Linearization(self.rows * values, scaled(jacobian, self.rows, self.x))
 
     def hessian(self, hessian: Matrix) -> Matrix:
@@ -49,6 +54,6 @@ def scaling_at(problem: Constrained, point: Point, unit: Array) -> Scaling:
         size = positive_or(jnp.maximum(slope, jnp.abs(value)), 1)
         return jnp.where(slope > STEEPEST, STEEPEST / slope, jnp.maximum(FLATTEST / size, 1))
 
-    values, jacobian = point.model
+    values, jacobian = point.output, point.jacobian
     rows = factor(largest_along(scaled(jacobian, None, unit), 1), values)
     return Scaling(unit, factor(largest_magnitude(unit * point.gradient), point.value), rows)

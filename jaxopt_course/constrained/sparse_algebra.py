@@ -1,6 +1,6 @@
 """The linear algebra of a large constrained problem: sparse derivatives and a sparse KKT matrix."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_course.constrained.algebra import Algebra
-from jaxopt_course.constrained.problem import given_rows
+from jaxopt_course.core.problem import cost_of
 from jaxopt_course.fitting.sparse.direct import Direct
 from jaxopt_course.linalg.entries import only_rows
 from jaxopt_course.linalg.products import finite_part
@@ -22,7 +22,7 @@ SOFTEST = 1e20
 
 
 def jacobian_products(problem: Any, x: Array) -> tuple[Operator, Operator]:
-    return problem.first_order.both_ways(partial(given_rows, problem), x)[1:]
+    return problem.first_order.both_ways(problem.given_rows, x)[1:]
 
 
 class SparseAlgebra(Algebra):
@@ -118,8 +118,8 @@ class ColouredAlgebra(SparseAlgebra):
         return Direct(self.of_jacobian)
 
     def linearize(self, problem: Any, x: Array) -> tuple[Array, Array, Sparse]:
-        cost, gradient = jax.value_and_grad(lambda x: problem.output(x)[0])(x)
-        values, push, pull = problem.first_order.both_ways(partial(given_rows, problem), x)
+        cost, gradient = jax.value_and_grad(lambda x: cost_of(problem.call(x)))(x)
+        values, push, pull = problem.first_order.both_ways(problem.given_rows, x)
         jacobian = self.with_bounds(problem, self.of_jacobian.evaluate(push, pull, x.dtype))
         return jnp.append(cost, values), gradient, jacobian
 

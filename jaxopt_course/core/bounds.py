@@ -5,7 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from jaxopt_course.tracing.flatten import is_known
 
 
 @jax.tree_util.register_dataclass
@@ -55,3 +58,19 @@ class Box(NamedTuple):
         room = jnp.where(direction > 0, self.upper, self.lower) - x
         farthest = jnp.max(jnp.where(direction == 0, 0, room / direction))
         return jnp.where(farthest > 0, farthest * (1 + 8 * jnp.finfo(x.dtype).eps), jnp.inf)
+
+
+class Fixed(NamedTuple):
+    """Unknowns that are held at their start, as bounds that are equal."""
+
+    mask: Array
+    bounds: Box  # The user's.
+
+    def box_at(self, start: Array) -> Box:
+        """A start that is outside its bounds leaves the box empty."""
+        xp: Any = np if is_known(self, start) else jnp
+        lower, upper = self.bounds
+        return Box(
+            xp.where(self.mask & (start >= lower), start, lower),
+            xp.where(self.mask & (start <= upper), start, upper),
+        )

@@ -14,13 +14,23 @@ time of asking; otherwise it has found a better point, beyond a saddle say, to r
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.method import Criterion, Method, SelfStarting, State, Verdict
+from jaxopt_course.core.method import (
+    Criterion,
+    M,
+    Method,
+    P,
+    SelfStarting,
+    Start,
+    State,
+    Verdict,
+    W,
+)
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import History
@@ -48,29 +58,29 @@ class Limits(NamedTuple):
     max_steps: Any
 
 
-class Run(NamedTuple):
+class Run(NamedTuple, Generic[W]):
     """The progress of a solve, apart from the method's own state."""
 
     best: Point
     reason: Array
     nit: Array
     nfev: Array
-    watch: Any
+    watch: W
     history: History | None
     due: Array | None  # The next step to show to the viewer, if there is one.
 
 
 @dataclass(frozen=True)
-class Loop:
-    problem: Problem
-    method: Method
-    criterion: Criterion
+class Loop(Generic[P, M, W]):
+    problem: P
+    method: Method[P, M]
+    criterion: Criterion[P, W]
     limits: Limits
-    history_rows: int | None
+    history_rows: int | None = None
     viewer: Viewer | None = None
 
-    def solve(self, x0: Array) -> Run:
-        def one_round(run: Run) -> Run:
+    def solve(self, x0: Array) -> Run[W]:
+        def one_round(run: Run[W]) -> Run[W]:
             return self.review(self._trips(*self._restart(run))[0])
 
         run = lax.while_loop(lambda run: run.reason < 0, one_round, self.prepare(x0))
@@ -78,7 +88,7 @@ class Loop:
             self.viewer.show_last(self.problem, run.best, run.nit, run.due)
         return self.checked(run._replace(due=None))
 
-    def checked(self, run: Run) -> Run:
+    def checked(self, run: Run[W]) -> Run[W]:
         """No verdict stands if it rests on a sparse pattern that is wrong at the answer."""
         if not self.problem.has_pattern:
             return run
@@ -87,39 +97,39 @@ class Loop:
         reason = first_that_holds((is_wrong, Reason.WRONG_PATTERN), otherwise=run.reason)
         return run._replace(reason=reason)
 
-    def attempt(self, run: Run) -> Run:
+    def attempt(self, run: Run[W]) -> Run[W]:
         """Solve with the certificate alone. A point that it declines stays under review."""
 
-        def one_round(run: Run) -> Run:
+        def one_round(run: Run[W]) -> Run[W]:
             run, _ = self._trips(*self._restart(run))
             verdict = self.criterion.certify(self.problem, run.watch, run.best, self.limits.tol)
             settles = (run.reason == Reason.UNDER_REVIEW) & (verdict.reason != Reason.UNDER_REVIEW)
             return select(settles, self._apply(run, verdict), run)
 
-        def goes_on(run: Run) -> Array:
+        def goes_on(run: Run[W]) -> Array:
             return (run.reason < 0) & (run.reason != Reason.UNDER_REVIEW)
 
         return lax.while_loop(goes_on, one_round, run)
 
-    def review(self, run: Run) -> Run:
-        def once(run: Run) -> Run:
+    def review(self, run: Run[W]) -> Run[W]:
+        def once(run: Run[W]) -> Run[W]:
             verdict = self.criterion.review(self.problem, run.watch, run.best, self.limits.tol)
             run = self._apply(run, verdict)
             return self._show(run, run.best, run.reason == Reason.UNDER_REVIEW)
 
         return lax.while_loop(lambda run: run.reason == Reason.UNDER_REVIEW, once, run)
 
-    def begin(self, run: Run) -> tuple[Run, State]:
+    def begin(self, run: Run[W]) -> tuple[Run[W], State[M]]:
         """Start the method, and evaluate its start and no more."""
         run, state = self._restart(run)
         if not isinstance(self.method, SelfStarting):
             return run, state
         return self._trips(run, state, lambda latest: latest.nfev == run.nfev)
 
-    def advance(self, run: Run, state: State) -> tuple[Run, State]:
-        """Run to the next accepted step or to the verdict, whichever comes first."""
+    def advance(self, run: Run[W], state: State[M]) -> tuple[Run[W], State[M]]:
+        """Run[W] to the next accepted step or to the verdict, whichever comes first."""
 
-        def proceed(both: tuple[Run, State]) -> tuple[Run, State]:
+        def proceed(both: tuple[Run[W], State[M]]) -> tuple[Run[W], State[M]]:
             latest, state = self._trips(*both, lambda latest: latest.nit == run.nit)
             restarts = latest.reason < Reason.RUNNING
             latest = self.review(latest)
@@ -130,7 +140,7 @@ class Loop:
             lambda both: (both[0].reason < 0) & (both[0].nit == run.nit), proceed, (run, state)
         )
 
-    def prepare(self, x0: Array) -> Run:
+    def prepare(self, x0: Array) -> Run[W]:
         """A run at x0, with nothing evaluated yet."""
         x0 = self.problem.project(x0)
         history = None
@@ -139,13 +149,13 @@ class Loop:
             path = jnp.full((self.history_rows, x0.size), jnp.nan, x0.dtype)
             history = History(path, column, column, column)
         zero, watch = jnp.int32(0), self.criterion.init(self.problem, x0)
-        best, due = self._blank(x0)._replace(model=None), zero if self.viewer else None
+        best, due = self._blank(x0).bare, zero if self.viewer else None
         return Run(best, jnp.int32(Reason.RUNNING), zero, zero, watch, history, due)
 
     @cached_property
     def _evaluation(self) -> tuple[Program, list[Any]]:
         """It is traced once, for its shapes and for every use."""
-        x = jax.ShapeDtypeStruct((self.problem.size,), self.problem.layout.dtype)
+        x = jax.ShapeDtypeStruct((self.problem.size,), self.problem.dtype)
         return Program.trace(partial(self.method.evaluate, self.problem), x)
 
     def _evaluate(self, x: Array) -> Point:
@@ -156,22 +166,26 @@ class Loop:
         zeros = jax.tree.map(jnp.zeros_like, self._evaluation[0].outputs)
         return zeros._replace(x=x, value=jnp.full_like(zeros.value, jnp.inf))
 
-    def _restart(self, run: Run) -> tuple[Run, State]:
+    def _restart(self, run: Run[W]) -> tuple[Run[W], State[M]]:
         problem, method = self.problem, self.method
         x = jnp.where(run.reason == Reason.RUNNING_INSIDE, self._inside(run.best), run.best.x)
-        x = method.starting_point(problem, problem.project(x), run.watch)
-        if isinstance(method, SelfStarting):
-            state = method.unstarted(problem, self._blank(x), run.watch, run.reason)
-            state = state._replace(trial=x, accepted=jnp.bool(False))
+        x = problem.project(x)
+        is_first_trial = isinstance(method, SelfStarting)
+        point = self._blank(x) if is_first_trial else self._evaluate(x)
+        state = method.first_state(problem, Start(point, run.reason, run.watch))
+        if is_first_trial:
+            state = state._replace(accepted=jnp.bool(False))
             return run._replace(reason=jnp.int32(Reason.RUNNING)), state
-        state = method.restart(problem, self._evaluate(x), run.watch)
         state = state._replace(trial=problem.project(state.trial), accepted=jnp.bool(False))
-        run = run._replace(best=state.point._replace(model=None))
+        run = run._replace(best=state.point.bare)
         return self._count(run, state, *self._judge_start(run, state)), state
 
     def _trips(
-        self, run: Run, state: State, goes_on: Callable[[Run], Any] = lambda _: True
-    ) -> tuple[Run, State]:
+        self,
+        run: Run[W],
+        state: State[M],
+        goes_on: Callable[[Run[W]], Array | bool] = lambda _: True,
+    ) -> tuple[Run[W], State[M]]:
         # A descending method's best point is its iterate, so the loop need not carry a copy.
         carried: Any = None if self.method.descends else run.best
         run, state = lax.while_loop(
@@ -179,9 +193,9 @@ class Loop:
             lambda both: self._trip(*both),
             (run._replace(best=carried), state),
         )
-        return run._replace(best=run.best or state.point._replace(model=None)), state
+        return run._replace(best=run.best or state.point.bare), state
 
-    def _trip(self, run: Run, state: State) -> tuple[Run, State]:
+    def _trip(self, run: Run[W], state: State[M]) -> tuple[Run[W], State[M]]:
         problem, method, before = self.problem, self.method, state.point
         has_rested, trial = jnp.asarray(method.is_resting(state)), self._evaluate(state.trial)
         state = method.step(problem, state, trial)
@@ -195,10 +209,10 @@ class Loop:
         if not method.descends:
             seen = select(has_rested, (run.watch, jnp.int32(Reason.RUNNING)), seen)
             improves = before.is_blank | (state.point.value <= run.best.value + run.best.noise)
-            run = run._replace(best=select(improves, state.point._replace(model=None), run.best))
+            run = run._replace(best=select(improves, state.point.bare, run.best))
         return self._count(run, state, *seen), state
 
-    def _judge_start(self, run: Run, state: State) -> tuple[Any, Array]:
+    def _judge_start(self, run: Run[W], state: State[M]) -> tuple[W, Array]:
         watch, reason = self.criterion.begin(self.problem, run.watch, state, self.limits.tol)
         if not (self.problem.bounded or self.problem.is_singular):
             return watch, reason
@@ -228,14 +242,14 @@ class Loop:
         box = problem.box
         return jnp.where((moved == box.lower) | (moved == box.upper), box.inside(x, margin), moved)
 
-    def _count(self, run: Run, state: State, watch: Any, reason: Array) -> Run:
+    def _count(self, run: Run[W], state: State[M], watch: W, reason: Array) -> Run[W]:
         """The run after one more evaluation."""
         nit = run.nit + jnp.asarray(state.accepted, jnp.int32)
         run = run._replace(nit=nit, nfev=run.nfev + 1, watch=watch)
         run = self._record(run, state.point, self._within_budget(run, reason))
         return self._show(run, state.point)
 
-    def _apply(self, run: Run, verdict: Verdict) -> Run:
+    def _apply(self, run: Run[W], verdict: Verdict[W]) -> Run[W]:
         goes_on = verdict.reason < 0
         # A last correction of the final digits amends the last step, if there was one.
         moves = jnp.any(verdict.point.x != run.best.x)
@@ -258,13 +272,13 @@ class Loop:
             (is_step & ~cut_short) | (status_of(reason) == Status.CONVERGED), recorded, run
         )
 
-    def _within_budget(self, run: Run, reason: Array) -> Array:
+    def _within_budget(self, run: Run[W], reason: Array) -> Array:
         spent = (reason == Reason.RUNNING) & (run.nit >= self.limits.max_steps)
         wants_review = self.criterion.reviews_when_spent(self.limits.tol)
         ending = Reason.UNDER_REVIEW if wants_review else Reason.OUT_OF_STEPS
         return first_that_holds((spent, ending), otherwise=reason)
 
-    def _show(self, run: Run, point: Point, wanted: Array | bool = True) -> Run:
+    def _show(self, run: Run[W], point: Point, wanted: Array | bool = True) -> Run[W]:
         if not self.viewer or run.due is None:
             return run
         due = self.viewer.show(self.problem, point, jnp.where(wanted, run.nit, -1), run.due)
@@ -272,7 +286,7 @@ class Loop:
         reason = first_that_holds((stops, Reason.BY_CALLBACK), otherwise=run.reason)
         return run._replace(due=due, reason=reason)
 
-    def _record(self, run: Run, point: Point, reason: Array) -> Run:
+    def _record(self, run: Run[W], point: Point, reason: Array) -> Run[W]:
         """Set the reason, and write `point` into the history's row for the current step."""
         if run.history is None:
             return run._replace(reason=reason)

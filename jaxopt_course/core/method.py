@@ -2,26 +2,39 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.point import Point
+from jaxopt_course.core.point import ABSENT, Point
 from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason
 
+P = TypeVar("P", bound=Problem)
+M = TypeVar("M")  # A method's memory.
+W = TypeVar("W")  # What a criterion remembers, which is called its watch.
 
-class State(NamedTuple):
+
+class State(NamedTuple, Generic[M]):
     """What a method hands back to the loop."""
 
     point: Point  # The current iterate.
     trial: Array  # Where the loop should evaluate next.
     accepted: Array | bool = False  # Whether `point` has just become a new iterate.
-    memory: Any = None  # Any other arrays that the method needs, as a pytree.
+    memory: M = ABSENT  # Any other arrays that the method needs, as a pytree.
 
 
-class Method(ABC):
+class Start(NamedTuple, Generic[W]):
+    """Where a method is to run from: the user's start, or the point that a review has left."""
+
+    point: Point
+    cause: Array  # The `Reason` for which it is to run.
+    watch: W
+
+
+class Method(ABC, Generic[P, M]):
     """An immutable object of settings, with a rule for choosing the next trial point.
 
     The loop evaluates `state.trial`, passes the outcome to `step`, and repeats. It does the
@@ -33,105 +46,95 @@ class Method(ABC):
     default_max_steps: ClassVar[int] = 10_000
 
     @abstractmethod
-    def init(self, problem: Problem, start: Point) -> State:
-        """The state at the start."""
+    def init(self, problem: P, start: Point) -> State[M]:
+        """The state at an evaluated start."""
 
     @abstractmethod
-    def step(self, problem: Problem, state: State, trial: Point) -> State:
+    def step(self, problem: P, state: State[M], trial: Point) -> State[M]:
         """Accept or reject the evaluated trial point, and choose the next."""
 
-    def starting_point(self, problem: Problem, x: Array, watch: Any) -> Array:
-        """Where to start or restart, given a point within the bounds."""
-        return x
+    def first_state(self, problem: P, start: Start) -> State[M]:
+        """The loop starts and restarts every method with this, which most leave to `init`."""
+        return self.init(problem, start.point)
 
-    def restart(self, problem: Problem, start: Point, watch: Any) -> State:
-        """The state at the start and after each review, given what the criterion has seen."""
-        return self.init(problem, start)
+    def default_steps(self, unknowns: int) -> int:
+        return self.default_max_steps
 
     @property
     def descends(self) -> bool:
         """Whether the method accepts only steps that lower the cost."""
         return True
 
-    def is_resting(self, state: State) -> Array | bool:
+    def is_resting(self, state: State[M]) -> Array | bool:
         """Whether it stays put on purpose, as while it gathers gradients for its next step."""
         return False
 
-    def evaluate(self, problem: Problem, x: Array) -> Point:
+    def evaluate(self, problem: P, x: Array) -> Point:
         """What the method needs to know at each trial point."""
         return problem.evaluate(x)
 
-    def work_per_trip(self, problem: Problem) -> int:
+    def work_per_trip(self, problem: P) -> int:
         """Roughly how many numbers it reads. A light solve is compiled with less effort."""
-        return problem.traced.program.work
+        return problem.program.work
 
-    def check(self, problem: Problem) -> None:  # noqa: B027
+    def check(self, problem: P) -> None:
         """Raise if the method cannot take this problem."""
 
-    def criterion(self, usual: "Criterion") -> "Criterion":
-        """The stopping rules, for a method that cannot use the entry point's usual ones."""
-        return usual
 
-
-class SelfStarting(Method):
-    """A method that takes its start as its first trial, so that its step is compiled only once."""
+class SelfStarting(Method[P, M]):
+    """A method whose first trial is its start, so that the cost and the step are compiled once."""
 
     @abstractmethod
-    def unstarted(self, problem: Problem, blank: Point, watch: Any, cause: Array) -> State:
-        """A state whose point is blank. `step` must accept the trial that follows it.
+    def first_state(self, problem: P, start: Start) -> State[M]:
+        """The start's point is blank, and `step` must accept the trial that follows it."""
 
-        `cause` is the `Reason` for which the method is to run.
-        """
-
-    def init(self, problem: Problem, start: Point) -> State:
+    def init(self, problem: P, start: Point) -> State[M]:
         blank = start._replace(value=jnp.full_like(start.value, jnp.inf))
-        state = self.unstarted(problem, blank, None, jnp.int32(Reason.RUNNING))
+        state = self.first_state(problem, Start(blank, jnp.int32(Reason.RUNNING), None))
         return self.step(problem, state, start)._replace(accepted=False)
 
 
-class Verdict(NamedTuple):
+class Verdict(NamedTuple, Generic[W]):
     """The outcome of a review. A negative `reason` continues the solve from `point`."""
 
     point: Point
     reason: Array
     evaluations: Array
-    watch: Any
+    watch: W
 
 
-class Criterion(ABC):
+class Criterion(ABC, Generic[P, W]):
     """What it means to be a solution: when to stop, and how the solution moves with the data.
 
-    A `watch` is a pytree of whatever the criterion remembers. `tol` is None when left out.
+    Its `watch` is a pytree. `tol` is None when the user left it out.
     """
 
     @abstractmethod
-    def init(self, problem: Problem, x0: Array) -> Any:
+    def init(self, problem: P, x0: Array) -> W:
         """The watch before anything is evaluated."""
 
     @abstractmethod
-    def begin(
-        self, problem: Problem, watch: Any, state: State, tol: Array | None
-    ) -> tuple[Any, Array]:
+    def begin(self, problem: P, watch: W, state: State, tol: Array | None) -> tuple[W, Array]:
         """The watch and a `Reason`, after the method has started or restarted."""
 
     @abstractmethod
     def observe(
         self,
-        problem: Problem,
-        watch: Any,
+        problem: P,
+        watch: W,
         before: Point,
         trial: Point,
         state: State,
         tol: Array | None,
-    ) -> tuple[Any, Array]:
+    ) -> tuple[W, Array]:
         """The watch and a `Reason`, after one trial. It runs on every trip: keep it cheap."""
 
-    def certify(self, problem: Problem, watch: Any, point: Point, tol: Array | None) -> Verdict:
+    def certify(self, problem: P, watch: W, point: Point, tol: Array | None) -> Verdict[W]:
         """The short part of `review` that settles the common case. Otherwise the point stays
         `UNDER_REVIEW`. A direct call compiles the rest only then."""
         return self.review(problem, watch, point, tol)
 
-    def review(self, problem: Problem, watch: Any, point: Point, tol: Array | None) -> Verdict:
+    def review(self, problem: P, watch: W, point: Point, tol: Array | None) -> Verdict[W]:
         """Judge a point that is `UNDER_REVIEW`. This runs once in most solves."""
         return Verdict(point, jnp.int32(Reason.NO_PROGRESS), jnp.int32(0), watch)
 
@@ -139,25 +142,25 @@ class Criterion(ABC):
         """Whether the point at which the steps run out is still worth a review."""
         return False
 
-    def fields(self, watch: Any, point: Point) -> dict[str, Any]:
-        """Any fields of the `Result` that the criterion knows, such as `lower_bound`."""
-        return {}
+    def complete(self, result: Result, watch: W, point: Point) -> Result:
+        """The result with any fields that the criterion knows, such as `lower_bound`."""
+        return result
 
-    def is_smooth(self, problem: Problem, point: Point) -> Array | bool:
+    def is_smooth(self, problem: P, point: Point) -> Array | bool:
         """Whether `condition` describes this solution, which it would not at a kink."""
         return True
 
-    def stationary_value(self, problem: Problem, unknowns: Array, /) -> Array:
+    def stationary_value(self, problem: P, unknowns: Array, /) -> Array:
         """A function that equals the cost at a solution, and is level there in all the unknowns.
 
         Those are x, followed by the multipliers if there are any.
         """
         return problem.value(unknowns)
 
-    def condition(self, problem: Problem, unknowns: Array, /) -> Array:
+    def condition(self, problem: P, unknowns: Array, /) -> Array:
         """The function of the unknowns and the data that is zero at a solution."""
         return problem.gradient(unknowns)
 
     @abstractmethod
-    def inverse_jacobian(self, problem: Problem, unknowns: Array, /) -> Callable[[Array], Array]:
+    def inverse_jacobian(self, problem: P, unknowns: Array, /) -> Callable[[Array], Array]:
         """A differentiable solver for systems in the Jacobian of `condition`."""

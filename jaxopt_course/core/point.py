@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+# The default of a field that only some kinds of problem fill in. Their methods may rely on it.
+ABSENT: Any = None
+
 
 class Point(NamedTuple):
     """An evaluated point."""
@@ -14,8 +17,15 @@ class Point(NamedTuple):
     gradient: Array  # Empty for a method that uses no derivatives.
     optimality: Array  # What `tol` bounds.
     noise: Array  # Values that differ by less than this are equal but for rounding.
-    model: Any = None  # What else the method asked for, such as a factor of the Jacobian.
-    dual: Any = None  # The multipliers, for a problem with constraints.
+    dual: Array = ABSENT  # The multipliers, for a problem with constraints.
+    output: Array = ABSENT  # The values of a map, of equations or of constraints.
+    jacobian: Any = ABSENT  # That of the constraints or of a fit's residuals.
+    unprojected: Array = ABSENT  # The gradient, with its components that press on a bound.
+
+    @property
+    def bare(self) -> "Point":
+        """Without the parts that only a running method reads."""
+        return self._replace(output=ABSENT, jacobian=ABSENT, unprojected=ABSENT)
 
     @property
     def unknowns(self) -> Array:

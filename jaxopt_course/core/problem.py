@@ -1,12 +1,18 @@
-"""The user's function as a method sees it: one real vector in, derivatives on request."""
+"""A problem as a method sees it: one real vector in, derivatives on request.
 
-from collections.abc import Callable, Hashable
+A problem is a pytree. Its leaves are the numbers that the solution depends on, so the compiled
+solve takes it as an argument and the derivative rule differentiates with respect to it. Its
+structure, with its static fields, is all that shapes the compiled program.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxopt_course.core.bounds import Box
@@ -14,10 +20,13 @@ from jaxopt_course.core.modes import RESTRICTIVE, Modes
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.tolerances import ROUNDINGS
-from jaxopt_course.tracing.flatten import Layout, PyTree, require_numbers
+from jaxopt_course.tracing.flatten import Layout, PyTree
 from jaxopt_course.tracing.jaxprs import Program
+from jaxopt_course.tracing.output import Output
 from jaxopt_course.tracing.signature import CUSTOM
-from jaxopt_course.tracing.traced import Traced
+from jaxopt_course.tracing.traced import Function, Traced
+
+STATIC = {"static": True}  # The metadata of a field that is part of a pytree's structure.
 
 # A verdict forms the Hessian for up to this many unknowns, if no array on the way has more entries
 # than the second limit. Otherwise only products with it are used.
@@ -29,40 +38,26 @@ LARGEST_BATCHED = 2**18
 _known_modes: WeakKeyDictionary[Traced, dict[str, Modes]] = WeakKeyDictionary()
 
 
+class Report(NamedTuple):
+    """The fields of a `Result` that come from the user's function."""
+
+    aux: PyTree
+    residuals: PyTree
+
+
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A scalar cost with its arguments and closed-over values filled in."""
+    """Minimise a function's cost, within any bounds."""
 
-    traced: Traced
-    data: list[Any]
-    bounded: bool = False  # Whether the data ends with the lower and the upper bounds.
+    function: Function
+    bounds: Box | None = None
     held: Array | None = None  # −1 or +1 for an unknown that is held at its lower or upper bound.
     has_residuals: ClassVar[bool] = False
 
-    @staticmethod
-    def adapt(output: Any) -> tuple[Array, dict[str, Any]]:
-        """Check the user's output. Return it as an array, and any fields for the `Result`."""
-        if isinstance(output, tuple | list | dict) or output is None:
-            raise TypeError(
-                f"`fun` must return one number, but it returned {type(output).__name__}. If it "
-                "returns (cost, extras), pass has_aux=True. For residuals, use least_squares."
-            )
-        if jnp.size(output) != 1:
-            raise ValueError(
-                f"`fun` must return a scalar, but it returned shape {jnp.shape(output)}. Sum it, "
-                "or use least_squares if these are residuals."
-            )
-        if jnp.iscomplexobj(output):
-            raise TypeError(
-                "`fun` must return a real number, but it returned a complex one. Use "
-                "jnp.abs(z) ** 2 for a squared modulus, or take `.real`."
-            )
-        require_numbers(output, "fun")
-        return jnp.reshape(output, ()), {}
-
     @property
     def layout(self) -> Layout:
-        return self.traced.layout
+        return self.function.layout
 
     @property
     def size(self) -> int:
@@ -70,62 +65,70 @@ class Problem:
         return self.layout.size
 
     @property
+    def dtype(self) -> np.dtype:
+        return self.layout.dtype
+
+    @property
     def eps(self) -> float:
         """The machine epsilon of the coarsest type among the unknowns and the output."""
-        return float(jnp.finfo(self.traced.precision).eps)
+        return float(jnp.finfo(self.function.traced.precision).eps)
+
+    @property
+    def program(self) -> Program:
+        """The function's, to measure its length and its arrays."""
+        return self.function.traced.program
+
+    @property
+    def shapes(self) -> Output:
+        """What `call` returns, with shapes and dtypes as leaves."""
+        return self.program.outputs
 
     @property
     def is_small(self) -> bool:
-        intermediate = self.size * self.traced.program.largest_array
+        intermediate = self.size * self.program.largest_array
         return self.size <= LARGEST_DENSE and intermediate <= LARGEST_INTERMEDIATE
 
     @property
     def kinks(self) -> frozenset[str]:
         """The functions that may give the cost a kink."""
-        return self.traced.marks().kinks
+        return self.function.traced.marks.kinks
 
     @property
     def is_singular(self) -> bool:
         """Whether its derivative may be NaN at a point where its value is finite."""
-        return self.traced.marks().is_singular
+        return self.function.traced.marks.is_singular
 
     @property
     def calls_host(self) -> bool:
         """Whether it runs the user's Python code, which two threads may not enter at once."""
-        if "calls no host" in self.traced.checks:
+        if "calls no host" in self.function.traced.checks:
             return False
-        used = set(self.traced.program.primitives)
-        if used & CUSTOM and self.first_order != Modes(False, False):  # A rule may make the call.
-            x = jax.ShapeDtypeStruct((self.size,), self.layout.dtype)
+        used = set(self.program.primitives)
+        if used & CUSTOM and self.has_gradient:  # A derivative rule may make the call.
+            x = jax.ShapeDtypeStruct((self.size,), self.dtype)
             used |= Program.trace(self.gradient, x)[0].primitives
         if any("callback" in name for name in used):
             return True
-        self.traced.checks.add("calls no host")
+        self.function.traced.checks.add("calls no host")
         return False
 
-    @property
-    def key(self) -> Hashable:
-        """What shapes the compiled solve, apart from the trace."""
-        return self.bounded
-
-    def with_data(self, data: list[Any]) -> Self:
-        return replace(self, data=data)
-
     def frozen(self) -> Self:
-        """The same, with no derivative passing to its data."""
-        return self.with_data(lax.stop_gradient(self.data))
+        """The same, with no derivative passing to its leaves."""
+        return lax.stop_gradient(self)
 
-    def with_bounds(self, box: Box | None) -> Self:
-        """The same within this box, in place of any other."""
-        if box is None:
-            return self
-        return replace(self, data=[*self.data[: -2 if self.bounded else None], *box], bounded=True)
+    def within(self, bounds: Box | None) -> Self:
+        return replace(self, bounds=bounds)
+
+    @property
+    def bounded(self) -> bool:
+        return self.bounds is not None
 
     @property
     def box(self) -> Box:
-        if self.bounded:
-            return Box(*self.data[-2:])
-        endless = jnp.full(self.size, jnp.inf, self.layout.dtype)
+        """The bounds, which are infinite if there are none."""
+        if self.bounds is not None:
+            return self.bounds
+        endless = jnp.full(self.size, jnp.inf, self.dtype)
         return Box(-endless, endless)
 
     def project(self, x: Array) -> Array:
@@ -152,19 +155,26 @@ class Problem:
             return x
         return jnp.where(self.held == 0, x, jnp.where(self.held < 0, *self.box))
 
+    def flatten(self, leaves: list[Any]) -> Array:
+        """The vector for the leaves of a pytree like the user's start."""
+        return self.layout.flatten(leaves)
+
     def unflatten(self, x: Array) -> PyTree:
         """The vector in the structure of the user's start."""
         return self.layout.unflatten(x)
 
-    def output(self, x: Array) -> Array:
-        return self.traced(self._hold(x), self.data)[0]
+    def call(self, x: Array) -> Output:
+        return self.function(self._hold(x))
 
-    def report(self, x: Array) -> dict[str, Any]:
-        """The fields of the `Result` that come from the user's function, such as `aux`."""
-        return self.traced(x, self.data)[1]
+    def output(self, x: Array) -> Array:
+        return self.call(x).vector
+
+    def report(self, x: Array) -> Report:
+        output = self.function(x)
+        return Report(output.aux, output.residuals)
 
     def value(self, x: Array) -> Array:
-        return self.output(x)
+        return cost_of(self.call(x))
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         if self.first_order.reverse:
@@ -186,7 +196,7 @@ class Problem:
         return self.gradient_and_hessian(x)[1]
 
     def gradient_and_hessian(self, x: Array) -> tuple[Array, Array]:
-        if self.traced.program.largest_array <= LARGEST_BATCHED:
+        if self.program.largest_array <= LARGEST_BATCHED:
             return self.second_order.transposed_jacobian(self.gradient, x)
         gradient, product = self.second_order.linearize(self.gradient, x)
         return gradient, lax.map(product, jnp.eye(x.size, dtype=x.dtype))
@@ -235,6 +245,10 @@ class Problem:
         return Point(x, value, x[:0], jnp.zeros_like(value), self.noise(value))
 
     @property
+    def has_gradient(self) -> bool:
+        return self.first_order != Modes(forward=False, reverse=False)
+
+    @property
     def first_order(self) -> Modes:
         return self._modes("value")
 
@@ -243,13 +257,18 @@ class Problem:
         return self._modes("gradient")
 
     def _modes(self, name: str) -> Modes:
-        if not self.traced.program.primitives & RESTRICTIVE:
+        if not self.program.primitives & RESTRICTIVE:
             return Modes()
-        known = _known_modes.setdefault(self.traced, {})
+        known = _known_modes.setdefault(self.function.traced, {})
         if name not in known:
-            known[name] = Modes.of(
-                lambda x, data: getattr(replace(self, data=data, held=None), name)(x),
-                jax.ShapeDtypeStruct((self.size,), self.layout.dtype),
-                self.data,
-            )
+            x = jax.ShapeDtypeStruct((self.size,), self.dtype)
+            plain = replace(self, held=None)
+            known[name] = Modes.of(lambda x, problem: getattr(problem, name)(x), x, plain)
         return known[name]
+
+
+def cost_of(output: Output) -> Array:
+    """The cost of a vector is half the sum of its squares, unless the output has another."""
+    if output.cost is not None:
+        return output.cost.astype(output.vector.dtype)
+    return jnp.sum(output.vector * output.vector) / 2 if output.vector.ndim else output.vector

@@ -9,47 +9,46 @@ so nothing is unrolled and the method that found x does not matter. The rule cal
 itself for x, so it can be differentiated again. Reverse mode is JAX's transpose of it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import keystr
 
 from jaxopt_course.core.loop import Run
-from jaxopt_course.core.method import Criterion
-from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.method import Criterion, P
+from jaxopt_course.core.problem import Problem, Report
 from jaxopt_course.core.status import Reason, Status, status_of
 from jaxopt_course.engine.compiled import with_usual_promotion
+from jaxopt_course.tracing.flatten import PyTree
 from jaxopt_course.tracing.zeros import is_moving
 
-Outcome = tuple[Run, dict[str, Any]]
+Outcome = tuple[Run, Report]
+Leaves = dict[str, Array]  # Some of a problem's leaves, by their paths.
 
 
 def with_implicit_derivatives(
-    solve: Callable[[Array, list[Any], Any], Run],
-    bind: Callable[[list[Any]], Problem],
-    criterion: Criterion,
-) -> Callable[[Array, list[Any], Any], Outcome]:
-    """Give `solve(x0, data, settings)` the user's other outputs, and a derivative rule."""
+    solve: Callable[[Array, Problem, PyTree], Run], criterion: Criterion
+) -> Callable[[Array, Problem, PyTree], Outcome]:
+    """Give `solve(x0, problem, settings)` the user's other outputs, and a derivative rule."""
 
     @jax.custom_jvp
     @with_usual_promotion
-    def solution(x0: Array, data: list[Any], settings: Any) -> Outcome:
-        run = solve(x0, data, settings)
-        return run, bind(data).report(run.best.x)
+    def solution(x0: Array, problem: Problem, settings: PyTree) -> Outcome:
+        run = solve(x0, problem, settings)
+        return run, problem.report(run.best.x)
 
     def rule(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
         run, report = outcome = solution(*primals)
-        problem = bind(primals[1]).at_solution(run.best.x)
+        problem = primals[1].at_solution(run.best.x)
         solved = status_of(run.reason) == Status.CONVERGED
         solved &= run.reason != Reason.AT_KINK
-        frozen = problem.frozen()
-        solved &= criterion.is_smooth(frozen, lax.stop_gradient(run.best))
-        moving = {i: t for i, t in enumerate(tangents[1]) if is_moving(t)}
+        solved &= criterion.is_smooth(problem.frozen(), lax.stop_gradient(run.best))
         # Masking keeps a failed solve's NaNs out of the cotangents that a batch shares.
-        moving = {i: jnp.where(solved, t, jnp.zeros_like(t)) for i, t in moving.items()}
+        moving = {k: jnp.where(solved, t, jnp.zeros_like(t)) for k, t in moving_leaves(tangents[1])}
         dx, dvalue, dreport = _tangents(problem, criterion, run.best.unknowns, report, moving)
 
         nudge = sum(
@@ -68,17 +67,26 @@ def with_implicit_derivatives(
     return solution
 
 
+def moving_leaves(tangent: Problem) -> list[tuple[str, Array]]:
+    """The leaves of a problem's tangent that may be other than zero, with their paths."""
+    return [(keystr(path), t) for path, t in jax.tree.leaves_with_path(tangent) if is_moving(t)]
+
+
+def vary(problem: P, paths: Iterable[str]) -> tuple[Leaves, Callable[[Leaves], P]]:
+    """The leaves at these paths, and the problem as a function of them."""
+    leaves = {keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(problem)}
+    structure: Any = jax.tree.structure(problem)
+    chosen = {path: jnp.asarray(leaves[path]) for path in paths}
+    return chosen, lambda new: structure.unflatten((leaves | new).values())
+
+
 def _tangents(
-    problem: Problem, criterion: Criterion, x: Array, report: Any, moving: dict[int, Array]
-) -> tuple[Array, Array, Any]:
-    """The tangents of the unknowns x, the value and the report, given some of the data's."""
+    problem: Problem, criterion: Criterion, x: Array, report: Report, moving: Leaves
+) -> tuple[Array, Array, Report]:
+    """The tangents of the unknowns x, the value and the report, given some of the problem's."""
     if not moving:
         return jnp.zeros_like(x), jnp.zeros((), x.dtype), jax.tree.map(_zero_tangent, report)
-    theta = {i: jnp.asarray(problem.data[i]) for i in moving}
-
-    def at(theta: dict[int, Array]) -> Problem:
-        return problem.with_data([theta.get(i, old) for i, old in enumerate(problem.data)])
-
+    theta, at = vary(problem, moving)
     push = problem.second_order.jvp(lambda t: criterion.condition(at(t), x), theta, moving)
     dx = -criterion.inverse_jacobian(problem, x)(push)
     # The gradient is zero at x, so the value does not feel dx (the envelope theorem). Its
@@ -89,7 +97,7 @@ def _tangents(
     dleaves = list(map(_zero_tangent, leaves))
     smooth = [i for i, leaf in enumerate(dleaves) if is_moving(leaf)]
 
-    def smooth_report(both: tuple[Array, dict[int, Array]]) -> dict[int, Array]:
+    def smooth_report(both: tuple[Array, Leaves]) -> dict[int, Array]:
         leaves = jax.tree.leaves(at(both[1]).report(both[0][: problem.size]))
         return {i: jnp.asarray(leaves[i]) for i in smooth}
 

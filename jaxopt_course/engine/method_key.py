@@ -6,9 +6,11 @@ from numbers import Number
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
-from jaxopt_course.core.method import Criterion, Method
+from jaxopt_course.core.method import Criterion, Method, Start, State
 from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.status import Reason
 from jaxopt_course.engine.compiled import with_usual_promotion
 from jaxopt_course.tracing.equality import by_value, is_record
 from jaxopt_course.tracing.signature import signature
@@ -23,14 +25,14 @@ def method_key(method: Method, problem: Problem, criterion: Criterion) -> Hashab
     if (settings := _settings(method)) is not None:
         return settings
 
-    def first_step(x: jax.Array, data: list[Any]) -> Any:
-        bound = problem.with_data(data)
-        watch = criterion.init(bound, x)
-        start = method.evaluate(bound, method.starting_point(bound, x, watch))
-        return method.step(bound, method.restart(bound, start, watch), start)
+    def first_step(x: jax.Array, bound: Problem) -> State:
+        start = Start(
+            method.evaluate(bound, x), jnp.int32(Reason.RUNNING), criterion.init(bound, x)
+        )
+        return method.step(bound, method.first_state(bound, start), start.point)
 
-    x = jax.ShapeDtypeStruct((problem.size,), problem.layout.dtype)
-    found = signature(jax.make_jaxpr(with_usual_promotion(first_step))(x, problem.data))
+    x = jax.ShapeDtypeStruct((problem.size,), problem.dtype)
+    found = signature(jax.make_jaxpr(with_usual_promotion(first_step))(x, problem))
     is_traced = any(isinstance(array, jax.core.Tracer) for array in found.arrays)
     return None if is_traced else (found.whole, method.descends)
 

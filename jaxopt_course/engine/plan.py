@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
+import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxopt_course.core.loop import Limits, Loop, Run
 from jaxopt_course.core.method import Criterion, Method
 from jaxopt_course.core.point import Point
-from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.problem import Problem, Report
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Status, status_of
 from jaxopt_course.engine.batching.kernel import is_switched_off
@@ -24,6 +26,8 @@ from jaxopt_course.tracing.hazards import KINK_NAMES
 from jaxopt_course.tracing.jaxprs import Program
 from jaxopt_course.tracing.recent import Recent
 
+T = TypeVar("T")
+
 
 class Estimator(Protocol):
     """What works out the errors of a solution. It is hashable."""
@@ -35,9 +39,8 @@ class Estimator(Protocol):
 
 @dataclass(eq=False)
 class Plan:
-    """The part of a call that shapes the compiled program."""
+    """What shapes the compiled program, besides the structure of the problem."""
 
-    template: Problem  # It holds no data.
     method: Method
     criterion: Criterion
     history_rows: int | None
@@ -45,29 +48,19 @@ class Plan:
     errors: Estimator | None = None
     is_shared: bool = False  # Whether later calls can find it.
 
-    @classmethod
-    def of(
-        cls,
-        problem: Problem,
-        method: Method,
-        criterion: Criterion,
-        history_rows: int | None,
-        monitor: Monitor,
-        errors: Estimator | None = None,
-    ) -> "Plan":
-        """The plan that an earlier call compiled, or else a new one."""
-        new = cls(problem.with_data([]), method, criterion, history_rows, monitor, errors)
-        settings = method_key(method, problem, criterion)
+    def shared(self, problem: Problem) -> "Plan":
+        """The like plan that an earlier call compiled for such a problem, or else this one."""
+        settings = method_key(self.method, problem, self.criterion)
         if settings is None:
-            return new
-        shape = problem.traced, type(problem), problem.key, errors
-        key: Any = shape, settings, criterion, history_rows, monitor.key, is_switched_off()
-        plan = _plans.get(key, lambda: new)
-        plan.method = method  # The earlier object may have been changed since.
-        plan.is_shared = True
+            return replace(self, is_shared=False)
+        # The hash of a pytree's structure leaves out its static fields.
+        kind = problem.function.traced, jax.tree.structure(problem), is_switched_off()
+        key: Any = kind, settings, self.criterion, self.history_rows, self.monitor.key, self.errors
+        plan = _plans.get(key, lambda: replace(self, is_shared=True))
+        plan.method = self.method  # The earlier object may have been changed since.
         return plan
 
-    def jitted(self, function: Callable[..., Any], effort: int | None = None) -> Callable[..., Any]:
+    def jitted(self, function: Callable[..., T], effort: int | None = None) -> Callable[..., T]:
         """`function(plan, ...)`, compiled."""
         key = (self, function) if self.is_shared else None
         return compiled(key, partial(function, self), effort)
@@ -75,22 +68,22 @@ class Plan:
     def without_bar(self) -> "Plan":
         return replace(self, monitor=Monitor(self.monitor.callback))
 
-    def loop(self, data: list[Any], limits: Limits) -> Loop:
-        quiet = self.quiet_loop(self.template.with_data(data), limits)
+    def loop(self, problem: Problem, limits: Limits) -> Loop:
+        quiet = self.quiet_loop(problem, limits)
         return replace(quiet, history_rows=self.history_rows, viewer=self.monitor)
 
     def quiet_loop(self, problem: Problem, limits: Limits) -> Loop:
         """One that neither records nor shows its steps."""
         if limits.tol is not None:
-            limits = limits._replace(tol=jnp.asarray(limits.tol, problem.layout.dtype))
-        return Loop(problem, self.method, self.criterion, limits, None)
+            limits = limits._replace(tol=jnp.asarray(limits.tol, problem.dtype))
+        return Loop(problem, self.method, self.criterion, limits)
 
-    def solve(self, leaves: list[Any], data: list[Any], limits: Limits) -> Result:
-        x0 = self.template.layout.flatten(leaves)
+    def solve(self, start: list[Array], problem: Problem, limits: Limits) -> Result:
+        x0 = problem.flatten(start)
 
         def trace(plan: Plan) -> tuple[Program, list[Any]]:
             # This lifts out any traced setting, such as a batched learning rate.
-            return Program.trace(lambda x0, *rest: plan.loop(*rest).solve(x0), x0, data, limits)
+            return Program.trace(lambda x0, *rest: plan.loop(*rest).solve(x0), x0, problem, limits)
 
         (program, captured), schedule = trace(self), None
         if self.monitor:
@@ -98,39 +91,35 @@ class Plan:
             schedule = watched_schedule(program, quiet, self.monitor)
         batched = with_batching(program, schedule)
         solution = with_implicit_derivatives(
-            lambda x0, data, settings: batched(settings[0], x0, data, settings[1]),
-            self.template.with_data,
+            lambda x0, problem, settings: batched(settings[0], x0, problem, settings[1]),
             self.criterion,
         )
-        return self.result(*solution(x0, data, (captured, limits)), data, limits)
+        return self.result(*solution(x0, problem, (captured, limits)), problem, limits)
 
-    def result_of(self, run: Run, data: list[Any], limits: Limits) -> Result:
-        loop = self.loop(data, limits)
-        return self.result(loop.checked(run), loop.problem.report(run.best.x), data, limits)
+    def result_of(self, run: Run, problem: Problem, limits: Limits) -> Result:
+        checked = self.loop(problem, limits).checked(run)
+        return self.result(checked, problem.report(run.best.x), problem, limits)
 
-    def result(self, run: Run, report: dict[str, Any], data: list[Any], limits: Limits) -> Result:
-        unflatten = self.template.unflatten
+    def result(self, run: Run, report: Report, problem: Problem, limits: Limits) -> Result:
         status = status_of(run.reason)
-        fields: dict[str, Any] = {"_culprits": jnp.zeros(run.best.x.shape, bool)}
-        fields |= self.criterion.fields(run.watch, run.best)
         result = Result(
-            x=unflatten(run.best.x),
+            x=problem.unflatten(run.best.x),
             fun=run.best.value,
             success=status == Status.CONVERGED,
             status=status,
             nit=run.nit,
             nfev=run.nfev,
             optimality=run.best.optimality,
-            history=run.history and run.history._replace(x=unflatten(run.history.x)),
+            aux=report.aux,
+            residuals=report.residuals,
+            history=run.history and run.history._replace(x=problem.unflatten(run.history.x)),
             _reason=run.reason,
             _tol=jnp.asarray(0 if limits.tol is None else limits.tol, run.best.x.dtype),
-            _precision=self.template.traced.precision.name,
-            _kinks=jnp.int32(sum(1 << KINK_NAMES.index(name) for name in self.template.kinks)),
-            **report,
-            **fields,
+            _precision=problem.function.traced.precision.name,
+            _kinks=jnp.int32(sum(1 << KINK_NAMES.index(name) for name in problem.kinks)),
+            _culprits=jnp.zeros(problem.layout.size, bool),
         )
-        problem = self.template.with_data(data)
-        result = problem.complete(result, run.best)
+        result = problem.complete(self.criterion.complete(result, run.watch, run.best), run.best)
         return self.errors.add_to(result, problem, run.best) if self.errors else result
 
 

@@ -1,17 +1,17 @@
 """A solve that its caller advances, one accepted step at a time."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import jax
 from jax import Array
 
 from jaxopt_course.core.loop import Limits, Run
 from jaxopt_course.core.method import State
+from jaxopt_course.core.problem import STATIC, Problem
 from jaxopt_course.core.result import Result
 from jaxopt_course.engine.compiled import without_nan_checks
 from jaxopt_course.engine.plan import Plan
-from jaxopt_course.engine.task import Task
+from jaxopt_course.engine.task import Labels, Task
 
 
 @jax.tree_util.register_dataclass
@@ -19,9 +19,10 @@ from jaxopt_course.engine.task import Task
 class Stepper:
     """A solve in progress, made by `start`. It is immutable, and a pytree."""
 
-    _plan: Plan = field(metadata={"static": True})
-    _data: list[Any]
+    _plan: Plan = field(metadata=STATIC)
+    _problem: Problem
     _limits: Limits
+    _labels: Labels | None
     _run: Run
     _state: State
 
@@ -34,26 +35,29 @@ class Stepper:
     @without_nan_checks()
     def result(self) -> Result:
         """The result so far. Its status is `MAX_STEPS` until the solve is done."""
-        return self._plan.jitted(Plan.result_of)(self._run, self._data, self._limits)
+        result = self._plan.jitted(Plan.result_of)(self._run, self._problem, self._limits)
+        return self._labels.add_to(result) if self._labels else result
 
     @without_nan_checks()
     def step(self) -> "Stepper":
         """The solve after one more accepted step, or at its end. Once done, it stays as it is."""
-        run, state = self._plan.jitted(_advance)(self._run, self._state, self._data, self._limits)
+        run, state = self._plan.jitted(_advance)(
+            self._run, self._state, self._problem, self._limits
+        )
         return replace(self, _run=run, _state=state)
 
 
 def begin(task: Task) -> Stepper:
-    run, state = task.plan.jitted(_begin)(task.start, task.data, task.limits)
-    return Stepper(task.plan, task.data, task.limits, run, state)
+    run, state = task.plan.jitted(_begin)(task.start, task.problem, task.limits)
+    return Stepper(task.plan, task.problem, task.limits, task.labels, run, state)
 
 
-def _begin(plan: Plan, leaves: list[Any], data: list[Any], limits: Limits) -> tuple[Run, State]:
-    loop = plan.loop(data, limits)
-    return loop.begin(loop.prepare(plan.template.layout.flatten(leaves)))
+def _begin(plan: Plan, start: list[Array], problem: Problem, limits: Limits) -> tuple[Run, State]:
+    loop = plan.loop(problem, limits)
+    return loop.begin(loop.prepare(problem.flatten(start)))
 
 
 def _advance(
-    plan: Plan, run: Run, state: State, data: list[Any], limits: Limits
+    plan: Plan, run: Run, state: State, problem: Problem, limits: Limits
 ) -> tuple[Run, State]:
-    return plan.loop(data, limits).advance(run, state)
+    return plan.loop(problem, limits).advance(run, state)

@@ -1,17 +1,21 @@
 """Running a checked call. A direct one compiles the rare stages only when it gets to them."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 from jax import Array
 
 from jaxopt_course.core.loop import Limits, Loop, Run
+from jaxopt_course.core.problem import STATIC, Problem
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason
 from jaxopt_course.engine.batching.schedule import run_alone
 from jaxopt_course.engine.compiled import is_direct_call
 from jaxopt_course.engine.plan import Plan
+from jaxopt_course.tracing.flatten import PyTree
 
 # The most unknowns, and numbers read on a trip, for each level of effort in compiling. At 0 the
 # code is a few times slower, which beside the call's own overhead does not show. At 1 it is hardly
@@ -19,26 +23,47 @@ from jaxopt_course.engine.plan import Plan
 EFFORTS = {0: (16, 3_000), 1: (128, 200_000)}
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """The fields of a fit's `Result` that are known before it is solved."""
+
+    names: tuple[str, ...] = field(default=(), metadata=STATIC)
+    could_search: bool = field(default=False, metadata=STATIC)  # For the start that was given.
+    alternative: PyTree = None
+
+    def add_to(self, result: Result) -> Result:
+        return replace(
+            result, alternative=self.alternative, _names=self.names, _could_search=self.could_search
+        )
+
+
 class Task(NamedTuple):
     plan: Plan
     start: list[Array]  # The leaves of x0.
-    data: list[Any]
+    problem: Problem
     limits: Limits
+    labels: Labels | None = None
 
     def run(self) -> Result:
-        plan, start, *rest = self
+        plan, start, problem, limits, labels = self
         if plan.monitor or not is_direct_call():
-            return plan.jitted(Plan.solve)(start, *rest)
+            result = plan.jitted(Plan.solve)(start, problem, limits)
+        else:
+            result = _in_stages(plan, start, problem, limits)
+        return labels.add_to(result) if labels else result
 
-        effort = _effort(plan.template.size, plan.method.work_per_trip(plan.template))
-        run, result = plan.jitted(_first_attempt, effort)(start, *rest)
-        if (reason := int(run.reason)) >= 0:
-            return result
-        while reason < 0:
-            stage = _review if reason == Reason.UNDER_REVIEW else _attempt
-            run = plan.jitted(stage, effort)(run, *rest)
-            reason = int(run.reason)
-        return plan.jitted(Plan.result_of, effort)(run, *rest)
+
+def _in_stages(plan: Plan, start: list[Array], problem: Problem, limits: Limits) -> Result:
+    effort = _effort(problem.size, plan.method.work_per_trip(problem))
+    run, result = plan.jitted(_first_attempt, effort)(start, problem, limits)
+    if (reason := int(run.reason)) >= 0:
+        return result
+    while reason < 0:
+        stage = _review if reason == Reason.UNDER_REVIEW else _attempt
+        run = plan.jitted(stage, effort)(run, problem, limits)
+        reason = int(run.reason)
+    return plan.jitted(Plan.result_of, effort)(run, problem, limits)
 
 
 def _effort(size: int, work: int) -> int | None:
@@ -46,14 +71,14 @@ def _effort(size: int, work: int) -> int | None:
 
 
 def _first_attempt(
-    plan: Plan, leaves: list[Any], data: list[Any], limits: Limits
+    plan: Plan, start: list[Array], problem: Problem, limits: Limits
 ) -> tuple[Run, Result]:
-    x0 = plan.template.layout.flatten(leaves)
-    run = _stage(lambda loop, x0: loop.attempt(loop.prepare(x0)), plan, x0, data, limits)
-    return run, plan.result_of(run, data, limits)
+    x0 = problem.flatten(start)
+    run = _stage(lambda loop, x0: loop.attempt(loop.prepare(x0)), plan, x0, problem, limits)
+    return run, plan.result_of(run, problem, limits)
 
 
-def _stage(stage: Callable[..., Run], plan: Plan, first: Any, *rest: Any) -> Run:
+def _stage(stage: Callable[..., Run], plan: Plan, first: Array | Run, *rest: PyTree) -> Run:
     return run_alone(lambda first, *rest: stage(plan.loop(*rest), first), first, *rest)
 
 

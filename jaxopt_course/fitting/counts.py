@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.tolerances import HALF_DIGITS
-from jaxopt_course.fitting.losses import Weighed
+from jaxopt_course.tracing.output import Output, Weighting
 
 
 @jax.jit  # So that it is not traced again on every call.
-def weigh_counts(expected: Array, counts: Array, is_present: Array | bool) -> tuple[Weighed, Array]:
-    """The residuals for the methods, and the signed roots of each bin's deviance."""
+def weigh_counts(expected: Array, counts: Array, is_present: Array | bool) -> Output:
+    """The residuals that the result shows are the signed roots of each bin's deviance."""
     is_empty = counts == 0
     # In an empty bin the weight cancels the residual, so a shift in both changes no gradient. It
     # lets μ reach zero, or a rounding error below.
@@ -30,5 +30,6 @@ def weigh_counts(expected: Array, counts: Array, is_present: Array | bool) -> tu
     is_zero = costs <= 0
     roots = jnp.where(is_zero, 0, jnp.sqrt(2 * jnp.where(is_zero, 1, costs)))
     weights = jnp.ravel(1 / jnp.where(is_present, shifted, 1))
-    residuals = jnp.where(is_present, shifted - counts, 0)
-    return Weighed(residuals, jnp.sum(costs), weights, weights), jnp.sign(expected - counts) * roots
+    vector = jnp.ravel(jnp.where(is_present, shifted - counts, 0))
+    signed = jnp.sign(expected - counts) * roots
+    return Output(vector, jnp.sum(costs), Weighting(weights, weights), residuals=signed)

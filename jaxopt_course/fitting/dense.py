@@ -25,17 +25,17 @@ class Dense(Jacobian):
         return residuals, dot(columns, residuals), model
 
     def step(self, squares: SumOfSquares, point: Point, damping: Array) -> Array:
-        columns, residuals, lengths = point.model
+        columns, residuals, lengths = point.jacobian
         lengths = positive_or(lengths, 1)
         return (
             -damped_least_squares(columns, residuals, positive_or(damping / lengths, 1)) / lengths
         )
 
     def decrease(self, squares: SumOfSquares, point: Point, step: Array) -> Array:
-        change = combine(step * point.model.lengths, point.model.columns)
-        return -dot(change, point.model.residuals + change / 2)
+        change = combine(step * point.jacobian.lengths, point.jacobian.columns)
+        return -dot(change, point.jacobian.residuals + change / 2)
 
     def model_is_level(self, point: Point) -> Array:
-        columns, residuals, lengths = point.model
+        columns, residuals, lengths = point.jacobian
         has_full_rank = jnp.sum(jnp.any(columns != 0, axis=0)) >= jnp.sum(lengths > 0)
         return has_full_rank & (dot(residuals, residuals) / 2 <= point.noise)

@@ -5,15 +5,14 @@ quadratically when the residuals vanish at the solution, and linearly when they 
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 from jaxopt_course.core.point import Point
-from jaxopt_course.fitting.residuals import LeastSquaresMethod
-from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep
+from jaxopt_course.fitting.residuals import LeastSquaresMethod, SumOfSquares
+from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep, Ray
 
 
 @dataclass(frozen=True, kw_only=True)
-class GaussNewton(LeastSquaresMethod, DescentMethod):
+class GaussNewton(LeastSquaresMethod[tuple[Ray, None]], DescentMethod[SumOfSquares, None]):
     """d = −(JᵀJ)⁻¹Jᵀr, computed by QR, with a line search along it.
 
     If J is rank-deficient or wide, d is the shortest solution with J's columns scaled alike.
@@ -22,5 +21,5 @@ class GaussNewton(LeastSquaresMethod, DescentMethod):
         line_search: How to choose the step size. The full step is tried first.
     """
 
-    def heading(self, problem: Any, point: Point, last: LastStep, memory: None) -> Heading:
-        return Heading(problem.damped_step(point, problem.least_damping * point.model.lengths))
+    def heading(self, problem: SumOfSquares, point: Point, last: LastStep, memory: None) -> Heading:
+        return Heading(problem.damped_step(point, problem.least_damping * point.jacobian.lengths))

@@ -13,12 +13,12 @@ so λ is never released. Where the rescue finds the Hessian singular, the method
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import State
+from jaxopt_course.core.method import Start, State
 from jaxopt_course.core.point import Point, decrease
 from jaxopt_course.core.settings import require_between
 from jaxopt_course.core.status import Reason
@@ -43,7 +43,7 @@ class Damping(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class LevenbergMarquardt(LeastSquaresMethod):
+class LevenbergMarquardt(LeastSquaresMethod[Damping]):
     """Solve (JᵀJ + λDᵀD)·p = −Jᵀr by QR, and adapt λ by Nielsen's rule.
 
     Args:
@@ -55,39 +55,42 @@ class LevenbergMarquardt(LeastSquaresMethod):
     def __post_init__(self) -> None:
         require_between("initial_damping", self.initial_damping, 0)
 
-    def unstarted(self, problem: Any, blank: Point, watch: Any, cause: Array) -> State:
-        is_undamped = cause == Reason.RUNNING_UNDAMPED
-        strength = jnp.where(is_undamped, problem.least_damping**2, self.initial_damping)
-        strength = strength.astype(blank.x.dtype)
-        return State(blank, blank.x, False, Damping(strength, strength, blank.model.lengths))
+    def first_state(self, problem: SumOfSquares, start: Start) -> State[Damping]:
+        damping = first_damping(problem, start, self.initial_damping)
+        return State(start.point, start.point.x, False, damping)
 
-    def step(self, problem: Any, state: State, trial: Point) -> State:
-        accepted, damping = self.adapt(problem, state.point, trial, state.memory)
+    def step(self, problem: SumOfSquares, state: State[Damping], trial: Point) -> State[Damping]:
+        accepted, damping = adapt(problem, state.point, trial, state.memory)
         point = select(accepted, trial, state.point)
         step = problem.damped_step(point, jnp.sqrt(damping.strength) * damping.scale)
         return State(point, point.x + step, accepted, damping)
 
-    def adapt(
-        self, problem: SumOfSquares, old: Point, trial: Point, damping: Damping
-    ) -> tuple[Array, Damping]:
-        """Whether to accept the trial, and the damping for the next."""
-        gain_ratio = decrease(old, trial) / jnp.abs(
-            problem.predicted_decrease(old, trial.x - old.x)
-        )
-        accepted = old.is_blank | ((gain_ratio > ACCEPTABLE) & ~_evaporates(old, trial))
 
-        release = jnp.maximum(FASTEST_RELEASE, 1 - (2 * gain_ratio - 1) ** 3)
-        release = jnp.where(old.is_blank, 1, release)
-        relaxed = Damping(
-            jnp.maximum(damping.strength * release, VANISHED(problem.eps)),
-            jnp.full_like(release, 2),
-            jnp.maximum(MEMORY * damping.scale, trial.model.lengths),
-        )
-        tightened = Damping(damping.strength * damping.growth, 2 * damping.growth, damping.scale)
-        return accepted, select(accepted, relaxed, tightened)
+def first_damping(problem: SumOfSquares, start: Start, usual: float) -> Damping:
+    is_undamped = start.cause == Reason.RUNNING_UNDAMPED
+    strength = jnp.where(is_undamped, problem.least_damping**2, usual).astype(problem.dtype)
+    return Damping(strength, strength, start.point.jacobian.lengths)
+
+
+def adapt(
+    problem: SumOfSquares, old: Point, trial: Point, damping: Damping
+) -> tuple[Array, Damping]:
+    """Whether to accept the trial, and the damping for the next."""
+    gain_ratio = decrease(old, trial) / jnp.abs(problem.predicted_decrease(old, trial.x - old.x))
+    accepted = old.is_blank | ((gain_ratio > ACCEPTABLE) & ~_evaporates(old, trial))
+
+    release = jnp.maximum(FASTEST_RELEASE, 1 - (2 * gain_ratio - 1) ** 3)
+    release = jnp.where(old.is_blank, 1, release)
+    relaxed = Damping(
+        jnp.maximum(damping.strength * release, VANISHED(problem.eps)),
+        jnp.full_like(release, 2),
+        jnp.maximum(MEMORY * damping.scale, trial.jacobian.lengths),
+    )
+    tightened = Damping(damping.strength * damping.growth, 2 * damping.growth, damping.scale)
+    return accepted, select(accepted, relaxed, tightened)
 
 
 def _evaporates(old: Point, trial: Point) -> Array:
     """Whether the step throws an unknown so far out that it no longer has any effect."""
     thrown = jnp.abs(trial.x) > 2 * jnp.abs(old.x)
-    return jnp.any(thrown & (trial.model.lengths < EVAPORATION * old.model.lengths))
+    return jnp.any(thrown & (trial.jacobian.lengths < EVAPORATION * old.jacobian.lengths))

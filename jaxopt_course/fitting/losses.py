@@ -5,15 +5,15 @@ The methods see the loss as a weight ρ′ on each residual (iteratively reweigh
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.settings import require_between, require_count
-from jaxopt_course.tracing.flatten import PyTree, as_arrays, require_numbers
+from jaxopt_course.tracing.output import Output, Weighting
 
 Rho = Callable[[Array], Array]
 
@@ -92,16 +92,9 @@ class Truncated(_Named):
         return jnp.where(z > 1, 1, z)
 
 
-class Weighed(NamedTuple):
-    """Residuals with what a loss makes of them. The vectors have one entry per real residual."""
+def weigh(output: Output, rho: Rho, scale: Array, block: int) -> Output:
+    """The output of some residuals, with the cost and the weights that a loss gives them."""
 
-    residuals: PyTree
-    cost: Array
-    weights: Array
-    curvatures: Array  # The mean second derivative of the cost, per residual in a block.
-
-
-def weigh(output: PyTree, rho: Rho, scale: Array, block: int) -> Weighed:
     def cost_of(z: Array) -> Array:
         costs = jnp.asarray(rho(z))
         costs = costs[0] if costs.shape == (3, *z.shape) else costs  # SciPy's form has ρ′ and ρ″.
@@ -112,9 +105,8 @@ def weigh(output: PyTree, rho: Rho, scale: Array, block: int) -> Weighed:
     def slope(function: Rho) -> Rho:
         return lambda z: jax.jvp(function, (z,), (jnp.ones_like(z),))[1]
 
-    residuals, cost, weights, curvatures = as_arrays(output), jnp.asarray(0.0), [], []
-    require_numbers(residuals, "residuals")
-    for leaf in jax.tree.leaves(residuals):
+    cost, weights, curvatures = jnp.asarray(0.0), [], []
+    for leaf in jax.tree.leaves(output.residuals):
         if leaf.size % block:
             raise ValueError(
                 f"A `block` of {block} does not divide residuals of shape {leaf.shape}."
@@ -127,4 +119,5 @@ def weigh(output: PyTree, rho: Rho, scale: Array, block: int) -> Weighed:
         cost += scale**2 * jnp.sum(cost_of(z)) / 2
         weights += [jnp.repeat(weight, block)] * parts
         curvatures += [jnp.repeat(curvature, block)] * parts
-    return Weighed(residuals, cost, jnp.concatenate(weights), jnp.concatenate(curvatures))
+    weighting = Weighting(jnp.concatenate(weights), jnp.concatenate(curvatures))
+    return replace(output, cost=cost, weighting=weighting)

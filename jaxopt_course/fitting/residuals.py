@@ -1,24 +1,21 @@
 """A sum of squares, f = ½‖r(x)‖², and the linear model r + Jp that its methods work with."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import SelfStarting
-from jaxopt_course.core.modes import Modes
-from jaxopt_course.core.point import Point
-from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.method import M, SelfStarting
+from jaxopt_course.core.point import ABSENT, Point
+from jaxopt_course.core.problem import STATIC, Problem
 from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT
-from jaxopt_course.fitting.losses import Weighed
 from jaxopt_course.linalg.products import dot, positive_or
 from jaxopt_course.linalg.sparse.colouring import Colouring
-from jaxopt_course.tracing.flatten import as_vector
-
-_OF_THE_LOSS = ("cost", "weights", "curvatures")
+from jaxopt_course.tracing.output import Weighting
 
 
 class Jacobian(ABC):
@@ -48,44 +45,35 @@ class Jacobian(ABC):
         return jnp.bool(False)
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class SumOfSquares(Problem):
     """A problem whose output is the vector of residuals."""
 
-    jacobian: Any = None
+    jacobian: Jacobian = field(default=ABSENT, metadata=STATIC)
     has_residuals: ClassVar[bool] = True
-
-    @staticmethod
-    def adapt(output: Any) -> tuple[Array, dict[str, Any]]:
-        fields = output._asdict() if isinstance(output, Weighed) else {"residuals": output}
-        vector, residuals = as_vector(fields["residuals"], "residuals")
-        return vector, fields | {"residuals": residuals}
-
-    @property
-    def key(self) -> Hashable:
-        return super().key, self.jacobian
 
     @property
     def rows(self) -> int:
-        return self.traced.program.outputs[0].size
+        return self.shapes.vector.size
 
     def count_values(self, x: Array) -> Array | int:
         """The number of residuals that stand for data."""
-        return self.rows
+        count = self.call(x).count
+        return self.rows if count is None else count
 
     @property
     def has_loss(self) -> bool:
-        return "cost" in self.traced.program.outputs[1]
+        return self.shapes.weighting is not None
 
-    def of_loss(self, name: str, x: Array) -> Array:
-        return self.traced(self._hold(x), self.data)[1][name].astype(x.dtype)
-
-    def report(self, x: Array) -> dict[str, Any]:
-        return {name: v for name, v in super().report(x).items() if name not in _OF_THE_LOSS}
+    def weighting(self, x: Array) -> Weighting:
+        """For a fit that `has_loss`."""
+        return jax.tree.map(lambda part: part.astype(x.dtype), self.call(x).weighting)
 
     def value(self, x: Array) -> Array:
+        """It is rounded just as the value in `linearize` is."""
         if self.has_loss:
-            return self.of_loss("cost", x)
+            return super().value(x)
         residuals = self.output(x)
         return dot(residuals, residuals) / 2
 
@@ -93,11 +81,11 @@ class SumOfSquares(Problem):
         """The residuals as a function of x, with the weights that the loss gives them `at`."""
         if not self.has_loss:
             return self.output
-        roots = jnp.sqrt(jnp.maximum(self.of_loss("weights", at), 0))
+        roots = jnp.sqrt(jnp.maximum(self.weighting(at).weights, 0))
         return lambda x: roots * self.output(x)
 
     def linearize(self, x: Array) -> Point:
-        if self.first_order == Modes(forward=False, reverse=False):
+        if not self.has_gradient:
             self.gradient(x)  # This raises an error that explains.
         residuals, gradient, model = self.jacobian.linearize(self, x)
         square = dot(residuals, residuals)
@@ -105,14 +93,14 @@ class SumOfSquares(Problem):
         # A residual is a small difference of large terms, and carries their rounding.
         cancellation = self.eps * jnp.sqrt(square) * dot(model.lengths, jnp.abs(x))
         noise = self.noise(value) + cancellation / residuals.size**0.5
-        return self.point(x, value, gradient, noise)._replace(model=model)
+        return self.point(x, value, gradient, noise)._replace(jacobian=model)
 
     def damped_step(self, point: Point, damping: Array) -> Array:
         """The p that minimises ‖r + Jp‖² + ‖damping·p‖², leaving alone what presses on a bound."""
         if not self.bounded:
             return self.jacobian.step(self, point, damping)
         is_held = self.box.holds(point.x, point.gradient)
-        damping = jnp.where(is_held, point.model.lengths / HALF_DIGITS(self.eps), damping)
+        damping = jnp.where(is_held, point.jacobian.lengths / HALF_DIGITS(self.eps), damping)
         return jnp.where(is_held, 0, self.jacobian.step(self, point, damping))
 
     @property
@@ -126,7 +114,7 @@ class SumOfSquares(Problem):
         One near zero counts as long enough to double the cost, or as long as the longest.
         """
         length, x = jnp.sqrt(2 * jnp.abs(point.value)), jnp.abs(point.x)
-        least = jnp.fmin(length / point.model.lengths, positive_or(jnp.max(x), 1))
+        least = jnp.fmin(length / point.jacobian.lengths, positive_or(jnp.max(x), 1))
         return share**0.5 * length / positive_or(jnp.maximum(x, least), 1)
 
     def predicted_decrease(self, point: Point, step: Array) -> Array:
@@ -137,21 +125,22 @@ class SumOfSquares(Problem):
 
     @property
     def has_pattern(self) -> bool:
-        return self.jacobian is not None and self.jacobian.colouring is not None
+        return self.jacobian.colouring is not None
 
     def pattern_fits(self, point: Point) -> Array:
+        assert self.jacobian.colouring is not None
         products = self.first_order.both_ways(self.output, point.x)[1:]
         return self.jacobian.colouring.fits(*products, point.x, self.eps)
 
     def model_is_level(self, point: Point) -> Array:
-        return jnp.bool(False) if point.model is None else self.jacobian.model_is_level(point)
+        return jnp.bool(False) if point.jacobian is None else self.jacobian.model_is_level(point)
 
 
-class LeastSquaresMethod(SelfStarting):
+class LeastSquaresMethod(SelfStarting[SumOfSquares, M]):
     """A method whose points carry a linear model of the residuals."""
 
     entry_point: ClassVar[str] = "least_squares"
     takes_bounds: ClassVar[bool] = True
 
-    def evaluate(self, problem: Any, x: Array) -> Point:
+    def evaluate(self, problem: SumOfSquares, x: Array) -> Point:
         return problem.linearize(x)

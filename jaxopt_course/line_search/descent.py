@@ -2,14 +2,13 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.method import SelfStarting, State
-from jaxopt_course.core.point import Point
-from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.method import M, P, SelfStarting, Start, State
+from jaxopt_course.core.point import ABSENT, Point
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import dot, norm, positive_or
 from jaxopt_course.line_search.search import LineSearch, Sample, Search
@@ -29,7 +28,7 @@ class LastStep(NamedTuple):
     direction: Array
 
 
-class _Ray(NamedTuple):
+class Ray(NamedTuple):
     direction: Array
     first_size: Array
     slope: Array  # At the start, per first trial step.
@@ -37,7 +36,7 @@ class _Ray(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DescentMethod(SelfStarting):
+class DescentMethod(SelfStarting[P, tuple[Ray, M]]):
     """A method that supplies directions, and leaves the step sizes to a line search."""
 
     line_search: LineSearch = StrongWolfe()  # noqa: RUF009 (it is immutable)
@@ -50,13 +49,13 @@ class DescentMethod(SelfStarting):
             )
 
     @abstractmethod
-    def heading(self, problem: Problem, point: Point, last: LastStep, memory: Any) -> Heading:
+    def heading(self, problem: P, point: Point, last: LastStep, memory: M) -> Heading:
         """The direction from a newly accepted point. At the start, `last.start` is blank."""
 
-    def first_memory(self, problem: Problem, start: Point) -> Any:
-        return None
+    def first_memory(self, problem: P, start: Point) -> M:
+        return ABSENT
 
-    def remember(self, memory: Any, old: Point, new: Point, accepted: Array) -> Any:
+    def remember(self, memory: M, old: Point, new: Point, accepted: Array) -> M:
         """Learn from a step, if it was accepted. This is called on every trip, because XLA would
         copy a large memory that passed through a branch."""
         return memory
@@ -65,12 +64,13 @@ class DescentMethod(SelfStarting):
     def descends(self) -> bool:
         return self.line_search.descends
 
-    def unstarted(self, problem: Problem, blank: Point, watch: Any, cause: Array) -> State:
+    def first_state(self, problem: P, start: Start) -> State[tuple[Ray, M]]:
+        blank = start.point
         zero = jnp.zeros_like(blank.value)
-        ray = _Ray(jnp.zeros_like(blank.x), zero, zero, self.line_search.init(_origin(blank, zero)))
+        ray = Ray(jnp.zeros_like(blank.x), zero, zero, self.line_search.init(_origin(blank, zero)))
         return State(blank, blank.x, False, (ray, self.first_memory(problem, blank)))
 
-    def step(self, problem: Problem, state: State, trial: Point) -> State:
+    def step(self, problem: P, state: State[tuple[Ray, M]], trial: Point) -> State[tuple[Ray, M]]:
         old, (ray, memory) = state.point, state.memory
         along, first_slope = ray.first_size * ray.direction, ray.slope
         if problem.bounded:  # The ray bends at the bounds, so slopes are taken along the chord.
@@ -91,7 +91,7 @@ class DescentMethod(SelfStarting):
         )
         return State(point, _trial(point, ray), accepted, (ray, memory))
 
-    def _aim(self, problem: Problem, point: Point, heading: Heading) -> _Ray:
+    def _aim(self, problem: P, point: Point, heading: Heading) -> Ray:
         first_size = self.line_search.first_size(jnp.asarray(heading.size, point.x.dtype))
         if problem.bounded:
             first_size = jnp.minimum(first_size, problem.box.reach(point.x, heading.direction))
@@ -99,7 +99,7 @@ class DescentMethod(SelfStarting):
         direction = heading.direction
         if self.descends:  # With no way down, a null step hands the point over to the review.
             direction = jnp.where((slope < 0) & (slope > -jnp.inf), direction, 0)
-        return _Ray(direction, first_size, slope, self.line_search.init(_origin(point, slope)))
+        return Ray(direction, first_size, slope, self.line_search.init(_origin(point, slope)))
 
 
 def downhill(point: Point) -> Heading:
@@ -124,5 +124,5 @@ def _origin(point: Point, slope: Array) -> Sample:
     return Sample(jnp.zeros_like(slope), point.value, slope)
 
 
-def _trial(point: Point, ray: _Ray) -> Array:
+def _trial(point: Point, ray: Ray) -> Array:
     return point.x + ray.search.size * (ray.first_size * ray.direction)

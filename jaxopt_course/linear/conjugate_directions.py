@@ -5,17 +5,16 @@ steps solve the system. The price is that all the directions are kept.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.limits import require_dense
-from jaxopt_course.core.method import State
-from jaxopt_course.core.point import Point
+from jaxopt_course.core.method import Start, State
 from jaxopt_course.core.trees import with_row
 from jaxopt_course.linalg.products import combine, dot
-from jaxopt_course.linear.descent import Direction, LinearMethod, Residual
+from jaxopt_course.linear.descent import Direction, LinearMethod, Progress, Residual
 from jaxopt_course.linear.system import LinearSystem
 
 
@@ -27,11 +26,15 @@ class Basis(NamedTuple):
     is_backward: Array  # Whether the axes are counted from the last.
 
 
+class Refinement(Protocol):
+    first: Array  # The residual when the method last started, or zero if it has not yet.
+
+
 @dataclass(frozen=True)
-class ConjugateDirections(LinearMethod):
+class ConjugateDirections(LinearMethod[Basis]):
     """dₖ = eₖ − Σⱼ (eₖᵀAdⱼ / dⱼᵀAdⱼ)·dⱼ."""
 
-    def check(self, problem: Any) -> None:
+    def check(self, problem: LinearSystem) -> None:
         require_dense("conjugate-directions", problem.size, instead="cg")
         if problem.is_preconditioned:
             raise ValueError("'conjugate-directions' takes no `preconditioner`. Use method='cg'.")
@@ -39,23 +42,25 @@ class ConjugateDirections(LinearMethod):
     def default_steps(self, unknowns: int) -> int:
         return 10 * unknowns
 
-    def first_direction(self, system: LinearSystem, residual: Residual) -> Direction:
+    def first_direction(self, system: LinearSystem, residual: Residual) -> Direction[Basis]:
         rows = jnp.zeros((system.size, system.size), residual.vector.dtype)
         return _along_axis(Basis(rows, rows, rows[0], jnp.int32(0), jnp.bool(False)), residual)
 
-    def restart(self, problem: Any, start: Point, watch: Any) -> State:
+    def first_state(
+        self, problem: LinearSystem, start: Start[Refinement]
+    ) -> State[Progress[Basis]]:
         """If A is singular, the first axes can make a poor basis. A refinement uses the last."""
-        state = self.init(problem, start)
+        state = self.init(problem, start.point)
         progress = state.memory
-        basis = progress.memory._replace(is_backward=watch.first > 0)
+        basis = progress.memory._replace(is_backward=start.watch.first > 0)
         direction, overlap, _ = _along_axis(basis, progress.residual)
         return state._replace(
             trial=direction, memory=progress._replace(overlap=overlap, memory=basis)
         )
 
     def next_direction(
-        self, system: LinearSystem, residual: Residual, last: Direction, product: Array
-    ) -> Direction:
+        self, system: LinearSystem, residual: Residual, last: Direction[Basis], product: Array
+    ) -> Direction[Basis]:
         basis, curvature = last.memory, dot(last.vector, product)
         k, is_kept = basis.axis, self.judge(last, curvature)[0]
         shadow = jnp.where(is_kept, product / curvature, 0)
@@ -69,17 +74,17 @@ class ConjugateDirections(LinearMethod):
         )
         return _along_axis(basis, residual)
 
-    def judge(self, last: Direction, curvature: Array) -> tuple[Array, Array]:
+    def judge(self, last: Direction[Basis], curvature: Array) -> tuple[Array, Array]:
         """A semi-definite A has directions whose curvature is rounding. They are skipped."""
         eps = jnp.finfo(curvature.dtype).eps
         rounding = 4 * eps * jnp.sum((last.vector * last.memory.roots) ** 2)
         return curvature > rounding, ~(curvature >= -rounding)
 
-    def is_spent(self, direction: Direction) -> Array:
+    def is_spent(self, direction: Direction[Basis]) -> Array:
         return direction.memory.axis >= direction.vector.size
 
 
-def _along_axis(basis: Basis, residual: Residual) -> Direction:
+def _along_axis(basis: Basis, residual: Residual) -> Direction[Basis]:
     axis = (jnp.arange(len(basis.roots)) == basis.axis).astype(basis.roots.dtype)
     axis = jnp.where(basis.is_backward, axis[::-1], axis)
     direction = axis - combine(dot(basis.shadows, axis), basis.directions)

@@ -14,14 +14,14 @@ from jaxopt_course.linear.system import LinearSystem
 
 
 @dataclass(frozen=True)
-class ConjugateGradients(LinearMethod):
+class ConjugateGradients(LinearMethod[None]):
     """d₊ = z₊ + β·d, with β = r₊ᵀz₊ / rᵀz, where z is the preconditioned residual."""
 
-    def first_direction(self, system: LinearSystem, residual: Residual) -> Direction:
+    def first_direction(self, system: LinearSystem, residual: Residual) -> Direction[None]:
         return downhill(system, residual)
 
     def next_direction(
-        self, system: LinearSystem, residual: Residual, last: Direction, product: Array
-    ) -> Direction:
+        self, system: LinearSystem, residual: Residual, last: Direction[None], product: Array
+    ) -> Direction[None]:
         z, overlap, _ = downhill(system, residual)
         return Direction(z + overlap / last.overlap * last.vector, overlap)

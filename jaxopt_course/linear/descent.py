@@ -5,13 +5,13 @@ product. The loop's trial point is the direction d, and its evaluation is that p
 """
 
 from abc import abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.method import Method, State
-from jaxopt_course.core.point import Point
+from jaxopt_course.core.method import M, Method, State
+from jaxopt_course.core.point import ABSENT, Point
 from jaxopt_course.linalg.products import dot, positive_or
 from jaxopt_course.linear.system import LinearSystem
 
@@ -24,55 +24,61 @@ class Residual(NamedTuple):
     unit: Array
 
 
-class Direction(NamedTuple):
+class Direction(NamedTuple, Generic[M]):
     vector: Array
     overlap: Array  # dᵀr.
-    memory: Any = None
+    memory: M = ABSENT
 
 
-class Progress(NamedTuple):
+class Progress(NamedTuple, Generic[M]):
     residual: Residual
     overlap: Array
-    memory: Any
+    memory: M
     is_blocked: Array  # Whether the last direction had no positive curvature.
     is_spent: Array  # Whether the method has no direction left.
 
 
-class LinearMethod(Method):
+class LinearMethod(Method[LinearSystem, Progress[M]]):
     entry_point: ClassVar[str] = "solve_linear"
 
     def default_steps(self, unknowns: int) -> int:
         """n steps suffice in exact arithmetic. Rounding can take many times more."""
         return 1_000 + 50 * min(unknowns, 2_000)
 
+    def work_per_trip(self, problem: LinearSystem) -> int:
+        inverse = problem.approximate_inverse
+        return problem.program.work + (inverse.traced.program.work if inverse else 0)
+
     @abstractmethod
-    def first_direction(self, system: LinearSystem, residual: Residual) -> Direction: ...
+    def first_direction(self, system: LinearSystem, residual: Residual) -> Direction[M]: ...
 
     @abstractmethod
     def next_direction(
-        self, system: LinearSystem, residual: Residual, last: Direction, product: Array
-    ) -> Direction:
+        self, system: LinearSystem, residual: Residual, last: Direction[M], product: Array
+    ) -> Direction[M]:
         """The direction after a step along `last`, whose product with A is given."""
 
-    def judge(self, last: Direction, curvature: Array) -> tuple[Array, Array]:
+    def judge(self, last: Direction[M], curvature: Array) -> tuple[Array, Array]:
         """Whether to step along the direction, and whether it shows that A is not definite."""
         is_sound = (curvature > 0) & (last.overlap > 0)
         return is_sound, ~is_sound
 
-    def is_spent(self, direction: Direction) -> Array:
+    def is_spent(self, direction: Direction[M]) -> Array:
         return jnp.bool(False)
 
-    def init(self, problem: Any, start: Point) -> State:
+    def init(self, problem: LinearSystem, start: Point) -> State[Progress[M]]:
         unit = positive_or(start.optimality, 1)
-        vector = (problem.b - start.model) / unit
+        vector = (problem.b - start.output) / unit
         residual, no = Residual(vector, dot(vector, vector), unit), jnp.bool(False)
-        direction, *rest = self.first_direction(problem, residual)
-        progress = Progress(residual, rest[0], rest[1], no, no)
-        return State(start._replace(model=None), direction, False, progress)
+        direction, overlap, memory = self.first_direction(problem, residual)
+        progress = Progress(residual, overlap, memory, no, no)
+        return State(start.bare, direction, False, progress)
 
-    def step(self, problem: Any, state: State, trial: Point) -> State:
+    def step(
+        self, problem: LinearSystem, state: State[Progress[M]], trial: Point
+    ) -> State[Progress[M]]:
         point, (residual, overlap, memory, *_) = state.point, state.memory
-        last, product, unit = Direction(trial.x, overlap, memory), trial.model, residual.unit
+        last, product, unit = Direction(trial.x, overlap, memory), trial.output, residual.unit
         product = lax.optimization_barrier(product)
         curvature = dot(last.vector, product)
         goes, is_blocked = self.judge(last, curvature)
@@ -92,7 +98,7 @@ class LinearMethod(Method):
         return State(point, direction.vector, ~is_blocked, progress)
 
 
-def downhill(system: LinearSystem, residual: Residual) -> Direction:
+def downhill(system: LinearSystem, residual: Residual) -> Direction[None]:
     """The residual, through the preconditioner if there is one."""
     if not system.is_preconditioned:
         return Direction(residual.vector, residual.square)

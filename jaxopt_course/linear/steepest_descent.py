@@ -12,14 +12,14 @@ from jaxopt_course.linear.system import LinearSystem
 
 
 @dataclass(frozen=True)
-class SteepestDescent(LinearMethod):
+class SteepestDescent(LinearMethod[None]):
     def default_steps(self, unknowns: int) -> int:
         return 100_000
 
-    def first_direction(self, system: LinearSystem, residual: Residual) -> Direction:
+    def first_direction(self, system: LinearSystem, residual: Residual) -> Direction[None]:
         return downhill(system, residual)
 
     def next_direction(
-        self, system: LinearSystem, residual: Residual, last: Direction, product: Array
-    ) -> Direction:
+        self, system: LinearSystem, residual: Residual, last: Direction[None], product: Array
+    ) -> Direction[None]:
         return downhill(system, residual)

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.point import Point
-from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.settings import require_count
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import positive_or
 from jaxopt_course.nonconvex.box import place, values_at
+from jaxopt_course.nonconvex.problem import Landscape
 from jaxopt_course.nonconvex.search import Round, RoundsMethod
 
 # The last temperature, as a share of the first.
@@ -37,7 +37,7 @@ class Chains(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Annealing(RoundsMethod):
+class Annealing(RoundsMethod[Chains]):
     """Simulated annealing on many chains.
 
     Args:
@@ -57,16 +57,16 @@ class Annealing(RoundsMethod):
     def count_rounds(self, unknowns: int) -> int:
         return self.temperatures
 
-    def first_memory(self, problem: Problem, key: Array) -> Chains:
-        units = jax.random.uniform(key, (self.chains, problem.size), problem.layout.dtype)
+    def first_memory(self, problem: Landscape, key: Array) -> Chains:
+        units = jax.random.uniform(key, (self.chains, problem.size), problem.dtype)
         values = values_at(problem, place(problem, units))
         finite = jnp.where(values < jnp.inf, values, jnp.nan)
         spread = jnp.nanmedian(finite) - jnp.nanmin(finite)
         return Chains(units, values, positive_or(spread / 2, 1))
 
     def explore(
-        self, problem: Problem, best: Point, index: Array, key: Array, memory: Chains
-    ) -> Round:
+        self, problem: Landscape, best: Point, index: Array, key: Array, memory: Chains
+    ) -> Round[Chains]:
         n, moves, temperature = problem.size, self.sweeps * problem.size, memory.temperature
         draws = jax.random.uniform(key, (moves + 1, 8, self.chains), jnp.float32).astype(
             best.x.dtype

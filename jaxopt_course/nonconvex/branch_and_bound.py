@@ -5,8 +5,8 @@ half, and passes the other to another lane. If that lane has no room the box sta
 is ever lost. The lowest bound over the open and the discarded boxes holds for the whole box.
 """
 
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,17 @@ from jax import Array
 from jaxopt_course.core.method import State, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.result import Result
 from jaxopt_course.core.settings import require_between, require_count
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.core.trees import select
 from jaxopt_course.nonconvex.box import lowest, values_at
 from jaxopt_course.nonconvex.enclosure import Bounded, by_intervals, by_lipschitz, centre
+from jaxopt_course.nonconvex.exploration import GlobalCriterion
 from jaxopt_course.nonconvex.local import polish
-from jaxopt_course.nonconvex.search import Exploration, GlobalMethod
+from jaxopt_course.nonconvex.problem import Landscape
+from jaxopt_course.nonconvex.search import GlobalMethod
 
 LANE_BITS = 8
 LANES = 2**LANE_BITS
@@ -48,7 +51,7 @@ class Pool(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class BranchAndBound(GlobalMethod):
+class BranchAndBound(GlobalMethod[Pool]):
     """Branch and bound, on bounds from interval arithmetic.
 
     Args:
@@ -67,25 +70,23 @@ class BranchAndBound(GlobalMethod):
             require_between("lipschitz", self.lipschitz, 0)
 
     def check(self, problem: Problem) -> None:
-        if self.lipschitz is not None or "interval rules" in problem.traced.checks:
+        if self.lipschitz is not None or "interval rules" in problem.function.traced.checks:
             return
         try:
-            jax.eval_shape(
-                lambda data: self._bound(problem.with_data(data), *data[-2:]), problem.data
-            )
+            jax.eval_shape(lambda problem: self._bound(problem, *problem.box), problem)
         except NotImplementedError as error:
             raise TypeError(
                 f"The cost uses `{error}`, which has no interval rule. Write it another way, or "
                 "pass method=jc.BranchAndBound(lipschitz=...) with a bound on its gradient."
             ) from None
-        problem.traced.checks.add("interval rules")
+        problem.function.traced.checks.add("interval rules")
 
     def _bound(self, problem: Problem, low: Array, high: Array) -> Bounded:
         if self.lipschitz is None:
             return by_intervals(problem, low, high)
         return by_lipschitz(problem, low, high, self.lipschitz)
 
-    def init(self, problem: Problem, start: Point) -> State:
+    def init(self, problem: Problem, start: Point) -> State[Pool]:
         endless, zero = jnp.full_like(start.value, jnp.inf), jnp.int32(0)
         whole = Boxes(
             *problem.box,
@@ -103,7 +104,7 @@ class BranchAndBound(GlobalMethod):
             Pool(boxes, endless, -endless, 0 * start.x[0], 0 * start.x[0], zero, zero),
         )
 
-    def step(self, problem: Problem, state: State, trial: Point) -> State:
+    def step(self, problem: Problem, state: State[Pool], trial: Point) -> State[Pool]:
         pool, lanes = state.memory, jnp.arange(LANES)
         slots = jnp.argmin(pool.boxes.bound, axis=1)
         parents = jax.tree.map(lambda a: a[lanes, slots], pool.boxes)
@@ -170,23 +171,28 @@ def _store(
     ), splits
 
 
-@dataclass(frozen=True)
-class Certificate(Exploration):
-    """`tol` and `optimality` refer to `fun − lower_bound`. The watch is that bound, the tolerance
-    in force, and the number of steps."""
+class Proof(NamedTuple):
+    lower_bound: Array
+    tol: Array  # The one in force.
+    steps: Array
 
-    def init(self, problem: Problem, x0: Array) -> Any:
-        return jnp.full((), -jnp.inf, x0.dtype), jnp.zeros((), x0.dtype), jnp.int32(0)
+
+@dataclass(frozen=True)
+class Certificate(GlobalCriterion[Landscape, Proof]):
+    """`tol` and `optimality` refer to `fun − lower_bound`."""
+
+    def init(self, problem: Problem, x0: Array) -> Proof:
+        return Proof(jnp.full((), -jnp.inf, x0.dtype), jnp.zeros((), x0.dtype), jnp.int32(0))
 
     def observe(
         self,
         problem: Problem,
-        watch: Any,
+        watch: Proof,
         before: Point,
         trial: Point,
-        state: State,
+        state: State[Pool],
         tol: Array | None,
-    ) -> tuple[Any, Array]:
+    ) -> tuple[Proof, Array]:
         pool, point = state.memory, state.point
         if tol is None:
             size = jnp.abs(point.value) + jnp.minimum(pool.rise, 1)
@@ -197,12 +203,11 @@ class Certificate(Exploration):
             | (point.value == jnp.inf) & (pool.steps > PATIENCE)
         )
         reason = first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
-        return (pool.lower_bound, tol, pool.steps), reason
+        return Proof(pool.lower_bound, tol, pool.steps), reason
 
-    def certify(self, problem: Problem, watch: Any, point: Point, tol: Array | None) -> Verdict:
-        return self.review(problem, watch, point, tol)
-
-    def review(self, problem: Problem, watch: Any, point: Point, tol: Array | None) -> Verdict:
+    def review(
+        self, problem: Problem, watch: Proof, point: Point, tol: Array | None
+    ) -> Verdict[Proof]:
         lower_bound, tol, steps = watch
         found = polish(problem, point, None)
         point = select(
@@ -218,8 +223,8 @@ class Certificate(Exploration):
         )
         evaluations = found.evaluations + steps * (2 * LANES - 1)
         return Verdict(
-            point._replace(optimality=gap), reason, evaluations, (lower_bound, tol, steps)
+            point._replace(optimality=gap), reason, evaluations, Proof(lower_bound, tol, steps)
         )
 
-    def fields(self, watch: Any, point: Point) -> dict[str, Any]:
-        return {"lower_bound": watch[0]}
+    def complete(self, result: Result, watch: Proof, point: Point) -> Result:
+        return replace(result, lower_bound=watch.lower_bound)

@@ -26,11 +26,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.problem import Problem
 from jaxopt_course.linalg.products import finite_part
 from jaxopt_course.nonconvex.box import place, to_units, values_at
 from jaxopt_course.nonconvex.draws import normal, uniform
-from jaxopt_course.nonconvex.restarts import MOST_ENDS, Ends, Job, Restarts, Setting, has_collapsed
+from jaxopt_course.nonconvex.problem import Ends, Landscape
+from jaxopt_course.nonconvex.restarts import MOST_ENDS, Job, Restarts, Setting, has_collapsed
 
 TILE = 16  # Also the smallest population.
 POINTS_PER_UNKNOWN, FEWEST_POINTS, MOST_NUMBERS = 25, 64, 2**14  # In one generation of a job.
@@ -76,7 +76,7 @@ class Runs(NamedTuple):
 class CMAES(Restarts):
     """Restarts of CMA-ES with growing populations."""
 
-    def jobs(self, problem: Problem, index: int) -> list[Job]:
+    def jobs(self, problem: Landscape, index: int) -> list[Job]:
         return restart_jobs(problem.size, index)
 
 
@@ -99,7 +99,7 @@ def count_points(n: int) -> int:
     return min(wanted, TILE * MOST_ENDS, 2 ** int(math.log2(MOST_NUMBERS / n)))
 
 
-def adapt(problem: Problem, setting: Setting, best: Array, value: Array, key: Array) -> Ends:
+def adapt(problem: Landscape, setting: Setting, best: Array, value: Array, key: Array) -> Ends:
     """As many runs of `setting.population` as make up `count_points`, until all have ended."""
     n, dtype, seed = problem.size, best.dtype, jax.random.key_data(key)
     size, tiles = count_points(n), count_points(n) // TILE

@@ -5,7 +5,7 @@ An axis's step doubles if it helped, and otherwise halves. A point that no short
 stationary only if the cost is smooth there, since a kink can hide a way down between the axes.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -29,7 +29,7 @@ class Poll(NamedTuple):
     is_settled: Array
 
 
-def compass_search(problem: Problem, point: Point, tol: Any) -> Verdict:
+def compass_search(problem: Problem, point: Point, tol: Array | None) -> Verdict[None]:
     """`tol` and `optimality` refer to the longest step."""
     n, widths = problem.size, problem.box.upper - problem.box.lower
     shortest = HALF_DIGITS(problem.eps) * widths if tol is None else jnp.minimum(tol, widths)

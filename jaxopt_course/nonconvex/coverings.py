@@ -6,7 +6,6 @@ the best point so far, which finds the lowest of many ripples in a broad valley.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxopt_course.core.point import Point
-from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.settings import require_count
 from jaxopt_course.nonconvex.box import place, to_units, values_at
 from jaxopt_course.nonconvex.local import descend
+from jaxopt_course.nonconvex.problem import Landscape
 from jaxopt_course.nonconvex.search import Round, RoundsMethod
 
 # The first third of the covers are of the whole box. The last is this share of its width.
@@ -26,7 +25,7 @@ LOCAL_STEPS = 60
 
 
 @dataclass(frozen=True, kw_only=True)
-class Coverings(RoundsMethod):
+class Coverings(RoundsMethod[None]):
     """Low-discrepancy covers, with local solves from the best points.
 
     Args:
@@ -47,13 +46,13 @@ class Coverings(RoundsMethod):
         return self.covers
 
     def explore(
-        self, problem: Problem, best: Point, index: Array, key: Array, memory: Any
-    ) -> Round:
+        self, problem: Landscape, best: Point, index: Array, key: Array, memory: None
+    ) -> Round[None]:
         whole = -(-self.covers // 3)
         width = SMALLEST ** (jnp.maximum(index + 1 - whole, 0) / max(self.covers - whole, 1))
         return self.cover(problem, best.x, width.astype(best.x.dtype), key)
 
-    def cover(self, problem: Problem, centre: Array, width: Array, key: Array) -> Round:
+    def cover(self, problem: Landscape, centre: Array, width: Array, key: Array) -> Round[None]:
         """One cover of a region near `centre`, whose width is this share of the box's."""
         n, dtype = problem.size, centre.dtype
         corner = jnp.clip(to_units(problem, centre) - width / 2, 0, 1 - width)
@@ -64,9 +63,9 @@ class Coverings(RoundsMethod):
         # The best of each group, unlike the best overall, do not all lie in one basin.
         winners = jnp.argmin(values_at(problem, points).reshape(self.starts, -1), axis=1)
         starts = points[winners + self.points_per_start * jnp.arange(self.starts)]
-        ends = jax.vmap(lambda x: descend(problem, x, LOCAL_STEPS))(starts)
-        values = jnp.where(jnp.isfinite(ends.point.value), ends.point.value, jnp.inf)
-        return Round(ends.point.x, values, len(points) + jnp.sum(ends.evaluations))
+        ends, values, spent = jax.vmap(lambda x: descend(problem, x, LOCAL_STEPS))(starts)
+        values = jnp.where(jnp.isfinite(values), values, jnp.inf)
+        return Round(ends, values, len(points) + jnp.sum(spent))
 
 
 def _kronecker(count: int, n: int) -> np.ndarray:

@@ -18,12 +18,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.problem import Problem
 from jaxopt_course.nonconvex.box import place, values_at
 from jaxopt_course.nonconvex.draws import uniform
+from jaxopt_course.nonconvex.problem import Ends, Landscape
 from jaxopt_course.nonconvex.restarts import (
     JOBS_PER_ROUND,
-    Ends,
     Job,
     Restarts,
     Setting,
@@ -56,11 +55,11 @@ class Run(NamedTuple):
 class DifferentialEvolution(Restarts):
     """Independent runs of differential evolution."""
 
-    def jobs(self, problem: Problem, index: int) -> list[Job]:
+    def jobs(self, problem: Landscape, index: int) -> list[Job]:
         return [Job(evolve)] * JOBS_PER_ROUND
 
 
-def evolve(problem: Problem, setting: Setting, best: Array, value: Array, key: Array) -> Ends:
+def evolve(problem: Landscape, setting: Setting, best: Array, value: Array, key: Array) -> Ends:
     """One run, from members spread over the whole box."""
     n, seed = problem.size, jax.random.key_data(key)
     generations = min(max(GENERATIONS_PER_UNKNOWN * n, FEWEST_GENERATIONS), MOST_GENERATIONS)

@@ -4,15 +4,14 @@ The work is the number of points on an axis to the power n, so it suits only a f
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.point import Point
-from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.settings import require_count
 from jaxopt_course.nonconvex.box import place, values_at
+from jaxopt_course.nonconvex.problem import Landscape
 from jaxopt_course.nonconvex.search import Round, RoundsMethod
 
 USUAL_TOTAL, LARGEST_TOTAL = 10**6, 10**9
@@ -20,7 +19,7 @@ CHUNK = 2**12
 
 
 @dataclass(frozen=True, kw_only=True)
-class Grid(RoundsMethod):
+class Grid(RoundsMethod[None]):
     """Evenly spaced points, the bounds included.
 
     Args:
@@ -36,10 +35,14 @@ class Grid(RoundsMethod):
         if self.points is not None:
             require_count("points", self.points, 2)
 
+    @property
+    def polishes(self) -> bool:
+        return self.refine
+
     def _per_axis(self, unknowns: int) -> int:
         return self.points or max(round(USUAL_TOTAL ** (1 / unknowns)), 3)
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: Landscape) -> None:
         n, points = problem.size, self._per_axis(problem.size)
         if n > 64 or points**n > LARGEST_TOTAL:
             total = f" = {points**n:,}" if n <= 64 else ""
@@ -52,8 +55,8 @@ class Grid(RoundsMethod):
         return -(-(self._per_axis(unknowns) ** min(unknowns, 64)) // CHUNK)
 
     def explore(
-        self, problem: Problem, best: Point, index: Array, key: Array, memory: Any
-    ) -> Round:
+        self, problem: Landscape, best: Point, index: Array, key: Array, memory: None
+    ) -> Round[None]:
         n, per_axis = problem.size, self._per_axis(problem.size)
         size = min(CHUNK, per_axis**n)
         numbers = jnp.minimum(index * size + jnp.arange(size, dtype=jnp.int32), per_axis**n - 1)

@@ -1,13 +1,15 @@
 """The best of many local solves, and the distinct minima among them."""
 
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_course.core.bounds import Fixed
 from jaxopt_course.core.loop import Limits
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Minima, Result
 from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.core.trees import with_row
@@ -23,49 +25,58 @@ MOST_MINIMA = 1_000
 SAME = 1e-3
 
 
-def solve_from_all(plan: Plan, starts: list[Array], data: list[Any], limits: Limits) -> Result:
+class Shared(NamedTuple):
+    """What the solves from all the starts have in common."""
+
+    problem: Problem
+    limits: Limits
+    fixed: Fixed | None  # Each solve holds these at its own start.
+
+
+def solve_from_all(plan: Plan, starts: list[Array], shared: Shared) -> Result:
     """A direct call shares the starts between the cores of a CPU."""
     require_whole_batch(starts)
-    if plan.template.with_data(data).calls_host:
-        return plan.jitted(_in_turn)(starts, data, limits)
+    if shared.problem.calls_host:
+        return plan.jitted(_in_turn)(starts, shared)
     threads = 1 if plan.monitor else min(usable_threads(), len(starts[0]))
     if threads == 1:
-        return plan.jitted(_at_once)(*on_every_device((starts, data, limits), plan.monitor))
-    shares = in_threads(plan.jitted(_solve), deal(starts, threads), data, limits)
-    return plan.jitted(_from_shares)(starts, shares)
+        return plan.jitted(_at_once)(*on_every_device((starts, shared), plan.monitor))
+    shares = in_threads(plan.jitted(_solve), deal(starts, threads), shared)
+    return plan.jitted(_from_shares)(starts, shares, shared)
 
 
-def _solve(
-    plan: Plan, starts: list[Array], data: list[Any], limits: Limits, spreads: bool = True
-) -> Result:
-    quiet = plan.without_bar()
-    return map_over_devices(
-        lambda start, rest: quiet.solve(start, *rest), starts, (data, limits), plan.monitor, spreads
-    )
+def _solve(plan: Plan, starts: list[Array], shared: Shared, spreads: bool = True) -> Result:
+    def solve(start: list[Array], shared: Shared) -> Result:
+        problem, limits, fixed = shared
+        if fixed:
+            problem = problem.within(fixed.box_at(problem.flatten(start)))
+        return plan.without_bar().solve(start, problem, limits)
+
+    return map_over_devices(solve, starts, shared, plan.monitor, spreads)
 
 
-def _in_turn(plan: Plan, starts: list[Array], data: list[Any], limits: Limits) -> Result:
-    return _summary(plan, starts, _solve(plan, starts, data, limits, spreads=False))
+def _in_turn(plan: Plan, starts: list[Array], shared: Shared) -> Result:
+    return _summary(shared.problem, starts, _solve(plan, starts, shared, spreads=False))
 
 
-def _at_once(plan: Plan, starts: list[Array], data: list[Any], limits: Limits) -> Result:
-    return _summary(plan, starts, _solve(plan, starts, data, limits))
+def _at_once(plan: Plan, starts: list[Array], shared: Shared) -> Result:
+    return _summary(shared.problem, starts, _solve(plan, starts, shared))
 
 
-def _from_shares(plan: Plan, starts: list[Array], shares: list[Result]) -> Result:
-    return _summary(plan, starts, gather(shares, len(starts[0])))
+def _from_shares(plan: Plan, starts: list[Array], shares: list[Result], shared: Shared) -> Result:
+    return _summary(shared.problem, starts, gather(shares, len(starts[0])))
 
 
-def _summary(plan: Plan, starts: list[Array], runs: Result) -> Result:
-    flatten = jax.vmap(plan.template.layout.flatten)
+def _summary(problem: Problem, starts: list[Array], runs: Result) -> Result:
+    flatten = jax.vmap(problem.flatten)
     is_eligible = jnp.where(jnp.any(runs.success), runs.success, ~jnp.isnan(runs.fun))
     best = jnp.argmin(jnp.where(is_eligible, runs.fun, jnp.inf))
 
     x, spread = flatten(jax.tree.leaves(runs.x)), jnp.ptp(finite_part(flatten(starts)), axis=0)
     values = jnp.where(runs.success, runs.fun, jnp.inf)
-    leaders, counts = _group(*lax.stop_gradient((x, values, spread)), plan.template.eps)
+    leaders, counts = _group(*lax.stop_gradient((x, values, spread)), problem.eps)
     minima = Minima(
-        plan.template.unflatten(jnp.where(counts[:, None] > 0, x[leaders], jnp.nan)),
+        problem.unflatten(jnp.where(counts[:, None] > 0, x[leaders], jnp.nan)),
         jnp.where(counts > 0, runs.fun[leaders], jnp.nan),
         counts,
     )

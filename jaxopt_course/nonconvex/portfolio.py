@@ -10,12 +10,11 @@ from dataclasses import dataclass
 
 from jax import Array
 
-from jaxopt_course.core.problem import Problem
 from jaxopt_course.nonconvex.cma_es import TILE, adapt, restart_jobs
 from jaxopt_course.nonconvex.coverings import Coverings
 from jaxopt_course.nonconvex.differential_evolution import evolve
-from jaxopt_course.nonconvex.local import has_gradient
-from jaxopt_course.nonconvex.restarts import JOBS_PER_ROUND, Ends, Job, Restarts, Setting
+from jaxopt_course.nonconvex.problem import Ends, Landscape
+from jaxopt_course.nonconvex.restarts import JOBS_PER_ROUND, Job, Restarts, Setting
 
 # The widths of the covers around the best point, as shares of the box.
 NEARBY_WIDTHS = (0.3, 0.1, 0.03, 0.01)
@@ -31,9 +30,9 @@ class Portfolio(Restarts):
         confirmations: How many independent jobs must end on the best point for it to stop sooner.
     """
 
-    def jobs(self, problem: Problem, index: int) -> list[Job]:
+    def jobs(self, problem: Landscape, index: int) -> list[Job]:
         # Without a gradient, small populations take the place of the covers' local solves.
-        descend = cover if has_gradient(problem) else adapt
+        descend = cover if problem.has_gradient else adapt
         whole = [Job(descend, Setting(1.0, TILE))] * JOBS_PER_ROUND
         nearby = [Job(descend, Setting(width, TILE, is_local=True)) for width in NEARBY_WIDTHS]
         adapted = [restart_jobs(problem.size, k) for k in range(CMA_ROUNDS)]
@@ -41,6 +40,6 @@ class Portfolio(Restarts):
         return schedule[index % len(schedule)]
 
 
-def cover(problem: Problem, setting: Setting, best: Array, value: Array, key: Array) -> Ends:
+def cover(problem: Landscape, setting: Setting, best: Array, value: Array, key: Array) -> Ends:
     found = Coverings().cover(problem, best, setting.width, key)
     return Ends(found.points, found.values, found.evaluations)

@@ -20,12 +20,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_course.core.point import Point
-from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.settings import require_count
 from jaxopt_course.core.tolerances import ABOVE_ROUNDING, HALF_DIGITS, SETTLED
 from jaxopt_course.core.trees import with_row
-from jaxopt_course.nonconvex.search import Round, RoundsMethod, search_key
+from jaxopt_course.nonconvex.problem import Ends, Landscape
+from jaxopt_course.nonconvex.search import Round, RoundsMethod
 
 JOBS_PER_ROUND = 4
 MOST_ENDS = 32  # Of one job.
@@ -34,14 +34,6 @@ FEWEST_ROUNDS = 3
 # As shares of the box: the size of a population that has collapsed, and the distance within which
 # two runs have ended on the same point.
 COLLAPSED, SAME_POINT = 1e-8, 1e-6
-
-
-class Ends(NamedTuple):
-    """The lowest point of each run of a job."""
-
-    points: Any
-    values: Any
-    evaluations: Any
 
 
 class Setting(NamedTuple):
@@ -53,7 +45,7 @@ class Setting(NamedTuple):
 
 
 # Of the problem, a setting, the best point, its value, and a random key.
-Search = Callable[[Problem, Setting, Array, Array, Array], Ends]
+Search = Callable[[Landscape, Setting, Array, Array, Array], Ends]
 
 
 class Job(NamedTuple):
@@ -62,7 +54,7 @@ class Job(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Restarts(RoundsMethod):
+class Restarts(RoundsMethod[Ends]):
     """Its memory is the `Ends` of every job, by round."""
 
     rounds: int = 8
@@ -73,18 +65,18 @@ class Restarts(RoundsMethod):
             require_count(name, getattr(self, name), 1)
 
     @abstractmethod
-    def jobs(self, problem: Problem, index: int) -> list[Job]:
+    def jobs(self, problem: Landscape, index: int) -> list[Job]:
         """The `JOBS_PER_ROUND` jobs of a round."""
 
     def count_rounds(self, unknowns: int) -> int:
         return self.rounds
 
-    def first_memory(self, problem: Problem, key: Array) -> Ends:
+    def first_memory(self, problem: Landscape, key: Array) -> Ends:
         return self.no_ends(problem, jnp)
 
-    def no_ends(self, problem: Problem, module: ModuleType) -> Ends:
+    def no_ends(self, problem: Landscape, module: ModuleType) -> Ends:
         """Room for all the rounds, in the arrays of `jnp` or `np`."""
-        jobs, dtype = (self.rounds, JOBS_PER_ROUND), problem.layout.dtype
+        jobs, dtype = (self.rounds, JOBS_PER_ROUND), problem.dtype
         return Ends(
             module.zeros((*jobs, MOST_ENDS, problem.size), dtype),
             module.full((*jobs, MOST_ENDS), np.inf, dtype),
@@ -92,8 +84,8 @@ class Restarts(RoundsMethod):
         )
 
     def explore(
-        self, problem: Problem, best: Point, index: Array, key: Array, memory: Ends
-    ) -> Round:
+        self, problem: Landscape, best: Point, index: Array, key: Array, memory: Ends
+    ) -> Round[Ends]:
         schedule = [job for k in range(self.rounds) for job in self.jobs(problem, k)]
         searches = list(dict.fromkeys(job.search for job in schedule))
         kinds = jnp.array([searches.index(job.search) for job in schedule])
@@ -112,14 +104,14 @@ class Restarts(RoundsMethod):
         ends = lax.map(run, index * JOBS_PER_ROUND + jnp.arange(JOBS_PER_ROUND, dtype=index.dtype))
         return self.outcome(problem, ends, index, memory)
 
-    def outcome(self, problem: Problem, ends: Ends, index: Array, memory: Ends) -> Round:
+    def outcome(self, problem: Landscape, ends: Ends, index: Array, memory: Ends) -> Round[Ends]:
         """The round in which the jobs had these ends."""
         memory = jax.tree.map(lambda rows, row: with_row(rows, index, row), memory, ends)
         points, values = ends.points.reshape(-1, problem.size), ends.values.ravel()
         is_last = self.is_confirmed(problem, memory, index + 1)
-        return Round(points, values, ends.evaluations.sum(), memory, is_last)
+        return Round(points, values, jnp.sum(ends.evaluations), memory, is_last)
 
-    def is_confirmed(self, problem: Problem, ends: Ends, rounds_made: Any) -> Any:
+    def is_confirmed(self, problem: Landscape, ends: Ends, rounds_made: Array | int) -> Array:
         """Whether the search may stop. Like `lowest_end`, it takes NumPy's arrays as well."""
         (lower, upper), (best, value) = problem.box, lowest_end(ends)
         radius = max(SAME_POINT, HALF_DIGITS(problem.eps)) * (upper - lower)
@@ -135,11 +127,11 @@ class Restarts(RoundsMethod):
 
 
 def run_job(
-    search: Search, problem: Problem, setting: Setting, best: Array, value: Array, number: Array
+    search: Search, problem: Landscape, setting: Setting, best: Array, value: Array, number: Array
 ) -> Ends:
     """The job with this number in the schedule. Its ends are filled up to `MOST_ENDS`."""
     setting = setting._replace(width=jnp.asarray(setting.width, best.dtype))
-    ends = search(problem, setting, best, value, search_key(problem, number))
+    ends = search(problem, setting, best, value, problem.key(number))
     spare = MOST_ENDS - len(ends.values)
     return Ends(
         jnp.pad(ends.points, ((0, spare), (0, 0))),
@@ -148,12 +140,12 @@ def run_job(
     )
 
 
-def lowest_end(ends: Ends) -> tuple[Any, Any]:
+def lowest_end(ends: Ends) -> tuple[Array, Array]:
     i = ends.values.argmin()
     return ends.points.reshape(ends.values.size, -1)[i], ends.values.ravel()[i]
 
 
-def has_collapsed(problem: Problem, points: Array, values: Array) -> Array:
+def has_collapsed(problem: Landscape, points: Array, values: Array) -> Array:
     """Whether a population's points, or their values, are too alike to guide it any further."""
     lower, upper = problem.box
     smallest = max(COLLAPSED, ABOVE_ROUNDING * problem.eps) * (upper - lower)

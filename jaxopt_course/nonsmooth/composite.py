@@ -3,41 +3,42 @@
 x is a solution if it is a fixed point: x = prox(x − t·∇f, t), for any steps t > 0.
 """
 
-from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxopt_course.core.point import Point
-from jaxopt_course.core.problem import Problem
-from jaxopt_course.fitting.residuals import SumOfSquares
+from jaxopt_course.core.problem import STATIC, Problem, cost_of
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import finite_part, norm, positive_or
 from jaxopt_course.linalg.scaling import estimate_scale
+from jaxopt_course.tracing.output import Output
+from jaxopt_course.tracing.traced import Function
 
 
-@dataclass(frozen=True, eq=False)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Composite(Problem):
-    """`value` and its derivatives are f's. The term's data follows the cost's."""
+    """`value` and its derivatives are those of f."""
 
-    term: Any = None  # The trace of (v, t) ↦ prox(v, t), with g(v) as a field.
-    is_separable: bool = False
+    term: Function  # Of v and t together. Its vector is prox(v, t), and its cost is g(v).
+    is_separable: bool = field(metadata=STATIC)
 
     @property
-    def key(self) -> Hashable:
-        return super().key, self.term, self.is_separable
+    def calls_host(self) -> bool:
+        return super().calls_host or Problem(self.term).calls_host
 
-    def _call_term(self, x: Array, steps: Array) -> tuple[Array, dict[str, Any]]:
-        steps = jnp.broadcast_to(steps, x.shape)
-        return self.term(jnp.concatenate([x, steps]), self.data[self.traced.data_count :])
+    def _call_term(self, x: Array, steps: ArrayLike) -> Output:
+        return self.term(jnp.concatenate([x, jnp.broadcast_to(steps, x.shape)]))
 
-    def prox(self, x: Array, steps: Array) -> Array:
-        return self.project(self._call_term(x, steps)[0])
+    def prox(self, x: Array, steps: ArrayLike) -> Array:
+        return self.project(self._call_term(x, steps).vector)
 
     def penalty(self, x: Array) -> Array:
-        return self._call_term(x, jnp.ones_like(x))[1]["penalty"].astype(x.dtype)
+        return cost_of(self._call_term(x, jnp.ones_like(x)))
 
     def evaluate(self, x: Array) -> Point:
         """The value includes g. The gradient is f's, and the method sets the optimality."""
@@ -56,8 +57,3 @@ class Composite(Problem):
             return estimate_scale(lambda v: finite_part(product(v)), x) ** -2
         probe = generic_vector(x)
         return jnp.full_like(x, positive_or(norm(probe) / norm(product(probe)), 1))
-
-
-@dataclass(frozen=True, eq=False)
-class CompositeSquares(Composite, SumOfSquares):
-    """The same, where f is half a sum of squares."""

@@ -9,58 +9,67 @@ A bound is one more kink. The method runs on f(P(y)) + w·|y − P(y)|, where P 
 That has the same minima for any w > 0, and f is evaluated only inside.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import SelfStarting, State
+from jaxopt_course.core.method import SelfStarting, Start, State
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import combine, dot, norm, positive_or
-from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep, downhill
+from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep, Ray, downhill
 from jaxopt_course.line_search.search import LineSearch
 from jaxopt_course.line_search.weak_wolfe import WeakWolfe
 
 
+class Root(NamedTuple):
+    factor: Array  # C.
+    is_guess: Array  # Whether it is still the first guess, a multiple of the identity.
+
+
+class Extension(NamedTuple):
+    inner: State[tuple[Ray, Root]]  # That of BFGS in y.
+    weight: Array  # w.
+
+
 @dataclass(frozen=True, kw_only=True)
-class KinkedBFGS(DescentMethod):
+class KinkedBFGS(DescentMethod[Problem, Root]):
     """d = −CᵀC∇f, with C₊ = C + (a/√(aᵀa·sᵀy) − Cy/sᵀy)·sᵀ and a = −C∇f."""
 
     line_search: LineSearch = WeakWolfe()  # noqa: RUF009 (it is immutable)
 
-    def first_memory(self, problem: Problem, start: Point) -> tuple[Array, Array]:
-        return jnp.eye(start.x.size, dtype=start.x.dtype), jnp.bool(True)
+    def first_memory(self, problem: Problem, start: Point) -> Root:
+        return Root(jnp.eye(start.x.size, dtype=start.x.dtype), jnp.bool(True))
 
-    def remember(self, memory: Any, old: Point, new: Point, accepted: Array) -> Any:
-        (root, is_blank), s, y = memory, new.x - old.x, new.gradient - old.gradient
+    def remember(self, memory: Root, old: Point, new: Point, accepted: Array) -> Root:
+        (root, is_guess), s, y = memory, new.x - old.x, new.gradient - old.gradient
         a, cy, length = -dot(root, old.gradient), dot(root, y), jnp.sqrt(dot(s, y))
         # As in plain BFGS, the first guess is scaled, and so is an estimate that is too small.
-        scale = jnp.maximum(length / norm(cy), jnp.where(is_blank, 0, 1))
+        scale = jnp.maximum(length / norm(cy), jnp.where(is_guess, 0, 1))
         updated = scale * root + jnp.outer(a / norm(a) - scale * cy / length, s / length)
-        kept = jnp.where(old.is_blank, jnp.sqrt(downhill(new).size), 1) * root, is_blank
-        return select(accepted & (length > 0), (updated, jnp.bool(False)), kept)
+        kept = Root(jnp.where(old.is_blank, jnp.sqrt(downhill(new).size), 1) * root, is_guess)
+        return select(accepted & (length > 0), Root(updated, jnp.bool(False)), kept)
 
-    def heading(self, problem: Problem, point: Point, last: LastStep, memory: Any) -> Heading:
-        return Heading(-combine(dot(memory[0], point.gradient), memory[0]))
+    def heading(self, problem: Problem, point: Point, last: LastStep, memory: Root) -> Heading:
+        return Heading(-combine(dot(memory.factor, point.gradient), memory.factor))
 
 
 PLAIN = KinkedBFGS()
 
 
 @dataclass(frozen=True)
-class WithinBounds(SelfStarting):
-    """Its memory is the state of BFGS in y, and w."""
-
+class WithinBounds(SelfStarting[Problem, Extension]):
     takes_bounds: ClassVar[bool] = True
 
-    def unstarted(self, problem: Problem, blank: Point, watch: Any, cause: Array) -> State:
-        inner = PLAIN.unstarted(problem, blank, watch, cause)
-        return inner._replace(memory=(inner, jnp.ones_like(blank.value)))
+    def first_state(self, problem: Problem, start: Start) -> State[Extension]:
+        blank = start.point
+        memory = Extension(PLAIN.first_state(problem, start), jnp.ones_like(blank.value))
+        return State(blank, blank.x, False, memory)
 
-    def step(self, problem: Problem, state: State, trial: Point) -> State:
+    def step(self, problem: Problem, state: State[Extension], trial: Point) -> State[Extension]:
         inner, weight = state.memory
         weight = jnp.where(state.point.is_blank, positive_or(trial.optimality, 1), weight)
         outside = jnp.where(state.point.is_blank, 0, inner.trial - trial.x)
@@ -69,6 +78,6 @@ class WithinBounds(SelfStarting):
             value=trial.value + weight * dot(outside, jnp.sign(outside)),
             gradient=jnp.where(outside == 0, trial.gradient, weight * jnp.sign(outside)),
         )
-        inner = PLAIN.step(replace(problem, bounded=False), inner, extended)
+        inner = PLAIN.step(problem.within(None), inner, extended)
         point = select(jnp.asarray(inner.accepted), trial, state.point)
-        return State(point, inner.trial, inner.accepted, (inner, weight))
+        return State(point, inner.trial, inner.accepted, Extension(inner, weight))

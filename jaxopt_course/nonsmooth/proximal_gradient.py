@@ -9,15 +9,16 @@ curvature along the steps, which among the unknowns that still move is far less 
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import SelfStarting, State
+from jaxopt_course.core.method import SelfStarting, Start, State
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import dot, positive_or
+from jaxopt_course.nonsmooth.composite import Composite
 
 # t grows by this factor at each step, until the curvature holds it back.
 GROWTH = 1.1
@@ -32,22 +33,19 @@ class Memory(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ProximalGradient(SelfStarting):
+class ProximalGradient(SelfStarting[Composite, Memory]):
     """x₊ = prox(u + β·(u − u₋)), with β = k/(k + 3)."""
 
     takes_bounds: ClassVar[bool] = True
     default_max_steps: ClassVar[int] = 100_000
 
-    def starting_point(self, problem: Any, x: Array, watch: Any) -> Array:
+    def first_state(self, problem: Composite, start: Start) -> State[Memory]:
         """A vanishing step projects, and leaves alone any x at which g is finite."""
-        return problem.prox(x, jnp.finfo(x.dtype).tiny)
+        x = problem.prox(start.point.x, jnp.finfo(problem.dtype).tiny)
+        blank, one = start.point._replace(x=x), jnp.ones_like(start.point.value)
+        return State(blank, x, False, Memory(problem.natural_steps(x), one, blank, 0 * one, x))
 
-    def unstarted(self, problem: Any, blank: Point, watch: Any, cause: Array) -> State:
-        one = jnp.ones_like(blank.value)
-        memory = Memory(problem.natural_steps(blank.x), one, blank, 0 * one, blank.x)
-        return State(blank, blank.x, False, memory)
-
-    def step(self, problem: Any, state: State, trial: Point) -> State:
+    def step(self, problem: Composite, state: State[Memory], trial: Point) -> State[Memory]:
         old, (units, size, last, age, _) = state.point, state.memory
         accepted = old.is_blank | (trial.is_finite & (trial.value <= old.value + old.noise))
         s = trial.x - old.x

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_course.api.curve_fit import predict
+from jaxopt_course.api.curve_fit import Curve
 from jaxopt_course.api.propagate import propagate
 from jaxopt_course.core.result import Result
 from jaxopt_course.plot.inputs import axes
@@ -38,7 +38,7 @@ def fit(
     x = np.linspace(np.nanmin(xdata), np.nanmax(xdata), 300)
 
     def values(params: Any, x: Any) -> Any:
-        return jnp.broadcast_to(predict(params, model, x, False)[0], x.shape)
+        return jnp.broadcast_to(Curve(model, has_aux=False)(params, x)[0], x.shape)
 
     curve, error = map(np.asarray, propagate(values, result, x))
     fitted = np.asarray(values(result.x, jnp.asarray(xdata)))

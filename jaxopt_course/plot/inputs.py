@@ -7,7 +7,8 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
-from jaxopt_course.api.call import as_args, require_function
+from jaxopt_course.api.options import require_function
+from jaxopt_course.api.sources import as_args
 from jaxopt_course.core.result import History, Result
 from jaxopt_course.tracing.flatten import Layout, PyTree, as_vector
 

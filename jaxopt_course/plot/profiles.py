@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxopt_course.api.intervals import intervals, table_for, with_errors
 from jaxopt_course.core.loop import Limits
 from jaxopt_course.core.printing import flat, name_of
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.spread import Hold
 from jaxopt_course.core.status import Status, status_of
@@ -41,7 +42,7 @@ def profile(
     """
     task = with_errors(entry_point, args, options)
     found = intervals(entry_point, *args, level=level, **options)
-    best, box = found.result, task.plan.template.with_data(task.data).box
+    best, box = found.result, task.problem.box
     if not best.success or best._spread is None:
         raise ValueError(f"The fit failed, so it has no profile. {best.message}")
     index = _index(best, parameter)
@@ -53,7 +54,7 @@ def profile(
     widths = np.where(np.isfinite(widths), widths, 3 * max(known))
     sides = centre + np.outer([-1, 1] * widths, np.linspace(0, REACH, POINTS))
     sides = np.clip(sides, box.lower[index], box.upper[index]).astype(centre.dtype)
-    costs, is_solved = task.plan.jitted(_walk)(best, task.data, task.limits, index, sides)
+    costs, is_solved = task.plan.jitted(_walk)(best, task.problem, task.limits, index, sides)
 
     unit = float(best._spread.unit) / 2
     x, height, is_solved = (
@@ -85,11 +86,11 @@ def _index(best: Result, parameter: str | int) -> int:
 
 
 def _walk(
-    plan: Plan, best: Result, data: list[Any], limits: Limits, index: Array, sides: Array
+    plan: Plan, best: Result, problem: Problem, limits: Limits, index: Array, sides: Array
 ) -> tuple[Array, Array]:
     """The profile along each row of values, and where its solves converged."""
     profile, trend = (
-        Profile(plan, data, limits, index),
+        Profile(plan, problem, limits, index),
         trend_of(jnp.asarray(best.covariance), index),
     )
 
@@ -98,5 +99,5 @@ def _walk(
         is_solved = status_of(run.reason) == Status.CONVERGED
         return jnp.where(is_solved, run.best.x, near), (run.best.value, is_solved)
 
-    x = plan.template.layout.flatten(jax.tree.leaves(best.x))
+    x = problem.flatten(jax.tree.leaves(best.x))
     return lax.map(lambda values: lax.scan(solve, x, values)[1], sides)

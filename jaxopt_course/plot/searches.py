@@ -7,10 +7,12 @@ import jax
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from jaxopt_course.api.call import as_args
 from jaxopt_course.api.minimize_scalar import minimize_scalar
+from jaxopt_course.api.sources import as_args
 from jaxopt_course.api.start import start
+from jaxopt_course.core.bounds import Box
 from jaxopt_course.core.method import Method, State
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.settings import require_count
 from jaxopt_course.plot.inputs import axes, costs
 from jaxopt_course.unconstrained.newton import Newton
@@ -39,7 +41,7 @@ def search(
     """
     require_count("steps", steps, 1)
     stepper = start(minimize_scalar, fun, x0, args, method=method, bounds=bounds)
-    chosen, problem = stepper._plan.method, stepper._plan.template.with_data(stepper._data)
+    chosen, problem = stepper._plan.method, stepper._problem
     states = [jax.tree.map(np.asarray, stepper._state)]
     while len(states) <= steps and not stepper.done:
         stepper = stepper.step()
@@ -76,14 +78,14 @@ def search(
     return ax
 
 
-def _across(points: np.ndarray, box: Any) -> np.ndarray:
+def _across(points: np.ndarray, box: Box) -> np.ndarray:
     points = points[np.isfinite(points)]
     margin = np.ptp(points) / 8 or 1
     left, right = np.clip([points.min() - margin, points.max() + margin], *map(np.asarray, box))
     return np.linspace(left, right, 400)
 
 
-def _parabola(method: Method, problem: Any, state: State) -> Polynomial | None:
+def _parabola(method: Method, problem: Problem, state: State) -> Polynomial | None:
     """The parabola whose vertex is the state's trial point, if that is how it was chosen."""
     point = state.point
     if isinstance(method, Newton):

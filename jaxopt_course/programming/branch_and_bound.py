@@ -11,7 +11,7 @@ open node with the lowest bound. When room runs short it takes the deepest, whic
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,8 @@ from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, TIGHT
 from jaxopt_course.core.trees import select, with_row
 from jaxopt_course.linalg.products import combine, dot
 from jaxopt_course.programming.gap import Search, cutoff
-from jaxopt_course.programming.program import ProgramMethod, QuadraticProgram
+from jaxopt_course.programming.method import ProgramMethod
+from jaxopt_course.programming.program import QuadraticProgram
 from jaxopt_course.programming.scaled import Claim, Scaled, progress
 from jaxopt_course.programming.simplex import Walk, linear_costs, pivot
 
@@ -55,25 +56,25 @@ class Tree(NamedTuple):
 
 
 @dataclass(frozen=True)
-class BranchAndBound(ProgramMethod):
+class BranchAndBound(ProgramMethod[Tree]):
     room: int
     default_max_steps: ClassVar[int] = 200_000
 
-    def restart(self, problem: Any, start: Point, watch: Any) -> State:
-        walk = Walk.start(watch.program.without_cost(watch.has_ray))
-        program, basis, endless, zero = walk.program, walk.basis, walk.slope, jnp.int32(0)
+    def state_for(self, program: Scaled, start: Point) -> State[Tree]:
+        walk = Walk.start(program)
+        basis, endless, zero = walk.basis, walk.slope, jnp.int32(0)
         root = Node(
             program.lower, program.upper, basis.values, basis.members, -endless, zero, endless, zero
         )
         pool = jax.tree.map(lambda a: jnp.zeros((self.room + 1, *a.shape), a.dtype), root)
         pool = pool._replace(parent_cost=pool.parent_cost + jnp.inf)
-        nothing = jnp.zeros(2 * problem.size, endless.dtype)
+        nothing = jnp.zeros(2 * len(program.q), endless.dtype)
         tree = Tree(
             walk, root, pool, nothing, nothing, endless, Search(endless, -endless), walk.claim
         )
         return State(progress(program, start, walk.claim.x, endless), start.x, False, tree)
 
-    def step(self, problem: Any, state: State, trial: Point) -> State:
+    def step(self, problem: QuadraticProgram, state: State[Tree], trial: Point) -> State[Tree]:
         tree = state.memory
         node, walk = tree.node, _solve(tree.walk, tree.node)
         program = walk.program._replace(lower=node.lower, upper=node.upper)

@@ -10,7 +10,7 @@ The predictor aims at s·z = 0. How far it gets sets the corrector's aim, s·z =
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,9 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.core.tolerances import HALF_DIGITS, ITERATED
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import dot, finite_part
+from jaxopt_course.programming.method import ProgramMethod
 from jaxopt_course.programming.newton_system import factor, rows_times, weighted_rows
-from jaxopt_course.programming.program import ProgramMethod
+from jaxopt_course.programming.program import QuadraticProgram
 from jaxopt_course.programming.scaled import Claim, Scaled, progress
 
 # A step goes this share of the way to the boundary.
@@ -66,11 +67,10 @@ class Path(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PredictorCorrector(ProgramMethod):
+class PredictorCorrector(ProgramMethod[Path]):
     default_max_steps: ClassVar[int] = 300
 
-    def restart(self, problem: Any, start: Point, watch: Any) -> State:
-        program = watch.program.without_cost(watch.has_ray)
+    def state_for(self, program: Scaled, start: Point) -> State[Path]:
         rows, x, one = Rows.of(program), jnp.zeros_like(program.q), jnp.ones_like(start.value)
         # Every product s·z is one, and a distant bound starts with the slack that it has.
         s = jnp.where(rows.is_inequality, jnp.maximum(rows.h, 1), 0)
@@ -79,7 +79,7 @@ class PredictorCorrector(ProgramMethod):
         path = Path(program, iterate, jnp.inf * one, jnp.int32(0), claim)
         return State(progress(program, start, x, path.error), start.x, False, path)
 
-    def step(self, problem: Any, state: State, trial: Point) -> State:
+    def step(self, problem: QuadraticProgram, state: State[Path], trial: Point) -> State[Path]:
         path, eps = state.memory, problem.eps
         program, new = path.program, _advance(problem.algebra, path.program, path.iterate)
         x, y = (

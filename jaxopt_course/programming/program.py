@@ -1,8 +1,7 @@
 """A linear or quadratic program as the user gave it, which is how its answer is reported."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +10,8 @@ from jax import Array, lax
 
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.bounds import Box
-from jaxopt_course.core.method import Method
-from jaxopt_course.core.point import Point
-from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.problem import STATIC
 from jaxopt_course.linalg.products import dot
-from jaxopt_course.linalg.sparse.matrix import Sparse
-from jaxopt_course.programming.sparse_algebra import GivenAlgebra
 
 
 class Coefficients(NamedTuple):
@@ -41,26 +36,18 @@ def cost_and_constraints(x: Array, given: Coefficients) -> tuple[Array, Any, Any
     )
 
 
-@dataclass(frozen=True, eq=False)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, kw_only=True)
 class QuadraticProgram(Constrained):
-    """Its data ends with the coefficients, of a sparse matrix only the values, and the bounds."""
+    """Its function is `cost_and_constraints`. A linear program is one with no P."""
 
-    integers: tuple[bool, ...] = ()
+    structure: Any = field(metadata=STATIC)  # Of the `Coefficients`.
+    integers: tuple[bool, ...] = field(default=(), metadata=STATIC)
     fixed_at: Array | None = None  # A small change in the data leaves the integers where they are.
 
     @property
-    def key(self) -> Hashable:
-        return self.integers, self.algebra
-
-    @property
     def coefficients(self) -> Coefficients:
-        own = self.data[self.traced.captured_count : -2]
-        given = Coefficients(*[None, *own][-len(Coefficients._fields) :])
-        if not isinstance(self.algebra, GivenAlgebra):
-            return given
-        matrices = zip((given.P, given.A_eq, given.A_ub), self.algebra.patterns, strict=True)
-        P, A_eq, A_ub = (pattern and Sparse(values, pattern) for values, pattern in matrices)
-        return given._replace(P=P, A_eq=A_eq, A_ub=A_ub)
+        return jax.tree.unflatten(self.structure, self.function.arguments)
 
     @property
     def is_integer(self) -> np.ndarray:
@@ -74,15 +61,3 @@ class QuadraticProgram(Constrained):
 
     def at_solution(self, x: Array) -> Self:
         return replace(self, fixed_at=lax.stop_gradient(x)) if self.integers else self
-
-
-class ProgramMethod(Method):
-    """It works on the scaled program, and its memory has a `claim`. Only x's cost is evaluated."""
-
-    entry_point: ClassVar[str] = "linprog"
-
-    def evaluate(self, problem: Any, x: Array) -> Point:
-        return problem.evaluate_value(x)._replace(dual=jnp.zeros(problem.is_equality.size, x.dtype))
-
-    def init(self, problem: Problem, start: Point) -> Any:
-        raise TypeError("A method for programs starts from `restart`, with the scaled program.")

@@ -7,7 +7,7 @@ steps can cycle. So after many in a row the method uses Bland's rule, which cann
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,7 +20,8 @@ from jaxopt_course.core.tolerances import COARSE
 from jaxopt_course.core.trees import with_row
 from jaxopt_course.linalg.products import dot
 from jaxopt_course.programming.basis import Basis
-from jaxopt_course.programming.program import ProgramMethod
+from jaxopt_course.programming.method import ProgramMethod
+from jaxopt_course.programming.program import QuadraticProgram
 from jaxopt_course.programming.scaled import Claim, Scaled, progress
 
 # Moves between one refresh of the basis and the next.
@@ -103,7 +104,7 @@ def linear_costs(program: Scaled) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Simplex(ProgramMethod):
+class Simplex(ProgramMethod[Walk]):
     """The simplex method and, with `integrality`, branch and bound over it.
 
     Args:
@@ -118,11 +119,11 @@ class Simplex(ProgramMethod):
         if self.max_open_nodes is not None:
             require_count("max_open_nodes", self.max_open_nodes, 1)
 
-    def restart(self, problem: Any, start: Point, watch: Any) -> State:
-        walk = Walk.start(watch.program.without_cost(watch.has_ray))
+    def state_for(self, program: Scaled, start: Point) -> State[Walk]:
+        walk = Walk.start(program)
         return State(progress(walk.program, start, walk.claim.x, walk.slope), start.x, False, walk)
 
-    def step(self, problem: Any, state: State, trial: Point) -> State:
+    def step(self, problem: QuadraticProgram, state: State[Walk], trial: Point) -> State[Walk]:
         walk = self.advance(state.memory)
         point = progress(walk.program, state.point, walk.claim.x, walk.slope)
         has_moved = (walk.basis.age > 0) | jnp.any(walk.basis.members != state.memory.basis.members)

@@ -10,18 +10,17 @@ a short memory does as well as a full one, which is GMRES.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import State
+from jaxopt_course.core.method import Start, State
 from jaxopt_course.core.point import Point
-from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason
 from jaxopt_course.core.trees import select, with_row
 from jaxopt_course.linalg.products import combine, dot, finite_part, norm
-from jaxopt_course.roots.mapping import FixedPointMethod
+from jaxopt_course.roots.mapping import FixedPointMethod, Map
 
 PAIRS = 10
 # The pairs are forgotten once Gram-Schmidt would magnify their errors by this factor.
@@ -46,21 +45,22 @@ class Memory(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Anderson(FixedPointMethod):
-    def unstarted(self, problem: Problem, blank: Point, watch: Any, cause: Array) -> State:
+class Anderson(FixedPointMethod[Memory]):
+    def first_state(self, problem: Map, start: Start) -> State[Memory]:
+        blank = start.point
         x, zero = blank.x, jnp.int32(0)
         rows = jnp.zeros((min(PAIRS, x.size + 1), x.size), x.dtype)
         pairs = Pairs(rows, rows, rows[:, 0], zero)
-        return State(blank, x, False, Memory(pairs, zero, cause != Reason.RUNNING_UNDAMPED))
+        return State(blank, x, False, Memory(pairs, zero, start.cause != Reason.RUNNING_UNDAMPED))
 
-    def step(self, problem: Problem, state: State, trial: Point) -> State:
+    def step(self, problem: Map, state: State[Memory], trial: Point) -> State[Memory]:
         old, (pairs, tries, seeks_attractor) = state.point, state.memory
         is_tolerable = (tries == 0) | (trial.value <= MOST_GROWTH * old.value)
         accepted = old.is_blank | (trial.is_finite & is_tolerable)
         point = select(accepted, trial, old)
-        f, image = point.gradient, point.model
+        f, image = point.gradient, point.output
 
-        pairs = _extended(pairs, f - old.gradient, image - old.model, accepted & ~old.is_blank)
+        pairs = _extended(pairs, f - old.gradient, image - old.output, accepted & ~old.is_blank)
         correction = -combine(_overlaps(pairs, f), pairs.u)
         # A step against the map's own leads to a point that repels, such as a saddle of EM.
         opposes = dot(f + correction, f / point.value) < 0
@@ -74,7 +74,7 @@ class Anderson(FixedPointMethod):
         ahead = jnp.where(tries > 0, image + correction, image)
         return State(point, ahead, accepted, Memory(pairs, tries, seeks_attractor))
 
-    def work_per_trip(self, problem: Problem) -> int:
+    def work_per_trip(self, problem: Map) -> int:
         return super().work_per_trip(problem) + 5 * min(PAIRS, problem.size) * problem.size
 
 

@@ -10,7 +10,7 @@ from jaxopt_course.roots.interval import IntervalMethod
 
 
 @dataclass(frozen=True)
-class Bisection(IntervalMethod):
+class Bisection(IntervalMethod[None]):
     def choose(
         self, problem: Problem, best: Point, other: Point, previous: Point, memory: None
     ) -> tuple[Array, None]:

@@ -18,7 +18,7 @@ Steps = tuple[Array, Array]  # The lengths of the last step and of the one befor
 
 
 @dataclass(frozen=True)
-class Brent(IntervalMethod):
+class Brent(IntervalMethod[Steps]):
     def first_memory(self, width: Array) -> Steps:
         return 2 * width, 2 * width
 
@@ -27,7 +27,7 @@ class Brent(IntervalMethod):
     ) -> tuple[Array, Steps]:
         across, back = other.x - best.x, previous.x - best.x
         # Lagrange's formula, with each F as a multiple of the best point's.
-        f_other, f_previous = other.model / best.model, previous.model / best.model
+        f_other, f_previous = other.output / best.output, previous.output / best.output
         quadratic = across / (f_other - 1) * (f_previous / (f_other - f_previous))
         quadratic += back / (f_previous - 1) * (f_other / (f_previous - f_other))
         step = jnp.where(previous.x == other.x, across / (1 - f_other), quadratic)

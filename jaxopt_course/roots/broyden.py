@@ -28,7 +28,7 @@ class Estimate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Broyden(DampedMethod):
+class Broyden(DampedMethod[Estimate]):
     """d = −BF, with B₊ = B + (s − By)·sᵀB / sᵀBy."""
 
     def check(self, problem: Problem) -> None:
@@ -38,20 +38,20 @@ class Broyden(DampedMethod):
         return Estimate(jnp.zeros((x.size, x.size), x.dtype), jnp.bool(False))
 
     def next_model(
-        self, problem: Equations, model: Model, old: Point, trial: Point, accepted: Array
-    ) -> Model:
+        self, problem: Equations, model: Model[Estimate], old: Point, trial: Point, accepted: Array
+    ) -> Model[Estimate]:
         no, yes = jnp.bool(False), jnp.bool(True)
 
-        def update() -> Model:
-            b, s, y = model.memory.inverse, trial.x - old.x, trial.model - old.model
+        def update() -> Model[Estimate]:
+            b, s, y = model.memory.inverse, trial.x - old.x, trial.output - old.output
             row = combine(s / norm(s), b)
             b = b + jnp.outer(s - dot(b, y), row / dot(row, y))
-            return Model(-dot(b, trial.model), no, model.weights, Estimate(b, no))
+            return Model(-dot(b, trial.output), no, model.weights, Estimate(b, no))
 
-        def compute() -> Model:
+        def compute() -> Model[Estimate]:
             point = select(accepted, trial, old)
             inverse, weights = invert(problem, point.x)
-            return Model(-dot(inverse, point.model), yes, weights, Estimate(inverse, yes))
+            return Model(-dot(inverse, point.output), yes, weights, Estimate(inverse, yes))
 
         advances = accepted & ~old.is_blank
         cheap = lax.cond(advances, update, lambda: model._replace(is_new=no))

@@ -12,12 +12,12 @@ of both. An unknown that is on a bound takes no part in a leg that would carry i
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.method import SelfStarting, State
+from jaxopt_course.core.method import SelfStarting, Start, State
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import HALF_DIGITS
@@ -50,16 +50,17 @@ class Region(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Dogleg(RootMethod, SelfStarting):
-    def unstarted(self, problem: Problem, blank: Point, watch: Any, cause: Array) -> State:
+class Dogleg(RootMethod[Region], SelfStarting[Equations, Region]):
+    def first_state(self, problem: Problem, start: Start) -> State[Region]:
+        blank = start.point
         x, typical = blank.x, typical_magnitudes(blank.x)
         corner, zero = jnp.zeros((2, x.size), x.dtype), jnp.zeros((), x.dtype)
         path = Path(corner, corner, corner, jnp.ones_like(x), typical)
         return State(blank, x, False, Region(path, zero, typical, zero))
 
-    def step(self, problem: Any, state: State, trial: Point) -> State:
+    def step(self, problem: Equations, state: State[Region], trial: Point) -> State[Region]:
         old, (path, radius, typical, forecast) = state.point, state.memory
-        before, after = norm(path.weights * old.model), norm(path.weights * trial.model)
+        before, after = norm(path.weights * old.output), norm(path.weights * trial.output)
         ratio = jnp.where(trial.is_finite, (before - after) / jnp.abs(before - forecast), -jnp.inf)
         length = norm((trial.x - old.x) / path.sizes)
         accepted = old.is_blank | self.accepts(ratio)
@@ -69,7 +70,7 @@ class Dogleg(RootMethod, SelfStarting):
         path = lax.cond(accepted, lambda: _path(problem, trial, sizes), lambda: path)
         radius = jnp.where(old.is_blank, _first_radius(path), _next_radius(radius, length, ratio))
         radius, (step, change) = self.propose(path, radius, accepted)
-        region = Region(path, radius, typical, norm(path.weights * point.model + change))
+        region = Region(path, radius, typical, norm(path.weights * point.output + change))
         return State(point, point.x + sizes * step, accepted, region)
 
     def accepts(self, ratio: Array) -> Array:
@@ -92,8 +93,8 @@ def within(corner: Array, radius: Array) -> Array:
 
 def _path(equations: Equations, point: Point, sizes: Array) -> Path:
     x, jacobian = point.x, linearise(equations, point.x, sizes)
-    weights = weights_for(jacobian.response(sizes) + jnp.abs(point.model))
-    r = weights * point.model
+    weights = weights_for(jacobian.response(sizes) + jnp.abs(point.output))
+    r = weights * point.output
 
     def corner(step: Array) -> Array:
         step = jnp.where(equations.is_free(x, -step), step, 0)
@@ -103,7 +104,7 @@ def _path(equations: Equations, point: Point, sizes: Array) -> Path:
     g = jnp.where(equations.is_free(x, g), g, 0)
     curvature = norm(weights * jacobian.apply(sizes * g))
     cauchy = corner(finite_part(-((norm(g) / curvature) ** 2) * g * sizes))
-    newton = corner(or_blind(-jacobian.solve(point.model), sizes))
+    newton = corner(or_blind(-jacobian.solve(point.output), sizes))
 
     # If Newton's point is the worse of the two, the second leg ends where it is lowest.
     rest, leg = r + cauchy[1], newton - cauchy

@@ -1,38 +1,32 @@
-"""A system F(x) = 0 as a problem. Its value is ‖F‖, and its points carry F as their model.
+"""A system F(x) = 0 as a problem. Its value is ‖F‖, and its points carry F as their output.
 
 F is also their gradient, being what must vanish, and that copy outlasts the loop.
 """
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.method import Method
+from jaxopt_course.core.method import M, Method
 from jaxopt_course.core.modes import Modes
 from jaxopt_course.core.point import Point, largest_magnitude
-from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.problem import STATIC, Problem
 from jaxopt_course.core.result import Result
 from jaxopt_course.linalg.products import norm
 from jaxopt_course.linalg.sparse.square import Square
-from jaxopt_course.tracing.flatten import Layout, as_vector
+from jaxopt_course.tracing.flatten import Layout
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Equations(Problem):
-    is_solved: bool = False  # At a root the value is zero, however the data changes.
-    sparse: Square | None = None  # For the Jacobian.
-
-    @property
-    def key(self) -> Hashable:
-        return super().key, self.sparse
-
-    @staticmethod
-    def adapt(output: Any) -> tuple[Array, dict[str, Any]]:
-        vector, residuals = as_vector(output, "fun")
-        return vector, {"residuals": residuals}
+    # At a root the value is zero, however the data changes.
+    is_solved: bool = field(default=False, metadata=STATIC)
+    sparse: Square | None = field(default=None, metadata=STATIC)  # For the Jacobian.
+    is_matrix_free: bool | None = field(default=None, metadata=STATIC)  # Otherwise size decides.
 
     def at_solution(self, x: Array) -> Self:
         return replace(self, is_solved=True)
@@ -44,7 +38,7 @@ class Equations(Problem):
         residuals = self.output(x)
         value = jnp.abs(residuals[0]) if self.size == 1 else norm(residuals)
         optimality = largest_magnitude(residuals)
-        return Point(x, value, residuals, optimality, self.noise(value), residuals)
+        return Point(x, value, residuals, optimality, self.noise(value), output=residuals)
 
     def complete(self, result: Result, point: Point) -> Result:
         """Report the residuals that were judged. A second evaluation can round differently."""
@@ -77,6 +71,6 @@ class Equations(Problem):
         return self.first_order
 
 
-class RootMethod(Method):
+class RootMethod(Method[Equations, M]):
     entry_point: ClassVar[str] = "root"
     default_max_steps: ClassVar[int] = 2_000

@@ -31,7 +31,9 @@ CYCLES_FOR_DERIVATIVE = 1_000
 
 
 def is_small(equations: Equations) -> bool:
-    intermediate = equations.size * equations.traced.program.largest_array
+    if equations.is_matrix_free is not None:
+        return not equations.is_matrix_free
+    intermediate = equations.size * equations.program.largest_array
     return equations.size <= LARGEST_DENSE and intermediate <= LARGEST_INTERMEDIATE
 
 

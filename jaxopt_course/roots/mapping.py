@@ -1,40 +1,38 @@
-"""A map T as a problem: the system T(x) − x = 0, whose points carry T(x) as their model."""
+"""A map T as a problem: the system T(x) − x = 0, whose points carry T(x) as their output."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import SelfStarting
+from jaxopt_course.core.method import M, SelfStarting
 from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.problem import Report
 from jaxopt_course.roots.equations import Equations
-from jaxopt_course.tracing.flatten import as_vector
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Map(Equations):
-    @staticmethod
-    def adapt(output: Any) -> tuple[Array, dict[str, Any]]:
-        return as_vector(output, "fun")[0], {}
-
     def image(self, x: Array) -> Array:
-        return self.traced(x, self.data)[0]
+        return self.call(x).vector
 
     def output(self, x: Array) -> Array:
         return self.image(x) - x
 
-    def report(self, x: Array) -> dict[str, Any]:
-        image, fields = self.traced(x, self.data)
-        return {**fields, "residuals": self.unflatten(image - x)}
+    def report(self, x: Array) -> Report:
+        output = self.call(x)
+        return Report(output.aux, self.unflatten(output.vector - x))
 
     def evaluate(self, x: Array) -> Point:
         image = self.image(x)
         value = largest_magnitude(image - x)
-        return Point(x, value, image - x, value, self.noise(jnp.max(jnp.abs(x))), image)
+        return Point(x, value, image - x, value, self.noise(jnp.max(jnp.abs(x))), output=image)
 
 
-class FixedPointMethod(SelfStarting):
+class FixedPointMethod(SelfStarting[Map, M]):
     entry_point: ClassVar[str] = "fixed_point"
 
     @property

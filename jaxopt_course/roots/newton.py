@@ -18,7 +18,7 @@ from jaxopt_course.roots.jacobian import linearise, weights_for
 
 
 @dataclass(frozen=True, kw_only=True)
-class NewtonRaphson(DampedMethod):
+class NewtonRaphson(DampedMethod[None]):
     """Solve J·d = −F, and halve d until the residual falls.
 
     Args:
@@ -38,11 +38,11 @@ class NewtonRaphson(DampedMethod):
             require_dense("NewtonRaphson(matrix_free=False)", problem.size, instead="newton")
 
     def next_model(
-        self, problem: Equations, model: Model, old: Point, trial: Point, accepted: Array
-    ) -> Model:
-        def tangent() -> Model:
+        self, problem: Equations, model: Model[None], old: Point, trial: Point, accepted: Array
+    ) -> Model[None]:
+        def tangent() -> Model[None]:
             jacobian = linearise(problem, trial.x, matrix_free=self.matrix_free)
             weights = weights_for(jacobian.response(typical_magnitudes(trial.x)))
-            return model._replace(step=-jacobian.solve(trial.model), weights=weights)
+            return model._replace(step=-jacobian.solve(trial.output), weights=weights)
 
         return lax.cond(accepted, tangent, lambda: model)

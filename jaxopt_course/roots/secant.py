@@ -14,7 +14,7 @@ from jaxopt_course.roots.damped import DampedMethod, Model
 
 
 @dataclass(frozen=True)
-class Secant(DampedMethod):
+class Secant(DampedMethod[None]):
     """x₊ = x − F(x)·(x − x₋) / (F(x) − F(x₋))."""
 
     def check(self, problem: Problem) -> None:
@@ -22,10 +22,10 @@ class Secant(DampedMethod):
             raise ValueError("The method 'secant' takes one real unknown. Use method='broyden'.")
 
     def next_model(
-        self, problem: Problem, model: Model, old: Point, trial: Point, accepted: Array
-    ) -> Model:
-        residual = jnp.where(accepted, trial.model, old.model)
-        step = -residual / (trial.model - old.model) * (trial.x - old.x)
+        self, problem: Problem, model: Model[None], old: Point, trial: Point, accepted: Array
+    ) -> Model[None]:
+        residual = jnp.where(accepted, trial.output, old.output)
+        step = -residual / (trial.output - old.output) * (trial.x - old.x)
         has_line = trial.is_finite & ~old.is_blank  # Without one, the first step is blind.
         is_first_line = has_line & (model.step[0] == 0) & jnp.isfinite(step[0])
         return model._replace(step=jnp.where(has_line, step, model.step), is_new=is_first_line)

@@ -45,7 +45,10 @@ def inverse_on_face(hessian: Array, rows: Array, eps: float) -> Inverse:
     cutoff = (2 * ROUNDINGS * eps * len(scale)) ** 0.5
     inverse = _along_axes(times(along, axes), jnp.sqrt(curvatures.clip(0)), cutoff, scale)
     right_inverse = times(basis.T, recipe) / scale[:, None]
-    return inverse._replace(matrix=_following_face(inverse.matrix, hessian, rows, right_inverse))
+    return inverse._replace(
+        matrix=_following_face(inverse.matrix, hessian, rows, right_inverse),
+        rank=inverse.rank - jnp.sum(jnp.any(basis != 0, axis=1)),
+    )
 
 
 def _along_axes(axes: Array, stiffness: Array, cutoff: float, scale: Array) -> Inverse:

@@ -5,7 +5,6 @@ An unknown that is fixed or on a bound counts as a constant, and active constrai
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,23 +18,23 @@ from jaxopt_course.core.result import Result
 from jaxopt_course.core.spread import Hold, Spread
 from jaxopt_course.core.status import first_that_holds
 from jaxopt_course.fitting.residuals import SumOfSquares
-from jaxopt_course.linalg.products import diagonal, dot
+from jaxopt_course.linalg.products import diagonal, dot, times
 from jaxopt_course.statistics.covariance import Inverse, inverse_gram, inverse_on_face
 
 
 @dataclass(frozen=True)
 class Errors(ABC):
     @abstractmethod
-    def inverse(self, problem: Any, point: Point, is_free: Array) -> Inverse:
+    def inverse(self, problem: Problem, point: Point, is_free: Array) -> Inverse:
         """Of the cost's curvature."""
 
-    def scale(self, problem: Any, x: Array, freedom: Array) -> tuple[Array, Array, Array]:
+    def scale(self, problem: Problem, x: Array, freedom: Array) -> tuple[Array, Array, Array]:
         """The factor for that inverse, and the `unit` and the `freedom` of a `Spread`."""
         one = jnp.ones_like(freedom)
         return one, one, jnp.inf * one
 
     def check(self, problem: Problem) -> None:
-        rows = max(problem.traced.program.outputs[0].size, problem.size)
+        rows = max(_output_size(problem), problem.size)
         if rows * problem.size > LARGEST_MATRIX:
             raise ValueError(
                 f"A covariance needs a dense {rows:,} x {problem.size:,} matrix, and the limit "
@@ -53,8 +52,8 @@ class Errors(ABC):
         is_free = held == Hold.FREE
         inverse = self.inverse(problem, point, is_free)
         freedom = jnp.full((), jnp.inf, x.dtype)
-        if isinstance(problem, SumOfSquares):
-            freedom = (problem.count_values(x) - inverse.rank).astype(x.dtype)
+        if problem.shapes.residuals is not None:
+            freedom = (_as_fit(problem).count_values(x) - inverse.rank).astype(x.dtype)
             reduced = jnp.where(freedom > 0, 2 * result.fun / jnp.maximum(freedom, 1), jnp.nan)
             result = replace(result, reduced_chi_square=reduced)
         variance, unit, freedom = self.scale(problem, x, freedom)
@@ -78,12 +77,9 @@ class Errors(ABC):
 class OfLikelihood(Errors):
     """The inverse Hessian of a negative log-likelihood."""
 
-    def inverse(self, problem: Any, point: Point, is_free: Array) -> Inverse:
-        rows = jnp.zeros((1, problem.size), point.x.dtype)
+    def inverse(self, problem: Problem, point: Point, is_free: Array) -> Inverse:
+        rows = _active_rows(problem, point, is_free)
         if isinstance(problem, Constrained):
-            is_active = (problem.is_equality | (point.dual != 0))[: problem.given]
-            jacobian = DenseAlgebra().linearize(problem, point.x)[2][: problem.given]
-            rows = jnp.vstack([rows, jnp.where(jnp.outer(is_active, is_free), jacobian, 0)])
             problem = problem.lagrangian(point.dual)
         hessian = jnp.where(jnp.outer(is_free, is_free), problem.hessian(point.x), 0)
         inverse = inverse_on_face(hessian, rows, problem.eps)
@@ -99,30 +95,55 @@ class OfLikelihood(Errors):
 class OfKnownNoise(Errors):
     """(JᵀJ)⁻¹, for residuals whose variance is one."""
 
-    def inverse(self, problem: Any, point: Point, is_free: Array) -> Inverse:
-        columns = problem.first_order.transposed_jacobian(problem.weighted(point.x), point.x)[1]
-        return inverse_gram(jnp.where(is_free[:, None], columns, 0), problem.eps)
+    def inverse(self, problem: Problem, point: Point, is_free: Array) -> Inverse:
+        residuals = _as_fit(problem).weighted(point.x)
+        columns = problem.first_order.transposed_jacobian(residuals, point.x)[1]
+        columns = jnp.where(is_free[:, None], columns, 0)
+        if not isinstance(problem, Constrained):
+            return inverse_gram(columns, problem.eps)
+        rows = _active_rows(problem, point, is_free)
+        return inverse_on_face(times(columns, columns.T), rows, problem.eps)
 
 
 @dataclass(frozen=True)
 class OfScatter(OfKnownNoise):
     """s²·(JᵀJ)⁻¹, with s² from the residuals or, with a loss, Huber's equivalent."""
 
-    def scale(self, problem: Any, x: Array, freedom: Array) -> tuple[Array, Array, Array]:
-        residuals, divisor = problem.output(x), jnp.maximum(freedom, 1)
-        if not problem.has_loss:
+    def scale(self, problem: Problem, x: Array, freedom: Array) -> tuple[Array, Array, Array]:
+        fit = _as_fit(problem)
+        residuals, divisor = fit.output(x), jnp.maximum(freedom, 1)
+        if not fit.has_loss:
             variance = dot(residuals, residuals) / divisor
             return variance, variance, freedom
-        count = problem.count_values(x)
+        count = fit.count_values(x)
 
         def mean(values: Array) -> Array:
             """A point that was left out has no residual, and so the weight that zero gets."""
             at_zero = jnp.max(jnp.where(residuals == 0, values, 0))
-            return (jnp.sum(values) - (problem.rows - count) * at_zero) / count
+            return (jnp.sum(values) - (fit.rows - count) * at_zero) / count
 
-        weights, curvatures = (problem.of_loss(name, x) for name in ("weights", "curvatures"))
+        weights, curvatures = fit.weighting(x)
         unit = dot(weights * residuals, weights * residuals) / divisor / mean(curvatures)
         return unit * mean(weights) / mean(curvatures), unit, freedom
+
+
+def _as_fit(problem: Problem) -> SumOfSquares:
+    """Its residuals, without any constraints."""
+    return SumOfSquares(problem.function, problem.bounds)
+
+
+def _output_size(problem: Problem) -> int:
+    return sum(part.size for part in problem.shapes.differentiated)
+
+
+def _active_rows(problem: Problem, point: Point, is_free: Array) -> Array:
+    """A row of zeros, and the gradients of any constraints that hold the solution."""
+    rows = jnp.zeros((1, problem.size), point.x.dtype)
+    if not isinstance(problem, Constrained):
+        return rows
+    is_active = (problem.is_equality | (point.dual != 0))[: problem.given]
+    jacobian = DenseAlgebra().linearize(problem, point.x)[2][: problem.given]
+    return jnp.vstack([rows, jnp.where(jnp.outer(is_active, is_free), jacobian, 0)])
 
 
 def standard_error(variance: Array) -> Array:

@@ -2,7 +2,6 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,10 @@ from jax import Array, lax
 
 from jaxopt_course.core import printing
 from jaxopt_course.core.loop import Limits
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
 from jaxopt_course.engine.batching.schedule import with_batching
+from jaxopt_course.engine.implicit import Leaves, moving_leaves, vary
 from jaxopt_course.engine.plan import Plan
 from jaxopt_course.linalg.products import diagonal
 from jaxopt_course.statistics.crossing import Crossing, find_crossing
@@ -73,64 +74,62 @@ def rise_at(best: Result, table: Array) -> tuple[Array, Array]:
 
 
 def find_intervals(
-    plan: Plan, best: Result, data: list[Any], limits: Limits, table: Array
+    plan: Plan, best: Result, problem: Problem, limits: Limits, table: Array
 ) -> tuple[PyTree, PyTree, Array]:
     assert best._spread is not None and best.covariance is not None
-    n, x = plan.template.size, plan.template.layout.flatten(jax.tree.leaves(best.x))
+    n, x = problem.size, problem.flatten(jax.tree.leaves(best.x))
     quantile, rise = rise_at(best, table)
     lowest = jnp.where(best.success, best.fun, jnp.nan)
     guesses = quantile * jnp.sqrt(diagonal(best.covariance))
 
-    def one_end(index: Array, sign: Array, shared: Any) -> Crossing:
-        data, limits, x, lowest, rise, guesses, covariance = shared
-        profile, trend = Profile(plan, data, limits, index), trend_of(covariance, index)
+    def one_end(index: Array, sign: Array, shared: tuple) -> Crossing:
+        problem, limits, x, lowest, rise, guesses, covariance = shared
+        profile, trend = Profile(plan, problem, limits, index), trend_of(covariance, index)
         return find_crossing(profile, sign, x, lowest, rise, guesses[index], trend)
 
     indices, signs = jnp.tile(jnp.arange(n), 2), jnp.repeat(jnp.array([-1, 1], x.dtype), n)
-    shared = lax.stop_gradient((data, limits, x, lowest, rise, guesses, best.covariance))
+    shared = lax.stop_gradient((problem, limits, x, lowest, rise, guesses, best.covariance))
     program, captured = Program.trace(one_end, indices[0], signs[0], shared)
     batched = with_batching(program)
     found = jax.vmap(lambda *own: batched(captured, *own, shared))(indices, signs)
 
-    ends = _following(plan, data, best.fun + rise, indices, found)
-    sides = jnp.concatenate(plan.template.with_data(data).box)
+    ends = _following(plan, problem, best.fun + rise, indices, found)
+    sides = jnp.concatenate(problem.box)
     is_bound = (found.end == sides) & jnp.isfinite(sides)
     ends = jnp.where(is_bound, sides, ends).reshape(2, n)
     # With no degrees of freedom, the scatter says nothing.
     ends = jnp.where((best._spread.freedom > 0) | ~best.success, ends, sides.reshape(2, n))
-    lower, upper = map(plan.template.unflatten, ends)
+    lower, upper = map(problem.unflatten, ends)
     return lower, upper, jnp.all(found.is_sound) & best.success
 
 
-def _following(plan: Plan, data: list[Any], level: Array, indices: Array, found: Crossing) -> Array:
+def _following(
+    plan: Plan, problem: Problem, level: Array, indices: Array, found: Crossing
+) -> Array:
     """The ends, with their first derivatives: at each, the profile stays at the `level`."""
-    is_inexact = [jnp.issubdtype(jax.typeof(a).dtype, jnp.inexact) for a in data]
 
-    def shift(primals: Any, tangents: Any, index: Array, end: Crossing) -> Array:
-        values, changes = (
-            {i: d[i] for i, f in enumerate(is_inexact) if f} for d in (primals[0], tangents[0])
-        )
+    def shift(primals: tuple, tangents: tuple, index: Array, end: Crossing) -> Array:
+        changes = {k: jnp.where(end.is_on_profile, t, 0) for k, t in moving_leaves(tangents[0])}
+        values, problem_at = vary(primals[0], changes)
 
-        def height(both: tuple[dict[int, Array], Array]) -> Array:
-            own = [both[0].get(i, old) for i, old in enumerate(primals[0])]
-            held = Profile(plan, own, Limits(None, 0), index).held_at(both[1])
+        def height(values: Leaves, value: Array) -> Array:
+            held = Profile(plan, problem_at(values), Limits(None, 0), index).held_at(value)
             face = held.at_solution(end.unknowns[: held.size])
             return plan.criterion.stationary_value(face, end.unknowns)
 
-        modes, at = plan.template.with_data(primals[0]).first_order, end.unknowns[index]
-        slope = modes.jvp(lambda t: height((values, t)), at, jnp.ones_like(at))
-        changes = {i: jnp.where(end.is_on_profile, t, 0) for i, t in changes.items()}
-        lift = modes.jvp(lambda v: height((v, at)), values, changes) if values else 0
+        modes, at = primals[0].first_order, end.unknowns[index]
+        slope = modes.jvp(lambda t: height(values, t), at, jnp.ones_like(at))
+        lift = modes.jvp(lambda v: height(v, at), values, changes) if values else 0
         return jnp.where(
             end.is_on_profile, (tangents[1] - lift) / jnp.where(end.is_on_profile, slope, 1), 0
         )
 
     @jax.custom_jvp
-    def ends(data: list[Any], level: Array, indices: Array, found: Crossing) -> Array:
+    def ends(problem: Problem, level: Array, indices: Array, found: Crossing) -> Array:
         return found.end
 
     @ends.defjvp
-    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         return primals[3].end, jax.vmap(functools.partial(shift, primals, tangents))(*primals[2:])
 
-    return ends(data, level, indices, found)
+    return ends(problem, level, indices, found)

@@ -1,7 +1,6 @@
 """The profile of a cost: its least value with one unknown held, and the others free."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,22 +16,17 @@ class Profile:
     """It solves with the method and the verdict of the best fit."""
 
     plan: Plan
-    data: list[Any]
+    problem: Problem
     limits: Limits
     index: Array  # Of the real unknown that is held.
-
-    @property
-    def problem(self) -> Problem:
-        return self.plan.template.with_data(self.data)
 
     @property
     def is_held(self) -> Array:
         return jnp.arange(self.problem.size) == self.index
 
     def held_at(self, value: Array) -> Problem:
-        problem = self.problem
-        box = (jnp.where(self.is_held, value, side) for side in problem.box)
-        return problem.with_bounds(Box(*box))
+        sides = (jnp.where(self.is_held, value, side) for side in self.problem.box)
+        return self.problem.within(Box(*sides))
 
     def solve(self, value: Array, near: Array, trend: Array) -> Run:
         """From a solution `near`, or from that moved along the `trend` if the cost is lower there.

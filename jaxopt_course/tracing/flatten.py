@@ -14,6 +14,11 @@ from jax import Array, lax
 PyTree = Any
 
 
+def is_known(*values: PyTree) -> bool:
+    """Whether none of them is traced."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
 def _is_list_of_numbers(node: Any) -> bool:
     def holds_numbers(item: Any) -> bool:
         if isinstance(item, list):

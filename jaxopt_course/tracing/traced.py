@@ -7,7 +7,7 @@ where XLA can fold them, until a second set of them shows that they vary.
 
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,12 +17,13 @@ import numpy as np
 from jax import Array
 
 from jaxopt_course.tracing.equality import Identity, by_value
-from jaxopt_course.tracing.flatten import Layout
+from jaxopt_course.tracing.flatten import Layout, PyTree
 from jaxopt_course.tracing.hazards import Marks, marks_of_outputs, merged
 from jaxopt_course.tracing.indices import require_indices_in_range
 from jaxopt_course.tracing.jaxprs import Program, own_copy
 from jaxopt_course.tracing.lifting import Lifted, lift
 from jaxopt_course.tracing.meshes import require_unvarying
+from jaxopt_course.tracing.output import Output
 from jaxopt_course.tracing.precision import full_precision
 from jaxopt_course.tracing.recent import Recent
 from jaxopt_course.tracing.signature import signature
@@ -30,7 +31,8 @@ from jaxopt_course.tracing.zeros import with_careful_derivatives
 
 MOST_STRUCTURES = 64
 
-Adapter = Callable[[Any], tuple[Array, dict[str, Any]]]
+# It checks what a function returned, and says what that is. It is hashable.
+Adapter = Callable[[PyTree], Output]
 
 _JITTED = type(jax.jit(abs))
 _NEEDS_A_VALUE = (
@@ -49,79 +51,77 @@ class Reading(NamedTuple):
     """How to call a program, and what to make of its output."""
 
     layout: Layout
-    has_aux: bool
     adapt: Adapter
 
 
 @dataclass(eq=False)
 class Traced:
-    """A pure function from `(vector, data)` to `(output, fields for the Result)`."""
+    """The program of a function. Only the same object is equal to it."""
 
     lifted: Lifted
     reading: Reading
     structure: Any  # Of the function's own output.
-    types: list[Any]  # Of its data. Any further data, such as bounds, is not the function's.
-    captured_count: int
+    types: tuple[list[Any], list[Any]]  # Of what it captures, and of its arguments.
     is_careful: bool = True  # Whether its derivatives are mended where they need it.
     checks: set[str] = field(default_factory=set)  # Slow ones that it has passed.
 
-    def __call__(self, x: Array, data: list[Any]) -> Any:
-        array, fields = self._call(x, data[: self.data_count])
-        return array.astype(self.layout.dtype), fields
-
     @cached_property
-    def _call(self) -> Callable[..., Any]:
+    def call(self) -> Callable[[Array, list[Any], list[Any]], Output]:
         """Under `jit`, JAX works out each kind of derivative once, however often it is used."""
-        marks, function = self.marks(), self._adapted
+        marks, function = self.marks, self._adapted
         if self.is_careful and (marks.is_singular or marks.kinks & {"max", "min"}):
             return jax.jit(with_careful_derivatives(function, marks.is_singular))
         return jax.jit(function)
 
-    def marks(self, field: str | None = None) -> Marks:
-        """What may be wrong with the output, or with one of the fields, as a function of x."""
-        array, fields = self._marks
-        return merged([array if field is None else fields[field]])
-
     @cached_property
-    def _marks(self) -> Any:
+    def marks(self) -> Marks:
+        """What may be wrong with the output, as a function of x."""
         jaxpr, outputs = self.program.jaxpr, self.program.outputs
         found = marks_of_outputs(jaxpr, [Marks(has_slopes=True), *[None] * (len(jaxpr.invars) - 1)])
-        return jax.tree.unflatten(jax.tree.structure(outputs), found)
+        return merged(jax.tree.unflatten(jax.tree.structure(outputs), found).differentiated)
 
     def renew(self, lifted: Lifted) -> None:
         """Take a later trace of the same program."""
         self.lifted = lifted
-        vars(self).pop("_call", None)
+        vars(self).pop("call", None)
 
-    def _adapted(self, x: Array, data: list[Any]) -> Any:
-        lifted, (layout, has_aux, adapt) = self.lifted, self.reading
-        arrays, captured = len(lifted.arrays), self.captured_count
-        numbers, arguments = lifted.unpack(data[arrays:captured]), data[captured : self.data_count]
-        leaves = lifted(data[:arrays], numbers, *jax.tree.leaves(layout.unflatten(x)), *arguments)
-        output, aux = split_aux(jax.tree.unflatten(self.structure, leaves), has_aux)
-        array, fields = adapt(output)
-        return array, fields | {"aux": aux}
-
-    @property
-    def layout(self) -> Layout:
-        return self.reading.layout
-
-    @property
-    def data_count(self) -> int:
-        return len(self.types)
+    def _adapted(self, x: Array, captured: list[Any], arguments: list[Any]) -> Output:
+        lifted, (layout, adapt), count = self.lifted, self.reading, len(self.lifted.arrays)
+        constants = captured[:count], lifted.unpack(captured[count:])
+        leaves = lifted(*constants, *jax.tree.leaves(layout.unflatten(x)), *arguments)
+        return adapt(jax.tree.unflatten(self.structure, leaves))
 
     @cached_property
     def program(self) -> Program:
         """For its shapes and its size."""
-        vector = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
-        return Program.trace(self._adapted, vector, self.types)[0]
+        vector = jax.ShapeDtypeStruct((self.reading.layout.size,), self.reading.layout.dtype)
+        return Program.trace(self._adapted, vector, *self.types)[0]
 
     @cached_property
     def precision(self) -> np.dtype:
         """The coarsest type among the unknowns and the output."""
-        dtypes = [*self.layout.dtypes, self.program.outputs[0].dtype]
+        parts = self.program.outputs.differentiated
+        dtypes = [*self.reading.layout.dtypes, *(part.dtype for part in parts)]
         inexact = (jnp.finfo(dtype) for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact))
         return max(inexact, key=lambda info: float(info.eps)).dtype
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Function:
+    """A user's function of one real vector, as a pytree whose leaves are all that it reads."""
+
+    traced: Traced = field(metadata={"static": True})
+    captured: list[Any]  # The arrays that it closed over, and then any numbers that vary.
+    arguments: list[Any]  # The arrays and floats among its `args`.
+
+    def __call__(self, x: Array) -> Output:
+        output = self.traced.call(x, self.captured, self.arguments)
+        return replace(output, vector=output.vector.astype(self.layout.dtype))
+
+    @property
+    def layout(self) -> Layout:
+        return self.traced.reading.layout
 
 
 class _Family(NamedTuple):
@@ -135,16 +135,14 @@ _families: Recent[_Family] = Recent(MOST_STRUCTURES)
 _of_jitted: Recent[list[Any]] = Recent(MOST_STRUCTURES)
 
 
-def trace(
-    function: Callable[..., Any], layout: Layout, args: tuple, has_aux: bool, adapt: Adapter
-) -> tuple[Traced, list[Any]]:
-    """The trace of `function(x, *args)`, and its data: closed-over values, then arguments.
+def trace(function: Callable[..., Any], layout: Layout, args: tuple, adapt: Adapter) -> Function:
+    """The trace of `adapt(function(x, *args))`.
 
     Arrays and floats among `args` are traced. Everything else is fixed. If the function needs the
     value of a traced argument, to branch on it, to hash it or to pass it to NumPy, it gets them
     all as they are, as if it had closed over them.
     """
-    reading, (leaves, structure) = Reading(layout, has_aux, adapt), jax.tree.flatten(args)
+    reading, (leaves, structure) = Reading(layout, adapt), jax.tree.flatten(args)
     numeric = {i: leaf for i, leaf in enumerate(leaves) if _is_data(leaf)}
 
     def call(x: Any, values: dict[int, Any]) -> Any:
@@ -161,7 +159,7 @@ def trace(
     fixed = [leaf for i, leaf in enumerate(leaves) if i not in numeric]
     known = _earlier_trace(function, reading, args, fixed)
     if known:
-        return known[0], [*known[1], *numeric.values()]
+        return Function(known[0], known[1], list(numeric.values()))
     found = None
     if numeric:
         with suppress(Exception):  # A mistake in the function is met again, and raised, below.
@@ -171,18 +169,10 @@ def trace(
     except _NEEDS_A_VALUE as error:
         raise TypeError(_untraceable(error)) from error
     if numeric and not found:
-        return traced, captured
+        return Function(traced, captured, [])
     if not any(isinstance(value, jax.core.Tracer) for value in captured):
         known[:] = traced, captured
-    return traced, [*captured, *numeric.values()]
-
-
-def split_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:
-    if not has_aux:
-        return output, None
-    if not (isinstance(output, tuple | list) and len(output) == 2):
-        raise TypeError("With has_aux=True the function must return a pair (value, aux).")
-    return output[0], output[1]
+    return Function(traced, captured, list(numeric.values()))
 
 
 def _is_data(leaf: Any) -> bool:
@@ -226,8 +216,8 @@ def _trace(
     varies = these != first
     captured = [*map(own_copy, found.arrays), *numbers * varies]
     if varies not in members:
-        types = list(map(jax.typeof, [*captured, *values.values()]))
-        traced = Traced(lift(jaxpr, varies), reading, structure, types, len(captured))
+        types = list(map(jax.typeof, captured)), list(map(jax.typeof, values.values()))
+        traced = Traced(lift(jaxpr, varies), reading, structure, types)
         _ = traced.program  # This checks the output.
         members[varies] = traced
     elif found.rules:  # They run when JAX next needs them, and only the latest are up to date.

@@ -21,11 +21,11 @@ from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep, 
 
 class Estimate(NamedTuple):
     inverse_hessian: Array
-    is_blank: Array  # Whether it is still the first guess, a multiple of the identity.
+    is_guess: Array  # Whether it is still the first guess, a multiple of the identity.
 
 
 @dataclass(frozen=True, kw_only=True)
-class BFGS(DescentMethod):
+class BFGS(DescentMethod[Problem, Estimate]):
     """d = −B∇f, with B₊ = (I − syᵀ/sᵀy) B (I − ysᵀ/sᵀy) + ssᵀ/sᵀy.
 
     Args:
@@ -44,7 +44,7 @@ class BFGS(DescentMethod):
         curvature, expected = dot(s, y), dot(y, by)
         # The update is slow to enlarge a B that is too small, so that is done first by scaling
         # (Al-Baali). The same scaling corrects the first guess, up or down.
-        rescales = memory.is_blank | (curvature > expected)
+        rescales = memory.is_guess | (curvature > expected)
         scale = jnp.where(rescales, curvature / expected, 1)
 
         w = s / curvature

@@ -56,7 +56,7 @@ FORMULAS = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class CG(DescentMethod):
+class CG(DescentMethod[Problem, None]):
     """d₊ = −∇f + β·d, or plain −∇f once conjugacy is lost or that sum is not downhill.
 
     Args:

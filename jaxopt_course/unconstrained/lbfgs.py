@@ -5,7 +5,7 @@ and memory proportional to the number of unknowns times the number of steps kept
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -92,8 +92,11 @@ class Pairs(NamedTuple):
         return lax.fori_loop(jnp.int32(0), kept, oldest_first, self.scale * q)
 
 
+Memory = Pairs | CompactPairs
+
+
 @dataclass(frozen=True, kw_only=True)
-class LBFGS(DescentMethod):
+class LBFGS(DescentMethod[Problem, Memory]):
     """d = −B∇f, where B is the BFGS estimate from the last `memory` steps.
 
     Args:
@@ -109,18 +112,18 @@ class LBFGS(DescentMethod):
         if self.memory is not None:
             require_count("memory", self.memory, 1)
 
-    def first_memory(self, problem: Problem, start: Point) -> Any:
+    def first_memory(self, problem: Problem, start: Point) -> Memory:
         if problem.size <= LARGEST_FOR_TWO_LOOPS:
             return Pairs.empty((self.memory or USUAL_MEMORY) + 1, start)
         # On each trip, the two vectors of every pair are read twice.
-        affordable = min(problem.traced.program.work, 2 * MOST_ENTRIES) // (4 * problem.size)
+        affordable = min(problem.program.work, 2 * MOST_ENTRIES) // (4 * problem.size)
         memory = self.memory or min(max(affordable, USUAL_MEMORY), LONGEST_MEMORY)
         return CompactPairs.empty(memory + 1, start)
 
-    def remember(self, memory: Any, old: Point, new: Point, accepted: Array) -> Any:
+    def remember(self, memory: Memory, old: Point, new: Point, accepted: Array) -> Memory:
         return memory.after(old, new, accepted)
 
-    def heading(self, problem: Problem, point: Point, last: LastStep, memory: Any) -> Heading:
+    def heading(self, problem: Problem, point: Point, last: LastStep, memory: Memory) -> Heading:
         def learnt(point: Point) -> Heading:
             return Heading(-memory.times_inverse(point.gradient), jnp.ones_like(point.value))
 

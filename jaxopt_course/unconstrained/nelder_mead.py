@@ -10,13 +10,13 @@ only when that one collapses in the same place.
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.limits import require_dense
-from jaxopt_course.core.method import Method, State
+from jaxopt_course.core.method import Method, Start, State
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import first_that_holds
@@ -54,8 +54,15 @@ class Simplex(NamedTuple):
         return jnp.where(self.move == Move.FILL, jnp.inf, jnp.ptp(self.values))
 
 
+class Collapses(Protocol):
+    """What a restart reads in the criterion's watch."""
+
+    extent: Array
+    collapses: Array
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
-class NelderMead(Method):
+class NelderMead(Method[Problem, Simplex]):
     """The simplex method, with Gao and Han's coefficients for the dimension.
 
     `tol` and `optimality` refer to the size of the simplex, and `nit` counts the times that
@@ -81,20 +88,21 @@ class NelderMead(Method):
     def evaluate(self, problem: Problem, x: Array) -> Point:
         return problem.evaluate_value(x)
 
-    def init(self, problem: Problem, start: Point) -> State:
+    def init(self, problem: Problem, start: Point) -> State[Simplex]:
         simplex = _fresh(problem, start, typical_magnitudes(start.x))
         if self.initial_simplex is not None:
             vertices = jnp.asarray(self.initial_simplex, start.x.dtype)
             simplex = simplex._replace(vertices=vertices, unfilled=jnp.int32(0))
         return _state(start, simplex, False)
 
-    def restart(self, problem: Problem, start: Point, watch: Any) -> State:
+    def first_state(self, problem: Problem, start: Start[Collapses]) -> State[Simplex]:
+        point, _, watch = start
         # Each fresh simplex points the other way from the last.
         size = typical_magnitudes(watch.extent) * jnp.where(watch.collapses % 2 == 1, -1, 1)
-        again = _state(start, _fresh(problem, start, size), False)
-        return select(watch.collapses == 0, self.init(problem, start), again)
+        again = _state(point, _fresh(problem, point, size), False)
+        return select(watch.collapses == 0, self.init(problem, point), again)
 
-    def step(self, problem: Problem, state: State, trial: Point) -> State:
+    def step(self, problem: Problem, state: State[Simplex], trial: Point) -> State[Simplex]:
         simplex = state.memory
         value = jnp.where(jnp.isfinite(trial.value), trial.value, jnp.inf)
         improved = value < state.point.value
@@ -109,7 +117,7 @@ class NelderMead(Method):
         return _state(best, simplex, improved)
 
 
-def _state(best: Point, simplex: Simplex, improved: Array | bool) -> State:
+def _state(best: Point, simplex: Simplex, improved: Array | bool) -> State[Simplex]:
     best = best._replace(optimality=jnp.max(simplex.widths))
     return State(best, _trial(simplex), improved, simplex)
 

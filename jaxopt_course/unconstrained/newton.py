@@ -24,7 +24,7 @@ from jaxopt_course.line_search.wolfe import StrongWolfe
 
 
 @dataclass(frozen=True, kw_only=True)
-class Newton(DescentMethod):
+class Newton(DescentMethod[Problem, None]):
     """Solve (H + shift)·d = −∇f, with the exact Hessian H.
 
     Args:

@@ -7,12 +7,12 @@ follows it to the boundary, which is how the method gets away from saddles (Stei
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import SelfStarting, State
+from jaxopt_course.core.method import SelfStarting, Start, State
 from jaxopt_course.core.point import Point, decrease
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import HALF_DIGITS
@@ -35,16 +35,17 @@ class Region(NamedTuple):
 
 
 @dataclass(frozen=True)
-class NewtonCG(SelfStarting):
+class NewtonCG(SelfStarting[Problem, Region]):
     """Minimise ∇fᵀp + ½pᵀHp roughly, subject to ‖p‖ ≤ radius, without forming H."""
 
     default_max_steps: ClassVar[int] = 5_000
 
-    def unstarted(self, problem: Problem, blank: Point, watch: Any, cause: Array) -> State:
+    def first_state(self, problem: Problem, start: Start) -> State[Region]:
+        blank = start.point
         radius = positive_or(norm(blank.x), 1)
         return State(blank, blank.x, False, Region(radius, radius, radius))
 
-    def step(self, problem: Problem, state: State, trial: Point) -> State:
+    def step(self, problem: Problem, state: State[Region], trial: Point) -> State[Region]:
         old, region = state.point, state.memory
         gain_ratio = decrease(old, trial) / jnp.abs(region.predicted_decrease)
         accepted = old.is_blank | (gain_ratio > ACCEPTABLE)
@@ -59,7 +60,7 @@ class NewtonCG(SelfStarting):
 
 def _propose(
     problem: Problem, point: Point, accepted: Array | bool, radius: Array, first: Array
-) -> State:
+) -> State[Region]:
     hessian, is_free = (
         problem.hessian_operator(point.x),
         problem.is_free(point.x, point.gradient),

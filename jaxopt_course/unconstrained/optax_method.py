@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxopt_course.core.method import Method, State
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
+from jaxopt_course.tracing.flatten import PyTree
 
 # Words in an error that show what an optimiser needs, and the reason that it cannot have that.
 NEEDS = {
@@ -20,12 +21,12 @@ NEEDS = {
 
 
 class Memory(NamedTuple):
-    state: Any  # The optimiser's own.
+    state: PyTree  # The optimiser's own.
     is_resting: Array  # Whether its last update was exactly zero.
 
 
 @dataclass(frozen=True)
-class OptaxMethod(Method):
+class OptaxMethod(Method[Problem, Memory]):
     """x₊ = x + update. Every finite trial is accepted, and any other is halved.
 
     The optimiser sees the user's own pytree, so masks and per-leaf transformations work.
@@ -37,30 +38,30 @@ class OptaxMethod(Method):
     def descends(self) -> bool:
         return False
 
-    def is_resting(self, state: State) -> Array:
+    def is_resting(self, state: State[Memory]) -> Array:
         return state.memory.is_resting
 
-    def init(self, problem: Problem, start: Point) -> State:
+    def init(self, problem: Problem, start: Point) -> State[Memory]:
         memory = self.optimiser.init(problem.unflatten(start.x))
         trial, memory = self._propose(problem, start, memory)
         return State(start, trial, False, memory)
 
-    def step(self, problem: Problem, state: State, trial: Point) -> State:
-        def accept() -> State:
+    def step(self, problem: Problem, state: State[Memory], trial: Point) -> State[Memory]:
+        def accept() -> State[Memory]:
             following, memory = self._propose(problem, trial, state.memory.state)
             memory = jax.tree.map(_with_type_of, memory, state.memory)
             return State(trial, following, True, memory)
 
-        def shorten() -> State:
+        def shorten() -> State[Memory]:
             return state._replace(trial=(state.point.x + trial.x) / 2, accepted=False)
 
         return lax.cond(trial.is_finite, accept, shorten)
 
-    def _propose(self, problem: Problem, point: Point, memory: Any) -> tuple[Array, Memory]:
+    def _propose(self, problem: Problem, point: Point, memory: PyTree) -> tuple[Array, Memory]:
         import optax  # Here, because it is slow to import and most solves do not need it.
 
-        def flatten(tree: Any) -> Array:
-            return problem.layout.flatten(jax.tree.leaves(tree))
+        def flatten(tree: PyTree) -> Array:
+            return problem.flatten(jax.tree.leaves(tree))
 
         gradient = problem.unflatten(point.gradient)
         try:

@@ -21,7 +21,7 @@ from jaxopt_course.line_search.descent import (
 
 
 @dataclass(frozen=True, kw_only=True)
-class SteepestDescent(DescentMethod):
+class SteepestDescent(DescentMethod[Problem, None]):
     """d = −∇f.
 
     The search starts from the size that suits the curvature along the last step (Barzilai and

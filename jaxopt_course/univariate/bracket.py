@@ -6,13 +6,13 @@ an end is still infinite, the trials stride outward toward it. After that the me
 """
 
 from abc import abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import Method, State
-from jaxopt_course.core.point import Point
+from jaxopt_course.core.method import M, Method, State
+from jaxopt_course.core.point import ABSENT, Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import NEARBY
 from jaxopt_course.core.trees import select
@@ -61,35 +61,35 @@ class Bracket(NamedTuple):
         return select(trial.value < self.best.value, moved, cut)
 
 
-class Search(NamedTuple):
+class Search(NamedTuple, Generic[M]):
     bracket: Bracket
     stride: Array  # The next outward step or, once both ends are finite, the shortest useful one.
     ties: Array
     first_width: Array
-    memory: Any  # The method's own.
+    memory: M  # The method's own.
 
 
-class BracketMethod(Method):
+class BracketMethod(Method[Problem, Search[M]]):
     """`tol` and `optimality` refer to the width of the bracket."""
 
     entry_point: ClassVar[str] = "minimize_scalar"
     default_max_steps: ClassVar[int] = 2_000
 
     @abstractmethod
-    def choose(self, bracket: Bracket, memory: Any, shortest: Array) -> tuple[Array, Any]:
+    def choose(self, bracket: Bracket, memory: M, shortest: Array) -> tuple[Array, M]:
         """The next trial inside a finite bracket. A step below `shortest` would be wasted."""
 
-    def first_memory(self, bracket: Bracket) -> Any:
-        return None
+    def first_memory(self, bracket: Bracket) -> M:
+        return ABSENT
 
-    def update(self, bracket: Bracket, memory: Any, trial: Sample) -> tuple[Bracket, Any]:
+    def update(self, bracket: Bracket, memory: M, trial: Sample) -> tuple[Bracket, M]:
         """The bracket after a trial that the method chose."""
         return bracket.narrowed(trial), memory
 
     def evaluate(self, problem: Problem, x: Array) -> Point:
         return problem.evaluate_value(x)
 
-    def init(self, problem: Problem, start: Point) -> State:
+    def init(self, problem: Problem, start: Point) -> State[Search[M]]:
         best, unknown = Sample(start.x[0], start.value), jnp.full_like(start.value, jnp.nan)
         low, high = (select(x[0] == best.x, best, Sample(x[0], unknown)) for x in problem.box)
         bracket = Bracket(low, best, high)
@@ -97,7 +97,7 @@ class BracketMethod(Method):
         search = Search(bracket, stride, jnp.int32(0), bracket.width, self.first_memory(bracket))
         return self._propose(problem, start, search, False)
 
-    def step(self, problem: Problem, state: State, trial: Point) -> State:
+    def step(self, problem: Problem, state: State[Search[M]], trial: Point) -> State[Search[M]]:
         old, search = state.point, state.memory
         before, was_open = search.bracket, jnp.isinf(search.bracket.width)
         sample = Sample(trial.x[0], jnp.where(trial.is_finite, trial.value, jnp.inf))
@@ -133,7 +133,9 @@ class BracketMethod(Method):
     def _retries_ties(self, is_open: Array) -> Array | bool:
         return True
 
-    def _propose(self, problem: Problem, point: Point, search: Search, accepted: Any) -> State:
+    def _propose(
+        self, problem: Problem, point: Point, search: Search[M], accepted: Array | bool
+    ) -> State[Search[M]]:
         bracket, eps = search.bracket, problem.eps
         low, best, high = bracket
         # Steps of this share of the bracket close it quickly, yet stay well clear of rounding.

@@ -24,7 +24,7 @@ class Recent(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Brent(BracketMethod):
+class Brent(BracketMethod[Recent]):
     def first_memory(self, bracket: Bracket) -> Recent:
         low, high = (
             Sample(x, jnp.where(jnp.isnan(value), jnp.inf, value)) for x, value in bracket[::2]

@@ -12,6 +12,6 @@ from jaxopt_course.univariate.bracket import Bracket, BracketMethod
 
 
 @dataclass(frozen=True)
-class GoldenSection(BracketMethod):
+class GoldenSection(BracketMethod[None]):
     def choose(self, bracket: Bracket, memory: None, shortest: Array) -> tuple[Array, None]:
         return bracket.golden_point, None

@@ -13,7 +13,7 @@ from jaxopt_course.univariate.bracket import Bracket, BracketMethod, Sample
 
 
 @dataclass(frozen=True)
-class Parabolic(BracketMethod):
+class Parabolic(BracketMethod[tuple[Array, Array]]):
     """Its memory is the bracket's width one trial and two trials ago."""
 
     def first_memory(self, bracket: Bracket) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ GROWTH = 2
 
 
 @dataclass(frozen=True, kw_only=True)
-class SlopeMethod(DescentMethod):
+class SlopeMethod(DescentMethod[Problem, None]):
     line_search: LineSearch = Backtracking()  # noqa: RUF009 (it is immutable)
     entry_point: ClassVar[str] = "minimize_scalar"
 

@@ -13,7 +13,7 @@ from jaxopt_course.univariate.bracket import Bracket, BracketMethod, Sample
 
 
 @dataclass(frozen=True)
-class Trisection(BracketMethod):
+class Trisection(BracketMethod[Sample]):
     """Its memory is the sample at one third, with a value of NaN until that is evaluated."""
 
     def first_memory(self, bracket: Bracket) -> Sample:

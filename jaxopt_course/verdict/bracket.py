@@ -17,6 +17,7 @@ from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEGLIGIBLE
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
+from jaxopt_course.univariate.bracket import Search
 from jaxopt_course.verdict.minimum.sensitivity import has_no_kink, inverse_hessian
 from jaxopt_course.verdict.runaway import falls_forever
 
@@ -37,7 +38,7 @@ class Watch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Narrowing(Criterion):
+class Narrowing(Criterion[Problem, Watch]):
     """It needs the `bracket` from the method's memory."""
 
     def init(self, problem: Problem, x0: Array) -> Watch:
@@ -45,7 +46,7 @@ class Narrowing(Criterion):
         return Watch(unknown, typical_magnitudes(x0)[0], jnp.int32(0), no, no, no)
 
     def begin(
-        self, problem: Problem, watch: Watch, state: State, tol: Array | None
+        self, problem: Problem, watch: Watch, state: State[Search], tol: Array | None
     ) -> tuple[Watch, Array]:
         point = state.point
         watch = watch._replace(
@@ -63,7 +64,7 @@ class Narrowing(Criterion):
         watch: Watch,
         before: Point,
         trial: Point,
-        state: State,
+        state: State[Search],
         tol: Array | None,
     ) -> tuple[Watch, Array]:
         point, (low, best, high) = state.point, state.memory.bracket
@@ -88,7 +89,9 @@ class Narrowing(Criterion):
             otherwise=Reason.RUNNING,
         )
 
-    def review(self, problem: Problem, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def review(
+        self, problem: Problem, watch: Watch, point: Point, tol: Array | None
+    ) -> Verdict[Watch]:
         is_pole, is_edge = _look_around(problem, point, watch.start_size)
         reason = first_that_holds(
             (watch.overflowed, Reason.FALLS_FOREVER),

@@ -1,15 +1,17 @@
 """The verdict on an integer program: its best point is optimal once no open node can beat it."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.method import State, Verdict
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason, first_that_holds
+from jaxopt_course.programming.branch_and_bound import Tree
 from jaxopt_course.programming.gap import Search
+from jaxopt_course.programming.program import QuadraticProgram
 from jaxopt_course.verdict.program import Certificates, Watch, answer
 
 
@@ -17,17 +19,17 @@ from jaxopt_course.verdict.program import Certificates, Watch, answer
 class Gap(Certificates):
     """`tol` and `optimality` refer to `fun − lower_bound`."""
 
-    def init(self, problem: Any, x0: Array) -> Watch:
+    def init(self, problem: QuadraticProgram, x0: Array) -> Watch:
         endless = jnp.full((), jnp.inf, x0.dtype)
         return super().init(problem, x0)._replace(search=Search(endless, -endless))
 
     def observe(
         self,
-        problem: Any,
+        problem: QuadraticProgram,
         watch: Watch,
         before: Point,
         trial: Point,
-        state: State,
+        state: State[Tree],
         tol: Array | None,
     ) -> tuple[Watch, Array]:
         tree = state.memory
@@ -35,7 +37,9 @@ class Gap(Certificates):
         reason = first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
         return watch._replace(claim=tree.claim, search=tree.search), reason
 
-    def review(self, problem: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def review(
+        self, problem: QuadraticProgram, watch: Watch, point: Point, tol: Array | None
+    ) -> Verdict[Watch]:
         program, claim, search = watch.program, watch.claim, watch.search
         is_feasible = (search.best < jnp.inf) & program.meets_rows(claim.x)
         has_ray, gap = watch.has_ray | program.is_ray(claim.ray), search.gap(program)
@@ -49,6 +53,7 @@ class Gap(Certificates):
         point = answer(problem, program, claim.x, claim.y)._replace(optimality=gap)
         return Verdict(point, reason, jnp.int32(0), watch._replace(has_ray=has_ray))
 
-    def fields(self, watch: Watch, point: Point) -> dict[str, Any]:
+    def complete(self, result: Result, watch: Watch, point: Point) -> Result:
         bound = watch.search.bound * watch.program.cost_unit
-        return {"lower_bound": jnp.where(watch.has_ray & (bound < jnp.inf), -jnp.inf, bound)}
+        is_unbounded = watch.has_ray & (bound < jnp.inf)
+        return replace(result, lower_bound=jnp.where(is_unbounded, -jnp.inf, bound))

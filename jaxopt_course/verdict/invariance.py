@@ -7,7 +7,7 @@ taken.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,6 +20,7 @@ from jaxopt_course.core.tolerances import COARSE, HALF_DIGITS, ROUNDINGS, SETTLE
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.linalg.products import positive_or
 from jaxopt_course.roots.jacobian import inverse_jacobian
+from jaxopt_course.roots.mapping import Map
 from jaxopt_course.verdict.root import is_far_out
 from jaxopt_course.verdict.runaway import has_run_away, is_bad_start
 from jaxopt_course.verdict.survey import EVALUATIONS, MARGIN, Survey, survey
@@ -48,7 +49,7 @@ class Watch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Invariance(Criterion):
+class Invariance(Criterion[Map, Watch]):
     extrapolates: bool  # Whether the method could also reach a fixed point that repels.
 
     def init(self, problem: Problem, x0: Array) -> Watch:
@@ -104,10 +105,12 @@ class Invariance(Criterion):
         done |= watch.idle >= patience + SHARE_OF_TRIALS * watch.trials
         done |= has_run_away(point.x, watch.start_size) & (watch.idle > 0)
         # The map is undefined at its own image, and the method has nowhere else to go.
-        done |= ~state.accepted & jnp.all(trial.x == point.model)
+        done |= ~state.accepted & jnp.all(trial.x == point.output)
         return watch, first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
 
-    def review(self, problem: Problem, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def review(
+        self, problem: Problem, watch: Watch, point: Point, tol: Array | None
+    ) -> Verdict[Watch]:
         eps, around = problem.eps, survey(problem, point.x, watch.extent)
         around = around._replace(error=around.error + eps * jnp.abs(point.x))
         is_fixed = around.is_rounding() & _rises_around(point, around, eps)
@@ -130,7 +133,7 @@ class Invariance(Criterion):
     def condition(self, problem: Problem, x: Array) -> Array:
         return problem.output(x)
 
-    def inverse_jacobian(self, problem: Any, x: Array) -> Callable[[Array], Array]:
+    def inverse_jacobian(self, problem: Map, x: Array) -> Callable[[Array], Array]:
         return inverse_jacobian(problem, x)
 
 

@@ -6,7 +6,7 @@ small, the method starts again from it, which is iterative refinement.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jaxopt_course.core.tolerances import HALF_DIGITS, HOPELESS, LOOSE, WORKING
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import dot, norm, positive_or
 from jaxopt_course.linear.conjugate_gradients import ConjugateGradients
+from jaxopt_course.linear.descent import Progress
 from jaxopt_course.linear.system import LinearSystem
 
 # The true residual may be this many roundings of the terms in b − Ax.
@@ -38,13 +39,13 @@ class Watch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class TrueResidual(Criterion):
+class TrueResidual(Criterion[LinearSystem, Watch]):
     def init(self, problem: Problem, x0: Array) -> Watch:
         zero = jnp.zeros((), x0.dtype)
         return Watch(zero, zero, zero, zero, jnp.bool(False))
 
     def begin(
-        self, problem: Any, watch: Watch, state: State, tol: Array | None
+        self, problem: LinearSystem, watch: Watch, state: State[Progress], tol: Array | None
     ) -> tuple[Watch, Array]:
         residual, eps = state.point.optimality, problem.eps
         size = positive_or(norm(problem.b), residual)
@@ -62,11 +63,11 @@ class TrueResidual(Criterion):
 
     def observe(
         self,
-        problem: Any,
+        problem: LinearSystem,
         watch: Watch,
         before: Point,
         trial: Point,
-        state: State,
+        state: State[Progress],
         tol: Array | None,
     ) -> tuple[Watch, Array]:
         residual, progress = state.point.optimality, state.memory
@@ -77,10 +78,12 @@ class TrueResidual(Criterion):
         watch = watch._replace(lowest=jnp.minimum(watch.lowest, residual), is_blocked=is_blocked)
         return watch, first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
 
-    def review(self, problem: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def review(
+        self, problem: LinearSystem, watch: Watch, point: Point, tol: Array | None
+    ) -> Verdict[Watch]:
         # With b = 0 the iterates would tend to the answer for ever.
         x = jnp.where(jnp.all(problem.b == 0) & (tol is None), 0, point.x)
-        point = problem.evaluate(x)._replace(model=None)
+        point = problem.evaluate(x).bare
         residual, eps, size = point.optimality, problem.eps, norm(problem.b)
         terms = size + norm(problem.output(x * generic_vector(x)))
         # A huge x makes any residual look like rounding, so it must also be small beside b.
@@ -99,12 +102,12 @@ class TrueResidual(Criterion):
     def reviews_when_spent(self, tol: Array | None) -> bool:
         return True
 
-    def inverse_jacobian(self, problem: Any, x: Array) -> Callable[[Array], Array]:
+    def inverse_jacobian(self, problem: LinearSystem, x: Array) -> Callable[[Array], Array]:
         frozen, method = problem.frozen(), ConjugateGradients()
         limits = Limits(None, method.default_steps(problem.size))
 
         def solve(_: Any, b: Array) -> Array:
-            run = Loop(frozen.with_b(b), method, self, limits, None).solve(jnp.zeros_like(b))
+            run = Loop(replace(frozen, b=b), method, self, limits).solve(jnp.zeros_like(b))
             return jnp.where(run.reason == Reason.ROUNDING_FLOOR, run.best.x, jnp.nan)
 
         return lambda b: lax.custom_linear_solve(problem.output, b, solve, symmetric=True)

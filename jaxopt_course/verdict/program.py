@@ -6,20 +6,21 @@ method finds a ray first, it is run again without the cost to look for the point
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.method import State, Verdict
-from jaxopt_course.core.point import Point
+from jaxopt_course.core.point import ABSENT, Point
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT
 from jaxopt_course.linalg.cholesky import inverse_factor, least_shift
 from jaxopt_course.linalg.entries import largest_along, scaled, times_number
 from jaxopt_course.linalg.products import diagonal, diagonal_matrix, dot, positive_or
 from jaxopt_course.linalg.sparse.augmented import Augmented
+from jaxopt_course.programming.gap import Search
 from jaxopt_course.programming.program import QuadraticProgram
 from jaxopt_course.programming.scaled import Claim, Scaled, scale
 from jaxopt_course.programming.sparse_algebra import GivenAlgebra
@@ -30,19 +31,19 @@ class Watch(NamedTuple):
     program: Scaled
     claim: Claim
     has_ray: Array
-    search: Any = None  # For an integer program.
+    search: Search = ABSENT  # For an integer program.
 
 
 @dataclass(frozen=True)
-class Certificates(ActiveSetDerivatives):
+class Certificates(ActiveSetDerivatives[QuadraticProgram, Watch]):
     """`tol` and `optimality` refer to the relative error in the conditions for an optimum."""
 
-    def init(self, problem: Any, x0: Array) -> Watch:
+    def init(self, problem: QuadraticProgram, x0: Array) -> Watch:
         program, no = scale(problem), jnp.bool(False)
         return Watch(program, Claim(x0, program.b, x0, no), no)
 
     def begin(
-        self, problem: Any, watch: Watch, state: State, tol: Array | None
+        self, problem: QuadraticProgram, watch: Watch, state: State, tol: Array | None
     ) -> tuple[Watch, Array]:
         program = watch.program
         coefficients = jax.tree.leaves((program.P, program.q, program.A, program.b))
@@ -56,7 +57,7 @@ class Certificates(ActiveSetDerivatives):
 
     def observe(
         self,
-        problem: Any,
+        problem: QuadraticProgram,
         watch: Watch,
         before: Point,
         trial: Point,
@@ -67,7 +68,9 @@ class Certificates(ActiveSetDerivatives):
         reason = first_that_holds((claim.is_final, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
         return watch._replace(claim=claim), reason
 
-    def review(self, problem: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def review(
+        self, problem: QuadraticProgram, watch: Watch, point: Point, tol: Array | None
+    ) -> Verdict[Watch]:
         program, claim, enough = watch.program, watch.claim, HALF_DIGITS(problem.eps)
         x = program.cleaned(claim.x)
         violation = program.violation(x)

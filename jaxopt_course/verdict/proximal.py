@@ -27,6 +27,7 @@ from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.linalg.products import dot, finite_part, norm, positive_or
 from jaxopt_course.nonsmooth.composite import Composite
+from jaxopt_course.nonsmooth.proximal_gradient import Memory
 from jaxopt_course.verdict.runaway import falls_forever, is_bad_start
 
 # The relative size of step at which the method first hands over, and its factor each time after.
@@ -81,16 +82,16 @@ class Linearized:
 
 
 @dataclass(frozen=True)
-class ProximalResidual(Criterion):
+class ProximalResidual(Criterion[Composite, Watch]):
     """`tol` bounds R/t, which is the gradient wherever the term does not act."""
 
-    def init(self, problem: Any, x0: Array) -> Watch:
+    def init(self, problem: Composite, x0: Array) -> Watch:
         unknown, size, zero = jnp.full((), jnp.inf, x0.dtype), jnp.abs(x0), jnp.int32(0)
         target = jnp.full_like(unknown, max(FIRST_TARGET, HALF_DIGITS(problem.eps)))
         return Watch(jnp.max(size), unknown, size, jnp.ones_like(x0), target, zero, unknown, zero)
 
     def begin(
-        self, problem: Any, watch: Watch, state: State, tol: Array | None
+        self, problem: Composite, watch: Watch, state: State[Memory], tol: Array | None
     ) -> tuple[Watch, Array]:
         first = jnp.where(watch.start_value == jnp.inf, state.point.value, watch.start_value)
         watch = watch._replace(start_value=first, trips=jnp.int32(0), steps=state.memory.units)
@@ -99,11 +100,11 @@ class ProximalResidual(Criterion):
 
     def observe(
         self,
-        problem: Any,
+        problem: Composite,
         watch: Watch,
         before: Point,
         trial: Point,
-        state: State,
+        state: State[Memory],
         tol: Array | None,
     ) -> tuple[Watch, Array]:
         point, memory = state.point, state.memory
@@ -120,7 +121,9 @@ class ProximalResidual(Criterion):
             otherwise=Reason.RUNNING,
         )
 
-    def review(self, problem: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def review(
+        self, problem: Composite, watch: Watch, point: Point, tol: Array | None
+    ) -> Verdict[Watch]:
         point, is_settled, weakest, evaluations = _polish(problem, watch, point, tol)
         lower, falls, probes = _probe(problem, watch, point, weakest)
         idle = jnp.where(point.value + point.noise < watch.reviewed, 0, watch.idle + 1)
@@ -136,16 +139,16 @@ class ProximalResidual(Criterion):
         point = point._replace(x=jnp.where(falls, lower, point.x))
         return Verdict(point, reason, evaluations + probes, watch)
 
-    def condition(self, problem: Any, x: Array) -> Array:
+    def condition(self, problem: Composite, x: Array) -> Array:
         return problem.residual(x, problem.gradient(x), problem.natural_steps(x))
 
-    def stationary_value(self, problem: Any, x: Array) -> Array:
+    def stationary_value(self, problem: Composite, x: Array) -> Array:
         """The forward-backward envelope (Patrinos and Bemporad)."""
         steps, (value, gradient) = problem.natural_steps(x), problem.value_and_gradient(x)
         move = -problem.residual(x, gradient, steps)
         return value + dot(gradient + move / (2 * steps), move) + problem.penalty(x + move)
 
-    def inverse_jacobian(self, problem: Any, x: Array) -> Callable[[Array], Array]:
+    def inverse_jacobian(self, problem: Composite, x: Array) -> Callable[[Array], Array]:
         steps, rtol = problem.natural_steps(x), TIGHT(problem.eps)
         apply = problem.second_order.linearize(
             lambda x: problem.residual(x, problem.gradient(x), steps), x

@@ -6,18 +6,18 @@ asymptote. A point is a root only if each residual is within its own measured ro
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.method import Criterion, State, Verdict
 from jaxopt_course.core.point import Point
-from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, SETTLED
 from jaxopt_course.linalg.magnitudes import relative_size, typical_magnitudes
 from jaxopt_course.linalg.products import positive_or
+from jaxopt_course.roots.equations import Equations
 from jaxopt_course.roots.jacobian import inverse_jacobian
 from jaxopt_course.verdict.runaway import has_run_away, is_bad_start
 from jaxopt_course.verdict.survey import EVALUATIONS, Survey, survey
@@ -43,17 +43,17 @@ class Watch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Vanishing(Criterion):
+class Vanishing(Criterion[Equations, Watch]):
     descends: bool = True
 
-    def init(self, problem: Problem, x0: Array) -> Watch:
+    def init(self, problem: Equations, x0: Array) -> Watch:
         unknown = jnp.full((), jnp.inf, x0.dtype)
         size = jnp.abs(x0)
         unmet, idle = jnp.zeros(x0.shape, bool), jnp.int32(0)
         return Watch(jnp.max(size), size, unmet, unknown, unknown, unknown, idle, unknown, unknown)
 
     def begin(
-        self, problem: Problem, watch: Watch, state: State, tol: Array | None
+        self, problem: Equations, watch: Watch, state: State, tol: Array | None
     ) -> tuple[Watch, Array]:
         point = state.point
         watch = watch._replace(
@@ -71,7 +71,7 @@ class Vanishing(Criterion):
 
     def observe(
         self,
-        problem: Problem,
+        problem: Equations,
         watch: Watch,
         before: Point,
         trial: Point,
@@ -95,7 +95,9 @@ class Vanishing(Criterion):
         )
         return watch, first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
 
-    def review(self, problem: Problem, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def review(
+        self, problem: Equations, watch: Watch, point: Point, tol: Array | None
+    ) -> Verdict[Watch]:
         around = survey(problem, point.x, _credible_extent(watch, point, problem.eps))
         is_root = self.is_root(watch, point.x, around, problem.eps)
         faded = _has_faded(watch, point.x, around, problem.eps)
@@ -111,10 +113,10 @@ class Vanishing(Criterion):
     def is_root(self, watch: Watch, x: Array, around: Survey, eps: float) -> Array:
         return around.is_rounding() & around.is_small(eps)
 
-    def condition(self, problem: Problem, x: Array) -> Array:
+    def condition(self, problem: Equations, x: Array) -> Array:
         return problem.output(x)
 
-    def inverse_jacobian(self, problem: Any, x: Array) -> Callable[[Array], Array]:
+    def inverse_jacobian(self, problem: Equations, x: Array) -> Callable[[Array], Array]:
         return inverse_jacobian(problem, x)
 
     def _cannot_start(self, point: Point) -> Array:
@@ -147,7 +149,7 @@ class SignChange(Vanishing):
 
     def observe(
         self,
-        problem: Problem,
+        problem: Equations,
         watch: Watch,
         before: Point,
         trial: Point,

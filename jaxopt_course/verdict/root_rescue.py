@@ -6,7 +6,7 @@ A small system gets both again from other starts. Each search ends with the usua
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +16,6 @@ from jaxopt_course.core.bounds import Box
 from jaxopt_course.core.loop import Limits, Loop
 from jaxopt_course.core.method import Criterion, Method, State, Verdict
 from jaxopt_course.core.point import Point
-from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
 from jaxopt_course.core.tolerances import LOOSE
@@ -25,6 +24,7 @@ from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.roots.brent import Brent
 from jaxopt_course.roots.dogleg import Dogleg, Path, within
+from jaxopt_course.roots.equations import Equations
 from jaxopt_course.roots.newton import NewtonRaphson
 from jaxopt_course.roots.sign_search import Scan, begin_scan, next_change
 from jaxopt_course.verdict.root import SignChange, Vanishing, Watch, is_far_out
@@ -49,24 +49,24 @@ class Progress(NamedTuple):
 
 
 @dataclass(frozen=True)
-class WithFallbacks(Criterion):
+class WithFallbacks(Criterion[Equations, Progress]):
     """`Vanishing`, with a rescue. However long that takes, it counts as one step."""
 
     usual: Vanishing = Vanishing()  # noqa: RUF009 (it is immutable)
 
-    def init(self, problem: Problem, x0: Array) -> Progress:
+    def init(self, problem: Equations, x0: Array) -> Progress:
         watch = self.usual.init(problem, x0)
         return Progress(watch, x0, watch.record, watch.idle, jnp.bool(True))
 
     def begin(
-        self, problem: Problem, watch: Progress, state: State, tol: Array | None
+        self, problem: Equations, watch: Progress, state: State, tol: Array | None
     ) -> tuple[Progress, Array]:
         inner, reason = self.usual.begin(problem, watch.watch, state, tol)
         return watch._replace(watch=inner, record=inner.record, idle=inner.idle), reason
 
     def observe(
         self,
-        problem: Problem,
+        problem: Equations,
         watch: Progress,
         before: Point,
         trial: Point,
@@ -83,14 +83,16 @@ class WithFallbacks(Criterion):
         return watch, first_that_holds((watch.is_slow, Reason.UNDER_REVIEW), otherwise=reason)
 
     def certify(
-        self, problem: Problem, watch: Progress, point: Point, tol: Array | None
+        self, problem: Equations, watch: Progress, point: Point, tol: Array | None
     ) -> Verdict:
         verdict = self.usual.review(problem, watch.watch, point, tol)
         declines = _has_failed(verdict.reason) & watch.may_fall_back
         reason = first_that_holds((declines, Reason.UNDER_REVIEW), otherwise=verdict.reason)
-        return verdict._replace(reason=reason, watch=watch)
+        return Verdict(verdict.point, reason, verdict.evaluations, watch)
 
-    def review(self, problem: Problem, watch: Progress, point: Point, tol: Array | None) -> Verdict:
+    def review(
+        self, problem: Equations, watch: Progress, point: Point, tol: Array | None
+    ) -> Verdict:
         verdict = self.usual.review(problem, watch.watch, point, tol)
         is_wanted = _has_failed(verdict.reason) & watch.may_fall_back
         search = _bracket if problem.size == 1 else _try_again
@@ -105,10 +107,10 @@ class WithFallbacks(Criterion):
         watch = watch._replace(watch=inner, may_fall_back=watch.may_fall_back & ~is_wanted)
         return Verdict(point, reason, other.evaluations, watch)
 
-    def condition(self, problem: Problem, x: Array) -> Array:
+    def condition(self, problem: Equations, x: Array) -> Array:
         return self.usual.condition(problem, x)
 
-    def inverse_jacobian(self, problem: Problem, x: Array) -> Callable[[Array], Array]:
+    def inverse_jacobian(self, problem: Equations, x: Array) -> Callable[[Array], Array]:
         return self.usual.inverse_jacobian(problem, x)
 
 
@@ -118,22 +120,22 @@ class SignChangeIfClosed(SignChange):
     review solves from the start as a direct call would. That counts as one step."""
 
     def begin(
-        self, problem: Problem, watch: Watch, state: State, tol: Array | None
+        self, problem: Equations, watch: Watch, state: State, tol: Array | None
     ) -> tuple[Watch, Array]:
         watch, reason = super().begin(problem, watch, state, tol)
         return watch, first_that_holds((_is_open(problem), Reason.UNDER_REVIEW), otherwise=reason)
 
-    def review(self, problem: Problem, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def review(self, problem: Equations, watch: Watch, point: Point, tol: Array | None) -> Verdict:
         def from_start() -> Verdict:
             method = NewtonRaphson()
             limits = Limits(tol, method.default_max_steps)
-            run = Loop(problem, method, WithFallbacks(), limits, None).solve(point.x)
+            run = Loop(problem, method, WithFallbacks(), limits).solve(point.x)
             return Verdict(run.best, run.reason, run.nfev, watch)
 
         return rarely(_is_open(problem), from_start, super().review(problem, watch, point, tol))
 
 
-def _is_open(problem: Problem) -> Array:
+def _is_open(problem: Equations) -> Array:
     return jnp.any(jnp.isinf(jnp.stack(problem.box)))
 
 
@@ -172,7 +174,7 @@ class _Leaping(Dogleg):
 
 
 def _try_again(
-    problem: Problem, progress: Progress, failure: Verdict, tol: Array | None, is_wanted: Array
+    problem: Equations, progress: Progress, failure: Verdict, tol: Array | None, is_wanted: Array
 ) -> Verdict:
     x0, searches = progress.start, 2 * (STARTS if problem.is_small else 1)
 
@@ -189,16 +191,15 @@ def _try_again(
 
 
 def _bracket(
-    problem: Problem, progress: Progress, failure: Verdict, tol: Array | None, is_wanted: Array
+    problem: Equations, progress: Progress, failure: Verdict, tol: Array | None, is_wanted: Array
 ) -> Verdict:
     x0 = progress.start
-    data = problem.data[:-2] if problem.bounded else problem.data
 
     def search(carry: tuple[Array, Scan, Verdict]) -> tuple[Array, Scan, Verdict]:
         k, scan, last = carry
         scan = next_change(problem, x0, scan)
         box = Box(scan.ends[:1], scan.ends[1:])
-        between = replace(problem, data=data, bounded=False).with_bounds(box)
+        between = problem.within(box)
         found = _search(between, Brent(), _WarySignChange(), box.lower, progress.watch, last, tol)
         return (
             jnp.where(scan.has_change, k + 1, CHANGES),
@@ -214,7 +215,7 @@ def _bracket(
 
 
 def _search(
-    problem: Problem,
+    problem: Equations,
     method: Method,
     criterion: Vanishing,
     start: Array,
@@ -223,7 +224,7 @@ def _search(
     tol: Array | None,
 ) -> Verdict:
     """One whole solve. Its evaluations are added to those of the `last`."""
-    loop = Loop(problem, method, criterion, Limits(tol, STEPS), None)
+    loop = Loop(problem, method, criterion, Limits(tol, STEPS))
     run = loop.prepare(start)
     # Whether x has gone far out is judged from the user's start.
     watch = run.watch._replace(start_size=origin.start_size, first=origin.first)

@@ -18,6 +18,7 @@ from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEGLIGIBLE
 from jaxopt_course.linalg.magnitudes import relative_size, typical_magnitudes
+from jaxopt_course.unconstrained.nelder_mead import Simplex
 from jaxopt_course.verdict.minimum.sensitivity import has_no_kink, inverse_hessian
 from jaxopt_course.verdict.runaway import falls_forever, is_bad_start
 
@@ -45,7 +46,7 @@ class Watch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Collapse(Criterion):
+class Collapse(Criterion[Problem, Watch]):
     """It needs the `widths` and the `spread` of values from the method's memory."""
 
     def init(self, problem: Problem, x0: Array) -> Watch:
@@ -66,7 +67,7 @@ class Collapse(Criterion):
         )
 
     def begin(
-        self, problem: Problem, watch: Watch, state: State, tol: Array | None
+        self, problem: Problem, watch: Watch, state: State[Simplex], tol: Array | None
     ) -> tuple[Watch, Array]:
         point, is_first = state.point, watch.collapses == 0
         watch = watch._replace(
@@ -86,7 +87,7 @@ class Collapse(Criterion):
         watch: Watch,
         before: Point,
         trial: Point,
-        state: State,
+        state: State[Simplex],
         tol: Array | None,
     ) -> tuple[Watch, Array]:
         point, simplex = state.point, state.memory
@@ -115,7 +116,9 @@ class Collapse(Criterion):
             otherwise=Reason.RUNNING,
         )
 
-    def review(self, problem: Problem, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def review(
+        self, problem: Problem, watch: Watch, point: Point, tol: Array | None
+    ) -> Verdict[Watch]:
         eps, travelled = problem.eps, point.x - watch.origin
         same = watch.origin_value - point.value <= point.noise
         same |= (

@@ -10,8 +10,8 @@ import jaxopt_course as jc
 
 
 def first_step(entry, function, x0, method, **options):
-    plan, start, data, _ = entry.prepare(function, x0, method=method, **options)
-    problem, x = plan.template.with_data(data), plan.template.layout.flatten(start)
+    _, start, problem, *_ = entry.prepare(function, x0, method=method, **options)
+    x = problem.flatten(start)
     return jax.jit(lambda x: method.init(problem, method.evaluate(problem, x)).trial - x)(x)
 
 
@@ -65,13 +65,13 @@ def test_newton_cg_takes_newtons_step_within_its_region():
 def test_a_loss_applies_to_the_length_of_each_block_over_the_scale(loss, rho):
     x = np.array([0.6, 0.8, 3, 4])
     task = jc.least_squares.prepare(lambda x: x, x, loss=loss())
-    value = jax.jit(task.plan.template.with_data(task.data).value)(x)
+    value = jax.jit(task.problem.value)(x)
     assert_allclose(value, 4 * rho(np.array([1, 25]) / 4).sum() / 2)
 
 
 def search(method):
-    plan, start, data, limits = jc.minimize_global.prepare(jnp.cosh, (-1, 2), method=method)
-    return plan.template.with_data(data), jnp.asarray(start[0]), limits
+    _, start, problem, limits, _ = jc.minimize_global.prepare(jnp.cosh, (-1, 2), method=method)
+    return problem, jnp.asarray(start[0]), limits
 
 
 def first_round(method):

@@ -215,9 +215,9 @@ def ring(x):
     ids=["newton", "dogleg", "broyden", "fit", "simplex"],
 )
 def test_no_rare_factorisation_runs_on_every_trip_in_lockstep(prepare, rare):
-    plan, start, data, limits = prepare()
-    starts = np.stack([plan.template.layout.flatten(start)] * 2)
-    lockstep = jax.make_jaxpr(jax.vmap(plan.loop(data, limits).solve))(starts).jaxpr
+    plan, start, problem, limits, _ = prepare()
+    starts = np.stack([problem.flatten(start)] * 2)
+    lockstep = jax.make_jaxpr(jax.vmap(plan.loop(problem, limits).solve))(starts).jaxpr
     assert rare in {equation.primitive.name for equation in equations(lockstep)}
     assert rare not in set(always_run(lockstep))
 

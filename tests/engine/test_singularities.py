@@ -18,7 +18,7 @@ ORIGIN = np.zeros(2)
 def derivatives(cost, x):
     """The gradient by both modes, and the Hessian, as a solve sees them."""
     task = jc.minimize.prepare(cost, x)
-    problem = task.plan.template.with_data(task.data)
+    problem = task.problem
     every = problem.gradient, jax.jacfwd(problem.value), problem.hessian
     return jax.jit(lambda x: [derivative(x) for derivative in every])(x)
 
@@ -294,5 +294,5 @@ def test_powers_of_the_unknowns_are_differentiated_plainly():
         return x[0] ** 0.5 * x[1] ** -1.3 / x[0] ** 0.25
 
     task = jc.minimize.prepare(cost, np.ones(2))
-    problem = task.plan.template.with_data(task.data)
+    problem = task.problem
     assert "annihilating" not in str(jax.make_jaxpr(problem.hessian)(np.ones(2)))

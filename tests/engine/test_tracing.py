@@ -18,7 +18,7 @@ from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from jaxopt_course.api.call import bind
+from jaxopt_course.api.sources import as_cost, source
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.engine import compiled
 from jaxopt_course.tracing.flatten import Layout
@@ -27,7 +27,7 @@ CENTRE = 1.0
 
 
 def traced(fun, args=()):
-    return bind(Problem, fun, "fun", Layout.of(0.0, "x0")[0], args, False)
+    return Problem(source("fun", fun, args, as_cost).traced(Layout.of(0.0, "x0")[0]))
 
 
 def value_at_zero(fun, args=()):
@@ -38,7 +38,7 @@ def value_at_zero(fun, args=()):
 def test_products_have_full_precision_unless_the_user_has_chosen(wrap):
     def precisions(**own):
         cost = wrap(lambda x: jnp.dot(jnp.full(2, x), jnp.ones(2), **own))
-        return set(re.findall(r"Precision\.(\w+)", str(traced(cost).traced.program.jaxpr)))
+        return set(re.findall(r"Precision\.(\w+)", str(traced(cost).program.jaxpr)))
 
     assert precisions() == {"HIGHEST"}
     assert precisions(precision="high") == {"HIGH"}
@@ -85,7 +85,7 @@ def test_a_changed_attribute_is_seen_through_methods_partials_and_args():
 
 def test_a_function_made_anew_reuses_the_trace():
     first, second = (traced(lambda x, a: x + a, (a,)) for a in (1.0, 2.0))
-    assert first.traced is second.traced
+    assert first.function.traced is second.function.traced
     assert second.value(jnp.zeros(1)) == 2
 
 
@@ -140,7 +140,7 @@ def nested(a, b, data):
 def test_closures_share_a_trace_for_new_arrays_and_at_most_two_for_new_numbers():
     cases = [(0.5, 1, [1, 2]), (0.5, 1, [3, 4]), (2, 1, [1, 2]), (2, 3, [5, 6]), (7, 0, [1, 1])]
     costs = [nested(a, b, np.array(data, float)) for a, b, data in cases]
-    traces = [traced(cost).traced for cost in costs]
+    traces = [traced(cost).function.traced for cost in costs]
     assert traces[0] is traces[1] and traces[2] is traces[3] is traces[4]
     assert_allclose(list(map(value_at_zero, costs)), [cost(0.0) for cost in costs])
 
@@ -177,7 +177,9 @@ def test_costs_that_differ_only_in_a_derivative_rule_are_told_apart(mode):
         return rule
 
     first = np.ones(2)
-    assert traced(with_slope(first)).traced is traced(with_slope(np.ones(2))).traced
+    assert (
+        traced(with_slope(first)).function.traced is traced(with_slope(np.ones(2))).function.traced
+    )
     first *= 2  # The first rule now says 4, and must no longer stand for one that says 2.
     for slope in (np.ones(2), first):
         assert traced(with_slope(slope)).gradient(jnp.zeros(1)) == slope.sum()
@@ -196,7 +198,7 @@ def test_a_callback_made_anew_is_recognised_by_its_code_and_variables():
     def foreign(offset):
         return lambda x: jax.pure_callback(lambda x: np.asarray(x) + offset, x, x)
 
-    assert traced(foreign(1.0)).traced is traced(foreign(1.0)).traced
+    assert traced(foreign(1.0)).function.traced is traced(foreign(1.0)).function.traced
     assert [value_at_zero(foreign(offset)) for offset in (1.0, 2.0)] == [1, 2]
 
 
@@ -208,8 +210,8 @@ def test_a_partial_made_anew_is_recognised_by_its_function_and_arguments():
     def foreign(offset, scale=1.0):
         return lambda x: jax.pure_callback(functools.partial(shifted, offset, scale=scale), x, x)
 
-    assert traced(foreign(1.0)).traced is traced(foreign(1.0)).traced
-    assert traced(foreign(1.0)).traced is not traced(foreign(1.0, 2.0)).traced
+    assert traced(foreign(1.0)).function.traced is traced(foreign(1.0)).function.traced
+    assert traced(foreign(1.0)).function.traced is not traced(foreign(1.0, 2.0)).function.traced
     assert [value_at_zero(foreign(offset)) for offset in (1.0, 2.0)] == [1, 2]
 
 

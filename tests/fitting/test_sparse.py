@@ -23,7 +23,7 @@ def residuals(x, edges, offset):
 
 
 def jacobian_of(*arguments, **options):
-    return jc.least_squares.prepare(*arguments, **options).plan.template.jacobian
+    return jc.least_squares.prepare(*arguments, **options).problem.jacobian
 
 
 def pattern_of(jacobian):

@@ -105,5 +105,5 @@ def test_an_infinite_derivative_is_named_and_is_no_success():
     ],
 )
 def test_smooth_costs_pay_nothing(cost, kinks, is_singular):
-    marks = jc.minimize.prepare(cost, np.ones(3)).plan.template.traced.marks()
+    marks = jc.minimize.prepare(cost, np.ones(3)).problem.function.traced.marks
     assert (marks.kinks, marks.is_singular) == (set(kinks.split()), is_singular)

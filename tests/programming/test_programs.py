@@ -215,10 +215,10 @@ def test_an_unfinished_search_does_not_claim_the_optimum():
 @each(LINPROG + QUADPROG)
 def test_a_small_program_uses_only_what_the_single_kernel_allows(solver):
     costs = [np.eye(10)] * (solver.entry is jc.quadprog) + [np.ones(10)]
-    plan, (x0,), data, limits = solver.entry.prepare(
+    plan, (x0,), problem, limits, _ = solver.entry.prepare(
         *costs, np.ones((20, 10)), np.ones(20), method=solver.method
     )
-    assert Program.trace(plan.loop(data, limits).solve, x0)[0].primitives <= PRIMITIVES
+    assert Program.trace(plan.loop(problem, limits).solve, x0)[0].primitives <= PRIMITIVES
 
 
 @pytest.mark.thorough

@@ -109,7 +109,7 @@ def test_least_squares_takes_its_scale_from_the_scatter():
 )
 def test_spellings_of_fixed(fixed, flags):
     start = {"a": 1.0, "b": [2.0, 3.0], "z": 4 + 5j}
-    box = jc.minimize.prepare(lambda p: p["a"], start, fixed=fixed).data[-2:]
+    box = jc.minimize.prepare(lambda p: p["a"], start, fixed=fixed).problem.box
     assert_array_equal(box[0], np.where(flags, np.arange(1, 6), -np.inf))
     assert_array_equal(box[1], np.where(flags, np.arange(1, 6), np.inf))
 

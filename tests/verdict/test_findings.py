@@ -28,7 +28,7 @@ COSTS = {
 @jax.jit
 def _examine(x, index):
     task = jc.minimize.prepare(lambda x, k: pick(COSTS.values(), k, x), x, (index,))
-    problem = task.plan.template.with_data(task.data)
+    problem = task.problem
     point = problem.evaluate(x)
     watch = Watch.at(jnp.full(2, 3.0), False)._replace(start_value=point.value + 1)
     model = exact_model(problem, point, watch.extent, jnp.bool(True))

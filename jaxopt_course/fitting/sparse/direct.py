@@ -33,12 +33,12 @@ class Direct(Jacobian):
         return residuals, pull(residuals), Entries(jacobian, lengths)
 
     def step(self, squares: SumOfSquares, point: Point, damping: Array) -> Array:
-        return self.normal.solver(point.model.jacobian, point.model.lengths, damping)(
+        return self.normal.solver(point.jacobian.jacobian, point.jacobian.lengths, damping)(
             -point.gradient
         )
 
     def decrease(self, squares: SumOfSquares, point: Point, step: Array) -> Array:
-        change = dot(point.model.jacobian, step)
+        change = dot(point.jacobian.jacobian, step)
         return -dot(point.gradient, step) - dot(change, change) / 2
 
     def preconditioner(self, squares: SumOfSquares, x: Array) -> Callable[[Array], Array]:

@@ -8,15 +8,16 @@ points nowhere useful. So a step that fails is shortened, unless it was longer t
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import State
+from jaxopt_course.core.method import Start, State
 from jaxopt_course.core.point import Point, decrease
 from jaxopt_course.core.trees import select
-from jaxopt_course.fitting.levenberg_marquardt import ACCEPTABLE, LevenbergMarquardt
+from jaxopt_course.fitting.levenberg_marquardt import ACCEPTABLE, Damping, adapt, first_damping
+from jaxopt_course.fitting.residuals import LeastSquaresMethod, SumOfSquares
 from jaxopt_course.linalg.products import dot, norm
 
 # A step that fails is cut by the first factor. After one that works, the share grows by the second.
@@ -26,32 +27,34 @@ SHORTEST = 1e-3
 # Levenberg-Marquardt always keeps so much of the damping that holds a step to the size of x, or
 # rounding would push x about where the Jacobian is singular.
 LEASH = 1e-9
+FIRST_DAMPING = 1e-4
 
 
-@dataclass(frozen=True, kw_only=True)
-class Hybrid(LevenbergMarquardt):
-    """Its memory is the damping, and the share of Gauss-Newton's step: zero, once damped."""
+class Blend(NamedTuple):
+    damping: Damping
+    share: Array  # Of Gauss-Newton's step. It is zero once the steps are damped.
 
-    initial_damping: float = 1e-4
 
-    def unstarted(self, problem: Any, blank: Point, watch: Any, cause: Array) -> State:
-        state = super().unstarted(problem, blank, watch, cause)
-        return state._replace(memory=(state.memory, jnp.ones_like(blank.value)))
+@dataclass(frozen=True)
+class Hybrid(LeastSquaresMethod[Blend]):
+    def first_state(self, problem: SumOfSquares, start: Start) -> State[Blend]:
+        blank, damping = start.point, first_damping(problem, start, FIRST_DAMPING)
+        return State(blank, blank.x, False, Blend(damping, jnp.ones_like(blank.value)))
 
-    def step(self, problem: Any, state: State, trial: Point) -> State:
+    def step(self, problem: SumOfSquares, state: State[Blend], trial: Point) -> State[Blend]:
         old, (damping, share) = state.point, state.memory
         is_damped, move = share == 0, trial.x - old.x
-        accepted, adapted = self.adapt(problem, old, trial, damping)
+        accepted, adapted = adapt(problem, old, trial, damping)
         falls = old.is_blank | (decrease(old, trial) > -ACCEPTABLE * dot(old.gradient, move))
         accepted = jnp.where(is_damped, accepted, falls)
         point = select(accepted, trial, old)
-        damping = select(is_damped, adapted, damping._replace(scale=point.model.lengths))
+        damping = select(is_damped, adapted, damping._replace(scale=point.jacobian.lengths))
 
         is_wild = ~(norm(move) <= share * norm(old.x)) | (share < SHORTEST)
         share = jnp.where(accepted, jnp.minimum(GROW * share, 1), SHRINK * share * ~is_wild)
         damped = jnp.hypot(jnp.sqrt(damping.strength) * damping.scale, problem.leash(point, LEASH))
-        plain = problem.least_damping * point.model.lengths
+        plain = problem.least_damping * point.jacobian.lengths
         step = problem.damped_step(point, jnp.where(share == 0, damped, plain))
         return State(
-            point, point.x + jnp.where(share == 0, 1, share) * step, accepted, (damping, share)
+            point, point.x + jnp.where(share == 0, 1, share) * step, accepted, Blend(damping, share)
         )

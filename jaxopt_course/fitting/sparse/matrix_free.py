@@ -41,7 +41,7 @@ class MatrixFree(Jacobian):
             squares.first_order.linearize(function, point.x)[1],
             jax.vjp(function, point.x)[1],
         )
-        scale = positive_or(jnp.hypot(point.model.lengths, damping), 1)
+        scale = positive_or(jnp.hypot(point.jacobian.lengths, damping), 1)
 
         def normal(v: Array) -> Array:
             return pull(push(v / scale))[0] / scale + (damping / scale) ** 2 * v

@@ -9,13 +9,14 @@ points, as an aliased frequency does, then looks as bad as it is.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.trees import select
+from jaxopt_course.fitting.residuals import SumOfSquares
 from jaxopt_course.fitting.start.guesses import Dice
 from jaxopt_course.fitting.start.projection import Projected, Separable
 
@@ -36,11 +37,13 @@ class End(NamedTuple):
     rounding: Array
 
 
-def explore(problem: Separable, aside: list[Any], guesses: Array, dice: Dice, floor: Array) -> End:
+def explore(
+    problem: Separable, aside: SumOfSquares, guesses: Array, dice: Dice, floor: Array
+) -> End:
     """The end of each chain. Costs below `floor` count as zero.
 
-    `aside` is the problem's data with x moved. The guesses and the dice are
-    indexed by round, chain and try.
+    `aside` is the sum of squares with x moved. The guesses and the dice are indexed by
+    round, chain and try.
     """
     draws = jnp.where(problem.is_linear[None, None, None], 1, dice.change)
     least = draws.min(axis=-1, keepdims=True)  # One always changes.
@@ -64,7 +67,7 @@ def explore(problem: Separable, aside: list[Any], guesses: Array, dice: Dice, fl
     return lax.while_loop(lambda c: (c[0] < len(guesses)) & ~c[1], one_round, start)[2]
 
 
-def _descend(problem: Separable, aside: list[Any], tries: Array) -> Projected:
+def _descend(problem: Separable, aside: SumOfSquares, tries: Array) -> Projected:
     """The guesses and the steps share one loop, so that the model is compiled once."""
     even = jnp.ones(problem.squares.rows, tries.dtype) if problem.squares.has_loss else None
 
@@ -72,7 +75,7 @@ def _descend(problem: Separable, aside: list[Any], tries: Array) -> Projected:
         best, damping = carry
         is_guess = k < len(tries)
         x = jnp.where(is_guess, tries[jnp.minimum(k, len(tries) - 1)], problem.step(best, damping))
-        squares = problem.squares.with_data(select(is_guess, aside, problem.squares.data))
+        squares = select(is_guess, aside, problem.squares)
         is_first_step = k == len(tries)  # It returns to the true x.
         trial = replace(problem, squares=squares).evaluate(
             jnp.where(is_first_step, best.x, x), select(is_guess, even, best.roots)

@@ -54,7 +54,7 @@ class Separable:
         columns /= lengths[:, None]
         cost = squares.value(x) if squares.has_loss else dot(residuals, residuals) / 2
         if squares.has_loss:
-            roots = jnp.sqrt(jnp.maximum(squares.of_loss("weights", x), 0))
+            roots = jnp.sqrt(jnp.maximum(squares.weighting(x).weights, 0))
         cost = jnp.where(jnp.isfinite(cost + rounding + jnp.sum(x)), cost + rounding, jnp.inf)
         return Projected(
             x, cost, rounding, _overlaps(columns, columns), dot(columns, residuals), lengths, roots
@@ -86,7 +86,7 @@ class Separable:
         return x, basis
 
     def _axes(self, chosen: np.ndarray) -> Array:
-        return jnp.asarray(np.eye(len(chosen))[chosen], self.squares.layout.dtype)
+        return jnp.asarray(np.eye(len(chosen))[chosen], self.squares.dtype)
 
     def _columns(self, x: Array, chosen: np.ndarray, roots: Array | None) -> tuple[Array, Array]:
         residuals, push = self.squares.first_order.linearize(self.residuals, x)

@@ -6,12 +6,12 @@ neither can settle goes to `rescue`.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.constrained.interior_point import FIRST_MU
+from jaxopt_course.constrained.interior_point import FIRST_MU, Memory
+from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.method import State, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.rarely import rarely
@@ -40,13 +40,15 @@ MOST_REJECTIONS, MOST_SHORT_STEPS, SHORT = 50, 15, 1e-4
 
 
 @dataclass(frozen=True)
-class KKTConditions(ActiveSetDerivatives):
+class KKTConditions(ActiveSetDerivatives[Constrained, Watch]):
     """It needs the memory of `InteriorPoint`."""
 
-    def init(self, problem: Any, x0: Array) -> Watch:
+    first_mu: float = FIRST_MU
+
+    def init(self, problem: Constrained, x0: Array) -> Watch:
         unknown, zero = jnp.full((), jnp.inf, x0.dtype), jnp.int32(0)
         return Watch(
-            mu=jnp.full_like(unknown, FIRST_MU),
+            mu=jnp.full_like(unknown, self.first_mu),
             target=jnp.full_like(unknown, max(FIRST_TARGET, HALF_DIGITS(problem.eps))),
             rows=jnp.ones(problem.is_equality.size, x0.dtype),
             is_close=jnp.bool(False),
@@ -63,7 +65,7 @@ class KKTConditions(ActiveSetDerivatives):
         )
 
     def begin(
-        self, problem: Any, watch: Watch, state: State, tol: Array | None
+        self, problem: Constrained, watch: Watch, state: State[Memory], tol: Array | None
     ) -> tuple[Watch, Array]:
         point, is_first = state.point, watch.rescues == 0
         watch = watch._replace(
@@ -79,11 +81,11 @@ class KKTConditions(ActiveSetDerivatives):
 
     def observe(
         self,
-        problem: Any,
+        problem: Constrained,
         watch: Watch,
         before: Point,
         trial: Point,
-        state: State,
+        state: State[Memory],
         tol: Array | None,
     ) -> tuple[Watch, Array]:
         point, memory, accepted = state.point, state.memory, jnp.asarray(state.accepted)
@@ -106,20 +108,29 @@ class KKTConditions(ActiveSetDerivatives):
         falls = falls_forever(point, largest_magnitude(watch.start), watch.start_value)
         is_outgrown = jnp.any(_sizes(point) > OUTGROWN * watch.scaled_at)
         return watch, first_that_holds(
-            (falls & problem.is_feasible(point.model, size), Reason.FALLS_FOREVER),
+            (falls & problem.is_feasible(point, size), Reason.FALLS_FOREVER),
             (watch.is_close | is_stuck | is_outgrown, Reason.UNDER_REVIEW),
             otherwise=Reason.RUNNING,
         )
 
     def _is_close(
-        self, problem: Any, watch: Watch, state: State, size: Array, tol: Array | None
+        self,
+        problem: Constrained,
+        watch: Watch,
+        state: State[Memory],
+        size: Array,
+        tol: Array | None,
     ) -> Array:
         return state.memory.error <= watch.target
 
-    def certify(self, problem: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def certify(
+        self, problem: Constrained, watch: Watch, point: Point, tol: Array | None
+    ) -> Verdict[Watch]:
         return _certify(watch, *polish(problem, point, working_size(point.x, watch.extent)), tol)
 
-    def review(self, problem: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def review(
+        self, problem: Constrained, watch: Watch, point: Point, tol: Array | None
+    ) -> Verdict[Watch]:
         size = working_size(point.x, watch.extent)
         found, is_confirmed, evaluations = polish(problem, point, size)
         verdict = _certify(watch, found, is_confirmed, evaluations, tol)
@@ -135,11 +146,16 @@ class InteriorConditions(KKTConditions):
     """For the sparse algebra."""
 
     def _is_close(
-        self, problem: Any, watch: Watch, state: State, size: Array, tol: Array | None
+        self,
+        problem: Constrained,
+        watch: Watch,
+        state: State[Memory],
+        size: Array,
+        tol: Array | None,
     ) -> Array:
         point, memory = state.point, state.memory
         if tol is None:
-            slope = point.gradient - combine(point.dual, point.model.jacobian)
+            slope = point.gradient - combine(point.dual, point.jacobian)
             promise = watch.unit * jnp.abs(memory.step.slope)
             holds = promise <= negligible_change(problem, point, size, watch.unit)
             holds &= holds_inside(problem, point, slope, size, watch.unit)
@@ -149,7 +165,9 @@ class InteriorConditions(KKTConditions):
         is_in_doubt = holds & (memory.factor.shift > 0)
         return rarely(is_in_doubt, lambda: memory.factor.safely().has_minimum, holds)
 
-    def certify(self, problem: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def certify(
+        self, problem: Constrained, watch: Watch, point: Point, tol: Array | None
+    ) -> Verdict[Watch]:
         here = problem.with_multipliers(problem.evaluate(point.x), point.dual)
         # This comes from the functions, so a wrong pattern cannot fake a solution.
         slope, size = (
@@ -166,16 +184,18 @@ class InteriorConditions(KKTConditions):
         success = Reason.HALF_DIGITS if tol is None else Reason.TOLERANCE_MET
         holds &= watch.is_close
         reason = first_that_holds((holds, success), otherwise=Reason.UNDER_REVIEW)
-        return Verdict(found._replace(model=None), reason, jnp.int32(1), watch)
+        return Verdict(found.bare, reason, jnp.int32(1), watch)
 
-    def review(self, problem: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def review(
+        self, problem: Constrained, watch: Watch, point: Point, tol: Array | None
+    ) -> Verdict[Watch]:
         verdict, usual = self.certify(problem, watch, point, tol), super().review
         return rarely(verdict.reason < 0, lambda: usual(problem, watch, point, tol), verdict)
 
 
 def _certify(
     watch: Watch, found: Polished, is_confirmed: Array, evaluations: Array, tol: Array | None
-) -> Verdict:
+) -> Verdict[Watch]:
     holds = is_confirmed & (tol is None or found.point.optimality <= tol)
     success = Reason.ROUNDING_FLOOR if tol is None else Reason.TOLERANCE_MET
     reason = first_that_holds((holds, success), otherwise=Reason.UNDER_REVIEW)

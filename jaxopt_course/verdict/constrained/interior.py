@@ -27,7 +27,7 @@ def holds_inside(
     problem: Constrained, point: Point, slope: Array, size: Array, unit: Array
 ) -> Array:
     """`slope` is the Lagrangian's gradient."""
-    values, jacobian = point.model
+    values, jacobian = point.output, point.jacobian
     rounding = ROUNDINGS * problem.eps * combine(jnp.abs(point.dual), abs(jacobian))
     unexplained = jnp.where(problem.is_frozen, 0, jnp.maximum(jnp.abs(slope) - rounding, 0))
     gap = dot(jnp.abs(point.dual), jnp.where(problem.is_equality, 0, jnp.abs(values)))
@@ -38,7 +38,7 @@ def holds_inside(
     )
     # An unknown that a constraint keeps at zero has no size of its own.
     least = COARSE(problem.eps) * jnp.minimum(jnp.max(size), 1)
-    return is_level & problem.is_feasible(point.model, jnp.maximum(size, least))
+    return is_level & problem.is_feasible(point, jnp.maximum(size, least))
 
 
 def without_inactive(
@@ -48,7 +48,7 @@ def without_inactive(
 
     An unknown whose bounds are equal gets the multiplier that its slope calls for.
     """
-    values, jacobian = point.model
+    values, jacobian = point.output, point.jacobian
     terms = dot(abs(jacobian), size)
     mean = negligible_change(problem, point, size, unit) / HALF_DIGITS(problem.eps) / problem.size
     dual = jnp.where(problem.is_equality | (point.dual * terms**2 > mean * values), point.dual, 0)

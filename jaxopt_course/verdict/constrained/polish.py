@@ -45,7 +45,7 @@ class Local(NamedTuple):
     @classmethod
     def at(cls, problem: Constrained, point: Point, size: Array) -> "Local":
         hessian = problem.curvature(point)
-        rows = 1 / positive_or(dot(abs(point.model.jacobian), size), 1)
+        rows = 1 / positive_or(dot(abs(point.jacobian), size), 1)
         terms = jnp.abs(point.gradient) + dot(abs(hessian), size)
         cost = 1 / positive_or(largest_magnitude(jnp.where(problem.is_frozen, 0, terms * size)), 1)
         scaling = Scaling(size, cost, rows)
@@ -174,11 +174,11 @@ def _newton(
     )
     is_feasible = largest_magnitude(gaps) <= TIGHT(eps)
     is_feasible &= largest_magnitude(problem.violations(values)) <= TIGHT(eps)
-    terms_now = 1 + dot(abs(point.model.jacobian), jnp.abs(point.x))  # In the user's units.
+    terms_now = 1 + dot(abs(point.jacobian), jnp.abs(point.x))  # In the user's units.
     is_feasible &= jnp.all(
-        jnp.abs(problem.violations(point.model.values)) <= HALF_DIGITS(eps) * terms_now
+        jnp.abs(problem.violations(point.output)) <= HALF_DIGITS(eps) * terms_now
     )
-    here = problem.with_multipliers(point, local.scaling.unscale(y))._replace(model=None)
+    here = problem.with_multipliers(point, local.scaling.unscale(y)).bare
     error = jnp.maximum(largest_magnitude(slope) / terms, largest_magnitude(gaps))
     error = jnp.maximum(error, jnp.where(factor.shift == 0, largest_magnitude(step), 0))
     is_loose = problem.is_inequality & (values < NEARBY(eps)) & (y < NEARBY(eps))

@@ -46,7 +46,7 @@ def rescue(
     found: Polished,
     evaluations: Array,
     tol: Array | None,
-) -> Verdict:
+) -> Verdict[Watch]:
     size, eps, value = working_size(point.x, watch.extent), problem.eps, found.point.value
     arrived = found.is_solution if tol is None else found.point.optimality <= tol
     is_stationary, may_go_on = arrived | found.is_solution, watch.rescues < MOST_RESCUES
@@ -56,16 +56,16 @@ def rescue(
     is_new = value + found.point.noise < watch.saddle_value - HALF_DIGITS(eps) * jnp.abs(value)
     escapes = is_stationary & (is_indefinite | falls) & is_new & may_go_on
     here = problem.evaluate(point.x)._replace(dual=point.dual)
-    slope = here.gradient - combine(here.dual, here.model.jacobian)
+    slope = here.gradient - combine(here.dual, here.jacobian)
     # At a degenerate solution no set of active rows works, but the method's multipliers do.
     is_inside = (
         holds_inside(problem, here, slope, size, watch.unit) & ~is_stationary & (tol is None)
     )
     is_inside &= watch.promise <= negligible_change(problem, here, size, watch.unit)
     is_stuck = ~is_stationary & ~is_inside & ~watch.is_close
-    wanted = is_stuck & ~problem.is_feasible(here.model, size)
+    wanted = is_stuck & ~problem.is_feasible(here, size)
     other, is_infeasible, spent = _restored(problem, watch, point, wanted)
-    inside = without_inactive(problem, here, slope, size, watch.unit)._replace(model=None)
+    inside = without_inactive(problem, here, slope, size, watch.unit).bare
 
     reason = first_that_holds(
         (escapes, Reason.RUNNING),
@@ -105,8 +105,8 @@ def _restored(
             problem.evaluate(run.best.x),
             status_of(run.reason) == Status.CONVERGED,
         )
-        violation = largest_magnitude(problem.violations(there.model.values))
-        is_feasible = problem.is_feasible(there.model, working_size(there.x, watch.extent))
+        violation = largest_magnitude(problem.violations(there.output))
+        is_feasible = problem.is_feasible(there, working_size(there.x, watch.extent))
         end = point._replace(x=there.x, value=there.value, optimality=violation)
         is_infeasible = jnp.where(k == 0, has_converged, is_infeasible) & ~is_feasible
         return k + 1, (select((k == 0) | is_feasible, end, best), is_infeasible, spent + run.nfev)

@@ -5,14 +5,14 @@ by the multipliers.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.constrained.problem import Constrained
-from jaxopt_course.core.method import Criterion
+from jaxopt_course.core.method import Criterion, W
 from jaxopt_course.core.point import largest_magnitude
 from jaxopt_course.core.tolerances import HALF_DIGITS, LOOSE, NEARBY, STABLE
 from jaxopt_course.linalg.entries import only_rows
@@ -21,23 +21,25 @@ from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.linalg.products import combine, dot
 from jaxopt_course.verdict.constrained.polish import Local
 
+C = TypeVar("C", bound=Constrained)
+
 
 def _parts(problem: Constrained, unknowns: Array) -> tuple[Array, Array, Array]:
     x, y = unknowns[: problem.size], unknowns[problem.size :]
     return x, y, problem.is_equality | (y != 0)
 
 
-class ActiveSetDerivatives(Criterion):
-    def stationary_value(self, problem: Any, unknowns: Array) -> Array:
+class ActiveSetDerivatives(Criterion[C, W]):
+    def stationary_value(self, problem: C, unknowns: Array) -> Array:
         x, y, _ = _parts(problem, unknowns)
         return problem.lagrangian(y).value(x)
 
-    def condition(self, problem: Any, unknowns: Array) -> Array:
+    def condition(self, problem: C, unknowns: Array) -> Array:
         x, y, is_active = _parts(problem, unknowns)
         slope = problem.lagrangian(y).gradient(x)
         return jnp.concatenate([slope, jnp.where(is_active, -problem.constraints(x), y)])
 
-    def inverse_jacobian(self, problem: Any, unknowns: Array) -> Callable[[Array], Array]:
+    def inverse_jacobian(self, problem: C, unknowns: Array) -> Callable[[Array], Array]:
         return _solver(problem, unknowns)
 
 
@@ -46,7 +48,7 @@ def _solver(problem: Constrained, unknowns: Array) -> Callable[[Array], Array]:
     n, eps = problem.size, problem.eps
     x, y, is_active = _parts(problem, unknowns)
     point = problem.evaluate(x)._replace(dual=y)
-    hessian, rows = problem.curvature(point), only_rows(point.model.jacobian, is_active)
+    hessian, rows = problem.curvature(point), only_rows(point.jacobian, is_active)
 
     def apply(v: Array) -> Array:
         top = dot(hessian, v[:n]) - combine(v[n:], rows)

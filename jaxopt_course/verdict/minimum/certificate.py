@@ -36,7 +36,7 @@ class Polished(NamedTuple):
 
 def certify(
     watch: Watch, point: Point, model: Quadratic, polished: Polished, tol: Array | None
-) -> Verdict:
+) -> Verdict[Watch]:
     """A success, or else the same point, still under review."""
     if tol is None:
         arrived = is_negligible_step(polished.point, polished.step, model, watch.extent)

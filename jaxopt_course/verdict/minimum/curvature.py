@@ -91,7 +91,7 @@ class Quadratic(ABC):
 
 def quick_model(problem: Problem, point: Point, extent: Array) -> Quadratic:
     """All that the certificate needs, in the form that compiles soonest."""
-    program = problem.traced.program
+    program = problem.program
     if program.length <= LONGEST_EXACT and not program.primitives & {"scan", "while", "cholesky"}:
         derivatives = problem.gradient_and_hessian(point.x)
     else:

@@ -48,13 +48,17 @@ class Bundle(NamedTuple):
 
 
 @dataclass(frozen=True)
-class StationarityWithKinks(Stationarity):
+class StationarityWithKinks(Stationarity[Problem]):
     last_step = ITERATED
 
-    def certify(self, problem: Problem, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def certify(
+        self, problem: Problem, watch: Watch, point: Point, tol: Array | None
+    ) -> Verdict[Watch]:
         return _unless_falls_inward(problem, super().certify(problem, watch, point, tol))
 
-    def review(self, problem: Problem, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def review(
+        self, problem: Problem, watch: Watch, point: Point, tol: Array | None
+    ) -> Verdict[Watch]:
         return _unless_falls_inward(problem, super().review(problem, watch, point, tol))
 
     def rescue(
@@ -65,7 +69,7 @@ class StationarityWithKinks(Stationarity):
         model: Quadratic,
         polished: Polished,
         tol: Array | None,
-    ) -> Verdict:
+    ) -> Verdict[Watch]:
         smooth = super().rescue(problem, watch, point, model, polished, tol)
         is_spent = (smooth.reason < 0) & (watch.rescues >= MOST_RESCUES)
         stalled = smooth._replace(point=point, reason=jnp.int32(Reason.NO_PROGRESS))
@@ -78,7 +82,7 @@ class StationarityWithKinks(Stationarity):
         )
 
 
-def _unless_falls_inward(problem: Problem, verdict: Verdict) -> Verdict:
+def _unless_falls_inward(problem: Problem, verdict: Verdict) -> Verdict[Watch]:
     """At a kink on a bound, the gradient may be that of the side outside the box, or a mean.
 
     So the unknowns that the gradient just inside would move off their bounds are moved.
@@ -96,7 +100,9 @@ def _unless_falls_inward(problem: Problem, verdict: Verdict) -> Verdict:
     return select(falls, moved, verdict)._replace(evaluations=verdict.evaluations + 2)
 
 
-def _at_kink(problem: Problem, smooth: Verdict, weakest: Array, tol: Array | None) -> Verdict:
+def _at_kink(
+    problem: Problem, smooth: Verdict, weakest: Array, tol: Array | None
+) -> Verdict[Watch]:
     """It overrules the verdict for a smooth cost only if there is a kink here, or a way down."""
     point, eps = smooth.point, problem.eps
     size, radius = working_size(point.x, smooth.watch.extent), NEAREST * HALF_DIGITS(eps)

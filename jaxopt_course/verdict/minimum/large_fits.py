@@ -7,7 +7,6 @@ the Hessian hides no way down that the model lacks.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,6 +16,7 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import NEARBY, SETTLED
+from jaxopt_course.fitting.residuals import SumOfSquares
 from jaxopt_course.linalg.conjugate_gradients import conjugate_gradients
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import relative_size
@@ -33,10 +33,10 @@ PRODUCTS = 4
 
 
 @dataclass(frozen=True)
-class SettledCost(Stationarity):
+class SettledCost(Stationarity[SumOfSquares]):
     def observe(
         self,
-        problem: Any,
+        problem: SumOfSquares,
         watch: Watch,
         before: Point,
         trial: Point,
@@ -52,7 +52,9 @@ class SettledCost(Stationarity):
         stops = (reason == Reason.RUNNING) & state.accepted & is_spent
         return watch, first_that_holds((stops, Reason.UNDER_REVIEW), otherwise=reason)
 
-    def certify(self, problem: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def certify(
+        self, problem: SumOfSquares, watch: Watch, point: Point, tol: Array | None
+    ) -> Verdict[Watch]:
         here = problem.linearize(point.x)
         damping = problem.leash(here, SLIGHT)
         promise = problem.predicted_decrease(here, problem.damped_step(here, damping))
@@ -70,19 +72,21 @@ class SettledCost(Stationarity):
         lowest = jnp.where(reason == Reason.RUNNING, here.value, watch.lowest_value)
         return Verdict(point, reason, jnp.int32(1), watch._replace(lowest_value=lowest))
 
-    def review(self, problem: Any, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def review(
+        self, problem: SumOfSquares, watch: Watch, point: Point, tol: Array | None
+    ) -> Verdict[Watch]:
         verdict, usual = self.certify(problem, watch, point, tol), super().review
         is_open = verdict.reason == Reason.UNDER_REVIEW
         return rarely(is_open, lambda: usual(problem, watch, point, tol), verdict)
 
 
-def _may_fall(problem: Any, point: Point, damping: Array) -> Array:
+def _may_fall(problem: SumOfSquares, point: Point, damping: Array) -> Array:
     """Whether the damped Hessian is not definite, or the model misses an unknown."""
-    face, lengths = problem.at_solution(point.x), point.model.lengths
+    face, lengths = problem.at_solution(point.x), point.jacobian.lengths
     damping = jnp.hypot(damping, NEARBY(problem.eps) * lengths)
     hessian, solve = (
         face.hessian_operator(point.x),
-        problem.jacobian.normal.solver(*point.model, damping),
+        problem.jacobian.normal.solver(*point.jacobian, damping),
     )
     probe = conjugate_gradients(
         lambda v: finite_part(hessian(v)) + damping**2 * v,

@@ -38,7 +38,7 @@ def rescue(
     polished: Polished,
     tol: Array | None,
     descends: bool,
-) -> Verdict:
+) -> Verdict[Watch]:
     site = Site(point, model, model.weakest(point), watch)
     # Among rounding errors some step always looks better, so a move must also set a record.
     has_moved = polished.has_moved & (site.promise < watch.lowest_promise / 2)

@@ -6,17 +6,17 @@ the certificate, and that hands what it cannot settle to the rescue.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import Criterion, State, Verdict
+from jaxopt_course.core.method import Criterion, P, State, Verdict
 from jaxopt_course.core.point import Point
-from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.rarely import rarely
+from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED, PowerOfEps
 from jaxopt_course.linalg.magnitudes import relative_size
@@ -36,18 +36,18 @@ WITHIN_REACH, CONTRACTION = 6e-5, 10
 
 
 @dataclass(frozen=True)
-class Stationarity(Criterion):
+class Stationarity(Criterion[P, Watch]):
     """A solution has a vanishing gradient and no direction in which the cost falls."""
 
     descends: bool
     # With half the digits right, one Newton step supplies the rest.
     last_step: ClassVar[PowerOfEps] = HALF_DIGITS
 
-    def init(self, problem: Problem, x0: Array) -> Watch:
+    def init(self, problem: P, x0: Array) -> Watch:
         return Watch.at(x0, problem.has_residuals)
 
     def begin(
-        self, problem: Problem, watch: Watch, state: State, tol: Array | None
+        self, problem: P, watch: Watch, state: State, tol: Array | None
     ) -> tuple[Watch, Array]:
         point, is_restart = state.point, watch.start_value != jnp.inf
         is_defined = jnp.isfinite(point.value) & jnp.all(jnp.isfinite(point.x))
@@ -70,7 +70,7 @@ class Stationarity(Criterion):
 
     def observe(
         self,
-        problem: Problem,
+        problem: P,
         watch: Watch,
         before: Point,
         trial: Point,
@@ -117,14 +117,14 @@ class Stationarity(Criterion):
             otherwise=Reason.RUNNING,
         )
 
-    def certify(self, problem: Problem, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def certify(self, problem: P, watch: Watch, point: Point, tol: Array | None) -> Verdict[Watch]:
         if not problem.is_small:
             return Verdict(point, jnp.int32(Reason.UNDER_REVIEW), jnp.int32(0), watch)
         model = quick_model(problem, point, watch.extent)
         polished = polish(problem, watch, point, model, tol, self.descends)
         return certify(watch, point, model, polished, tol)
 
-    def review(self, problem: Problem, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def review(self, problem: P, watch: Watch, point: Point, tol: Array | None) -> Verdict[Watch]:
         model = exact_model(problem, point, watch.extent, ~meets(point, tol))
         polished = polish(problem, watch, point, model, tol, self.descends)
         verdict = certify(watch, point, model, polished, tol)
@@ -133,25 +133,24 @@ class Stationarity(Criterion):
 
     def rescue(
         self,
-        problem: Problem,
+        problem: P,
         watch: Watch,
         point: Point,
         model: Quadratic,
         polished: Polished,
         tol: Array | None,
-    ) -> Verdict:
+    ) -> Verdict[Watch]:
         return rescue(problem, watch, point, model, polished, tol, self.descends)
 
     def reviews_when_spent(self, tol: Array | None) -> bool:
         """A method that can climb may reach the rounding floor and bounce off it for ever."""
         return not self.descends and tol is None
 
-    def fields(self, watch: Watch, point: Point) -> dict[str, Any]:
-        return {
-            "_culprits": jnp.where(point.is_finite, watch.culprits, ~jnp.isfinite(point.gradient))
-        }
+    def complete(self, result: Result, watch: Watch, point: Point) -> Result:
+        culprits = jnp.where(point.is_finite, watch.culprits, ~jnp.isfinite(point.gradient))
+        return replace(result, _culprits=culprits)
 
-    def inverse_jacobian(self, problem: Problem, x: Array) -> Callable[[Array], Array]:
+    def inverse_jacobian(self, problem: P, x: Array) -> Callable[[Array], Array]:
         return inverse_hessian(problem, x)
 
 

@@ -1,0 +1,103 @@
+"""The options of a call. Each has one meaning, whichever entry point is given it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxopt_course.core.limits import require_history
+from jaxopt_course.core.loop import Limits
+from jaxopt_course.core.settings import require_between, require_count
+from jaxopt_course.engine.monitor import Callback
+from jaxopt_course.tracing.flatten import PyTree
+
+MOST_STEPS = np.iinfo(np.int32).max
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """As the user gave them. One that an entry point lacks has its default."""
+
+    method: Any = None
+    bounds: Any = None
+    fixed: Any = None
+    eq: Callable[..., Any] | None = None
+    ineq: Callable[..., Any] | None = None
+    constraints: Any = ()
+    penalty: Any = None
+    projection: Callable[[PyTree], PyTree] | None = None
+    loss: Any = None
+    sparsity: Any = None
+    errors: bool = False
+    has_aux: bool = False
+    tol: Any = None
+    max_steps: Any = None
+    history: bool = False
+    callback: Callback | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("errors", "has_aux", "history", "progress"):
+            require_flag(name, getattr(self, name))
+        for name in ("eq", "ineq"):
+            if isinstance(getattr(self, name), list | tuple | dict):
+                raise TypeError(
+                    f"`{name}` must be a function. For several constraints, return a list from "
+                    f"it: {name}=lambda x: [first(x), second(x)]. SciPy's go in `constraints`."
+                )
+        for name in ("eq", "ineq", "projection", "callback"):
+            if getattr(self, name) is not None:
+                require_function(name, getattr(self, name))
+        if self.tol is not None:
+            require_between("tol", self.tol, 0)
+
+    @property
+    def scipy_constraints(self) -> list[Any]:
+        given = () if self.constraints is None else self.constraints
+        return list(given) if isinstance(given, list | tuple) else [given]
+
+    @property
+    def has_constraints(self) -> bool:
+        return self.eq is not None or self.ineq is not None or bool(self.scipy_constraints)
+
+    @property
+    def has_term(self) -> bool:
+        return self.penalty is not None or self.projection is not None
+
+    def limits(self, default_steps: int) -> Limits:
+        tol, steps = self.tol, default_steps if self.max_steps is None else self.max_steps
+        if not (tol is None or isinstance(tol, jax.core.Tracer)):
+            tol = float(tol)
+        if not isinstance(steps, jax.Array) or self.history:
+            require_count("max_steps", steps, 0)
+            steps = np.array(min(steps, MOST_STEPS), np.int32)  # Passed faster than a scalar.
+        return Limits(tol, steps)
+
+    def history_rows(self, limits: Limits, unknowns: int) -> int | None:
+        if not self.history:
+            return None
+        require_history(rows := int(limits.max_steps) + 1, unknowns)
+        return rows
+
+
+def random_key(key: Any) -> jax.Array:
+    if key is None or isinstance(key, int | np.integer):
+        return jax.random.key(key or 0)
+    if not isinstance(key, jax.Array):
+        raise TypeError(f"`key` must be a jax.random.key or an integer seed, not {key!r}.")
+    return key
+
+
+def require_function(name: str, function: Any) -> None:
+    if not callable(function):
+        raise TypeError(
+            f"`{name}` must be a function, not {type(function).__name__}. Pass the function "
+            "itself, without calling it."
+        )
+
+
+def require_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be True or False, not {value!r}.")

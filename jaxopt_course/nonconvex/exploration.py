@@ -1,0 +1,142 @@
+"""The verdict on a global search, which polishes its best point with a local solve.
+
+Success means that the point is a local minimum, and the lowest that was seen. It is no proof.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_course.core.method import Criterion, State, Verdict, W
+from jaxopt_course.core.point import Point
+from jaxopt_course.core.rarely import rarely
+from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
+from jaxopt_course.core.tolerances import LOOSE
+from jaxopt_course.core.trees import select
+from jaxopt_course.nonconvex.box import values_at
+from jaxopt_course.nonconvex.local import polish, polish_if_smooth, polish_with_constraints
+from jaxopt_course.nonconvex.problem import ConstrainedLandscape, Landscape
+from jaxopt_course.nonconvex.search import Progress
+from jaxopt_course.verdict.constrained.conditions import KKTConditions
+from jaxopt_course.verdict.minimum.sensitivity import has_no_kink, inverse_hessian
+
+L = TypeVar("L", bound=Landscape)
+
+# The points that show whether a plateau is lower than the rest of the box.
+PLATEAU_SAMPLE = 256
+
+
+class GlobalCriterion(Criterion[L, W]):
+    def begin(self, problem: L, watch: W, state: State, tol: Array | None) -> tuple[W, Array]:
+        is_open = ~jnp.all(jnp.isfinite(state.point.x))
+        return watch, first_that_holds((is_open, Reason.BAD_START), otherwise=Reason.RUNNING)
+
+    def is_smooth(self, problem: L, point: Point) -> Array | bool:
+        return has_no_kink(problem, point)
+
+    def inverse_jacobian(self, problem: L, x: Array) -> Callable[[Array], Array]:
+        return inverse_hessian(problem, x)
+
+
+class AfterRounds(GlobalCriterion[L, Array]):
+    """Its watch counts the evaluations that the loop does not see. `tol` is for the polish."""
+
+    def init(self, problem: L, x0: Array) -> Array:
+        return jnp.int32(0)
+
+    def observe(
+        self,
+        problem: L,
+        watch: Array,
+        before: Point,
+        trial: Point,
+        state: State[Progress],
+        tol: Array | None,
+    ) -> tuple[Array, Array]:
+        done = state.memory.is_finished
+        reason = first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
+        return state.memory.evaluations, reason
+
+
+@dataclass(frozen=True)
+class Exploration(AfterRounds[Landscape]):
+    def certify(
+        self, problem: Landscape, watch: Array, point: Point, tol: Array | None
+    ) -> Verdict[Array]:
+        return _verdict(watch, point, polish_if_smooth(problem, point, tol))
+
+    def review(
+        self, problem: Landscape, watch: Array, point: Point, tol: Array | None
+    ) -> Verdict[Array]:
+        return _verdict(watch, point, _accept_plateau(problem, polish(problem, point, tol)))
+
+
+@dataclass(frozen=True)
+class BestSample(AfterRounds[Landscape]):
+    """For a grid that is not refined."""
+
+    def review(
+        self, problem: Landscape, watch: Array, point: Point, tol: Array | None
+    ) -> Verdict[Array]:
+        is_lost = point.value == jnp.inf
+        reason = first_that_holds((is_lost, Reason.NOWHERE_FINITE), otherwise=Reason.BEST_OF_GRID)
+        return Verdict(point, reason, watch, watch)
+
+    def is_smooth(self, problem: Landscape, point: Point) -> bool:
+        return False
+
+
+@dataclass(frozen=True)
+class ConstrainedExploration(AfterRounds[ConstrainedLandscape]):
+    """The answer meets the KKT conditions, and has their derivative."""
+
+    def review(
+        self, problem: ConstrainedLandscape, watch: Array, point: Point, tol: Array | None
+    ) -> Verdict[Array]:
+        found = polish_with_constraints(problem, point, tol)
+        # An interior-point method does not descend, so it can leave the basin that it starts in.
+        margin = LOOSE(problem.eps) * (jnp.abs(point.value) + problem.spreads[0])
+        is_beaten = (problem.penalty(point.x) <= margin) & (
+            point.value + margin < found.point.value
+        )
+        beaten = found._replace(point=point, reason=jnp.int32(Reason.NO_MULTIPLIERS))
+        return _verdict(watch, point, select(is_beaten, beaten, found))
+
+    def is_smooth(self, problem: ConstrainedLandscape, point: Point) -> bool:
+        return True
+
+    def stationary_value(self, problem: ConstrainedLandscape, unknowns: Array) -> Array:
+        return KKTConditions().stationary_value(problem.constrained, unknowns)
+
+    def condition(self, problem: ConstrainedLandscape, unknowns: Array) -> Array:
+        return KKTConditions().condition(problem.constrained, unknowns)
+
+    def inverse_jacobian(
+        self, problem: ConstrainedLandscape, unknowns: Array
+    ) -> Callable[[Array], Array]:
+        return KKTConditions().inverse_jacobian(problem.constrained, unknowns)
+
+
+def _verdict(watch: Array, point: Point, found: Verdict[None]) -> Verdict[Array]:
+    reason = first_that_holds(
+        (point.value == jnp.inf, Reason.NOWHERE_FINITE),
+        (status_of(found.reason) == Status.CONVERGED, Reason.LOWEST_FOUND),
+        otherwise=found.reason,
+    )
+    return Verdict(found.point, reason, found.evaluations + watch, watch)
+
+
+def _accept_plateau(problem: Landscape, found: Verdict[None]) -> Verdict[None]:
+    """A local solve cannot tell a lowest step from a cost that ignores x, but the box can."""
+
+    def judged() -> Verdict[None]:
+        values = values_at(problem, problem.sample(PLATEAU_SAMPLE))
+        is_lowest = jnp.all(values >= found.point.value)
+        is_lowest &= jnp.any((values > found.point.value) & (values < jnp.inf))
+        reason = first_that_holds((is_lowest, Reason.LOWEST_FOUND), otherwise=found.reason)
+        return found._replace(reason=reason, evaluations=found.evaluations + PLATEAU_SAMPLE)
+
+    return rarely(found.reason == Reason.PLATEAU, judged, found)
