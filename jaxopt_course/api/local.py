@@ -11,7 +11,7 @@ from jaxopt_course.api.constraints import with_constraints
 from jaxopt_course.api.options import Options
 from jaxopt_course.api.recipes import Kind, Methods, recipe_for
 from jaxopt_course.api.sources import Source
-from jaxopt_course.api.sparsity import choose_algebra, choose_jacobian
+from jaxopt_course.api.sparsity import read_storage, with_storage
 from jaxopt_course.api.terms import with_term
 from jaxopt_course.api.unknowns import Unknowns
 from jaxopt_course.constrained.equality_newton import EqualityNewton
@@ -22,7 +22,6 @@ from jaxopt_course.core.problem import Problem
 from jaxopt_course.engine.plan import Estimator
 from jaxopt_course.engine.task import Task
 from jaxopt_course.fitting.residuals import SumOfSquares
-from jaxopt_course.fitting.sparse.matrix_free import MatrixFree
 from jaxopt_course.nonsmooth.proximal_gradient import ProximalGradient
 
 # These methods serve a cost and a fit alike.
@@ -78,16 +77,14 @@ def _pose(
     if options.has_constraints or wants_barrier or isinstance(method, InteriorPoint):
         recipe_for(Kind.CONSTRAINED, method)  # A refusal comes before any pattern is detected.
         constrained = Constrained(with_constraints(source, options).traced(layout), box)
-        algebra = choose_algebra(constrained, start, options.sparsity)
-        kind = Kind.CONSTRAINED | Kind.SPARSE.provided(algebra.is_sparse)
-        return replace(constrained, algebra=algebra), kind
+        constrained = with_storage(constrained, start, options.sparsity)
+        return constrained, Kind.CONSTRAINED | Kind.SPARSE.provided(constrained.has_pattern)
 
     if family == Kind.FIT:
         squares = SumOfSquares(source.traced(layout), box)
-        jacobian = choose_jacobian(squares, start, options.sparsity)
-        kind = family | Kind.SPARSE.provided(jacobian.colouring)
-        kind |= Kind.MATRIX_FREE.provided(isinstance(jacobian, MatrixFree))
-        return replace(squares, jacobian=jacobian), kind
+        squares = replace(squares, storage=read_storage(squares, start, options.sparsity))
+        kind = family | Kind.SPARSE.provided(squares.has_pattern)
+        return squares, kind | Kind.MATRIX_FREE.provided(squares.storage == "matrix-free")
 
     problem = Problem(source.traced(layout), box)
     kind = Kind.LARGE if layout.size > LARGEST_FOR_BFGS else Kind.KINKED.provided(problem.kinks)

@@ -15,7 +15,8 @@ from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason
 from jaxopt_course.engine.compiled import compiled
 from jaxopt_course.linalg.generic import generic_vector
-from jaxopt_course.linalg.sparse.colouring import Colouring, Operator
+from jaxopt_course.linalg.products import LinearMap
+from jaxopt_course.linalg.sparse.colouring import Colouring
 from jaxopt_course.linalg.sparse.detection import detect
 from jaxopt_course.linalg.sparse.matrix import Pattern
 from jaxopt_course.tracing.equality import by_value
@@ -33,7 +34,9 @@ MOST_WIDENINGS = 4
 class Derivative(NamedTuple):
     """A matrix that belongs to a problem."""
 
-    products: Callable[[Any, Array], tuple[Operator, Operator]]  # With it and its transpose, at x.
+    products: Callable[
+        [Any, Array], tuple[LinearMap, LinearMap]
+    ]  # With it and its transpose, at x.
     rows: int
     row_name: str
 
@@ -158,7 +161,7 @@ def _reaches(
         product = derivative.products(problem, x)[way]
         seeds = jnp.stack([jnp.where(chosen, jnp.nan, 0), 0 * chosen]).astype(x.dtype)
 
-        def reached(product: Operator) -> Array:
+        def reached(product: LinearMap) -> Array:
             marked, plain = jnp.isnan(jax.vmap(product)(seeds))
             return marked & ~plain  # What is NaN with no help lies outside the domain here.
 

@@ -23,12 +23,13 @@ from jaxopt_course.core.method import Method
 from jaxopt_course.core.result import Result
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
+from jaxopt_course.linalg.factors.augmented import System
+from jaxopt_course.linalg.sparse.matrix import Pattern
 from jaxopt_course.programming.active_set import ActiveSet
 from jaxopt_course.programming.branch_and_bound import BranchAndBound
 from jaxopt_course.programming.interior_point import PredictorCorrector
 from jaxopt_course.programming.program import Coefficients, QuadraticProgram, cost_and_constraints
 from jaxopt_course.programming.simplex import Simplex
-from jaxopt_course.programming.sparse_algebra import GivenAlgebra
 from jaxopt_course.tracing.flatten import Layout, is_known
 
 LINEAR_METHODS: Methods = {
@@ -180,9 +181,11 @@ def _bind(given: Coefficients, bounds: Any, method: Method) -> QuadraticProgram:
     box = flatten(from_pairs(bounds) or Bounds(), layout)
     program = QuadraticProgram(function, box, structure=jax.tree.structure(given))
     if stays_sparse:
-        patterns = [matrix and matrix.pattern for matrix in (given.P, given.A_eq, given.A_ub)]
-        algebra = remembered((GivenAlgebra, *patterns), lambda: GivenAlgebra(*patterns))
-        program = replace(program, algebra=algebra)
+        P, A_eq, A_ub = (matrix and matrix.pattern for matrix in (given.P, given.A_eq, given.A_ub))
+        system = remembered(
+            (System, P, A_eq, A_ub), lambda: System(P or Pattern([], [], (n, n)), A_eq.above(A_ub))
+        )
+        program = replace(program, system=system)
     return program
 
 

@@ -9,8 +9,8 @@ from jaxopt_course.constrained.lbfgsb import LBFGSB
 from jaxopt_course.core.method import Criterion, Method
 from jaxopt_course.core.settings import require_choice
 from jaxopt_course.fitting.gauss_newton import GaussNewton
+from jaxopt_course.fitting.hybrid import Hybrid
 from jaxopt_course.fitting.levenberg_marquardt import LevenbergMarquardt
-from jaxopt_course.fitting.sparse.hybrid import Hybrid
 from jaxopt_course.linear.conjugate_gradients import ConjugateGradients
 from jaxopt_course.nonconvex.branch_and_bound import Certificate
 from jaxopt_course.nonconvex.exploration import BestSample, ConstrainedExploration, Exploration

@@ -1,6 +1,7 @@
 """`root`: a solution of as many equations as unknowns."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxopt_course.api.sources import (
     AsResiduals,
     source,
 )
-from jaxopt_course.api.sparsity import with_sparsity
+from jaxopt_course.api.sparsity import read_storage
 from jaxopt_course.api.unknowns import Unknowns, read_unknowns, start_or_zero
 from jaxopt_course.core.bounds import Box
 from jaxopt_course.core.result import Result
@@ -71,9 +72,13 @@ def _prepare(options: Options, fun: Any, x0: PyTree, args: Any) -> Task:
             f"`fun` must return one equation for each of the {equations.size} {which}, but it "
             f"returns {count}. Use least_squares, or a complex start for a complex function."
         )
-    if options.sparsity is not None and not isinstance(recipe.method, NewtonRaphson | Dogleg):
-        raise ValueError("`sparsity` is for the methods 'newton' and 'dogleg'.")
-    return task(with_sparsity(equations, start, options.sparsity), start, recipe, options)
+    if options.sparsity is not None:
+        if not isinstance(recipe.method, NewtonRaphson | Dogleg):
+            raise ValueError("`sparsity` is for the methods 'newton' and 'dogleg'.")
+        equations = replace(
+            equations, chosen_storage=read_storage(equations, start, options.sparsity)
+        )
+    return task(equations, start, recipe, options)
 
 
 def _equations(function: Function, unknowns: Unknowns) -> Equations:

@@ -13,20 +13,17 @@ import numpy as np
 from jax import Array
 
 from jaxopt_course.api.patterns import Derivative, can_detect, detected
-from jaxopt_course.constrained.algebra import Algebra, DenseAlgebra
 from jaxopt_course.constrained.problem import Constrained
-from jaxopt_course.constrained.sparse_algebra import ColouredAlgebra, jacobian_products
 from jaxopt_course.core.limits import LARGEST_MATRIX, LARGEST_SPARSE
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.settings import require_choice
-from jaxopt_course.fitting.dense import Dense
-from jaxopt_course.fitting.residuals import Jacobian, SumOfSquares
-from jaxopt_course.fitting.sparse.direct import Direct
-from jaxopt_course.fitting.sparse.matrix_free import MatrixFree
+from jaxopt_course.fitting.residuals import SumOfSquares
+from jaxopt_course.linalg.factors.augmented import System
 from jaxopt_course.linalg.generic import generic_vector
-from jaxopt_course.linalg.sparse.colouring import MOST_PASSES, Colouring, Operator
+from jaxopt_course.linalg.products import LinearMap
+from jaxopt_course.linalg.sparse.colouring import MOST_PASSES, Colouring
 from jaxopt_course.linalg.sparse.matrix import Pattern
-from jaxopt_course.linalg.sparse.square import Square
+from jaxopt_course.linalg.storage import Storage
 from jaxopt_course.roots.equations import Equations
 from jaxopt_course.roots.partly_fixed import PartlyFixed
 from jaxopt_course.tracing.equality import by_value
@@ -34,11 +31,10 @@ from jaxopt_course.tracing.flatten import is_known
 from jaxopt_course.tracing.recent import Recent
 
 T = TypeVar("T")
-E = TypeVar("E", bound=Equations)
 
 EXTRA = ("qdldl", "rustworkx")
 MOST_KEPT = 32
-# With constraints: the most unknowns, and entries in the Jacobian, for the dense algebra.
+# With constraints: the most unknowns, and entries in the Jacobian, if it is dense.
 LARGEST_DENSE, LARGEST_JACOBIAN = 3_000, 3 * 10**7
 # From this many unknowns, such a problem is tried as a sparse one unasked.
 SMALLEST_SPARSE = 300
@@ -59,37 +55,38 @@ class Request(NamedTuple):
         return cls(None if sparsity is None else "auto", sparsity)
 
 
-def choose_jacobian(squares: SumOfSquares, start: list[Any], sparsity: Any) -> Jacobian:
-    """Without the sparse factorisation, a matrix-free fit is the nearest in time and memory."""
-    (form, pattern), fits = Request.of(sparsity), Dense.fits(squares)
+def read_storage(problem: SumOfSquares | Equations, start: list[Any], sparsity: Any) -> Storage:
+    """For the Jacobian of residuals or of equations."""
+    (form, pattern), rows, n = Request.of(sparsity), problem.shapes.vector.size, problem.size
+    fits = max(rows, n) * n <= LARGEST_MATRIX
+    if form == "dense" and not fits:
+        raise ValueError(
+            f"A dense Jacobian would be {rows:,} x {n:,}, and the limit is {LARGEST_MATRIX:,} "
+            "entries. Pass sparsity='auto' or 'matrix-free'."
+        )
     if form == "dense" or (form is None and fits):
-        _require_room(squares.rows, squares.size)
-        return Dense()
-    _require_reverse_mode(squares)
+        return "dense"
+    is_fit = isinstance(problem, SumOfSquares)
+    if form == "auto" and not is_fit:  # A matrix-free fit is nearly as good, but GMRES is not.
+        require_extra("`sparsity`")
+    if (is_fit or form == "auto") and not problem.first_order.reverse:
+        raise TypeError(
+            "A large or sparse Jacobian needs reverse-mode derivatives, which a `while_loop` or a "
+            "callback lacks. Use lax.scan, or give it a `jax.custom_vjp` rule."
+        )
     if form != "auto" or not has_extra():
-        return MatrixFree()
-    jacobian = Derivative(_output_products, squares.rows, "real residual")
-    colouring = _colouring_for(squares, jacobian, start, pattern)
-    if colouring is None or not colouring.pattern.size:
-        return Dense() if fits and squares.size <= MOST_PASSES else MatrixFree()
-    return remembered((Direct, colouring), lambda: Direct(colouring))
+        return "matrix-free"
+    jacobian = Derivative(_output_products, rows, "real residual" if is_fit else "real equation")
+    colouring = _colouring_for(problem, jacobian, start, pattern)
+    if colouring and colouring.pattern.size:
+        return colouring
+    if not is_fit:
+        return problem.storage
+    return "dense" if fits and n <= MOST_PASSES else "matrix-free"
 
 
-def with_sparsity(equations: E, start: list[Any], sparsity: Any) -> E:
-    form, pattern = Request.of(sparsity)
-    if form == "dense":
-        _require_room(equations.size, equations.size)
-    if form != "auto":
-        return replace(equations, is_matrix_free=None if form is None else form != "dense")
-    require_extra("`sparsity`")
-    _require_reverse_mode(equations)
-    jacobian = Derivative(_output_products, equations.size, "real equation")
-    colouring = _colouring_for(equations, jacobian, start, pattern)
-    square = remembered((Square, colouring), lambda: Square(colouring)) if colouring else None
-    return replace(equations, sparse=square)
-
-
-def choose_algebra(problem: Constrained, start: list[Any], sparsity: Any) -> Algebra:
+def with_storage(problem: Constrained, start: list[Any], sparsity: Any) -> Constrained:
+    """The same for a problem with constraints, whose Hessian is held as its Jacobian is."""
     (form, pattern), n, m = Request.of(sparsity), problem.size, problem.given
     if form == "matrix-free" or (pattern is not None and problem.shapes.residuals is not None):
         raise ValueError(
@@ -100,7 +97,7 @@ def choose_algebra(problem: Constrained, start: list[Any], sparsity: Any) -> Alg
     fits = n <= LARGEST_DENSE and max(n, m) * min(n, m) <= LARGEST_JACOBIAN
     may_stay_dense = form is None and fits
     if may_stay_dense and not (n >= SMALLEST_SPARSE and has_extra() and can_detect(problem)):
-        return DenseAlgebra()
+        return problem
     if n + m > LARGEST_SPARSE:
         raise ValueError(
             f"{size} is too large: the limit is {LARGEST_SPARSE:,} together. With bounds alone, "
@@ -111,7 +108,8 @@ def choose_algebra(problem: Constrained, start: list[Any], sparsity: Any) -> Alg
         found = _colourings(problem, start, pattern)
         is_full = found and sum(c.pattern.size for c in found) > FULLEST * n * (n + m)
         if found and not (may_stay_dense and is_full):
-            return remembered((ColouredAlgebra, *found), lambda: ColouredAlgebra(*found))
+            system = remembered((System, *found), lambda: System(*(c.pattern for c in found)))
+            return replace(problem, hessian_storage=found[0], storage=found[1], system=system)
     if not fits:
         raise ValueError(
             f"{size} is too large for dense derivatives: the limits are {LARGEST_DENSE:,} unknowns "
@@ -119,7 +117,7 @@ def choose_algebra(problem: Constrained, start: list[Any], sparsity: Any) -> Alg
             "terms that each involve few unknowns. Give a sum inside a nonlinear function an "
             "unknown and a constraint of its own. With bounds alone, use method='l-bfgs-b'."
         )
-    return DenseAlgebra()
+    return problem
 
 
 def _colourings(
@@ -131,28 +129,24 @@ def _colourings(
     n = problem.size
     rows = remembered((Pattern, n), lambda: Colouring.of(Pattern([], [], (0, n))))
     if problem.given:
-        of_rows = Derivative(jacobian_products, problem.given, "constraint")
+        of_rows = Derivative(_row_products, problem.given, "constraint")
         rows = _colouring_for(problem, of_rows, start, given[0])
     of_slope = Derivative(_hessian_products, n, "unknown")
     hessian = rows and _colouring_for(problem, of_slope, start, given[1])
     return (hessian, rows) if hessian and rows else None
 
 
-def _output_products(problem: Problem, x: Array) -> tuple[Operator, Operator]:
+def _output_products(problem: Problem, x: Array) -> tuple[LinearMap, LinearMap]:
     return problem.first_order.both_ways(problem.output, x)[1:]
 
 
-def _hessian_products(problem: Constrained, x: Array) -> tuple[Operator, Operator]:
+def _row_products(problem: Constrained, x: Array) -> tuple[LinearMap, LinearMap]:
+    return problem.first_order.both_ways(problem.given_rows, x)[1:]
+
+
+def _hessian_products(problem: Constrained, x: Array) -> tuple[LinearMap, LinearMap]:
     product = problem.lagrangian(generic_vector(problem.constraints(x))).hessian_operator(x)
     return product, product
-
-
-def _require_room(rows: int, columns: int) -> None:
-    if max(rows, columns) * columns > LARGEST_MATRIX:
-        raise ValueError(
-            f"A dense Jacobian would be {rows:,} x {columns:,}, and the limit is "
-            f"{LARGEST_MATRIX:,} entries. Pass sparsity='auto' or 'matrix-free'."
-        )
 
 
 def has_extra() -> bool:
@@ -164,14 +158,6 @@ def require_extra(what: str) -> None:
         raise ImportError(
             f"{what} needs a sparse factorisation. Install the `sparse` extra, or run: pip install "
             f"{' '.join(EXTRA)}"
-        )
-
-
-def _require_reverse_mode(problem: Problem) -> None:
-    if not problem.first_order.reverse:
-        raise TypeError(
-            "A large or sparse Jacobian needs reverse-mode derivatives, which a `while_loop` or a "
-            "callback lacks. Use lax.scan, or give it a `jax.custom_vjp` rule."
         )
 
 

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.constrained.filter import Merit
+from jaxopt_course.constrained.kkt import barrier_factor, fit_multipliers
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.constrained.scaling import Scaling
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.tolerances import ABOVE_ROUNDING, HALF_DIGITS
-from jaxopt_course.linalg.null_space import Face
+from jaxopt_course.linalg.factors.null_space import KKTFactor
 from jaxopt_course.linalg.products import combine, dot
 
 # −log s would reward a growing slack for ever. Adding log(FAR + s) levels it off from here.
@@ -90,23 +91,23 @@ class Barrier(NamedTuple):
         lack the constraints' curvature, and a start beside the solution would be thrown away."""
         count, jacobian = self.problem.equalities, self.scaling.constraints(self.point).jacobian
         slope = self.scaling.gradient(self.point) - combine(self.multipliers, jacobian)
-        fitted = self.problem.algebra.fit_multipliers(self.problem, jacobian, slope)
+        fitted = fit_multipliers(self.problem, jacobian, slope)
         fitted = jnp.where(largest_magnitude(fitted) <= LARGEST_GUESS, fitted, 0)
         return self._replace(multipliers=jnp.concatenate([fitted, self.multipliers[count:]]))
 
-    def factor(self, first_shift: Array) -> Face:
+    def factor(self, first_shift: Array) -> KKTFactor:
         problem, jacobian = self.problem, self.scaling.constraints(self.point).jacobian
         stiffness = self.only_inequalities(self.multipliers / self.slacks)
         hessian = self.scaling.hessian(problem.curvature(self.point))
-        return problem.algebra.barrier_factor(problem, hessian, jacobian, stiffness, first_shift)
+        return barrier_factor(problem, hessian, jacobian, stiffness, first_shift)
 
-    def step(self, factor: Face, gaps: Array) -> Step:
+    def step(self, factor: KKTFactor, gaps: Array) -> Step:
         """The step that closes these gaps."""
         count, jacobian = self.problem.equalities, self.scaling.constraints(self.point).jacobian
         gradient, stiffness = self.scaling.gradient(self.point), self.multipliers / self.slacks
         push = self.only_inequalities(self.mu * (1 / self.slacks - 1 / (FAR + self.slacks)))
         force = push - self.only_inequalities(stiffness * gaps)
-        dx, y = factor.solve(gradient - combine(force, jacobian), gaps[:count])
+        dx, y = factor.step(gradient - combine(force, jacobian), gaps[:count])
         ds = self.only_inequalities(dot(jacobian, dx) + gaps)
         z = self.only_inequalities(self.mu / self.slacks - stiffness * ds)
         target = jnp.concatenate([y, z[count:]])

@@ -5,7 +5,7 @@ At a solution ∇f = Aᵀy and h = 0, where A is the Jacobian of h. Linearising 
     [ ∇²L  −Aᵀ ] [ p  ]     [ ∇f ]
     [  A    0  ] [ y₊ ] = − [ h  ],
 
-which `linalg/null_space.py` solves even if A has dependent rows, shifting ∇²L if it is not
+which `linalg/factors/null_space.py` solves even if A has dependent rows, shifting ∇²L if it is not
 definite where the constraints leave x free. The start need not be feasible, and the digits double
 at the end. This is the interior-point iteration with no barrier, so the two share their code.
 """

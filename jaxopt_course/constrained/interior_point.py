@@ -16,13 +16,14 @@ from jax import Array, lax
 
 from jaxopt_course.constrained.barrier import Barrier, Step
 from jaxopt_course.constrained.filter import Filter
+from jaxopt_course.constrained.kkt import blank_barrier_factor
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.constrained.scaling import Scaling, scaling_at, units
 from jaxopt_course.core.method import SelfStarting, Start, State
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.tolerances import VANISHED
 from jaxopt_course.core.trees import select
-from jaxopt_course.linalg.null_space import Face
+from jaxopt_course.linalg.factors.null_space import KKTFactor
 from jaxopt_course.linalg.products import dot
 
 FIRST_MU = 0.1
@@ -49,7 +50,7 @@ class Memory(NamedTuple):
     multipliers: Array
     mu: Array
     filter: Filter
-    factor: Face
+    factor: KKTFactor
     next_shift: Array
     search: Search
     step: Step
@@ -83,7 +84,7 @@ class InteriorPoint(SelfStarting[Constrained, Memory]):
             multipliers=rows,
             mu=mu,
             filter=Filter.empty(zero),
-            factor=problem.algebra.blank_barrier_factor(problem, x),
+            factor=blank_barrier_factor(problem, x),
             next_shift=zero,
             search=Search(zero, zero, jnp.int32(0), rows, zero),
             step=Step(x, rows, rows, zero),

@@ -9,15 +9,20 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxopt_course.constrained.algebra import Algebra, DenseAlgebra
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.problem import STATIC, Problem, cost_of
 from jaxopt_course.core.result import Multipliers, Result
 from jaxopt_course.core.tolerances import WORKING
-from jaxopt_course.linalg.products import Matrix, combine, dot
+from jaxopt_course.linalg.entries import finite_entries, magnitudes
+from jaxopt_course.linalg.factors.augmented import System
+from jaxopt_course.linalg.products import Matrix, Operator, combine, dot, finite_part
+from jaxopt_course.linalg.sparse.colouring import Colouring
+from jaxopt_course.linalg.sparse.matrix import Sparse
+from jaxopt_course.linalg.storage import Storage, jacobian_of, pattern_fits
 from jaxopt_course.tracing.flatten import Layout, PyTree
 from jaxopt_course.tracing.output import Output
 
@@ -28,7 +33,9 @@ class Constrained(Problem):
     """Its function has `constraints`. The output is the cost followed by those."""
 
     multipliers: Array | None = None  # With these, `value` is the Lagrangian.
-    algebra: Algebra = field(default=DenseAlgebra(), metadata=STATIC)
+    storage: Storage = field(default="dense", metadata=STATIC)  # Of the constraints' Jacobian.
+    hessian_storage: Storage = field(default="dense", metadata=STATIC)
+    system: System | None = field(default=None, metadata=STATIC)  # If those two are sparse.
 
     def count(self, kind: str) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self._shapes(kind)))
@@ -57,9 +64,19 @@ class Constrained(Problem):
     @property
     def is_inequality(self) -> Array:
         """Bounds are idle on an unknown with an equality to itself, such as a first state."""
-        is_loose = ~self.is_frozen & ~self.algebra.pinned(self)
+        is_loose = ~self.is_frozen & ~self._is_pinned
         lower, upper = (jnp.isfinite(side) & is_loose for side in self.box)
         return self.all_rows(jnp.arange(self.given) >= self.equalities, lower, upper)
+
+    @property
+    def _is_pinned(self) -> np.ndarray:
+        """Only a sparse pattern shows which unknowns those are."""
+        if self.system is None:
+            return np.array(False)
+        given = self.system.jacobian
+        is_alone = np.bincount(given.rows, minlength=given.shape[0])[given.rows] == 1
+        chosen = given.columns[is_alone & (given.rows < self.equalities)]
+        return np.bincount(chosen, minlength=self.size) > 0
 
     def all_rows(self, given: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
         sides = [jnp.broadcast_to(s, (self.size, *given.shape[1:])) for s in (lower, upper)]
@@ -99,13 +116,26 @@ class Constrained(Problem):
 
     def is_feasible(self, point: Point, size: Array) -> Array:
         """To the accuracy that a method works to, for unknowns of this size."""
-        allowed = WORKING(self.eps) * dot(abs(point.jacobian), size)
+        allowed = WORKING(self.eps) * dot(magnitudes(point.jacobian), size)
         return jnp.all(jnp.abs(self.violations(point.output)) <= allowed)
+
+    def linearize(self, x: Array) -> tuple[Array, Array, Array, Operator]:
+        """The cost and its gradient, and the user's constraints and their Jacobian."""
+        if self.storage == "dense":  # One set of passes gives both derivatives.
+            output, columns = self.first_order.transposed_jacobian(self.output, x)
+            return output[0], columns[:, 0], output[1:], columns[:, 1:].T
+        cost, gradient = jax.value_and_grad(lambda x: cost_of(self.call(x)))(x)
+        return cost, gradient, *jacobian_of(self.storage, self.first_order, self.given_rows, x)
 
     def evaluate(self, x: Array) -> Point:
         """The point with no multipliers, and with the constraints and their Jacobian."""
-        output, gradient, jacobian = self.algebra.linearize(self, x)
-        cost, values = output[0], self._with_bounds(output[1:], x)
+        cost, gradient, given, jacobian = self.linearize(x)
+        values = self._with_bounds(given, x)
+        if self.bounded and isinstance(jacobian, Sparse) and self.system:
+            jacobian = self.system.with_bounds(jacobian)
+        elif self.bounded:
+            identity = jnp.eye(self.size, dtype=x.dtype)
+            jacobian = self.all_rows(jnp.asarray(jacobian), identity, -identity)
         point = Point(x, cost, gradient, cost, self.noise(cost), output=values, jacobian=jacobian)
         return self.with_multipliers(point, jnp.zeros_like(values))
 
@@ -118,15 +148,22 @@ class Constrained(Problem):
         return point._replace(optimality=largest_magnitude(errors), dual=multipliers)
 
     def curvature(self, point: Point) -> Matrix:
-        """The Hessian of the Lagrangian."""
-        return self.algebra.hessian(self.lagrangian(point.dual), point.x)
+        """The Hessian of the Lagrangian, with zeros for any entries that are not finite."""
+        lagrangian, x = self.lagrangian(point.dual), point.x
+        if not isinstance(self.hessian_storage, Colouring):
+            return finite_part(lagrangian.hessian(x))
+        product = lagrangian.hessian_operator(x)
+        return finite_entries(self.hessian_storage.evaluate(product, product, x.dtype))
 
     @property
     def has_pattern(self) -> bool:
-        return self.algebra.is_sparse
+        return isinstance(self.storage, Colouring)
 
     def pattern_fits(self, point: Point) -> Array:
-        return self.algebra.pattern_fits(self, point.x, point.dual)
+        assert isinstance(self.hessian_storage, Colouring)
+        x, product = point.x, self.lagrangian(point.dual).hessian_operator(point.x)
+        rows_fit = pattern_fits(self.storage, self.first_order, self.given_rows, x, self.eps)
+        return rows_fit & self.hessian_storage.fits(product, product, x, self.eps)
 
     def complete(self, result: Result, point: Point) -> Result:
         parts, start = [], 0

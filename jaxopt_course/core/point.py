@@ -19,13 +19,14 @@ class Point(NamedTuple):
     noise: Array  # Values that differ by less than this are equal but for rounding.
     dual: Array = ABSENT  # The multipliers, for a problem with constraints.
     output: Array = ABSENT  # The values of a map, of equations or of constraints.
-    jacobian: Any = ABSENT  # That of the constraints or of a fit's residuals.
+    jacobian: Any = ABSENT  # That of the constraints, as a dense or a sparse matrix.
+    model: Any = ABSENT  # A fit's linear model of its residuals.
     unprojected: Array = ABSENT  # The gradient, with its components that press on a bound.
 
     @property
     def bare(self) -> "Point":
         """Without the parts that only a running method reads."""
-        return self._replace(output=ABSENT, jacobian=ABSENT, unprojected=ABSENT)
+        return self._replace(output=ABSENT, jacobian=ABSENT, model=ABSENT, unprojected=ABSENT)
 
     @property
     def unknowns(self) -> Array:

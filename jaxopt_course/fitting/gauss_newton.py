@@ -22,4 +22,4 @@ class GaussNewton(LeastSquaresMethod[tuple[Ray, None]], DescentMethod[SumOfSquar
     """
 
     def heading(self, problem: SumOfSquares, point: Point, last: LastStep, memory: None) -> Heading:
-        return Heading(problem.damped_step(point, problem.least_damping * point.jacobian.lengths))
+        return Heading(problem.damped_step(point, problem.least_damping * point.model.lengths))

@@ -69,7 +69,7 @@ class LevenbergMarquardt(LeastSquaresMethod[Damping]):
 def first_damping(problem: SumOfSquares, start: Start, usual: float) -> Damping:
     is_undamped = start.cause == Reason.RUNNING_UNDAMPED
     strength = jnp.where(is_undamped, problem.least_damping**2, usual).astype(problem.dtype)
-    return Damping(strength, strength, start.point.jacobian.lengths)
+    return Damping(strength, strength, start.point.model.lengths)
 
 
 def adapt(
@@ -84,7 +84,7 @@ def adapt(
     relaxed = Damping(
         jnp.maximum(damping.strength * release, VANISHED(problem.eps)),
         jnp.full_like(release, 2),
-        jnp.maximum(MEMORY * damping.scale, trial.jacobian.lengths),
+        jnp.maximum(MEMORY * damping.scale, trial.model.lengths),
     )
     tightened = Damping(damping.strength * damping.growth, 2 * damping.growth, damping.scale)
     return accepted, select(accepted, relaxed, tightened)
@@ -93,4 +93,4 @@ def adapt(
 def _evaporates(old: Point, trial: Point) -> Array:
     """Whether the step throws an unknown so far out that it no longer has any effect."""
     thrown = jnp.abs(trial.x) > 2 * jnp.abs(old.x)
-    return jnp.any(thrown & (trial.jacobian.lengths < EVAPORATION * old.jacobian.lengths))
+    return jnp.any(thrown & (trial.model.lengths < EVAPORATION * old.model.lengths))

@@ -1,48 +1,32 @@
 """A sum of squares, f = ½‖r(x)‖², and the linear model r + Jp that its methods work with."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.method import M, SelfStarting
-from jaxopt_course.core.point import ABSENT, Point
+from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import STATIC, Problem
-from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT
-from jaxopt_course.linalg.products import dot, positive_or
+from jaxopt_course.core.tolerances import HALF_DIGITS, ROUNDINGS, TIGHT
+from jaxopt_course.linalg.factors.factor import Factor
+from jaxopt_course.linalg.factors.normal import column_lengths, factor_normal
+from jaxopt_course.linalg.products import LinearMap, Operator, dot, positive_or
+from jaxopt_course.linalg.qr import Compressed, compress
 from jaxopt_course.linalg.sparse.colouring import Colouring
+from jaxopt_course.linalg.sparse.matrix import Sparse
+from jaxopt_course.linalg.storage import Storage, jacobian_of, pattern_fits
 from jaxopt_course.tracing.output import Weighting
 
 
-class Jacobian(ABC):
-    """A way to hold J. Its model is a pytree with the `lengths` of the columns of J."""
+class LargeModel(NamedTuple):
+    """What a point keeps of a Jacobian that is not dense. A dense one is `Compressed` by QR."""
 
-    colouring: Colouring | None = None  # For one that is computed from a sparse pattern.
-
-    @abstractmethod
-    def linearize(self, squares: "SumOfSquares", x: Array) -> tuple[Array, Array, Any]:
-        """The residuals, the gradient Jᵀr and the model. r and J carry the loss's weights."""
-
-    @abstractmethod
-    def step(self, squares: "SumOfSquares", point: Point, damping: Array) -> Array:
-        """The p that minimises ‖r + Jp‖² + ‖damping·p‖²."""
-
-    def decrease(self, squares: "SumOfSquares", point: Point, step: Array) -> Array:
-        """½‖r‖² − ½‖r + Jp‖²."""
-        change = squares.first_order.linearize(squares.weighted(point.x), point.x)[1](step)
-        return -dot(point.gradient, step) - dot(change, change) / 2
-
-    def preconditioner(self, squares: "SumOfSquares", x: Array) -> Callable[[Array], Array] | None:
-        """A quick solver for JᵀJ, if there is one."""
-        return None
-
-    def model_is_level(self, point: Point) -> Array:
-        """Whether the model shows every direction, and promises no decrease in any."""
-        return jnp.bool(False)
+    entries: Sparse | None  # None if it is matrix-free.
+    lengths: Array  # Of its columns.
 
 
 @jax.tree_util.register_dataclass
@@ -50,7 +34,7 @@ class Jacobian(ABC):
 class SumOfSquares(Problem):
     """A problem whose output is the vector of residuals."""
 
-    jacobian: Jacobian = field(default=ABSENT, metadata=STATIC)
+    storage: Storage = field(default="dense", metadata=STATIC)  # Of the Jacobian.
     has_residuals: ClassVar[bool] = True
 
     @property
@@ -87,21 +71,51 @@ class SumOfSquares(Problem):
     def linearize(self, x: Array) -> Point:
         if not self.has_gradient:
             self.gradient(x)  # This raises an error that explains.
-        residuals, gradient, model = self.jacobian.linearize(self, x)
+        residuals, gradient, model = self._model(x)
         square = dot(residuals, residuals)
         value = self.value(x) if self.has_loss else square / 2
         # A residual is a small difference of large terms, and carries their rounding.
         cancellation = self.eps * jnp.sqrt(square) * dot(model.lengths, jnp.abs(x))
         noise = self.noise(value) + cancellation / residuals.size**0.5
-        return self.point(x, value, gradient, noise)._replace(jacobian=model)
+        return self.point(x, value, gradient, noise)._replace(model=model)
+
+    def _model(self, x: Array) -> tuple[Array, Array, Compressed | LargeModel]:
+        """The residuals, the gradient Jᵀr and the model. r and J carry the loss's weights."""
+        function, modes = self.weighted(x), self.first_order
+        if self.storage == "dense":
+            residuals, columns = modes.transposed_jacobian(function, x)
+            return (
+                residuals,
+                dot(columns, residuals),
+                compress(columns, residuals, ROUNDINGS * self.eps),
+            )
+        residuals, jacobian = jacobian_of(self.storage, modes, function, x)
+        entries = jacobian if isinstance(jacobian, Sparse) else None
+        model = LargeModel(entries, column_lengths(jacobian, residuals, x))
+        return residuals, jax.vjp(function, x)[1](residuals)[0], model
+
+    def _jacobian(self, point: Point) -> Operator:
+        """Of a point with a `LargeModel`."""
+        if point.model.entries:
+            return point.model.entries
+        return jacobian_of(self.storage, self.first_order, self.weighted(point.x), point.x)[1]
+
+    def factor(self, point: Point, damping: Array) -> Factor:
+        """That of JᵀJ + diag(damping²), for a J that is not dense."""
+        return factor_normal(self._jacobian(point), point.model.lengths, damping)
+
+    def _step(self, point: Point, damping: Array) -> Array:
+        if isinstance(point.model, Compressed):
+            return point.model.step(damping)
+        return self.factor(point, damping).solve(-point.gradient)
 
     def damped_step(self, point: Point, damping: Array) -> Array:
         """The p that minimises ‖r + Jp‖² + ‖damping·p‖², leaving alone what presses on a bound."""
         if not self.bounded:
-            return self.jacobian.step(self, point, damping)
+            return self._step(point, damping)
         is_held = self.box.holds(point.x, point.gradient)
-        damping = jnp.where(is_held, point.jacobian.lengths / HALF_DIGITS(self.eps), damping)
-        return jnp.where(is_held, 0, self.jacobian.step(self, point, damping))
+        damping = jnp.where(is_held, point.model.lengths / HALF_DIGITS(self.eps), damping)
+        return jnp.where(is_held, 0, self._step(point, damping))
 
     @property
     def least_damping(self) -> float:
@@ -114,26 +128,36 @@ class SumOfSquares(Problem):
         One near zero counts as long enough to double the cost, or as long as the longest.
         """
         length, x = jnp.sqrt(2 * jnp.abs(point.value)), jnp.abs(point.x)
-        least = jnp.fmin(length / point.jacobian.lengths, positive_or(jnp.max(x), 1))
+        least = jnp.fmin(length / point.model.lengths, positive_or(jnp.max(x), 1))
         return share**0.5 * length / positive_or(jnp.maximum(x, least), 1)
 
     def predicted_decrease(self, point: Point, step: Array) -> Array:
-        return self.jacobian.decrease(self, point, step)
+        """½‖r‖² − ½‖r + Jp‖²."""
+        if isinstance(point.model, Compressed):
+            return point.model.decrease(step)
+        change = dot(self._jacobian(point), step)
+        return -dot(point.gradient, step) - dot(change, change) / 2
 
-    def preconditioner(self, x: Array) -> Callable[[Array], Array] | None:
-        return self.jacobian.preconditioner(self, x)
+    def preconditioner(self, x: Array) -> LinearMap | None:
+        if not self.has_pattern:
+            return None
+        point = self.linearize(x)
+        return self.factor(point, self.eps * point.model.lengths).solve
 
     @property
     def has_pattern(self) -> bool:
-        return self.jacobian.colouring is not None
+        return isinstance(self.storage, Colouring)
 
     def pattern_fits(self, point: Point) -> Array:
-        assert self.jacobian.colouring is not None
-        products = self.first_order.both_ways(self.output, point.x)[1:]
-        return self.jacobian.colouring.fits(*products, point.x, self.eps)
+        return pattern_fits(self.storage, self.first_order, self.output, point.x, self.eps)
 
     def model_is_level(self, point: Point) -> Array:
-        return jnp.bool(False) if point.jacobian is None else self.jacobian.model_is_level(point)
+        """Only a dense model can show every direction, and promise no decrease in any."""
+        if not isinstance(point.model, Compressed):
+            return jnp.bool(False)
+        columns, residuals, lengths = point.model
+        has_full_rank = jnp.sum(jnp.any(columns != 0, axis=0)) >= jnp.sum(lengths > 0)
+        return has_full_rank & (dot(residuals, residuals) / 2 <= point.noise)
 
 
 class LeastSquaresMethod(SelfStarting[SumOfSquares, M]):

@@ -1,13 +1,15 @@
 """Operations on the entries of a matrix, whether it is dense or sparse."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.linalg.products import Matrix
+from jaxopt_course.linalg.products import Matrix, finite_part
 from jaxopt_course.linalg.sparse.matrix import Sparse
+
+T = TypeVar("T", bound=Matrix)
 
 
 def scaled(matrix: Matrix, rows: Array | None, columns: Array | None) -> Any:
@@ -20,8 +22,17 @@ def scaled(matrix: Matrix, rows: Array | None, columns: Array | None) -> Any:
     return matrix if columns is None else matrix * columns[None, :]
 
 
-def times_number(matrix: Matrix, factor: Array) -> Any:
+def times_number(matrix: T, factor: Array) -> T:
     return jax.tree.map(lambda entries: factor * entries, matrix)
+
+
+def finite_entries(matrix: T) -> T:
+    """Those that are not finite become zero."""
+    return jax.tree.map(finite_part, matrix)
+
+
+def magnitudes(matrix: T) -> T:
+    return jax.tree.map(jnp.abs, matrix)
 
 
 def only_rows(matrix: Matrix, is_kept: Array) -> Any:

@@ -5,7 +5,6 @@ is the previous cycle's correction, which wins back much of what restarting lose
 and Manteuffel's LGMRES).
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,9 +12,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxopt_course.core.trees import with_row
-from jaxopt_course.linalg.products import combine, dot, norm, positive_or
-
-Operator = Callable[[Array], Array]
+from jaxopt_course.linalg.products import LinearMap, combine, dot, norm, positive_or
 
 SPACE = 30
 # A cycle that leaves more than this share of the residual has stagnated.
@@ -29,7 +26,7 @@ class _Arnoldi(NamedTuple):
     size: Array
 
 
-def gmres(apply: Operator, b: Array, rtol: Array | float, cycles: int) -> Array:
+def gmres(apply: LinearMap, b: Array, rtol: Array | float, cycles: int) -> Array:
     """An x with ‖b − Ax‖ ≤ rtol·‖b‖, or else the best that so many cycles find."""
     unit = positive_or(norm(b), 1)
     b = b / unit
@@ -50,7 +47,7 @@ def gmres(apply: Operator, b: Array, rtol: Array | float, cycles: int) -> Array:
     return unit * lax.while_loop(goes_on, cycle, start)[0]
 
 
-def _minimise(apply: Operator, b: Array, extra: Array, tolerance: Array) -> Array:
+def _minimise(apply: LinearMap, b: Array, extra: Array, tolerance: Array) -> Array:
     """One cycle, for a unit vector b."""
     m = min(SPACE, b.size)
     extra = extra / positive_or(norm(extra), 1)

@@ -27,3 +27,8 @@ def working_size(x: Array, extent: Array) -> Array:
     That is capped at one, because a far start would otherwise make any error look small.
     """
     return jnp.maximum(jnp.abs(x), jnp.minimum(typical_magnitudes(extent), 1))
+
+
+def in_sizes(direction: Array, sizes: Array) -> Array:
+    """The direction, made as long as it can be with no entry beyond its size."""
+    return direction / jnp.max(jnp.abs(direction / sizes))

@@ -1,21 +1,36 @@
-"""Products and norms that are accurate on every device and quick at every size."""
+"""Operators, and products with them that are accurate on every device and quick at every size.
 
-from typing import TypeAlias
+An `Operator` is a dense array, a `Sparse` matrix, or `Products` for one that is never formed.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.linalg.sparse.matrix import Sparse
 
-Matrix: TypeAlias = Array | Sparse
+LinearMap: TypeAlias = Callable[[Array], Array]
+
+
+class Products(NamedTuple):
+    push: LinearMap  # From v to Av.
+    pull: LinearMap  # From w to Aᵀw.
+
+
+Matrix: TypeAlias = Array | Sparse  # An operator whose entries are known.
+Operator: TypeAlias = Matrix | Products
 
 # Up to this many entries a product is written as multiply and add, which XLA fuses with its
 # neighbours. Beyond it, XLA's own matrix-vector product is quicker.
 LARGEST_FUSED = 128
 
 
-def dot(a: Matrix, b: Array) -> Array:
+def dot(a: Operator, b: Array) -> Array:
     """The product over the last axis: of two vectors, or of a matrix and a vector."""
+    if isinstance(a, Products):
+        return a.push(b)
     if isinstance(a, Sparse):
         return a.reduced(a.values * a.spread(b, 1), 1)
     if a.size <= LARGEST_FUSED:
@@ -24,8 +39,10 @@ def dot(a: Matrix, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def combine(weights: Array, rows: Matrix) -> Array:
+def combine(weights: Array, rows: Operator) -> Array:
     """The weighted sum of a matrix's rows."""
+    if isinstance(rows, Products):
+        return rows.pull(weights)
     if isinstance(rows, Sparse):
         return rows.reduced(rows.values * rows.spread(weights, 0), 0)
     if rows.size <= LARGEST_FUSED:

@@ -11,8 +11,8 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.tolerances import LOOSE
-from jaxopt_course.linalg.cholesky import half_solve
-from jaxopt_course.linalg.products import diagonal, dot, positive_or
+from jaxopt_course.linalg.factors.cholesky import half_solve
+from jaxopt_course.linalg.products import combine, diagonal, dot, positive_or
 
 # Up to this many columns, plain JAX beats a call to LAPACK and can be compiled into the loop.
 LARGEST_PLAIN = 8
@@ -20,15 +20,26 @@ LARGEST_PLAIN = 8
 TALL = 10_000
 
 
-class Factor(NamedTuple):
+class Compressed(NamedTuple):
     """A small R and z with ‖R·(lengths·p) − z‖² = ‖Ap − b‖² − constant, for every p."""
 
     columns: Array  # Of R. They have unit length, or none.
     residuals: Array
     lengths: Array  # Of the columns of A.
 
+    def step(self, damping: Array) -> Array:
+        """The p that minimises ‖b + Ap‖² + ‖damping·p‖²."""
+        lengths = positive_or(self.lengths, 1)
+        damping = positive_or(damping / lengths, 1)
+        return -damped_least_squares(self.columns, self.residuals, damping) / lengths
 
-def compress(columns: Array, b: Array, cutoff: float) -> Factor:
+    def decrease(self, step: Array) -> Array:
+        """½‖b‖² − ½‖b + Ap‖²."""
+        change = combine(step * self.lengths, self.columns)
+        return -dot(change, self.residuals + change / 2)
+
+
+def compress(columns: Array, b: Array, cutoff: float) -> Compressed:
     """As `compress_orthogonally`, but through AᵀA where that is quicker and loses few digits."""
     if len(b) < len(columns):
         return compress_orthogonally(columns, b, cutoff)
@@ -36,16 +47,16 @@ def compress(columns: Array, b: Array, cutoff: float) -> Factor:
     return rarely(~is_accurate, lambda: compress_orthogonally(columns, b, cutoff), quick)
 
 
-def compress_orthogonally(columns: Array, b: Array, cutoff: float) -> Factor:
+def compress_orthogonally(columns: Array, b: Array, cutoff: float) -> Compressed:
     """Directions in which A is below `cutoff`, relative to its columns, become zeros in R."""
     # The sum of magnitudes keeps the squares in range, and R then gives the true lengths.
     sizes = dot(jnp.abs(columns), jnp.ones_like(b))
     factor, z = _triangulate(columns * (1 / positive_or(sizes, 1))[:, None], b, cutoff)
     lengths = jnp.sqrt(jnp.sum(factor**2, axis=1))
-    return Factor(factor / positive_or(lengths, 1)[:, None], z, lengths * sizes)
+    return Compressed(factor / positive_or(lengths, 1)[:, None], z, lengths * sizes)
 
 
-def _through_gram(columns: Array, b: Array) -> tuple[Factor, Array]:
+def _through_gram(columns: Array, b: Array) -> tuple[Compressed, Array]:
     """AᵀA takes far fewer passes over A, and is accurate enough if it is well conditioned."""
     if len(b) < TALL and len(columns) <= LARGEST_PLAIN:
         gram = jnp.stack([dot(columns, column) for column in columns])
@@ -55,7 +66,7 @@ def _through_gram(columns: Array, b: Array) -> tuple[Factor, Array]:
     right = dot(columns, b) / lengths
     upper, z, pivot = half_solve(gram / jnp.outer(lengths, lengths), right)
     is_accurate = (pivot > LOOSE(limits.eps)) & jnp.all(lengths > limits.tiny**0.25)
-    return Factor(upper.T, z, lengths), is_accurate
+    return Compressed(upper.T, z, lengths), is_accurate
 
 
 def _triangulate(columns: Array, b: Array, cutoff: float) -> tuple[Array, Array]:

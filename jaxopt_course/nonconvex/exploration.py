@@ -17,7 +17,13 @@ from jaxopt_course.core.status import Reason, Status, first_that_holds, status_o
 from jaxopt_course.core.tolerances import LOOSE
 from jaxopt_course.core.trees import select
 from jaxopt_course.nonconvex.box import values_at
-from jaxopt_course.nonconvex.local import polish, polish_if_smooth, polish_with_constraints
+from jaxopt_course.nonconvex.local import (
+    attempt,
+    constrained_polish,
+    polish,
+    polish_if_smooth,
+    solve,
+)
 from jaxopt_course.nonconvex.problem import ConstrainedLandscape, Landscape
 from jaxopt_course.nonconvex.search import Progress
 from jaxopt_course.verdict.constrained.conditions import KKTConditions
@@ -93,17 +99,22 @@ class BestSample(AfterRounds[Landscape]):
 class ConstrainedExploration(AfterRounds[ConstrainedLandscape]):
     """The answer meets the KKT conditions, and has their derivative."""
 
+    def certify(
+        self, problem: ConstrainedLandscape, watch: Array, point: Point, tol: Array | None
+    ) -> Verdict[Array]:
+        found = attempt(constrained_polish(problem, tol), point.x)
+        is_settled = (found.reason >= 0) & ~_is_beaten(problem, found.point, point)
+        declined = found._replace(point=point, reason=jnp.int32(Reason.UNDER_REVIEW))
+        return _verdict(watch, point, select(is_settled, found, declined))
+
     def review(
         self, problem: ConstrainedLandscape, watch: Array, point: Point, tol: Array | None
     ) -> Verdict[Array]:
-        found = polish_with_constraints(problem, point, tol)
-        # An interior-point method does not descend, so it can leave the basin that it starts in.
-        margin = LOOSE(problem.eps) * (jnp.abs(point.value) + problem.spreads[0])
-        is_beaten = (problem.penalty(point.x) <= margin) & (
-            point.value + margin < found.point.value
+        found = solve(constrained_polish(problem, tol), point.x)
+        failed = found._replace(point=point, reason=jnp.int32(Reason.NO_MULTIPLIERS))
+        return _verdict(
+            watch, point, select(_is_beaten(problem, found.point, point), failed, found)
         )
-        beaten = found._replace(point=point, reason=jnp.int32(Reason.NO_MULTIPLIERS))
-        return _verdict(watch, point, select(is_beaten, beaten, found))
 
     def is_smooth(self, problem: ConstrainedLandscape, point: Point) -> bool:
         return True
@@ -118,6 +129,15 @@ class ConstrainedExploration(AfterRounds[ConstrainedLandscape]):
         self, problem: ConstrainedLandscape, unknowns: Array
     ) -> Callable[[Array], Array]:
         return KKTConditions().inverse_jacobian(problem.constrained, unknowns)
+
+
+def _is_beaten(problem: ConstrainedLandscape, polished: Point, best: Point) -> Array:
+    """Whether the search's best point is feasible, and clearly lower than the polished one.
+
+    An interior-point method does not descend, so it can leave the basin that it starts in.
+    """
+    margin = LOOSE(problem.eps) * (jnp.abs(best.value) + problem.spreads[0])
+    return (problem.penalty(best.x) <= margin) & (best.value + margin < polished.value)
 
 
 def _verdict(watch: Array, point: Point, found: Verdict[None]) -> Verdict[Array]:

@@ -43,12 +43,12 @@ def descend(problem: Landscape, x: Array, steps: int) -> Ends:
     """Where a local solve has got to after at most this many steps."""
     if isinstance(problem, ConstrainedLandscape):
         loop = Loop(problem.constrained, InteriorPoint(), Approach(), Limits(None, steps))
-        end = _solve(loop.solve, x)
+        end = solve(loop, x)
         return Ends(end.point.x, problem.value(end.point.x), end.evaluations + 1)
     if problem.has_gradient:
-        end = _solve(Loop(problem, LBFGSB(), Descent(True), Limits(None, steps)).solve, x)
+        end = solve(Loop(problem, LBFGSB(), Descent(True), Limits(None, steps)), x)
     else:
-        end = _solve(Loop(problem, NelderMead(), Collapse(), Limits(None, steps)).solve, x)
+        end = solve(Loop(problem, NelderMead(), Collapse(), Limits(None, steps)), x)
     return Ends(end.point.x, end.point.value, end.evaluations)
 
 
@@ -56,8 +56,12 @@ def polish_if_smooth(problem: Problem, point: Point, tol: Array | None) -> Verdi
     """What `polish` gives, if the certificate alone settles it, and otherwise `UNDER_REVIEW`."""
     if not (problem.has_gradient and problem.is_small):
         return Verdict(point, jnp.int32(Reason.UNDER_REVIEW), jnp.int32(0), None)
-    loop = _loop(problem, LBFGSB(), Stationarity(True), tol)
-    found = _solve(lambda x: loop.attempt(loop.prepare(x)), point.x)
+    return attempt(_loop(problem, LBFGSB(), Stationarity(True), tol), point.x)
+
+
+def attempt(loop: Loop, x: Array) -> Verdict[None]:
+    """A solve with no rescue. Unless it converges, its point stays `UNDER_REVIEW`."""
+    found = solve(loop, x, lambda loop, x: loop.attempt(loop.prepare(x)))
     is_settled = status_of(found.reason) == Status.CONVERGED
     return found._replace(reason=jnp.where(is_settled, found.reason, Reason.UNDER_REVIEW))
 
@@ -68,11 +72,11 @@ def polish(problem: Problem, point: Point, tol: Array | None) -> Verdict[None]:
     def by_values(point: Point) -> Verdict[None]:
         if problem.size > LARGEST_SIMPLEX:
             return compass_search(problem, point, tol)
-        return _solve(_loop(problem, NelderMead(), Collapse(), tol).solve, point.x)
+        return solve(_loop(problem, NelderMead(), Collapse(), tol), point.x)
 
     if not problem.has_gradient:
         return by_values(point)
-    first = _solve(_loop(problem, LBFGSB(), Stationarity(True), tol).solve, point.x)
+    first = solve(_loop(problem, LBFGSB(), Stationarity(True), tol), point.x)
 
     def go_on() -> Verdict[None]:
         second = by_values(first.point)
@@ -81,23 +85,20 @@ def polish(problem: Problem, point: Point, tol: Array | None) -> Verdict[None]:
     return rarely(status_of(first.reason) != Status.CONVERGED, go_on, first)
 
 
-def polish_with_constraints(
-    problem: ConstrainedLandscape, point: Point, tol: Array | None
-) -> Verdict[None]:
+def constrained_polish(problem: ConstrainedLandscape, tol: Array | None) -> Loop:
     """The barrier starts low, so as not to push the point out of its basin."""
-    loop = _loop(problem.constrained, InteriorPoint(), KKTConditions(POLISHING_MU), tol)
-    return _solve(loop.solve, point.x)
+    return _loop(problem.constrained, InteriorPoint(), KKTConditions(POLISHING_MU), tol)
 
 
 def _loop(problem: Problem, method: Method, criterion: Criterion, tol: Array | None) -> Loop:
     return Loop(problem, method, criterion, Limits(tol, method.default_max_steps))
 
 
-def _solve(solve: Callable[[Array], Run], x: Array) -> Verdict[None]:
+def solve(loop: Loop, x: Array, stage: Callable[[Loop, Array], Run] = Loop.solve) -> Verdict[None]:
     """It is batched like any solve, and its point has no gradient."""
 
     def verdict(x: Array) -> Verdict[None]:
-        run = solve(x)
+        run = stage(loop, x)
         return Verdict(run.best._replace(gradient=x[:0]), run.reason, run.nfev, None)
 
     program, captured = Program.trace(verdict, x)

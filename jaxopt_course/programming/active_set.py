@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxopt_course.core.point import largest_magnitude
 from jaxopt_course.core.tolerances import COARSE, HALF_DIGITS, TIGHT
-from jaxopt_course.linalg.cholesky import shifted_cholesky
+from jaxopt_course.linalg.factors.cholesky import shifted_cholesky
 from jaxopt_course.linalg.products import combine, diagonal, dot, positive_or, times
 from jaxopt_course.programming.basis import Basis
 from jaxopt_course.programming.simplex import Simplex, Walk, linear_costs, pivot

@@ -16,11 +16,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.constrained.algebra import Algebra
 from jaxopt_course.core.method import State
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.tolerances import HALF_DIGITS, ITERATED
 from jaxopt_course.core.trees import select
+from jaxopt_course.linalg.factors.augmented import System
 from jaxopt_course.linalg.products import dot, finite_part
 from jaxopt_course.programming.method import ProgramMethod
 from jaxopt_course.programming.newton_system import factor, rows_times, weighted_rows
@@ -81,7 +81,7 @@ class PredictorCorrector(ProgramMethod[Path]):
 
     def step(self, problem: QuadraticProgram, state: State[Path], trial: Point) -> State[Path]:
         path, eps = state.memory, problem.eps
-        program, new = path.program, _advance(problem.algebra, path.program, path.iterate)
+        program, new = path.program, _advance(problem.system, path.program, path.iterate)
         x, y = (
             jnp.clip(new.x / new.tau, program.lower, program.upper),
             new.z[: len(program.b)] / new.tau,
@@ -103,7 +103,7 @@ class PredictorCorrector(ProgramMethod[Path]):
         return State(progress(program, state.point, x, error), state.trial, True, path)
 
 
-def _advance(algebra: Algebra, program: Scaled, now: Iterate) -> Iterate:
+def _advance(system: System | None, program: Scaled, now: Iterate) -> Iterate:
     (h, exists, is_inequality), (x, z, s, tau, kappa) = Rows.of(program), now
     curve, safe_z = program.curve(x), jnp.where(is_inequality, z, 1)
     dual = curve + weighted_rows(program, z) + tau * program.q
@@ -111,7 +111,7 @@ def _advance(algebra: Algebra, program: Scaled, now: Iterate) -> Iterate:
     gap = kappa + dot(program.q + curve / tau, x) + dot(h, z)
     mu = (dot(s, z) + tau * kappa) / (jnp.sum(is_inequality) + 1)
 
-    solve, slope = factor(algebra, program, s / safe_z, exists), program.q + 2 * curve / tau
+    solve, slope = factor(system, program, s / safe_z, exists), program.q + 2 * curve / tau
     x_per_tau, z_per_tau = solve(-program.q, h)
     pivot = kappa / tau + dot(curve, x) / tau**2 - dot(slope, x_per_tau) - dot(h, z_per_tau)
 

@@ -13,13 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from jaxopt_course.constrained.algebra import Algebra
 from jaxopt_course.core.tolerances import COARSE, WORKING
-from jaxopt_course.linalg.cholesky import LARGEST_PLAIN, shifted_cholesky
+from jaxopt_course.linalg.factors.augmented import Augmented, System
+from jaxopt_course.linalg.factors.cholesky import LARGEST_PLAIN, shifted_cholesky
 from jaxopt_course.linalg.products import combine, diagonal, diagonal_matrix, dot, times
-from jaxopt_course.linalg.sparse.augmented import Augmented
 from jaxopt_course.programming.scaled import Scaled
-from jaxopt_course.programming.sparse_algebra import GivenAlgebra
 
 Solver = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -35,10 +33,10 @@ def weighted_rows(program: Scaled, z: Array) -> Array:
     return combine(z[:m], program.A) - z[m : m + n] + z[m + n :]
 
 
-def factor(algebra: Algebra, program: Scaled, weights: Array, exists: Array) -> Solver:
+def factor(system: System | None, program: Scaled, weights: Array, exists: Array) -> Solver:
     """A solver for the system. A row that does not exist gets z = 0."""
     (m, n), eps = program.A.shape, program.eps
-    is_small = n <= LARGEST_PLAIN and not algebra.is_sparse
+    is_small = n <= LARGEST_PLAIN and system is None
     slight = WORKING(eps) if is_small else eps / COARSE(eps)
     stiffness = jnp.where(exists, 1 / (weights + slight), 0)
     own = stiffness[m : m + n] + stiffness[m + n :] + slight
@@ -51,7 +49,7 @@ def factor(algebra: Algebra, program: Scaled, weights: Array, exists: Array) -> 
             x = cholesky.solve(u + weighted_rows(program, stiffness * v))
             return x, stiffness * (rows_times(program, x) - v)
     else:  # That would square the condition number, so a larger program eliminates only its bounds.
-        reduced = _reduced(algebra, program, own, weights[:m] + slight)
+        reduced = _reduced(system, program, own, weights[:m] + slight)
 
         def solve(u: Array, v: Array) -> tuple[Array, Array]:
             pull = stiffness * v
@@ -76,11 +74,11 @@ def _with_diagonal(program: Scaled, own: Array) -> Array:
     return diagonal_matrix(own) + (0 if program.P is None else program.P)
 
 
-def _reduced(algebra: Algebra, program: Scaled, own: Array, weights: Array) -> Solver:
+def _reduced(system: System | None, program: Scaled, own: Array, weights: Array) -> Solver:
     """A solver for the system with only the rows of A, and with `own` added to P's diagonal."""
-    if isinstance(algebra, GivenAlgebra):
-        P = algebra.no_hessian(own) if program.P is None else program.P
-        return Augmented.of(algebra.system, P, program.A, own, weights).safely().solve_plainly
+    if system:
+        P = system.hessian.zeros(own.dtype) if program.P is None else program.P
+        return Augmented.of(system, P, program.A, own, weights).safely().solve_plainly
     matrix = jnp.block(
         [[_with_diagonal(program, own), program.A.T], [program.A, diagonal_matrix(-weights)]]
     )

@@ -10,8 +10,11 @@ from jax import Array, lax
 
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.bounds import Box
+from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import STATIC
-from jaxopt_course.linalg.products import dot
+from jaxopt_course.linalg.entries import scaled
+from jaxopt_course.linalg.products import Matrix, Operator, dot
+from jaxopt_course.linalg.sparse.matrix import Sparse
 
 
 class Coefficients(NamedTuple):
@@ -58,6 +61,25 @@ class QuadraticProgram(Constrained):
         if self.fixed_at is None:
             return super().box
         return Box(*(jnp.where(self.is_integer, self.fixed_at, side) for side in super().box))
+
+    def stacked(self, A_eq: Matrix, A_ub: Matrix) -> Matrix:
+        if self.system and isinstance(A_eq, Sparse) and isinstance(A_ub, Sparse):
+            return Sparse(jnp.append(A_eq.values, A_ub.values), self.system.jacobian)
+        return jnp.concatenate([jnp.asarray(A_eq), jnp.asarray(A_ub)])
+
+    def linearize(self, x: Array) -> tuple[Array, Array, Array, Operator]:
+        """Sparse matrices are their own derivatives."""
+        if self.system is None:
+            return super().linearize(x)
+        given, output = self.coefficients, self.output(x)
+        room = scaled(given.A_ub, -(given.b_ub < np.inf).astype(x.dtype), None)
+        gradient = given.q if given.P is None else given.q + dot(given.P, x)
+        return output[0], gradient, output[1:], self.stacked(given.A_eq, room)
+
+    def curvature(self, point: Point) -> Matrix:
+        if self.system is None:
+            return super().curvature(point)
+        return self.coefficients.P or self.system.hessian.zeros(self.dtype)
 
     def at_solution(self, x: Array) -> Self:
         return replace(self, fixed_at=lax.stop_gradient(x)) if self.integers else self

@@ -13,10 +13,16 @@ from jax import Array, lax
 
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.tolerances import HALF_DIGITS, LOOSE, NEARBY
-from jaxopt_course.linalg.entries import largest_along, only_rows, scaled, sum_along, times_number
+from jaxopt_course.linalg.entries import (
+    largest_along,
+    magnitudes,
+    only_rows,
+    scaled,
+    sum_along,
+    times_number,
+)
 from jaxopt_course.linalg.products import Matrix, combine, diagonal, dot, finite_part, positive_or
 from jaxopt_course.programming.program import QuadraticProgram
-from jaxopt_course.programming.sparse_algebra import GivenAlgebra
 
 BALANCING_ROUNDS = 4
 SPAN = 1e6
@@ -65,7 +71,7 @@ class Scaled(NamedTuple):
     def infeasibility(self, x: Array, floor: Array | float = 1) -> Array:
         """The largest violation of a row, relative to its terms. x must be within its bounds."""
         excess = dot(self.A, x) - self.b
-        terms = floor + jnp.abs(self.b) + dot(abs(self.A), jnp.abs(x))
+        terms = floor + jnp.abs(self.b) + dot(magnitudes(self.A), jnp.abs(x))
         return largest_magnitude(self.signed(excess) / terms)
 
     def violation(self, x: Array) -> Array:
@@ -87,9 +93,9 @@ class Scaled(NamedTuple):
         """The largest relative error in feasibility, dual feasibility and the duality gap."""
         y = self.signed(y)
         costs, slack = self.reduced_costs(x, y), self.b - dot(self.A, x)
-        terms = 1 + jnp.abs(self.q) + combine(jnp.abs(y), abs(self.A))
+        terms = 1 + jnp.abs(self.q) + combine(jnp.abs(y), magnitudes(self.A))
         if self.P is not None:
-            terms += dot(abs(self.P), jnp.abs(x))
+            terms += dot(magnitudes(self.P), jnp.abs(x))
         # A reduced cost is either a multiplier for a bound, at that distance, or an error.
         distance = jnp.where(costs > 0, x - self.lower, self.upper - x)
         is_error = distance > 1 + jnp.abs(x)
@@ -139,25 +145,19 @@ def scale(program: QuadraticProgram) -> Scaled:
     """Rows and columns are balanced first. Then a typical right-hand side and cost become one."""
     given, (lower, upper) = program.coefficients, program.box
     is_open = given.b_ub == jnp.inf
-    A: Any = only_rows(given.A_ub, ~is_open)
+    A = program.stacked(given.A_eq, only_rows(given.A_ub, ~is_open))
     b = jnp.concatenate([given.b_eq, jnp.where(is_open, 0, given.b_ub)])
-    if isinstance(program.algebra, GivenAlgebra):
-        A, P = program.algebra.stacked(given.A_eq, A), given.P
-    else:
-        A, P = (
-            jnp.concatenate([given.A_eq, A]),
-            None if given.P is None else (given.P + given.P.T) / 2,
-        )
-        if not len(b):  # One empty row spares the methods a special case.
-            A, b = jnp.zeros((1, program.size), b.dtype), jnp.zeros(1, b.dtype)
+    P = given.P if given.P is None or program.system else (given.P + given.P.T) / 2
+    if not (len(b) or program.system):  # One empty row spares the methods a special case.
+        A, b = jnp.zeros((1, program.size), b.dtype), jnp.zeros(1, b.dtype)
     if program.integers:
         lower = jnp.where(program.is_integer, jnp.ceil(lower), lower)
         upper = jnp.where(program.is_integer, jnp.floor(upper), upper)
 
     columns = jnp.ones(program.size, b.dtype)
     if program.integers and not all(program.integers):
-        columns = _absorb_big_m(jnp.abs(A), program.is_integer)
-    rows, columns = _balance(abs(A), columns)
+        columns = _absorb_big_m(jnp.abs(jnp.asarray(A)), program.is_integer)
+    rows, columns = _balance(magnitudes(A), columns)
     lengths = [rows * b, lower / columns, upper / columns]
     if given.P is not None:
         lengths.append(given.q / diagonal(given.P) / columns)

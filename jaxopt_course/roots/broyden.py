@@ -16,10 +16,11 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.trees import select
+from jaxopt_course.linalg.factors.square import invert, response, weights_for
+from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.linalg.products import combine, dot, norm
 from jaxopt_course.roots.damped import DampedMethod, Model
 from jaxopt_course.roots.equations import Equations
-from jaxopt_course.roots.jacobian import invert
 
 
 class Estimate(NamedTuple):
@@ -50,7 +51,9 @@ class Broyden(DampedMethod[Estimate]):
 
         def compute() -> Model[Estimate]:
             point = select(accepted, trial, old)
-            inverse, weights = invert(problem, point.x)
+            jacobian, sizes = problem.jacobian(point.x, "dense"), typical_magnitudes(point.x)
+            inverse = invert(jnp.asarray(jacobian), sizes, problem.eps).matrix
+            weights = weights_for(response(jacobian, sizes))
             return Model(-dot(inverse, point.output), yes, weights, Estimate(inverse, yes))
 
         advances = accepted & ~old.is_blank

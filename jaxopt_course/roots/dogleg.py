@@ -22,11 +22,11 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.core.trees import select
+from jaxopt_course.linalg.factors.square import factor_square, response, weights_for
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
-from jaxopt_course.linalg.products import dot, finite_part, norm, positive_or
+from jaxopt_course.linalg.products import combine, dot, finite_part, norm, positive_or
 from jaxopt_course.roots.damped import or_blind
 from jaxopt_course.roots.equations import Equations, RootMethod
-from jaxopt_course.roots.jacobian import linearise, weights_for
 
 # The radius shrinks or grows when the residual falls by under or over these shares of the forecast.
 POOR, GOOD = 0.1, 0.5
@@ -92,19 +92,20 @@ def within(corner: Array, radius: Array) -> Array:
 
 
 def _path(equations: Equations, point: Point, sizes: Array) -> Path:
-    x, jacobian = point.x, linearise(equations, point.x, sizes)
-    weights = weights_for(jacobian.response(sizes) + jnp.abs(point.output))
+    x, jacobian = point.x, equations.jacobian(point.x)
+    factor = factor_square(jacobian, typical_magnitudes(x), equations.eps, sizes)
+    weights = weights_for(response(jacobian, sizes) + jnp.abs(point.output))
     r = weights * point.output
 
     def corner(step: Array) -> Array:
         step = jnp.where(equations.is_free(x, -step), step, 0)
-        return jnp.stack([step / sizes, weights * jacobian.apply(step)])
+        return jnp.stack([step / sizes, weights * dot(jacobian, step)])
 
-    g = sizes * jacobian.transposed(weights * r)
+    g = sizes * combine(weights * r, jacobian)
     g = jnp.where(equations.is_free(x, g), g, 0)
-    curvature = norm(weights * jacobian.apply(sizes * g))
+    curvature = norm(weights * dot(jacobian, sizes * g))
     cauchy = corner(finite_part(-((norm(g) / curvature) ** 2) * g * sizes))
-    newton = corner(or_blind(-jacobian.solve(point.output), sizes))
+    newton = corner(or_blind(-factor.solve(point.output), sizes))
 
     # If Newton's point is the worse of the two, the second leg ends where it is lowest.
     rest, leg = r + cauchy[1], newton - cauchy

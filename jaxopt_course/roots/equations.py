@@ -13,11 +13,15 @@ from jax import Array, lax
 from jaxopt_course.core.method import M, Method
 from jaxopt_course.core.modes import Modes
 from jaxopt_course.core.point import Point, largest_magnitude
-from jaxopt_course.core.problem import STATIC, Problem
+from jaxopt_course.core.problem import LARGEST_INTERMEDIATE, STATIC, Problem
 from jaxopt_course.core.result import Result
-from jaxopt_course.linalg.products import norm
-from jaxopt_course.linalg.sparse.square import Square
+from jaxopt_course.linalg.products import Operator, finite_part, norm
+from jaxopt_course.linalg.sparse.colouring import Colouring
+from jaxopt_course.linalg.storage import Storage, jacobian_of, pattern_fits
 from jaxopt_course.tracing.flatten import Layout
+
+# The Jacobian is formed for up to this many unknowns.
+LARGEST_DENSE = 2_000
 
 
 @jax.tree_util.register_dataclass
@@ -25,8 +29,14 @@ from jaxopt_course.tracing.flatten import Layout
 class Equations(Problem):
     # At a root the value is zero, however the data changes.
     is_solved: bool = field(default=False, metadata=STATIC)
-    sparse: Square | None = field(default=None, metadata=STATIC)  # For the Jacobian.
-    is_matrix_free: bool | None = field(default=None, metadata=STATIC)  # Otherwise size decides.
+    chosen_storage: Storage | None = field(default=None, metadata=STATIC)
+
+    @property
+    def storage(self) -> Storage:
+        """That of the Jacobian. Unless the user has chosen, its size decides."""
+        intermediate = self.size * self.program.largest_array
+        is_small = self.size <= LARGEST_DENSE and intermediate <= LARGEST_INTERMEDIATE
+        return self.chosen_storage or ("dense" if is_small else "matrix-free")
 
     def at_solution(self, x: Array) -> Self:
         return replace(self, is_solved=True)
@@ -50,16 +60,15 @@ class Equations(Problem):
 
     @property
     def has_pattern(self) -> bool:
-        return self.sparse is not None
+        return isinstance(self.storage, Colouring)
 
     def pattern_fits(self, point: Point) -> Array:
-        if self.sparse is None:
-            return jnp.bool(True)
-        products = self.first_order.both_ways(self.output, point.x)[1:]
-        return self.sparse.colouring.fits(*products, point.x, self.eps)
+        return pattern_fits(self.storage, self.first_order, self.output, point.x, self.eps)
 
-    def jacobian_columns(self, x: Array) -> Array:
-        return self.first_order.transposed_jacobian(self.output, x)[1]
+    def jacobian(self, x: Array, storage: Storage | None = None) -> Operator:
+        """With zeros for any slopes that are not defined."""
+        storage = storage or self.storage
+        return jacobian_of(storage, self.first_order, self.output, x, finite_part)[1]
 
     @property
     def first_order(self) -> Modes:

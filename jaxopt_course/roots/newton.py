@@ -11,10 +11,11 @@ from jax import Array, lax
 from jaxopt_course.core.limits import require_dense
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
+from jaxopt_course.linalg.factors.square import factor_square, response, weights_for
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
+from jaxopt_course.linalg.storage import Storage
 from jaxopt_course.roots.damped import DampedMethod, Model
 from jaxopt_course.roots.equations import Equations
-from jaxopt_course.roots.jacobian import linearise, weights_for
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +34,10 @@ class NewtonRaphson(DampedMethod[None]):
     def descends(self) -> bool:
         return self.damped
 
+    @property
+    def _storage(self) -> Storage | None:
+        return None if self.matrix_free is None else "matrix-free" if self.matrix_free else "dense"
+
     def check(self, problem: Problem) -> None:
         if self.matrix_free is False:
             require_dense("NewtonRaphson(matrix_free=False)", problem.size, instead="newton")
@@ -41,8 +46,8 @@ class NewtonRaphson(DampedMethod[None]):
         self, problem: Equations, model: Model[None], old: Point, trial: Point, accepted: Array
     ) -> Model[None]:
         def tangent() -> Model[None]:
-            jacobian = linearise(problem, trial.x, matrix_free=self.matrix_free)
-            weights = weights_for(jacobian.response(typical_magnitudes(trial.x)))
-            return model._replace(step=-jacobian.solve(trial.output), weights=weights)
+            jacobian, sizes = problem.jacobian(trial.x, self._storage), typical_magnitudes(trial.x)
+            step = -factor_square(jacobian, sizes, problem.eps).solve(trial.output)
+            return model._replace(step=step, weights=weights_for(response(jacobian, sizes)))
 
         return lax.cond(accepted, tangent, lambda: model)

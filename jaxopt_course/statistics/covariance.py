@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.tolerances import ROUNDINGS, TIGHT
-from jaxopt_course.linalg.null_space import orthonormalise
+from jaxopt_course.linalg.factors.null_space import orthonormalise
 from jaxopt_course.linalg.products import diagonal, finite_part, norm, positive_or, times
 from jaxopt_course.linalg.qr import compress_orthogonally
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.constrained.algebra import DenseAlgebra
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.limits import LARGEST_MATRIX
 from jaxopt_course.core.point import Point
@@ -142,7 +141,7 @@ def _active_rows(problem: Problem, point: Point, is_free: Array) -> Array:
     if not isinstance(problem, Constrained):
         return rows
     is_active = (problem.is_equality | (point.dual != 0))[: problem.given]
-    jacobian = DenseAlgebra().linearize(problem, point.x)[2][: problem.given]
+    jacobian = problem.first_order.transposed_jacobian(problem.given_rows, point.x)[1].T
     return jnp.vstack([rows, jnp.where(jnp.outer(is_active, is_free), jacobian, 0)])
 
 

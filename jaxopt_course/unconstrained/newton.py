@@ -15,7 +15,7 @@ from jaxopt_course.core.limits import require_dense
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import HALF_DIGITS
-from jaxopt_course.linalg.cholesky import factor_hessian
+from jaxopt_course.linalg.factors.cholesky import factor_hessian
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.linalg.products import diagonal, diagonal_matrix, dot, finite_part, positive_or
 from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep

@@ -19,8 +19,8 @@ from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import COARSE, HALF_DIGITS, ROUNDINGS, SETTLED, WORKING
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.linalg.products import positive_or
-from jaxopt_course.roots.jacobian import inverse_jacobian
 from jaxopt_course.roots.mapping import Map
+from jaxopt_course.roots.sensitivity import inverse_jacobian
 from jaxopt_course.verdict.root import is_far_out
 from jaxopt_course.verdict.runaway import has_run_away, is_bad_start
 from jaxopt_course.verdict.survey import EVALUATIONS, MARGIN, Survey, survey

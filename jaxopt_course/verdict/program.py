@@ -16,14 +16,13 @@ from jaxopt_course.core.method import State, Verdict
 from jaxopt_course.core.point import ABSENT, Point
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT
-from jaxopt_course.linalg.cholesky import inverse_factor, least_shift
 from jaxopt_course.linalg.entries import largest_along, scaled, times_number
+from jaxopt_course.linalg.factors.augmented import Augmented
+from jaxopt_course.linalg.factors.cholesky import inverse_factor, least_shift
 from jaxopt_course.linalg.products import diagonal, diagonal_matrix, dot, positive_or
-from jaxopt_course.linalg.sparse.augmented import Augmented
 from jaxopt_course.programming.gap import Search
 from jaxopt_course.programming.program import QuadraticProgram
 from jaxopt_course.programming.scaled import Claim, Scaled, scale
-from jaxopt_course.programming.sparse_algebra import GivenAlgebra
 from jaxopt_course.verdict.constrained.sensitivity import ActiveSetDerivatives
 
 
@@ -112,7 +111,7 @@ def _is_convex(problem: QuadraticProgram, program: Scaled) -> Array:
     largest = jnp.max(largest_along(P, 1))
     unit = lax.rsqrt(positive_or(diagonal(P), positive_or(eps * largest, 1)))
     P, shift = scaled(P, unit, unit), jnp.full_like(unit, 4 * n**0.5 * least_shift(n, eps))
-    if isinstance(problem.algebra, GivenAlgebra):
+    if problem.system:
         no_rows, ones = times_number(program.A, 0 * largest), jnp.ones_like(program.b)
-        return Augmented.of(problem.algebra.system, P, no_rows, shift, ones).has_minimum
+        return Augmented.of(problem.system, P, no_rows, shift, ones).has_minimum
     return inverse_factor(P + diagonal_matrix(shift))[1] > 0

@@ -18,7 +18,7 @@ from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, SETTL
 from jaxopt_course.linalg.magnitudes import relative_size, typical_magnitudes
 from jaxopt_course.linalg.products import positive_or
 from jaxopt_course.roots.equations import Equations
-from jaxopt_course.roots.jacobian import inverse_jacobian
+from jaxopt_course.roots.sensitivity import inverse_jacobian
 from jaxopt_course.verdict.runaway import has_run_away, is_bad_start
 from jaxopt_course.verdict.survey import EVALUATIONS, Survey, survey
 

@@ -8,7 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from jaxopt_course.linalg.sparse.factor import Symmetric
+from jaxopt_course.linalg.sparse.ldl import Symmetric
 from tests.harness import thorough
 
 

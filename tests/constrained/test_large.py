@@ -1,4 +1,4 @@
-"""The sparse algebra, on problems with known answers."""
+"""Sparse derivatives, on problems with known answers."""
 
 import jax
 import jax.numpy as jnp
@@ -40,8 +40,8 @@ def solve(entry, *arguments):
 
 def test_a_dense_row_and_a_dense_column_take_few_passes():
     entry, *arguments, options = dash(4.0)
-    algebra = entry.prepare(*arguments, **options).problem.algebra
-    rows, hessian = algebra.of_jacobian, algebra.of_hessian
+    problem = entry.prepare(*arguments, **options).problem
+    rows, hessian = problem.storage, problem.hessian_storage
     assert rows.pattern.size == 4 * STEPS + (STEPS + 2) + 2
     assert hessian.pattern.size == 2 * (2 * STEPS + 1)
     assert rows.is_wide.sum() == hessian.is_wide.sum() == 1
@@ -107,7 +107,7 @@ def test_what_cannot_be_done_is_refused(monkeypatch):
     monkeypatch.setattr(sparsity, "EXTRA", ("absent",))
     with pytest.raises(ImportError, match="pip install absent"):
         jc.minimize(jnp.sum, x0, eq=jnp.diff)
-    assert not jc.minimize.prepare(jnp.sum, x0[:500], eq=jnp.diff).problem.algebra.is_sparse
+    assert not jc.minimize.prepare(jnp.sum, x0[:500], eq=jnp.diff).problem.has_pattern
 
 
 def test_a_network_flow_is_solved_or_shown_to_be_impossible():

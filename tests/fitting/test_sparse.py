@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxopt_course as jc
 from jaxopt_course.api import sparsity
-from jaxopt_course.fitting.sparse.matrix_free import MatrixFree
 from tests.harness import thorough
 
 N = 300
@@ -22,12 +21,12 @@ def residuals(x, edges, offset):
     return jnp.append(jnp.sinh(gaps), x[0] - TRUTH[0] - offset)
 
 
-def jacobian_of(*arguments, **options):
-    return jc.least_squares.prepare(*arguments, **options).problem.jacobian
+def storage_of(*arguments, **options):
+    return jc.least_squares.prepare(*arguments, **options).problem.storage
 
 
-def pattern_of(jacobian):
-    return jacobian.colouring.pattern.as_scipy().toarray()
+def pattern_of(colouring):
+    return colouring.pattern.as_scipy().toarray()
 
 
 def test_detection_sees_through_zero_slopes_and_branches():
@@ -35,20 +34,18 @@ def test_detection_sees_through_zero_slopes_and_branches():
         branch = jnp.where(x[5] > 0, x[6], x[7])
         return jnp.append(weights * x[edges[:, 0]] * x[edges[:, 1]], branch)
 
-    found = jacobian_of(tricky, np.zeros(N), (EDGES, np.zeros(len(EDGES))), sparsity="auto")
+    found = storage_of(tricky, np.zeros(N), (EDGES, np.zeros(len(EDGES))), sparsity="auto")
     expected = np.zeros((len(EDGES) + 1, N), bool)
     expected[np.arange(len(EDGES))[:, None], EDGES], expected[-1, [6, 7]] = True, True
     assert_array_equal(pattern_of(found), expected)
-    assert found.colouring.colours.max() < 6
-    assert all(len(set(found.colouring.colours[row])) == row.sum() for row in expected)
+    assert found.colours.max() < 6
+    assert all(len(set(found.colours[row])) == row.sum() for row in expected)
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.coo_matrix, sparse.BCOO.fromdense])
 def test_forms_of_a_pattern(form):
     pattern = np.float64(np.eye(5) + np.eye(5, k=2))
-    assert_array_equal(
-        pattern_of(jacobian_of(jnp.sin, np.ones(5), sparsity=form(pattern))), pattern
-    )
+    assert_array_equal(pattern_of(storage_of(jnp.sin, np.ones(5), sparsity=form(pattern))), pattern)
     with pytest.raises(ValueError, match=r"shape \(4, 4\)"):
         jc.least_squares(jnp.sin, np.ones(4), sparsity=form(pattern))
 
@@ -109,8 +106,8 @@ def test_a_wrong_pattern_gives_no_false_success():
 
 
 def test_a_jacobian_that_cannot_fit_is_never_formed():
-    assert jacobian_of(jnp.sin, np.zeros(10**6)) == MatrixFree()
-    assert jacobian_of(jnp.cumsum, np.zeros(3_000), sparsity="auto") == MatrixFree()
+    assert storage_of(jnp.sin, np.zeros(10**6)) == "matrix-free"
+    assert storage_of(jnp.cumsum, np.zeros(3_000), sparsity="auto") == "matrix-free"
 
 
 def test_traced_indices_cannot_be_detected():

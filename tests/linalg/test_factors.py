@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxopt_course.linalg.cholesky import shifted_cholesky
 from jaxopt_course.linalg.conjugate_gradients import conjugate_gradients
+from jaxopt_course.linalg.factors.cholesky import shifted_cholesky
 from jaxopt_course.linalg.products import norm
 from jaxopt_course.linalg.qr import compress, damped_least_squares
 

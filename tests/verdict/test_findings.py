@@ -32,7 +32,7 @@ def _examine(x, index):
     point = problem.evaluate(x)
     watch = Watch.at(jnp.full(2, 3.0), False)._replace(start_value=point.value + 1)
     model = exact_model(problem, point, watch.extent, jnp.bool(True))
-    site = findings.Site(point, model, model.weakest(point), watch)
+    site = findings.Site(point, model, model.weakest(), watch)
     polished = certificate.polish(problem, watch, point, model, None, True)
     level, higher = jnp.full(3, point.value), jnp.full(3, point.value + 1)
     return {

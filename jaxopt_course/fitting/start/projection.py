@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxopt_course.core.tolerances import ROUNDINGS
 from jaxopt_course.fitting.residuals import SumOfSquares
-from jaxopt_course.linalg.cholesky import inverse_factor
+from jaxopt_course.linalg.factors.cholesky import inverse_factor
 from jaxopt_course.linalg.products import combine, dot, finite_part, norm, positive_or
 
 

@@ -5,7 +5,6 @@ all, since no two land on the same entry (Curtis, Powell and Reid). A row with m
 need as many colours, so it is left out, and gets one pass of reverse mode.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -14,11 +13,10 @@ from jax import Array, lax
 
 from jaxopt_course.core.limits import LARGEST_MATRIX
 from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED
+from jaxopt_course.linalg.entries import magnitudes
 from jaxopt_course.linalg.generic import generic_vector
-from jaxopt_course.linalg.products import dot, finite_part
+from jaxopt_course.linalg.products import LinearMap, dot, finite_part
 from jaxopt_course.linalg.sparse.matrix import Pattern, Sparse
-
-Operator = Callable[[Array], Array]
 
 # A pattern is too dense beyond these many passes, or pairs of entries that share a row.
 MOST_PASSES, MOST_PAIRS = 1_000, 10**8
@@ -26,8 +24,9 @@ MOST_PASSES, MOST_PAIRS = 1_000, 10**8
 NARROW = 16
 
 
-def wide_rows(widths: np.ndarray) -> np.ndarray:
+def wide_rows(pattern: Pattern) -> np.ndarray:
     """The rows to leave out, so that the passes are fewest."""
+    widths = np.bincount(pattern.rows, minlength=pattern.shape[0])
     ranked = np.r_[np.sort(widths)[::-1], 0]
     passes = np.maximum(ranked, NARROW) + np.arange(len(ranked))
     return widths > max(ranked[np.argmin(passes)], NARROW)
@@ -45,9 +44,8 @@ class Colouring:
         import rustworkx  # Here, because it is optional.
         import scipy.sparse
 
-        widths = np.bincount(pattern.rows, minlength=pattern.shape[0])
-        is_wide = wide_rows(widths)
-        narrow = widths[~is_wide]
+        is_wide = wide_rows(pattern)
+        narrow = np.bincount(pattern.rows, minlength=pattern.shape[0])[~is_wide]
         if is_wide.sum() + narrow.max(initial=0) > MOST_PASSES or narrow @ narrow > 2 * MOST_PAIRS:
             return None
         rest = pattern.as_scipy()[np.flatnonzero(~is_wide)]
@@ -63,11 +61,11 @@ class Colouring:
         fits = colours.max() < MOST_PASSES and entries <= LARGEST_MATRIX
         return cls(pattern, colours, is_wide) if fits else None
 
-    def evaluate(self, push: Operator, pull: Operator, dtype: np.dtype) -> Sparse:
+    def evaluate(self, push: LinearMap, pull: LinearMap, dtype: np.dtype) -> Sparse:
         """The matrix, from its products with a vector: Jv and Jᵀw."""
         (rows, columns), (m, n) = (self.pattern.rows, self.pattern.columns), self.pattern.shape
         if not self.pattern.size:
-            return Sparse(jnp.zeros(0, dtype), self.pattern)
+            return self.pattern.zeros(dtype)
         # One pass at a time keeps memory in proportion to the rows.
         count, wide = int(self.colours.max()) + 1, np.flatnonzero(self.is_wide)
         passes = lax.map(
@@ -83,10 +81,10 @@ class Colouring:
         )
         return Sparse(values, self.pattern)
 
-    def fits(self, push: Operator, pull: Operator, x: Array, eps: float) -> Array:
+    def fits(self, push: LinearMap, pull: LinearMap, x: Array, eps: float) -> Array:
         """Whether the matrix that `evaluate` gives has the true product with a generic vector."""
         matrix, probe = self.evaluate(push, pull, x.dtype), generic_vector(x)
-        terms = finite_part(dot(abs(matrix), jnp.abs(probe)))
+        terms = finite_part(dot(magnitudes(matrix), jnp.abs(probe)))
         # A row whose entries cancel to nothing is left with the rounding of larger terms.
         allowed = HALF_DIGITS(eps) * terms + SETTLED * eps * jnp.max(terms, initial=0)
         return ~jnp.any(jnp.abs(dot(matrix, probe) - push(probe)) > allowed)

@@ -1,12 +1,15 @@
 """A sparse matrix whose pattern is fixed when the solve is compiled."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+T = TypeVar("T")
 
 
 class Pattern:
@@ -15,6 +18,7 @@ class Pattern:
     def __init__(self, rows: Any, columns: Any, shape: tuple[int, int]) -> None:
         self.rows, self.columns = np.asarray(rows, np.int32), np.asarray(columns, np.int32)
         self.shape, self.size = shape, len(self.rows)
+        self._solvers: dict[Callable, Any] = {}
 
     def as_scipy(self) -> Any:
         import scipy.sparse  # Here, because it is slow to import.
@@ -29,6 +33,15 @@ class Pattern:
         matrix.sum_duplicates()
         rows, columns = matrix.tocoo().coords
         return cls(rows, columns, matrix.shape)
+
+    def zeros(self, dtype: np.dtype) -> "Sparse":
+        return Sparse(jnp.zeros(self.size, dtype), self)
+
+    def solver(self, kind: Callable[["Pattern"], T]) -> T:
+        """Its one solver of this kind, which keeps the symbolic work between calls."""
+        if kind not in self._solvers:
+            self._solvers[kind] = kind(self)
+        return self._solvers[kind]
 
     def above(self, other: "Pattern") -> "Pattern":
         rows = np.r_[self.rows, other.rows + self.shape[0]]
@@ -45,9 +58,6 @@ class Sparse:
     @property
     def shape(self) -> tuple[int, int]:
         return self.pattern.shape
-
-    def __abs__(self) -> "Sparse":
-        return Sparse(jnp.abs(self.values), self.pattern)
 
     def spread(self, vector: Array, axis: int) -> Array:
         """For each entry, the vector's value at its row (axis 0) or its column (axis 1)."""

@@ -6,17 +6,15 @@ One wide row would make that dense. So the wide rows W are kept apart from the n
     [       W          −I ] [ w ] = [ 0 ].
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxopt_course.linalg.entries import scaled
 from jaxopt_course.linalg.products import positive_or
-from jaxopt_course.linalg.sparse.colouring import Colouring
-from jaxopt_course.linalg.sparse.factor import Symmetric
-from jaxopt_course.linalg.sparse.matrix import Sparse
+from jaxopt_course.linalg.sparse.colouring import wide_rows
+from jaxopt_course.linalg.sparse.ldl import Symmetric
+from jaxopt_course.linalg.sparse.matrix import Pattern, Sparse
 
 # The matrix is given a diagonal of about one. This much more keeps a singular one definite.
 LEAST_SHIFT = 1e-15
@@ -25,11 +23,11 @@ LEAST_SHIFT = 1e-15
 class NormalEquations:
     """The pattern must run row by row, in order of its columns."""
 
-    def __init__(self, colouring: Colouring) -> None:
+    def __init__(self, pattern: Pattern) -> None:
         import scipy.sparse  # Here, because it is slow to import.
 
-        pattern, n = colouring.pattern, colouring.pattern.shape[1]
-        is_wide, columns = colouring.is_wide[pattern.rows], pattern.columns.astype(np.int64)
+        n, is_wide_row = pattern.shape[1], wide_rows(pattern)
+        is_wide, columns = is_wide_row[pattern.rows], pattern.columns.astype(np.int64)
         # Each entry of a narrow row is multiplied by itself and by those after it.
         ends = np.searchsorted(pattern.rows, pattern.rows, side="right")
         partners = np.where(is_wide, 0, ends - np.arange(pattern.size))
@@ -46,12 +44,12 @@ class NormalEquations:
             terms.data = values[first]
             return np.r_[terms @ values, values[wide]]
 
-        own = n + np.cumsum(colouring.is_wide)[pattern.rows[wide]] - 1
-        self._extra = int(colouring.is_wide.sum())
+        own = n + np.cumsum(is_wide_row)[pattern.rows[wide]] - 1
+        self._extra = int(is_wide_row.sum())
         places = np.r_[kept % n, columns[wide]], np.r_[kept // n, own]
         self._matrix = Symmetric(*places, n + self._extra, assemble)
 
-    def solver(self, jacobian: Sparse, lengths: Array, damping: Array) -> Callable[[Array], Array]:
+    def solve(self, jacobian: Sparse, lengths: Array, damping: Array, b: Array) -> Array:
         """`lengths` are those of the columns. The unknown of an empty one stays where it is."""
         scale = positive_or(jnp.hypot(lengths, damping), 1)
         ones = jnp.ones(self._extra, scale.dtype)
@@ -61,6 +59,4 @@ class NormalEquations:
             diagonal,
             jnp.full_like(diagonal, LEAST_SHIFT),
         )
-        return lambda b: (
-            self._matrix.solve(*matrix, b=jnp.append(b / scale, 0 * ones))[: len(b)] / scale
-        )
+        return self._matrix.solve(*matrix, b=jnp.append(b / scale, 0 * ones))[: len(b)] / scale

@@ -143,7 +143,7 @@ class KKTConditions(ActiveSetDerivatives[Constrained, Watch]):
 
 @dataclass(frozen=True)
 class InteriorConditions(KKTConditions):
-    """For the sparse algebra."""
+    """For a problem whose derivatives are sparse."""
 
     def _is_close(
         self,
@@ -161,9 +161,8 @@ class InteriorConditions(KKTConditions):
             holds &= holds_inside(problem, point, slope, size, watch.unit)
         else:
             holds = point.optimality <= tol
-        # A shift may only have answered the rounding of the factor.
         is_in_doubt = holds & (memory.factor.shift > 0)
-        return rarely(is_in_doubt, lambda: memory.factor.safely().has_minimum, holds)
+        return rarely(is_in_doubt, lambda: memory.factor.is_definite(problem.eps), holds)
 
     def certify(
         self, problem: Constrained, watch: Watch, point: Point, tol: Array | None

@@ -11,6 +11,7 @@ from jax import Array
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.tolerances import COARSE, HALF_DIGITS, NEARBY, ROUNDINGS
+from jaxopt_course.linalg.entries import magnitudes
 from jaxopt_course.linalg.products import combine, dot
 
 # The slope's rounding may be this many times what is otherwise negligible.
@@ -28,7 +29,7 @@ def holds_inside(
 ) -> Array:
     """`slope` is the Lagrangian's gradient."""
     values, jacobian = point.output, point.jacobian
-    rounding = ROUNDINGS * problem.eps * combine(jnp.abs(point.dual), abs(jacobian))
+    rounding = ROUNDINGS * problem.eps * combine(jnp.abs(point.dual), magnitudes(jacobian))
     unexplained = jnp.where(problem.is_frozen, 0, jnp.maximum(jnp.abs(slope) - rounding, 0))
     gap = dot(jnp.abs(point.dual), jnp.where(problem.is_equality, 0, jnp.abs(values)))
     # Where no multipliers exist, huge ones would make any slope look like rounding.
@@ -49,7 +50,7 @@ def without_inactive(
     An unknown whose bounds are equal gets the multiplier that its slope calls for.
     """
     values, jacobian = point.output, point.jacobian
-    terms = dot(abs(jacobian), size)
+    terms = dot(magnitudes(jacobian), size)
     mean = negligible_change(problem, point, size, unit) / HALF_DIGITS(problem.eps) / problem.size
     dual = jnp.where(problem.is_equality | (point.dual * terms**2 > mean * values), point.dual, 0)
     dual += problem.all_rows(jnp.zeros_like(dual[: problem.given]), problem.is_frozen * slope, 0)

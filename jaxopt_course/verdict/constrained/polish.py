@@ -9,21 +9,21 @@ A last trip starts a little way off, along the constraints. If Newton's step lea
 is no inflection and lies in no valley, and that is the certificate.
 """
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_course.constrained.kkt import active_factor, blank_active_parts
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.constrained.scaling import Scaling
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, SETTLED, STABLE, TIGHT
 from jaxopt_course.core.trees import select
-from jaxopt_course.linalg.entries import largest_along, scaled, sum_along
+from jaxopt_course.linalg.entries import largest_along, magnitudes, scaled, sum_along
+from jaxopt_course.linalg.factors.null_space import KKTFactor
 from jaxopt_course.linalg.generic import generic_vector
-from jaxopt_course.linalg.null_space import Face
-from jaxopt_course.linalg.products import combine, dot, finite_part, positive_or
+from jaxopt_course.linalg.products import Matrix, combine, dot, finite_part, positive_or
 
 MOST_STEPS = 80
 # It gives up after this many steps in a row that do not lower the error by a tenth.
@@ -37,16 +37,16 @@ class Local(NamedTuple):
 
     scaling: Scaling
     gradient: Array
-    hessian: Any
+    hessian: Matrix
     values: Array
-    jacobian: Any
+    jacobian: Matrix
     multipliers: Array
 
     @classmethod
     def at(cls, problem: Constrained, point: Point, size: Array) -> "Local":
         hessian = problem.curvature(point)
-        rows = 1 / positive_or(dot(abs(point.jacobian), size), 1)
-        terms = jnp.abs(point.gradient) + dot(abs(hessian), size)
+        rows = 1 / positive_or(dot(magnitudes(point.jacobian), size), 1)
+        terms = jnp.abs(point.gradient) + dot(magnitudes(hessian), size)
         cost = 1 / positive_or(largest_magnitude(jnp.where(problem.is_frozen, 0, terms * size)), 1)
         scaling = Scaling(size, cost, rows)
         multipliers = point.dual * cost / rows
@@ -61,9 +61,9 @@ class Local(NamedTuple):
     @property
     def terms(self) -> Array:
         """The size of each unknown's own part in the cost."""
-        return jnp.abs(self.gradient) + sum_along(abs(self.hessian), 1)
+        return jnp.abs(self.gradient) + sum_along(magnitudes(self.hessian), 1)
 
-    def factor(self, problem: Constrained, is_active: Array) -> Any:
+    def factor(self, problem: Constrained, is_active: Array) -> KKTFactor:
         """An unknown with a small part is enlarged, or the others would hide its curvature."""
         is_curved = largest_along(self.hessian, 1) > 0
         unit = jnp.where(is_curved, lax.rsqrt(jnp.maximum(self.terms, problem.eps)), 1)
@@ -71,17 +71,17 @@ class Local(NamedTuple):
 
     def factor_in(
         self, problem: Constrained, unit: Array, is_active: Array, first_shift: float
-    ) -> Any:
+    ) -> KKTFactor:
         hessian, rows = scaled(self.hessian, unit, unit), scaled(self.jacobian, None, unit)
-        factor = problem.algebra.active_factor(problem, hessian, rows, is_active, first_shift)
-        return replace(factor, scale=factor.scale * unit)
+        factor = active_factor(problem, hessian, rows, is_active, first_shift)
+        return factor.in_units(unit)
 
 
 class Polished(NamedTuple):
     point: Point
     error: Array
     is_solution: Array  # To rounding.
-    factor: Face
+    factor: KKTFactor
     has_loose_rows: Array  # Whether an inequality is active with next to no multiplier.
     local: Local
     is_active: Array
@@ -89,7 +89,7 @@ class Polished(NamedTuple):
     @classmethod
     def blank(cls, problem: Constrained, point: Point) -> "Polished":
         x, y, zero, no = point.x, point.dual, jnp.zeros_like(point.value), jnp.bool(False)
-        hessian, jacobian, factor = problem.algebra.blank_active_parts(problem, x)
+        hessian, jacobian, factor = blank_active_parts(problem, x)
         local = Local(Scaling(x, zero, y), x, hessian, y, jacobian, y)
         return cls(point, zero + jnp.inf, no, factor, no, local, y > 0)
 
@@ -152,11 +152,11 @@ def _newton(
     y, gaps = jnp.where(is_active, y, 0), jnp.where(is_active, values, 0)
 
     slope = local.gradient - combine(y, local.jacobian)
-    pulls = combine(jnp.abs(y), abs(local.jacobian))
+    pulls = combine(jnp.abs(y), magnitudes(local.jacobian))
     pull = largest_magnitude(pulls)
     terms = jnp.maximum(pull, 1)
     factor = local.factor(problem, is_active)
-    step, change = factor.solve(slope, gaps)
+    step, change = factor.step(slope, gaps)
 
     # Either the slope is rounding, or Newton's step is, or the decrease that it promises is.
     is_level = largest_magnitude(slope) <= SETTLED * eps * jnp.minimum(terms, 1 / NEARBY(eps))
@@ -174,7 +174,7 @@ def _newton(
     )
     is_feasible = largest_magnitude(gaps) <= TIGHT(eps)
     is_feasible &= largest_magnitude(problem.violations(values)) <= TIGHT(eps)
-    terms_now = 1 + dot(abs(point.jacobian), jnp.abs(point.x))  # In the user's units.
+    terms_now = 1 + dot(magnitudes(point.jacobian), jnp.abs(point.x))  # In the user's units.
     is_feasible &= jnp.all(
         jnp.abs(problem.violations(point.output)) <= HALF_DIGITS(eps) * terms_now
     )

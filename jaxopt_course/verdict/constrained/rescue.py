@@ -5,8 +5,6 @@ minimised. If some stays, that may only be a poor basin, so it is minimised agai
 start and from points around that.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -96,7 +94,7 @@ def _restored(
 ) -> tuple[Point, Array, Array]:
     """The point of least violation, whether a violation stays there, and the evaluations."""
 
-    def attempt(carry: tuple[Array, tuple[Point, Array, Array]]) -> Any:
+    def attempt(carry: tuple[Array, tuple[Point, Array, Array]]) -> tuple:
         k, (best, is_infeasible, spent) = carry
         shake = generic_vector(point.x, k + STARTS * watch.rescues) * (k - 1)
         other = watch.start + shake * jnp.maximum(typical_magnitudes(watch.start), 1)
@@ -112,7 +110,7 @@ def _restored(
         return k + 1, (select((k == 0) | is_feasible, end, best), is_infeasible, spent + run.nfev)
 
     def restored() -> tuple[Point, Array, Array]:
-        starts = 2 if problem.algebra.is_sparse else STARTS
+        starts = 2 if problem.system else STARTS
         first = jnp.int32(0), (point, jnp.bool(True), jnp.int32(0))
         return lax.while_loop(lambda carry: carry[1][1] & (carry[0] < starts), attempt, first)[1]
 

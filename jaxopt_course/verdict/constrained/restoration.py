@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.constrained.problem import Constrained, rows_of
-from jaxopt_course.constrained.sparse_algebra import ColouredAlgebra
 from jaxopt_course.core.loop import Limits, Loop, Run
 from jaxopt_course.core.problem import STATIC, Problem
 from jaxopt_course.fitting.levenberg_marquardt import LevenbergMarquardt
@@ -48,9 +47,8 @@ def restore(problem: Constrained, x: Array, weights: Array) -> Run:
     """If this converges with a violation left, no feasible point is near."""
     parts, limits = (problem.function, problem.bounds), Limits(None, MOST_STEPS)
     weights, count = weights[: problem.given], problem.equalities
-    if isinstance(problem.algebra, ColouredAlgebra):
-        jacobian = problem.algebra.least_squares
-        fit = ViolationAsFit(*parts, weights=weights, equalities=count, jacobian=jacobian)
+    if problem.has_pattern:
+        fit = ViolationAsFit(*parts, weights=weights, equalities=count, storage=problem.storage)
         return Loop(fit, LevenbergMarquardt(), SettledCost(True), limits).solve(x)
     cost = Violation(*parts, weights=weights, equalities=count)
     return Loop(cost, Newton(), Stationarity(True), limits).solve(x)

@@ -60,11 +60,11 @@ def _solver(problem: Constrained, unknowns: Array) -> Callable[[Array], Array]:
     factor, scaling = local.factor(frozen, is_active), local.scaling
 
     # A curvature that only reflects the error in x does not survive a slight move.
-    weak = factor.solve(generic_vector(x), jnp.zeros_like(local.values))[0]
+    weak = factor.step(generic_vector(x), jnp.zeros_like(local.values))[0]
     nearby = frozen.project(point.x + HALF_DIGITS(eps) * size * generic_vector(x, 1))
     other = scaling.hessian(frozen.curvature(point._replace(x=nearby)))
     change = jax.tree.map(jnp.subtract, other, local.hessian)
-    drift = factor.solve(dot(change, weak), jnp.zeros_like(local.values))[0]
+    drift = factor.step(dot(change, weak), jnp.zeros_like(local.values))[0]
     is_regular = factor.is_definite(eps) & (
         largest_magnitude(drift) <= STABLE * largest_magnitude(weak) + eps
     )
@@ -72,7 +72,7 @@ def _solver(problem: Constrained, unknowns: Array) -> Callable[[Array], Array]:
     def solve(_: Callable[[Array], Array], b: Array) -> Array:
         gaps = jnp.where(is_active, scaling.rows * b[n:], 0)
         force = -scaling.cost * size * b[:n]
-        dx, dy = factor.solve(force, gaps)
+        dx, dy = factor.step(force, gaps)
         # Dependent rows can be pulled apart, and then no solution moves with them.
         missed = jnp.where(is_active, dot(local.jacobian, dx) + gaps, 0)
         is_met = largest_magnitude(missed) <= LOOSE(eps) * (

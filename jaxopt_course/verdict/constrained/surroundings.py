@@ -13,8 +13,9 @@ from jax import Array, lax
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.point import largest_magnitude
 from jaxopt_course.core.tolerances import NEARBY, SETTLED, TIGHT
-from jaxopt_course.linalg.cholesky import least_shift
-from jaxopt_course.linalg.entries import largest_along, scaled
+from jaxopt_course.linalg.entries import largest_along, magnitudes, scaled
+from jaxopt_course.linalg.factors.cholesky import least_shift
+from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import combine, diagonal, dot, positive_or
 from jaxopt_course.verdict.constrained.polish import Polished
 from jaxopt_course.verdict.minimum.findings import counts_as_zero
@@ -57,7 +58,7 @@ def survey(problem: Constrained, found: Polished, size: Array) -> Surroundings:
         height = jnp.where(is_blocked, jnp.inf, jnp.nan_to_num(height, nan=jnp.inf))
         return problem.value(x), height, dot(gradient, valley.along)
 
-    step, stride = ESCAPE * size * found.factor.weakest(), NEARBY(eps)
+    step, stride = found.factor.weakest(generic_vector(size), ESCAPE * size), NEARBY(eps)
     is_slight = valley.is_singular & (jnp.abs(point.value) < valley.cancellation)
     to_origin = jnp.where(is_slight, -point.x, 0)
     strides = [k * stride * valley.along for k in SAMPLES]
@@ -79,7 +80,7 @@ def survey(problem: Constrained, found: Polished, size: Array) -> Surroundings:
 def _find_valley(problem: Constrained, found: Polished, size: Array) -> _Valley:
     """It factors with a diagonal of ones and the least shift, so only rounding hides curvature."""
     point, local, eps = found.point, found.local, problem.eps
-    hessian, cost = abs(local.hessian), local.scaling.cost
+    hessian, cost = magnitudes(local.hessian), local.scaling.cost
     unit = lax.rsqrt(positive_or(diagonal(hessian), 1))
     unit *= lax.rsqrt(jnp.maximum(largest_along(scaled(hessian, unit, unit), 1), 1))
     factor = local.factor_in(problem, unit, found.is_active, least_shift(size.size, eps))
@@ -89,7 +90,9 @@ def _find_valley(problem: Constrained, found: Polished, size: Array) -> _Valley:
     # A slope counts once it would show in the cost. In a narrow valley that can be too late: the
     # minimum may be many times further away than x is long, so only the slope's own rounding helps.
     own = 4 * eps * dot(jnp.sqrt(jnp.abs(point.value) * diagonal(hessian) / cost), jnp.abs(along))
-    pulls = jnp.abs(local.gradient) + combine(jnp.abs(local.multipliers), abs(local.jacobian))
+    pulls = jnp.abs(local.gradient) + combine(
+        jnp.abs(local.multipliers), magnitudes(local.jacobian)
+    )
     rounding = jnp.where(is_singular & (own > 0), jnp.minimum(own, point.noise), point.noise)
     rounding += SETTLED * eps * dot(pulls, jnp.abs(along)) / cost
     reach = jnp.abs(point.x) / size

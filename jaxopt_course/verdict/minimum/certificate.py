@@ -18,7 +18,7 @@ from jaxopt_course.core.tolerances import LOOSE, NEARBY, ROUNDINGS, STABLE
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.magnitudes import relative_size
 from jaxopt_course.linalg.products import dot
-from jaxopt_course.verdict.minimum.curvature import Quadratic
+from jaxopt_course.verdict.minimum.curvature import LocalModel
 from jaxopt_course.verdict.minimum.watch import Watch
 
 MOST_STEPS = 40
@@ -35,7 +35,7 @@ class Polished(NamedTuple):
 
 
 def certify(
-    watch: Watch, point: Point, model: Quadratic, polished: Polished, tol: Array | None
+    watch: Watch, point: Point, model: LocalModel, polished: Polished, tol: Array | None
 ) -> Verdict[Watch]:
     """A success, or else the same point, still under review."""
     if tol is None:
@@ -48,7 +48,7 @@ def certify(
     return Verdict(select(holds, polished.point, point), reason, polished.evaluations, watch)
 
 
-def is_negligible_step(point: Point, step: Array, model: Quadratic, extent: Array) -> Array:
+def is_negligible_step(point: Point, step: Array, model: LocalModel, extent: Array) -> Array:
     """It changes no unknown by a share that anyone could care about, or the cost by nothing."""
     share = min(LOOSE(model.eps), LARGEST_NEGLIGIBLE)
     allowed = share * jnp.abs(point.x) + ROUNDINGS * model.eps * extent
@@ -59,7 +59,7 @@ def polish(
     problem: Problem,
     watch: Watch,
     point: Point,
-    model: Quadratic,
+    model: LocalModel,
     tol: Array | None,
     descends: bool,
 ) -> Polished:

@@ -18,7 +18,7 @@ from jaxopt_course.core.tolerances import (
 from jaxopt_course.linalg.magnitudes import relative_size, working_size
 from jaxopt_course.linalg.products import dot
 from jaxopt_course.verdict.minimum.certificate import Polished
-from jaxopt_course.verdict.minimum.curvature import Quadratic, Weakest
+from jaxopt_course.verdict.minimum.curvature import LocalModel, Weakest
 from jaxopt_course.verdict.minimum.probes import Line
 from jaxopt_course.verdict.minimum.watch import Watch
 
@@ -33,7 +33,7 @@ class Site(NamedTuple):
     """A point, with what its second derivatives and the solve so far say about it."""
 
     point: Point
-    model: Quadratic
+    model: LocalModel
     weakest: Weakest
     watch: Watch
 

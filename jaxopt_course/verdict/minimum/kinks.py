@@ -23,7 +23,7 @@ from jaxopt_course.linalg.hull import Hull
 from jaxopt_course.linalg.magnitudes import working_size
 from jaxopt_course.linalg.products import combine, dot, norm, positive_or
 from jaxopt_course.verdict.minimum.certificate import Polished
-from jaxopt_course.verdict.minimum.curvature import Quadratic
+from jaxopt_course.verdict.minimum.curvature import LocalModel
 from jaxopt_course.verdict.minimum.stop import Stationarity
 from jaxopt_course.verdict.minimum.watch import Watch
 
@@ -66,7 +66,7 @@ class StationarityWithKinks(Stationarity[Problem]):
         problem: Problem,
         watch: Watch,
         point: Point,
-        model: Quadratic,
+        model: LocalModel,
         polished: Polished,
         tol: Array | None,
     ) -> Verdict[Watch]:
@@ -77,7 +77,7 @@ class StationarityWithKinks(Stationarity[Problem]):
         is_open = (smooth.reason >= 0) & (status_of(smooth.reason) != Status.UNBOUNDED)
         return rarely(
             is_open,
-            lambda: _at_kink(problem, smooth, model.weakest(point).direction, tol),
+            lambda: _at_kink(problem, smooth, model.weakest().direction, tol),
             smooth,
         )
 

@@ -82,11 +82,11 @@ class SettledCost(Stationarity[SumOfSquares]):
 
 def _may_fall(problem: SumOfSquares, point: Point, damping: Array) -> Array:
     """Whether the damped Hessian is not definite, or the model misses an unknown."""
-    face, lengths = problem.at_solution(point.x), point.jacobian.lengths
+    face, lengths = problem.at_solution(point.x), point.model.lengths
     damping = jnp.hypot(damping, NEARBY(problem.eps) * lengths)
     hessian, solve = (
         face.hessian_operator(point.x),
-        problem.jacobian.normal.solver(*point.jacobian, damping),
+        problem.factor(point, damping).solve,
     )
     probe = conjugate_gradients(
         lambda v: finite_part(hessian(v)) + damping**2 * v,

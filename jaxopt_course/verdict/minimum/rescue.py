@@ -17,7 +17,7 @@ from jaxopt_course.linalg.magnitudes import relative_size, working_size
 from jaxopt_course.linalg.products import dot, positive_or
 from jaxopt_course.verdict.minimum import findings as test
 from jaxopt_course.verdict.minimum.certificate import Polished
-from jaxopt_course.verdict.minimum.curvature import Quadratic
+from jaxopt_course.verdict.minimum.curvature import LocalModel
 from jaxopt_course.verdict.minimum.findings import NOISE_SAMPLES, Site
 from jaxopt_course.verdict.minimum.probes import Line, sample
 from jaxopt_course.verdict.minimum.watch import Watch
@@ -34,12 +34,12 @@ def rescue(
     problem: Problem,
     watch: Watch,
     point: Point,
-    model: Quadratic,
+    model: LocalModel,
     polished: Polished,
     tol: Array | None,
     descends: bool,
 ) -> Verdict[Watch]:
-    site = Site(point, model, model.weakest(point), watch)
+    site = Site(point, model, model.weakest(), watch)
     # Among rounding errors some step always looks better, so a move must also set a record.
     has_moved = polished.has_moved & (site.promise < watch.lowest_promise / 2)
     reached = select(has_moved, polished.point, point)

@@ -6,7 +6,6 @@ minimum. So its weakest curvature must also survive the Newton step that would c
 curvature that only reflects the error in x changes by more than half.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
@@ -15,28 +14,26 @@ from jax import Array, lax
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import ABOVE_ROUNDING, ITERATED, LOOSE, STABLE
-from jaxopt_course.linalg.cholesky import factor_hessian
 from jaxopt_course.linalg.conjugate_gradients import conjugate_gradients
+from jaxopt_course.linalg.factors.cholesky import factor_hessian
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
-from jaxopt_course.linalg.products import dot, finite_part
+from jaxopt_course.linalg.products import LinearMap, dot, finite_part
 from jaxopt_course.verdict.minimum.curvature import preconditioner
 
 # Conjugate gradients needs n steps in exact arithmetic, and some multiple of that in practice.
 STEPS_PER_UNKNOWN = 10
 MOST_STEPS = 20_000
 
-Operator = Callable[[Array], Array]
 
-
-def inverse_hessian(problem: Problem, x: Array) -> Operator:
+def inverse_hessian(problem: Problem, x: Array) -> LinearMap:
     """The map from b to H⁻¹b, differentiable in b, x and the problem's data."""
     frozen, at = problem.frozen(), lax.stop_gradient(x)
     gradient = frozen.gradient(at)
     if problem.is_small:
         hessian = problem.hessian(x)
         solve, probe, sound = _direct(lax.stop_gradient(hessian), gradient, at, problem.eps)
-        apply: Operator = partial(dot, hessian)
+        apply: LinearMap = partial(dot, hessian)
     else:
         apply = problem.hessian_operator(x)
         solve, probe, sound = _iterative(frozen, at)
@@ -45,7 +42,7 @@ def inverse_hessian(problem: Problem, x: Array) -> Operator:
     corrected = frozen.hessian_operator(at - solve(gradient))
     regular = sound(weak) & (jnp.abs(dot(corrected(weak), weak) / dot(probe, weak) - 1) <= STABLE)
 
-    def checked(_: Operator, b: Array) -> Array:
+    def checked(_: LinearMap, b: Array) -> Array:
         return jnp.where(jnp.all(b == 0), 0, jnp.where(regular, solve(b), jnp.nan))
 
     return lambda b: lax.custom_linear_solve(apply, b, checked, symmetric=True)
@@ -71,7 +68,7 @@ def has_no_kink(problem: Problem, point: Point) -> Array:
 
 def _direct(
     hessian: Array, gradient: Array, x: Array, eps: float
-) -> tuple[Operator, Array, Operator]:
+) -> tuple[LinearMap, Array, LinearMap]:
     factor = factor_hessian(finite_part(hessian), gradient, typical_magnitudes(x), eps)
     probe = factor.solve(generic_vector(x) * factor.scale) * factor.scale
     probe = probe / jnp.max(jnp.abs(probe)) * factor.scale
@@ -83,7 +80,7 @@ def _direct(
     return factor.solve, probe, sound
 
 
-def _iterative(problem: Problem, x: Array) -> tuple[Operator, Array, Operator]:
+def _iterative(problem: Problem, x: Array) -> tuple[LinearMap, Array, LinearMap]:
     apply, precondition = problem.hessian_operator(x), preconditioner(problem, x, 1)
     steps = min(STEPS_PER_UNKNOWN * x.size, MOST_STEPS)
     probe = generic_vector(x)

@@ -21,7 +21,7 @@ from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED, PowerOfEps
 from jaxopt_course.linalg.magnitudes import relative_size
 from jaxopt_course.verdict.minimum.certificate import Polished, certify, polish
-from jaxopt_course.verdict.minimum.curvature import Quadratic, exact_model, quick_model
+from jaxopt_course.verdict.minimum.curvature import LocalModel, exact_model, quick_model
 from jaxopt_course.verdict.minimum.rescue import rescue
 from jaxopt_course.verdict.minimum.sensitivity import inverse_hessian
 from jaxopt_course.verdict.minimum.watch import Watch
@@ -136,7 +136,7 @@ class Stationarity(Criterion[P, Watch]):
         problem: P,
         watch: Watch,
         point: Point,
-        model: Quadratic,
+        model: LocalModel,
         polished: Polished,
         tol: Array | None,
     ) -> Verdict[Watch]:

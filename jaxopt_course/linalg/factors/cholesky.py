@@ -1,16 +1,23 @@
 """Cholesky factors of symmetric matrices, shifted where that is needed to make them definite."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxopt_course.linalg.products import combine, diagonal, dot, positive_or
+from jaxopt_course.core.tolerances import ABOVE_ROUNDING
+from jaxopt_course.linalg.factors.factor import SymmetricFactor
+from jaxopt_course.linalg.magnitudes import in_sizes
+from jaxopt_course.linalg.products import combine, diagonal, dot, finite_part, positive_or
 
 # Up to this order, plain JAX beats a call to LAPACK and can be compiled into the solver's loop.
 LARGEST_PLAIN = 16
 LARGEST_UNROLLED = 4
+# Inverse iterations for the weakest direction. A shift for an indefinite Hessian shrinks the
+# other directions by as little as 3/4 an iteration.
+ITERATIONS_IF_DEFINITE, ITERATIONS_IF_SHIFTED = 2, 16
 
 
 def half_solve(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
@@ -44,7 +51,8 @@ def inverse_factor(matrix: Array) -> tuple[Array, Array]:
     return half_solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))[1:]
 
 
-class ShiftedCholesky(NamedTuple):
+@dataclass(frozen=True)
+class ShiftedCholesky(SymmetricFactor):
     """The factor of H + shift·diag(scale²), for about the least shift that makes it definite."""
 
     inverse: Array
@@ -53,6 +61,27 @@ class ShiftedCholesky(NamedTuple):
 
     def solve(self, b: Array) -> Array:
         return combine(dot(self.inverse, b / self.scale), self.inverse) / self.scale
+
+    @property
+    def least_curvature(self) -> Array:
+        """An estimate from the inverse's diagonal, with H scaled to ones."""
+        return 1 / jnp.max(jnp.sum(self.inverse**2, axis=0))
+
+    def is_definite(self, eps: float) -> Array:
+        safe = ABOVE_ROUNDING * least_shift(len(self.scale), eps)
+        return (self.shift == 0) & (self.least_curvature > safe)
+
+    def weakest(self, start: Array, sizes: Array) -> Array:
+        # Inverse iteration finds negative curvature in the metric of the shift. Without a shift,
+        # the direction of interest is the flattest one relative to the sizes.
+        weights = jnp.where(self.shift > 0, self.scale, 1 / sizes)
+
+        def iterate(_: Array, direction: Array) -> Array:
+            weighted = direction * weights
+            return in_sizes(self.solve(weighted / jnp.max(jnp.abs(weighted)) * weights), sizes)
+
+        iterations = jnp.where(self.shift > 0, ITERATIONS_IF_SHIFTED, ITERATIONS_IF_DEFINITE)
+        return finite_part(lax.fori_loop(0, iterations, iterate, start / weights))
 
 
 def least_shift(n: int, eps: float) -> float:

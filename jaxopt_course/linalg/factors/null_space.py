@@ -6,9 +6,9 @@ the null space, where H has to be positive definite. That is the same as the KKT
 right inertia, and H is shifted by a multiple of the identity until it holds.
 """
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,8 @@ from jax import Array, lax
 from jaxopt_course.core.point import largest_magnitude
 from jaxopt_course.core.tolerances import HOPELESS, TIGHT
 from jaxopt_course.core.trees import with_row
-from jaxopt_course.linalg.cholesky import inverse_factor, least_shift
+from jaxopt_course.linalg.factors.cholesky import inverse_factor, least_shift
+from jaxopt_course.linalg.factors.factor import SymmetricFactor
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import (
     combine,
@@ -36,32 +37,50 @@ SOFTEST = 1e-2
 INVERSE_ITERATIONS, PURIFYING_ITERATIONS = 40, 3
 
 
-class Face(ABC):
-    """A factor that can minimise a quadratic along the constraints, in unknowns over `scale`."""
+@dataclass(frozen=True)
+class KKTFactor(SymmetricFactor):
+    """That of a Hessian along linear constraints. It works in the unknowns over their `unit`."""
 
-    scale: Any
-    shift: Any
-    metric: Any  # The diagonal that the shift multiplies.
+    unit: Array
 
     @abstractmethod
-    def solve(self, g: Array, c: Array) -> tuple[Array, Array]:
-        """The step p and the multipliers y, with Hp + g = Aᵀy."""
+    def step(self, g: Array, c: Array) -> tuple[Array, Array]:
+        """The p with Ap = −c and its multipliers y, with Hp + g = Aᵀy."""
+
+    @abstractmethod
+    def is_singular(self, eps: float) -> Array:
+        """Whether some curvature along the constraints is negative, or as small as rounding."""
 
     @abstractmethod
     def _within(self, v: Array) -> Array:
-        """The move that a force makes along the constraints."""
+        """The move that a force makes along the constraints, in the units."""
 
-    def weakest(self) -> Array:
-        """The direction of least curvature in the null space, with a largest entry of one."""
-        return self._iterate(generic_vector(self.scale), INVERSE_ITERATIONS)
+    @property
+    def metric(self) -> Array:
+        """The diagonal that the shift multiplies."""
+        return jnp.ones_like(self.unit)
+
+    @property
+    def scale(self) -> Array:
+        return 1 / self.unit
+
+    def in_units(self, unit: Array) -> Self:
+        """The same, for the matrices from before they were scaled by these units."""
+        return replace(self, unit=self.unit * unit)
+
+    def solve(self, b: Array) -> Array:
+        return self.unit * self._within(self.unit * b)
+
+    def weakest(self, start: Array, sizes: Array) -> Array:
+        return sizes * self._iterate(start, INVERSE_ITERATIONS)
 
     def weak(self) -> Array:
-        """The same after one iteration: a mixture of all directions, led by the weak ones."""
-        return self._iterate(generic_vector(self.scale), 1)
+        """After one iteration: a mixture of all directions, led by the weak ones."""
+        return self._iterate(generic_vector(self.unit), 1)
 
     def softest_descent(self, g: Array) -> Array:
         """The part of Newton's step along the flattest directions, with a largest entry of one."""
-        return self._iterate(-self.scale * g / self.metric, PURIFYING_ITERATIONS)
+        return self._iterate(-self.unit * g / self.metric, PURIFYING_ITERATIONS)
 
     def _iterate(self, v: Array, iterations: int) -> Array:
         def iterate(_: Array, v: Array) -> Array:
@@ -69,19 +88,18 @@ class Face(ABC):
             return v / positive_or(largest_magnitude(v), 1)
 
         v = lax.fori_loop(0, iterations, iterate, v)
-        return self.scale * v / positive_or(largest_magnitude(self.scale * v), 1)
+        return self.unit * v / positive_or(largest_magnitude(self.unit * v), 1)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class NullSpace(Face):
-    scale: Array
+class NullSpace(KKTFactor):
     hessian: Array  # With the shift.
     basis: Array  # Q, with rows of zeros beyond the rank.
     recipe: Array  # T, with Q = TA.
     inverse: Array  # Of the Cholesky factor on the null space.
     shift: Array
-    metric: Array
+    weights: Array  # The diagonal that the shift multiplies.
 
     @classmethod
     def blank(cls, x: Array, rows: int) -> "NullSpace":
@@ -90,11 +108,15 @@ class NullSpace(Face):
         recipe = jnp.zeros((rank, rows), x.dtype)
         return cls(square[0], square, square[:rank], recipe, square, square[0, 0], square[0])
 
-    def solve(self, g: Array, c: Array) -> tuple[Array, Array]:
-        g = self.scale * g
+    @property
+    def metric(self) -> Array:
+        return self.weights
+
+    def step(self, g: Array, c: Array) -> tuple[Array, Array]:
+        g = self.unit * g
         normal = -combine(dot(self.recipe, c), self.basis)
         step = normal - self._within(g + dot(self.hessian, normal))
-        return self.scale * step, combine(dot(self.basis, g + dot(self.hessian, step)), self.recipe)
+        return self.unit * step, combine(dot(self.basis, g + dot(self.hessian, step)), self.recipe)
 
     def _iterate(self, v: Array, iterations: int) -> Array:
         is_full = jnp.sum(self.basis**2) > len(v) - 0.5
@@ -104,8 +126,7 @@ class NullSpace(Face):
         return self.shift == 0
 
     def is_singular(self, eps: float) -> Array:
-        """Whether some curvature in the null space is negative, or about as small as rounding."""
-        doubtful = 8 * least_shift(len(self.scale), eps)
+        doubtful = 8 * least_shift(len(self.unit), eps)
         return (self.shift > 0) | (doubtful * jnp.max(self.inverse**2) > 1)
 
     def _within(self, v: Array) -> Array:

@@ -18,10 +18,10 @@ from jax import Array, lax
 from jaxopt_course.core.point import largest_magnitude
 from jaxopt_course.core.tolerances import HOPELESS, STABLE
 from jaxopt_course.linalg.entries import largest_along, only_rows, scaled
+from jaxopt_course.linalg.factors.null_space import GROWTH, KKTFactor
 from jaxopt_course.linalg.generic import generic_vector
-from jaxopt_course.linalg.null_space import GROWTH, Face
-from jaxopt_course.linalg.products import combine, dot, positive_or
-from jaxopt_course.linalg.sparse.factor import Symmetric
+from jaxopt_course.linalg.products import Matrix, combine, dot, positive_or
+from jaxopt_course.linalg.sparse.ldl import Symmetric
 from jaxopt_course.linalg.sparse.matrix import Pattern, Sparse
 
 # So much on the diagonal of each block allows any order of pivots, and dependent rows. The less it
@@ -32,7 +32,10 @@ REFINEMENTS = 8
 
 
 class System:
-    """The places of a KKT matrix, and its factor on the host."""
+    """The places of a KKT matrix, and its factor on the host.
+
+    The rows for any bounds have one entry each, and stay out of the matrix.
+    """
 
     def __init__(self, hessian: Pattern, jacobian: Pattern) -> None:
         (m, n), self.hessian, self.jacobian = jacobian.shape, hessian, jacobian
@@ -41,15 +44,30 @@ class System:
         rows = np.r_[hessian.rows[upper], jacobian.columns]
         columns = np.r_[hessian.columns[upper], n + jacobian.rows]
         self.matrix = Symmetric(rows, columns, n + m, lambda entries: entries[kept])
+        identity = Pattern(np.arange(n), np.arange(n), (n, n))
+        self._with_bounds = jacobian.above(identity).above(identity)
+
+    def with_bounds(self, given: Sparse) -> Sparse:
+        """The Jacobian with the rows of x − lower and upper − x below it."""
+        ones = jnp.ones(given.shape[1], given.values.dtype)
+        return Sparse(jnp.concatenate([given.values, ones, -ones]), self._with_bounds)
+
+    def split(self, jacobian: Matrix) -> tuple[Sparse, Array]:
+        """The given rows, and the entries of the bounds' rows."""
+        assert isinstance(jacobian, Sparse)
+        values, size = jacobian.values, self.jacobian.size
+        return Sparse(values[:size], self.jacobian), self.by_side(values[size:])
+
+    def by_side(self, values: Array) -> Array:
+        """A row for the lower bounds and one for the upper, of zeros if there are no bounds."""
+        n = self.jacobian.shape[1]
+        return values.reshape(2, n) if values.size else jnp.zeros((2, n), values.dtype)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Augmented(Face):
-    """The factor, in unknowns that are divided by `scale`."""
-
+class Augmented(KKTFactor):
     system: System = field(metadata={"static": True})
-    scale: Array
     entries: Array  # H's, and then A's.
     diagonal: Array  # D with the shift, and then −W.
     reach: Array  # The unit of each row's regularisation.
@@ -62,36 +80,40 @@ class Augmented(Face):
         entries, diagonal, reach, shift = (
             jnp.zeros(size, x.dtype) for size in (count, n + m, m, ())
         )
-        return cls(system, x, entries, diagonal, reach, shift)
+        return cls(x, system, entries, diagonal, reach, shift)
 
     @classmethod
     def of(
-        cls, system: System, hessian: Sparse, rows: Sparse, own: Array, softness: Array
+        cls, system: System, hessian: Matrix, rows: Matrix, own: Array, softness: Array
     ) -> "Augmented":
         """With no shift, and D as each unknown's `own` stiffness."""
+        assert isinstance(hessian, Sparse) and isinstance(rows, Sparse)
         entries, diagonal = jnp.append(hessian.values, rows.values), jnp.append(own, -softness)
         # A row whose unknowns are all stiff has a tiny pivot, which must not be swamped.
         reach = largest_along(scaled(rows, None, lax.rsqrt(jnp.maximum(own, 1))), 1) ** 2
         reach = jnp.minimum(positive_or(reach, 1), 1)
-        return cls(system, jnp.ones_like(own), entries, diagonal, reach, jnp.zeros((), own.dtype))
-
-    @property
-    def metric(self) -> Array:
-        return jnp.ones_like(self.scale)
+        return cls(jnp.ones_like(own), system, entries, diagonal, reach, jnp.zeros((), own.dtype))
 
     @property
     def _is_unknown(self) -> Array:
-        return jnp.arange(len(self.diagonal)) < len(self.scale)
+        return jnp.arange(len(self.diagonal)) < len(self.unit)
 
     @property
     def _matrix(self) -> tuple[Array, Array, Array]:
         of_unknowns, of_rows = self.regularisation
-        slight = jnp.append(jnp.full_like(self.scale, of_unknowns), -of_rows * self.reach)
+        slight = jnp.append(jnp.full_like(self.unit, of_unknowns), -of_rows * self.reach)
         return self.entries, self.diagonal, slight
 
     @property
     def has_minimum(self) -> Array:
         return self.system.matrix.negative_pivots(*self._matrix) == self.system.jacobian.shape[0]
+
+    def is_definite(self, eps: float) -> Array:
+        """A shift may only have answered the rounding of the pivots."""
+        return self.safely().has_minimum
+
+    def is_singular(self, eps: float) -> Array:
+        return ~self.is_definite(eps)
 
     def safely(self) -> "Augmented":
         """With no shift, and with the safe regularisation."""
@@ -111,10 +133,10 @@ class Augmented(Face):
         is_finite = jnp.isfinite(jnp.sum(self.entries) + jnp.sum(self.diagonal))
         return by(lax.while_loop(lambda carry: carry[0], attempt, (jnp.bool(True), self.shift))[1])
 
-    def solve(self, g: Array, c: Array) -> tuple[Array, Array]:
+    def step(self, g: Array, c: Array) -> tuple[Array, Array]:
         """The step p and the multipliers y of the first rows, whose values are c."""
-        p, y = self._solve(self.scale * g, c)
-        return self.scale * p, y
+        p, y = self._solve(self.unit * g, c)
+        return self.unit * p, y
 
     def solve_plainly(self, u: Array, v: Array) -> tuple[Array, Array]:
         """The two parts of the inverse matrix times [u; v]."""
@@ -132,18 +154,17 @@ class Augmented(Face):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class OnBounds(Face):
+class OnBounds(KKTFactor):
     """The same with some rows active. A row for a bound just fixes its unknown."""
 
-    scale: Array
     inner: Augmented  # In which the fixed unknowns are cut off from the rest.
-    hessian: Sparse
+    hessian: Matrix
     rows: Sparse
     slopes: Array  # Of each unknown's lower and upper row, or zero where that is not active.
 
     @classmethod
     def of(
-        cls, system: System, hessian: Sparse, rows: Sparse, slopes: Array, is_active: Array,
+        cls, system: System, hessian: Matrix, rows: Sparse, slopes: Array, is_active: Array,
         first_shift: float, eps: float,
     ) -> "OnBounds":  # fmt: skip
         is_fixed, dtype = jnp.any(slopes != 0, axis=0), slopes.dtype
@@ -157,27 +178,23 @@ class OnBounds(Face):
     def shift(self) -> Array:
         return self.inner.shift
 
-    @property
-    def metric(self) -> Array:
-        return self.inner.metric
-
-    def solve(self, g: Array, c: Array) -> tuple[Array, Array]:
+    def step(self, g: Array, c: Array) -> tuple[Array, Array]:
         """c and the multipliers cover the rows, and then any lower and upper bounds."""
-        (m, n), g = self.rows.shape, self.scale * g
+        (m, n), g = self.rows.shape, self.unit * g
         inverse = jnp.where(self.slopes == 0, 0, 1 / self.slopes)
         to_bounds = -jnp.sum(
             inverse * jnp.pad(c[m:], (0, m + 2 * n - len(c))).reshape(2, n), axis=0
         )
         pushed = self._free(g + dot(self.hessian, to_bounds))
-        p, y = self.inner.solve(pushed, c[:m] + dot(self.rows, to_bounds))
+        p, y = self.inner.step(pushed, c[:m] + dot(self.rows, to_bounds))
         p += to_bounds
         force = g + dot(self.hessian, p) + self.shift * p - combine(y, self.rows)
-        return self.scale * p, jnp.append(y, inverse * force[None, :])[: len(c)]
+        return self.unit * p, jnp.append(y, inverse * force[None, :])[: len(c)]
 
     def is_definite(self, eps: float) -> Array:
         """The regularisation lets a singular matrix pass, but that cannot meet a generic force."""
-        force = self._free(generic_vector(self.scale))
-        p, y = self.inner.solve(-force, jnp.zeros(self.rows.shape[0], force.dtype))
+        force = self._free(generic_vector(self.unit))
+        p, y = self.inner.step(-force, jnp.zeros(self.rows.shape[0], force.dtype))
         left = self._free(dot(self.hessian, p) - combine(y, self.rows)) - force
         return (self.shift == 0) & (largest_magnitude(left) <= STABLE / len(force) ** 0.5)
 

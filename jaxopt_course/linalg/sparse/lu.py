@@ -11,18 +11,18 @@ import numpy as np
 from jax import Array
 
 from jaxopt_course.core.host import call_host
-from jaxopt_course.linalg.sparse.colouring import Colouring
+from jaxopt_course.linalg.sparse.matrix import Pattern
 
 # A diagonal pivot, which keeps the factor sparse, is taken if it is this share of the largest.
 PIVOT = 0.1
 
 
-class Square:
+class LU:
     """It keeps its last factor for as long as that applies."""
 
-    def __init__(self, colouring: Colouring) -> None:
-        self.colouring, self._lock = colouring, threading.Lock()
-        entries = colouring.pattern.as_scipy()
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern, self._lock = pattern, threading.Lock()
+        entries = pattern.as_scipy()
         is_symmetric = (entries != entries.T).nnz == 0
         self._ordering = "MMD_AT_PLUS_A" if is_symmetric else "COLAMD"
         self._values = np.zeros(0)
@@ -44,7 +44,7 @@ class Square:
     def _factored(self, values: np.ndarray) -> Any:
         import scipy.sparse.linalg  # Here, because it is slow to import.
 
-        pattern = self.colouring.pattern
+        pattern = self.pattern
         entries = values.astype(np.float64), (pattern.rows, pattern.columns)
         try:
             matrix = scipy.sparse.csc_array(entries, pattern.shape)

@@ -48,12 +48,12 @@ class Hybrid(LeastSquaresMethod[Blend]):
         falls = old.is_blank | (decrease(old, trial) > -ACCEPTABLE * dot(old.gradient, move))
         accepted = jnp.where(is_damped, accepted, falls)
         point = select(accepted, trial, old)
-        damping = select(is_damped, adapted, damping._replace(scale=point.jacobian.lengths))
+        damping = select(is_damped, adapted, damping._replace(scale=point.model.lengths))
 
         is_wild = ~(norm(move) <= share * norm(old.x)) | (share < SHORTEST)
         share = jnp.where(accepted, jnp.minimum(GROW * share, 1), SHRINK * share * ~is_wild)
         damped = jnp.hypot(jnp.sqrt(damping.strength) * damping.scale, problem.leash(point, LEASH))
-        plain = problem.least_damping * point.jacobian.lengths
+        plain = problem.least_damping * point.model.lengths
         step = problem.damped_step(point, jnp.where(share == 0, damped, plain))
         return State(
             point, point.x + jnp.where(share == 0, 1, share) * step, accepted, Blend(damping, share)

@@ -1,1 +1,0 @@
-"""Least squares with a Jacobian that is too large to be dense."""

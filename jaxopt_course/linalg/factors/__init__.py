@@ -1,0 +1,1 @@
+"""Factors of operators. Each kind of matrix has a dense, a sparse and often an iterative one."""
