@@ -118,7 +118,7 @@ _TEXT = {
     ),
     Reason.LOWEST_FOUND: (
         "A local minimum, and the lowest that the search found. That is not a proof that there is "
-        "none lower: method='branch-and-bound' gives one."
+        "none lower. Without constraints, method='branch-and-bound' gives one."
     ),
     Reason.BEST_OF_GRID: (
         "The grid's lowest point. That is not a proof that none between is lower."

@@ -143,3 +143,13 @@ def test_two_processes_with_two_devices_each():
     finally:
         for process in processes:
             process.kill()
+
+
+@pytest.mark.thorough
+def test_each_start_holds_a_fixed_unknown_at_its_own_value():
+    starts = {"held": np.array([1.0, 2.0, 7.0]), "free": np.zeros(3)}
+    runs = jc.multistart(
+        lambda p: (p["free"] - 3 * p["held"]) ** 2, starts, fixed="held", bounds={"held": (0.5, 5)}
+    ).runs
+    assert runs.status.tolist() == [jc.Status.CONVERGED] * 2 + [jc.Status.INFEASIBLE]
+    assert_allclose([runs.x["held"][:2], runs.x["free"][:2]], [[1, 2], [3, 6]])
