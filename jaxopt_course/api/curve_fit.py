@@ -16,11 +16,7 @@ from jaxopt_course.api.least_squares import task_for_fit, with_loss
 from jaxopt_course.api.measurements import Measurements
 from jaxopt_course.api.no_start import search
 from jaxopt_course.api.options import Options, require_flag, require_function
-from jaxopt_course.api.sources import (
-    Source,
-    as_it_is,
-    split_aux,
-)
+from jaxopt_course.api.sources import Source, as_it_is, split_aux
 from jaxopt_course.api.unknowns import Unknowns, with_fixed
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.settings import require_choice

@@ -11,9 +11,7 @@ import jax.numpy as jnp
 from jaxopt_course.api.call import entry_point, run, task
 from jaxopt_course.api.options import Options
 from jaxopt_course.api.recipes import Kind, Methods, read_method, recipe_for
-from jaxopt_course.api.sources import (
-    source,
-)
+from jaxopt_course.api.sources import source
 from jaxopt_course.core.result import Result
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task

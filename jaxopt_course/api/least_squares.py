@@ -10,12 +10,7 @@ from jaxopt_course.api.call import entry_point, run
 from jaxopt_course.api.local import SHARED_METHODS, local_task
 from jaxopt_course.api.options import Options
 from jaxopt_course.api.recipes import Kind, Methods, read_method
-from jaxopt_course.api.sources import (
-    AsResiduals,
-    Source,
-    as_it_is,
-    source,
-)
+from jaxopt_course.api.sources import AsResiduals, Source, as_it_is, source
 from jaxopt_course.api.unknowns import Unknowns, read_unknowns
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.settings import require_choice

@@ -8,10 +8,7 @@ from jaxopt_course.api.call import entry_point, run
 from jaxopt_course.api.local import SHARED_METHODS, local_task
 from jaxopt_course.api.options import Options
 from jaxopt_course.api.recipes import Kind, Methods, read_method
-from jaxopt_course.api.sources import (
-    as_cost,
-    source,
-)
+from jaxopt_course.api.sources import as_cost, source
 from jaxopt_course.api.unknowns import Unknowns, read_unknowns
 from jaxopt_course.constrained.lbfgsb import LBFGSB
 from jaxopt_course.core.method import Method

@@ -10,10 +10,7 @@ from jaxopt_course.api.call import entry_point, run, task
 from jaxopt_course.api.constraints import with_constraints
 from jaxopt_course.api.options import Options, random_key
 from jaxopt_course.api.recipes import Kind, Methods, read_method, recipe_for
-from jaxopt_course.api.sources import (
-    as_cost,
-    source,
-)
+from jaxopt_course.api.sources import as_cost, source
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.result import Result
 from jaxopt_course.engine.compiled import compiled

@@ -9,10 +9,7 @@ from jaxopt_course.api.bounds import from_pairs
 from jaxopt_course.api.call import entry_point, run, task
 from jaxopt_course.api.options import Options
 from jaxopt_course.api.recipes import Kind, Methods, read_method, recipe_for
-from jaxopt_course.api.sources import (
-    as_cost,
-    source,
-)
+from jaxopt_course.api.sources import as_cost, source
 from jaxopt_course.api.unknowns import read_unknowns, start_or_zero
 from jaxopt_course.core.bounds import Box
 from jaxopt_course.core.problem import Problem

@@ -12,10 +12,7 @@ from jaxopt_course.api.coefficients import as_dense, as_sparse, has_known_patter
 from jaxopt_course.api.constraints import WithRows
 from jaxopt_course.api.options import Options
 from jaxopt_course.api.recipes import Kind, Methods, Recipe, read_method, recipe_for
-from jaxopt_course.api.sources import (
-    Source,
-    as_cost,
-)
+from jaxopt_course.api.sources import Source, as_cost
 from jaxopt_course.api.sparsity import SMALLEST_SPARSE, has_extra, remembered, require_extra
 from jaxopt_course.core.bounds import Bounds
 from jaxopt_course.core.limits import LARGEST_SPARSE
@@ -32,14 +29,8 @@ from jaxopt_course.programming.program import Coefficients, QuadraticProgram, co
 from jaxopt_course.programming.simplex import Simplex
 from jaxopt_course.tracing.flatten import Layout, is_known
 
-LINEAR_METHODS: Methods = {
-    "simplex": Simplex,
-    "interior-point": PredictorCorrector,
-}
-QUADRATIC_METHODS: Methods = {
-    "active-set": ActiveSet,
-    "interior-point": PredictorCorrector,
-}
+LINEAR_METHODS: Methods = {"simplex": Simplex, "interior-point": PredictorCorrector}
+QUADRATIC_METHODS: Methods = {"active-set": ActiveSet, "interior-point": PredictorCorrector}
 
 # The most unknowns and rows together, for dense matrices.
 LARGEST_DENSE = 5_000

@@ -11,10 +11,7 @@ from jaxopt_course.api.bounds import from_sides, require_finite
 from jaxopt_course.api.call import entry_point, run, task
 from jaxopt_course.api.options import Options
 from jaxopt_course.api.recipes import Kind, Methods, read_method, recipe_for
-from jaxopt_course.api.sources import (
-    AsResiduals,
-    source,
-)
+from jaxopt_course.api.sources import AsResiduals, source
 from jaxopt_course.api.sparsity import read_storage
 from jaxopt_course.api.unknowns import Unknowns, read_unknowns, start_or_zero
 from jaxopt_course.core.bounds import Box
@@ -54,10 +51,9 @@ def _prepare(options: Options, fun: Any, x0: PyTree, args: Any) -> Task:
     box = equations.bounds
     is_interval = box is not None and equations.size == 1
     is_interval &= all(np.isfinite(side).all() for side in box or () if is_known(side))
-    kind = Kind.BOUNDED.provided(is_interval) | Kind.MAYBE_OPEN.provided(
-        x0 is not None and not is_known(box)
-    )
-    recipe = recipe_for(Kind.ROOT | kind, read_method(options.method, METHODS, "root"))
+    may_be_open = x0 is not None and not is_known(box)
+    kind = Kind.ROOT | Kind.BOUNDED.provided(is_interval) | Kind.MAYBE_OPEN.provided(may_be_open)
+    recipe = recipe_for(kind, read_method(options.method, METHODS, "root"))
     if box is not None and isinstance(recipe.method, IntervalMethod):
         require_finite(box, f"The method {type(recipe.method).__name__.lower()!r}")
     if x0 is None:
@@ -75,9 +71,8 @@ def _prepare(options: Options, fun: Any, x0: PyTree, args: Any) -> Task:
     if options.sparsity is not None:
         if not isinstance(recipe.method, NewtonRaphson | Dogleg):
             raise ValueError("`sparsity` is for the methods 'newton' and 'dogleg'.")
-        equations = replace(
-            equations, chosen_storage=read_storage(equations, start, options.sparsity)
-        )
+        storage = read_storage(equations, start, options.sparsity)
+        equations = replace(equations, chosen_storage=storage)
     return task(equations, start, recipe, options)
 
 
@@ -93,7 +88,7 @@ def _equations(function: Function, unknowns: Unknowns) -> Equations:
         raise ValueError("Every unknown is `fixed`, so there is nothing to solve for.")
     if box is not None:
         lower, upper = box.lower[free], box.upper[free]
-        if not is_known(box, unknowns.start):  # A fixed value may then be outside its bounds.
+        if not is_known(box, unknowns.start):  # A fixed value outside its bounds empties the box.
             is_empty = unknowns.fixed.box_at(unknowns.start_vector).is_empty
             upper = jnp.where(is_empty, jnp.nan, upper)
         box = Box(lower, upper)

@@ -28,6 +28,7 @@ from jaxopt_course.core.method import (
     SelfStarting,
     Start,
     State,
+    Trip,
     Verdict,
     W,
 )
@@ -202,7 +203,9 @@ class Loop(Generic[P, M, W]):
         state = state._replace(
             trial=problem.project(state.trial), accepted=jnp.asarray(state.accepted)
         )
-        seen = self.criterion.observe(problem, run.watch, before, trial, state, self.limits.tol)
+        seen = self.criterion.observe(
+            problem, run.watch, Trip(before, trial, state), self.limits.tol
+        )
         if isinstance(method, SelfStarting):
             state = state._replace(accepted=state.accepted & ~before.is_blank)
             seen = select(before.is_blank, self._judge_start(run, state), seen)

@@ -15,6 +15,7 @@ from jaxopt_course.core.status import Reason
 P = TypeVar("P", bound=Problem)
 M = TypeVar("M")  # A method's memory.
 W = TypeVar("W")  # What a criterion remembers, which is called its watch.
+Tol = Array | None  # None if the user left `tol` out.
 
 
 class State(NamedTuple, Generic[M]):
@@ -94,6 +95,14 @@ class SelfStarting(Method[P, M]):
         return self.step(problem, state, start)._replace(accepted=False)
 
 
+class Trip(NamedTuple, Generic[M]):
+    """One evaluation, and what the method made of it."""
+
+    before: Point  # The iterate that the trial was chosen from.
+    trial: Point
+    state: State[M]
+
+
 class Verdict(NamedTuple, Generic[W]):
     """The outcome of a review. A negative `reason` continues the solve from `point`."""
 
@@ -106,7 +115,7 @@ class Verdict(NamedTuple, Generic[W]):
 class Criterion(ABC, Generic[P, W]):
     """What it means to be a solution: when to stop, and how the solution moves with the data.
 
-    Its `watch` is a pytree. `tol` is None when the user left it out.
+    Its `watch` is a pytree.
     """
 
     @abstractmethod
@@ -114,31 +123,23 @@ class Criterion(ABC, Generic[P, W]):
         """The watch before anything is evaluated."""
 
     @abstractmethod
-    def begin(self, problem: P, watch: W, state: State, tol: Array | None) -> tuple[W, Array]:
+    def begin(self, problem: P, watch: W, state: State, tol: Tol) -> tuple[W, Array]:
         """The watch and a `Reason`, after the method has started or restarted."""
 
     @abstractmethod
-    def observe(
-        self,
-        problem: P,
-        watch: W,
-        before: Point,
-        trial: Point,
-        state: State,
-        tol: Array | None,
-    ) -> tuple[W, Array]:
+    def observe(self, problem: P, watch: W, trip: Trip, tol: Tol) -> tuple[W, Array]:
         """The watch and a `Reason`, after one trial. It runs on every trip: keep it cheap."""
 
-    def certify(self, problem: P, watch: W, point: Point, tol: Array | None) -> Verdict[W]:
+    def certify(self, problem: P, watch: W, point: Point, tol: Tol) -> Verdict[W]:
         """The short part of `review` that settles the common case. Otherwise the point stays
         `UNDER_REVIEW`. A direct call compiles the rest only then."""
         return self.review(problem, watch, point, tol)
 
-    def review(self, problem: P, watch: W, point: Point, tol: Array | None) -> Verdict[W]:
+    def review(self, problem: P, watch: W, point: Point, tol: Tol) -> Verdict[W]:
         """Judge a point that is `UNDER_REVIEW`. This runs once in most solves."""
         return Verdict(point, jnp.int32(Reason.NO_PROGRESS), jnp.int32(0), watch)
 
-    def reviews_when_spent(self, tol: Array | None) -> bool:
+    def reviews_when_spent(self, tol: Tol) -> bool:
         """Whether the point at which the steps run out is still worth a review."""
         return False
 

@@ -10,7 +10,7 @@ from jaxopt_course.line_search.search import LineSearch, Sample, Search, decreas
 
 
 @dataclass(frozen=True, kw_only=True)
-class Backtracking(LineSearch):
+class Backtracking(LineSearch[None]):
     """Accept the first of t, shrink·t, shrink²·t, ... with φ(t) ≤ φ(0) + c·t·φ′(0).
 
     Args:
@@ -25,8 +25,10 @@ class Backtracking(LineSearch):
         require_between("sufficient_decrease", self.sufficient_decrease, 0, 1)
         require_between("shrink", self.shrink, 0, 1)
 
-    def accepts(self, start: Sample, search: Search, trial: Sample, noise: Array) -> Array:
+    def accepts(self, start: Sample, search: Search[None], trial: Sample, noise: Array) -> Array:
         return decreases_enough(start, trial, self.sufficient_decrease, noise)
 
-    def retry(self, start: Sample, search: Search, trial: Sample, noise: Array) -> Search:
+    def retry(
+        self, start: Sample, search: Search[None], trial: Sample, noise: Array
+    ) -> Search[None]:
         return Search(trial.size * jnp.asarray(self.shrink, trial.size.dtype))

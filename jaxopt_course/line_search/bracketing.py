@@ -31,7 +31,7 @@ class Bracket(NamedTuple):
     inner_trials: Array
 
 
-class BracketingSearch(LineSearch):
+class BracketingSearch(LineSearch[Bracket]):
     """Find a step that is both low enough and flat enough.
 
     At a kink no step is flat. After `max_inner_trials` the search returns to its lowest sample.
@@ -45,16 +45,18 @@ class BracketingSearch(LineSearch):
     @abstractmethod
     def is_flat(self, start: Sample, trial: Sample) -> Array: ...
 
-    def init(self, start: Sample) -> Search:
+    def init(self, start: Sample) -> Search[Bracket]:
         beyond = start._replace(size=jnp.full_like(start.size, jnp.inf))
         return Search(jnp.ones_like(start.size), Bracket(start, beyond, jnp.int32(0)))
 
-    def accepts(self, start: Sample, search: Search, trial: Sample, noise: Array) -> Array:
+    def accepts(self, start: Sample, search: Search[Bracket], trial: Sample, noise: Array) -> Array:
         low = search.memory.low
         is_final = self.is_flat(start, trial) | (trial.size > LONGEST_STEP)
         return (self._is_best(start, low, trial, noise) & is_final) | (trial.size == low.size)
 
-    def retry(self, start: Sample, search: Search, trial: Sample, noise: Array) -> Search:
+    def retry(
+        self, start: Sample, search: Search[Bracket], trial: Sample, noise: Array
+    ) -> Search[Bracket]:
         previous, high, inner_trials = search.memory
         is_best = self._is_best(start, previous, trial, noise)
         overshot = trial.slope * jnp.sign(high.size - previous.size) >= 0

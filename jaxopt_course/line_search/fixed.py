@@ -11,7 +11,7 @@ from jaxopt_course.line_search.search import LineSearch, Sample, Search
 
 
 @dataclass(frozen=True)
-class FixedStep(LineSearch):
+class FixedStep(LineSearch[None]):
     """x₊ = x + size·d, even if the cost rises. Only a trial that is not finite is halved.
 
     Args:
@@ -28,8 +28,10 @@ class FixedStep(LineSearch):
     def first_size(self, suggested: Array) -> Array:
         return jnp.asarray(self.size, suggested.dtype)
 
-    def accepts(self, start: Sample, search: Search, trial: Sample, noise: Array) -> Array:
+    def accepts(self, start: Sample, search: Search[None], trial: Sample, noise: Array) -> Array:
         return jnp.isfinite(trial.value)
 
-    def retry(self, start: Sample, search: Search, trial: Sample, noise: Array) -> Search:
+    def retry(
+        self, start: Sample, search: Search[None], trial: Sample, noise: Array
+    ) -> Search[None]:
         return Search(trial.size / 2)

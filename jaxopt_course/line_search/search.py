@@ -1,12 +1,13 @@
 """What a line search is: a rule that sees φ(t) = f(x + t·d) one sample at a time."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.point import resolved_change
+from jaxopt_course.core.method import M
+from jaxopt_course.core.point import ABSENT, resolved_change
 
 
 class Sample(NamedTuple):
@@ -17,12 +18,12 @@ class Sample(NamedTuple):
     slope: Array
 
 
-class Search(NamedTuple):
+class Search(NamedTuple, Generic[M]):
     size: Array  # The step size to try next.
-    memory: Any = None
+    memory: M = ABSENT
 
 
-class LineSearch(ABC):
+class LineSearch(ABC, Generic[M]):
     """Step sizes are multiples of the first trial, so every search starts at t = 1."""
 
     descends: ClassVar[bool] = True
@@ -31,15 +32,15 @@ class LineSearch(ABC):
         """The multiple of the method's direction to try first."""
         return suggested
 
-    def init(self, start: Sample) -> Search:
+    def init(self, start: Sample) -> Search[M]:
         return Search(jnp.ones_like(start.size))
 
     @abstractmethod
-    def accepts(self, start: Sample, search: Search, trial: Sample, noise: Array) -> Array:
+    def accepts(self, start: Sample, search: Search[M], trial: Sample, noise: Array) -> Array:
         """Whether the trial ends the search. Values closer than `noise` cannot be told apart."""
 
     @abstractmethod
-    def retry(self, start: Sample, search: Search, trial: Sample, noise: Array) -> Search:
+    def retry(self, start: Sample, search: Search[M], trial: Sample, noise: Array) -> Search[M]:
         """The next size to try, after a trial that was not accepted."""
 
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import State, Verdict
+from jaxopt_course.core.method import State, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
@@ -185,15 +185,9 @@ class Certificate(GlobalCriterion[Landscape, Proof]):
         return Proof(jnp.full((), -jnp.inf, x0.dtype), jnp.zeros((), x0.dtype), jnp.int32(0))
 
     def observe(
-        self,
-        problem: Problem,
-        watch: Proof,
-        before: Point,
-        trial: Point,
-        state: State[Pool],
-        tol: Array | None,
+        self, problem: Problem, watch: Proof, trip: Trip[Pool], tol: Tol
     ) -> tuple[Proof, Array]:
-        pool, point = state.memory, state.point
+        pool, point = trip.state.memory, trip.state.point
         if tol is None:
             size = jnp.abs(point.value) + jnp.minimum(pool.rise, 1)
             tol = jnp.nan_to_num(HALF_DIGITS(problem.eps) * size + 4 * pool.blur, posinf=0)
@@ -205,9 +199,7 @@ class Certificate(GlobalCriterion[Landscape, Proof]):
         reason = first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
         return Proof(pool.lower_bound, tol, pool.steps), reason
 
-    def review(
-        self, problem: Problem, watch: Proof, point: Point, tol: Array | None
-    ) -> Verdict[Proof]:
+    def review(self, problem: Problem, watch: Proof, point: Point, tol: Tol) -> Verdict[Proof]:
         lower_bound, tol, steps = watch
         found = polish(problem, point, None)
         point = select(

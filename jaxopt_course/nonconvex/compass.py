@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.method import Verdict
+from jaxopt_course.core.method import Tol, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
@@ -29,7 +29,7 @@ class Poll(NamedTuple):
     is_settled: Array
 
 
-def compass_search(problem: Problem, point: Point, tol: Array | None) -> Verdict[None]:
+def compass_search(problem: Problem, point: Point, tol: Tol) -> Verdict[None]:
     """`tol` and `optimality` refer to the longest step."""
     n, widths = problem.size, problem.box.upper - problem.box.lower
     shortest = HALF_DIGITS(problem.eps) * widths if tol is None else jnp.minimum(tol, widths)

@@ -21,13 +21,7 @@ from jax import Array, lax
 from jaxopt_course.nonconvex.box import place, values_at
 from jaxopt_course.nonconvex.draws import uniform
 from jaxopt_course.nonconvex.problem import Ends, Landscape
-from jaxopt_course.nonconvex.restarts import (
-    JOBS_PER_ROUND,
-    Job,
-    Restarts,
-    Setting,
-    has_collapsed,
-)
+from jaxopt_course.nonconvex.restarts import JOBS_PER_ROUND, Job, Restarts, Setting, has_collapsed
 
 MEMBERS = 32
 GENERATIONS_PER_UNKNOWN, FEWEST_GENERATIONS, MOST_GENERATIONS = 100, 300, 2_000

@@ -10,7 +10,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import Criterion, State, Verdict, W
+from jaxopt_course.core.method import Criterion, State, Tol, Trip, Verdict, W
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
@@ -36,7 +36,7 @@ PLATEAU_SAMPLE = 256
 
 
 class GlobalCriterion(Criterion[L, W]):
-    def begin(self, problem: L, watch: W, state: State, tol: Array | None) -> tuple[W, Array]:
+    def begin(self, problem: L, watch: W, state: State, tol: Tol) -> tuple[W, Array]:
         is_open = ~jnp.all(jnp.isfinite(state.point.x))
         return watch, first_that_holds((is_open, Reason.BAD_START), otherwise=Reason.RUNNING)
 
@@ -54,29 +54,19 @@ class AfterRounds(GlobalCriterion[L, Array]):
         return jnp.int32(0)
 
     def observe(
-        self,
-        problem: L,
-        watch: Array,
-        before: Point,
-        trial: Point,
-        state: State[Progress],
-        tol: Array | None,
+        self, problem: L, watch: Array, trip: Trip[Progress], tol: Tol
     ) -> tuple[Array, Array]:
-        done = state.memory.is_finished
+        done = trip.state.memory.is_finished
         reason = first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
-        return state.memory.evaluations, reason
+        return trip.state.memory.evaluations, reason
 
 
 @dataclass(frozen=True)
 class Exploration(AfterRounds[Landscape]):
-    def certify(
-        self, problem: Landscape, watch: Array, point: Point, tol: Array | None
-    ) -> Verdict[Array]:
+    def certify(self, problem: Landscape, watch: Array, point: Point, tol: Tol) -> Verdict[Array]:
         return _verdict(watch, point, polish_if_smooth(problem, point, tol))
 
-    def review(
-        self, problem: Landscape, watch: Array, point: Point, tol: Array | None
-    ) -> Verdict[Array]:
+    def review(self, problem: Landscape, watch: Array, point: Point, tol: Tol) -> Verdict[Array]:
         return _verdict(watch, point, _accept_plateau(problem, polish(problem, point, tol)))
 
 
@@ -84,9 +74,7 @@ class Exploration(AfterRounds[Landscape]):
 class BestSample(AfterRounds[Landscape]):
     """For a grid that is not refined."""
 
-    def review(
-        self, problem: Landscape, watch: Array, point: Point, tol: Array | None
-    ) -> Verdict[Array]:
+    def review(self, problem: Landscape, watch: Array, point: Point, tol: Tol) -> Verdict[Array]:
         is_lost = point.value == jnp.inf
         reason = first_that_holds((is_lost, Reason.NOWHERE_FINITE), otherwise=Reason.BEST_OF_GRID)
         return Verdict(point, reason, watch, watch)
@@ -100,7 +88,7 @@ class ConstrainedExploration(AfterRounds[ConstrainedLandscape]):
     """The answer meets the KKT conditions, and has their derivative."""
 
     def certify(
-        self, problem: ConstrainedLandscape, watch: Array, point: Point, tol: Array | None
+        self, problem: ConstrainedLandscape, watch: Array, point: Point, tol: Tol
     ) -> Verdict[Array]:
         found = attempt(constrained_polish(problem, tol), point.x)
         is_settled = (found.reason >= 0) & ~_is_beaten(problem, found.point, point)
@@ -108,7 +96,7 @@ class ConstrainedExploration(AfterRounds[ConstrainedLandscape]):
         return _verdict(watch, point, select(is_settled, found, declined))
 
     def review(
-        self, problem: ConstrainedLandscape, watch: Array, point: Point, tol: Array | None
+        self, problem: ConstrainedLandscape, watch: Array, point: Point, tol: Tol
     ) -> Verdict[Array]:
         found = solve(constrained_polish(problem, tol), point.x)
         failed = found._replace(point=point, reason=jnp.int32(Reason.NO_MULTIPLIERS))

@@ -8,7 +8,7 @@ from jax import Array
 from jaxopt_course.constrained.interior_point import InteriorPoint
 from jaxopt_course.constrained.lbfgsb import LBFGSB
 from jaxopt_course.core.loop import Limits, Loop, Run
-from jaxopt_course.core.method import Criterion, Method, Verdict
+from jaxopt_course.core.method import Criterion, Method, Tol, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.rarely import rarely
@@ -52,7 +52,7 @@ def descend(problem: Landscape, x: Array, steps: int) -> Ends:
     return Ends(end.point.x, end.point.value, end.evaluations)
 
 
-def polish_if_smooth(problem: Problem, point: Point, tol: Array | None) -> Verdict[None]:
+def polish_if_smooth(problem: Problem, point: Point, tol: Tol) -> Verdict[None]:
     """What `polish` gives, if the certificate alone settles it, and otherwise `UNDER_REVIEW`."""
     if not (problem.has_gradient and problem.is_small):
         return Verdict(point, jnp.int32(Reason.UNDER_REVIEW), jnp.int32(0), None)
@@ -66,7 +66,7 @@ def attempt(loop: Loop, x: Array) -> Verdict[None]:
     return found._replace(reason=jnp.where(is_settled, found.reason, Reason.UNDER_REVIEW))
 
 
-def polish(problem: Problem, point: Point, tol: Array | None) -> Verdict[None]:
+def polish(problem: Problem, point: Point, tol: Tol) -> Verdict[None]:
     """A local minimum from the point. Values alone take over where the gradient is no guide."""
 
     def by_values(point: Point) -> Verdict[None]:
@@ -85,12 +85,12 @@ def polish(problem: Problem, point: Point, tol: Array | None) -> Verdict[None]:
     return rarely(status_of(first.reason) != Status.CONVERGED, go_on, first)
 
 
-def constrained_polish(problem: ConstrainedLandscape, tol: Array | None) -> Loop:
+def constrained_polish(problem: ConstrainedLandscape, tol: Tol) -> Loop:
     """The barrier starts low, so as not to push the point out of its basin."""
     return _loop(problem.constrained, InteriorPoint(), KKTConditions(POLISHING_MU), tol)
 
 
-def _loop(problem: Problem, method: Method, criterion: Criterion, tol: Array | None) -> Loop:
+def _loop(problem: Problem, method: Method, criterion: Criterion, tol: Tol) -> Loop:
     return Loop(problem, method, criterion, Limits(tol, method.default_max_steps))
 
 

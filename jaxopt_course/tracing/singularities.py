@@ -22,14 +22,7 @@ from jax.extend import core
 
 from jaxopt_course.tracing import masks
 from jaxopt_course.tracing.control_flow import bodies, carried, rebuilt
-from jaxopt_course.tracing.jaxprs import (
-    Program,
-    alone,
-    constants_of,
-    equations,
-    is_inexact,
-    names,
-)
+from jaxopt_course.tracing.jaxprs import Program, alone, constants_of, equations, is_inexact, names
 from jaxopt_course.tracing.masks import Mask, both, either, negated, spread
 from jaxopt_course.tracing.products import with_nan_cotangent
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.method import Criterion, State, Verdict
+from jaxopt_course.core.method import Criterion, State, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
@@ -46,7 +46,7 @@ class Narrowing(Criterion[Problem, Watch]):
         return Watch(unknown, typical_magnitudes(x0)[0], jnp.int32(0), no, no, no)
 
     def begin(
-        self, problem: Problem, watch: Watch, state: State[Search], tol: Array | None
+        self, problem: Problem, watch: Watch, state: State[Search], tol: Tol
     ) -> tuple[Watch, Array]:
         point = state.point
         watch = watch._replace(
@@ -59,14 +59,9 @@ class Narrowing(Criterion[Problem, Watch]):
         )
 
     def observe(
-        self,
-        problem: Problem,
-        watch: Watch,
-        before: Point,
-        trial: Point,
-        state: State[Search],
-        tol: Array | None,
+        self, problem: Problem, watch: Watch, trip: Trip[Search], tol: Tol
     ) -> tuple[Watch, Array]:
+        _, trial, state = trip
         point, (low, best, high) = state.point, state.memory.bracket
         size = jnp.maximum(jnp.abs(best.x), problem.eps * watch.start_size)
         closed = [jnp.abs(end.x - best.x) <= NEGLIGIBLE * problem.eps * size for end in (low, high)]
@@ -89,9 +84,7 @@ class Narrowing(Criterion[Problem, Watch]):
             otherwise=Reason.RUNNING,
         )
 
-    def review(
-        self, problem: Problem, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict[Watch]:
+    def review(self, problem: Problem, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         is_pole, is_edge = _look_around(problem, point, watch.start_size)
         reason = first_that_holds(
             (watch.overflowed, Reason.FALLS_FOREVER),

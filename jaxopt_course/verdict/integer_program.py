@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import State, Verdict
+from jaxopt_course.core.method import Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason, first_that_holds
@@ -24,21 +24,15 @@ class Gap(Certificates):
         return super().init(problem, x0)._replace(search=Search(endless, -endless))
 
     def observe(
-        self,
-        problem: QuadraticProgram,
-        watch: Watch,
-        before: Point,
-        trial: Point,
-        state: State[Tree],
-        tol: Array | None,
+        self, problem: QuadraticProgram, watch: Watch, trip: Trip[Tree], tol: Tol
     ) -> tuple[Watch, Array]:
-        tree = state.memory
-        done = tree.claim.is_final | (state.point.optimality <= (0 if tol is None else tol))
+        tree = trip.state.memory
+        done = tree.claim.is_final | (trip.state.point.optimality <= (0 if tol is None else tol))
         reason = first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
         return watch._replace(claim=tree.claim, search=tree.search), reason
 
     def review(
-        self, problem: QuadraticProgram, watch: Watch, point: Point, tol: Array | None
+        self, problem: QuadraticProgram, watch: Watch, point: Point, tol: Tol
     ) -> Verdict[Watch]:
         program, claim, search = watch.program, watch.claim, watch.search
         is_feasible = (search.best < jnp.inf) & program.meets_rows(claim.x)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import Criterion, State, Verdict
+from jaxopt_course.core.method import Criterion, State, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
@@ -57,9 +57,7 @@ class Invariance(Criterion[Map, Watch]):
         largest, may_retry = jnp.zeros((), x0.dtype), jnp.bool(self.extrapolates)
         return Watch(jnp.max(size), size, size, largest, records, zero, zero, records[0], may_retry)
 
-    def begin(
-        self, problem: Problem, watch: Watch, state: State, tol: Array | None
-    ) -> tuple[Watch, Array]:
+    def begin(self, problem: Problem, watch: Watch, state: State, tol: Tol) -> tuple[Watch, Array]:
         point = state.point
         watch = watch._replace(
             largest=jnp.maximum(watch.largest, point.value),
@@ -72,15 +70,8 @@ class Invariance(Criterion[Map, Watch]):
             otherwise=Reason.RUNNING,
         )
 
-    def observe(
-        self,
-        problem: Problem,
-        watch: Watch,
-        before: Point,
-        trial: Point,
-        state: State,
-        tol: Array | None,
-    ) -> tuple[Watch, Array]:
+    def observe(self, problem: Problem, watch: Watch, trip: Trip, tol: Tol) -> tuple[Watch, Array]:
+        before, trial, state = trip
         point, eps, size = state.point, problem.eps, jnp.abs(state.point.x)
         extent = jnp.maximum(watch.extent, size)
         measures = _measures(point, extent, eps)
@@ -108,9 +99,7 @@ class Invariance(Criterion[Map, Watch]):
         done |= ~state.accepted & jnp.all(trial.x == point.output)
         return watch, first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
 
-    def review(
-        self, problem: Problem, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict[Watch]:
+    def review(self, problem: Problem, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         eps, around = problem.eps, survey(problem, point.x, watch.extent)
         around = around._replace(error=around.error + eps * jnp.abs(point.x))
         is_fixed = around.is_rounding() & _rises_around(point, around, eps)
@@ -127,7 +116,7 @@ class Invariance(Criterion[Map, Watch]):
         watch = watch._replace(declined=point.value, may_retry=may_retry)
         return Verdict(point, reason, jnp.int32(EVALUATIONS), watch)
 
-    def reviews_when_spent(self, tol: Array | None) -> bool:
+    def reviews_when_spent(self, tol: Tol) -> bool:
         return tol is None
 
     def condition(self, problem: Problem, x: Array) -> Array:

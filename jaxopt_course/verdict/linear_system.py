@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.loop import Limits, Loop
-from jaxopt_course.core.method import Criterion, State, Verdict
+from jaxopt_course.core.method import Criterion, State, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
@@ -45,7 +45,7 @@ class TrueResidual(Criterion[LinearSystem, Watch]):
         return Watch(zero, zero, zero, zero, jnp.bool(False))
 
     def begin(
-        self, problem: LinearSystem, watch: Watch, state: State[Progress], tol: Array | None
+        self, problem: LinearSystem, watch: Watch, state: State[Progress], tol: Tol
     ) -> tuple[Watch, Array]:
         residual, eps = state.point.optimality, problem.eps
         size = positive_or(norm(problem.b), residual)
@@ -62,15 +62,9 @@ class TrueResidual(Criterion[LinearSystem, Watch]):
         )
 
     def observe(
-        self,
-        problem: LinearSystem,
-        watch: Watch,
-        before: Point,
-        trial: Point,
-        state: State[Progress],
-        tol: Array | None,
+        self, problem: LinearSystem, watch: Watch, trip: Trip[Progress], tol: Tol
     ) -> tuple[Watch, Array]:
-        residual, progress = state.point.optimality, state.memory
+        residual, progress = trip.state.point.optimality, trip.state.memory
         bounced = (watch.lowest < watch.floor) & (residual > BOUNCE * watch.lowest)
         # Only without positive curvature can the residual grow so much.
         is_blocked = progress.is_blocked | ~(progress.residual.square < HOPELESS(problem.eps))
@@ -78,9 +72,7 @@ class TrueResidual(Criterion[LinearSystem, Watch]):
         watch = watch._replace(lowest=jnp.minimum(watch.lowest, residual), is_blocked=is_blocked)
         return watch, first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
 
-    def review(
-        self, problem: LinearSystem, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict[Watch]:
+    def review(self, problem: LinearSystem, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         # With b = 0 the iterates would tend to the answer for ever.
         x = jnp.where(jnp.all(problem.b == 0) & (tol is None), 0, point.x)
         point = problem.evaluate(x).bare
@@ -99,7 +91,7 @@ class TrueResidual(Criterion[LinearSystem, Watch]):
         )
         return Verdict(point, reason, jnp.int32(2), watch)
 
-    def reviews_when_spent(self, tol: Array | None) -> bool:
+    def reviews_when_spent(self, tol: Tol) -> bool:
         return True
 
     def inverse_jacobian(self, problem: LinearSystem, x: Array) -> Callable[[Array], Array]:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.method import State, Verdict
+from jaxopt_course.core.method import State, Tol, Trip, Verdict
 from jaxopt_course.core.point import ABSENT, Point
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT
@@ -42,7 +42,7 @@ class Certificates(ActiveSetDerivatives[QuadraticProgram, Watch]):
         return Watch(program, Claim(x0, program.b, x0, no), no)
 
     def begin(
-        self, problem: QuadraticProgram, watch: Watch, state: State, tol: Array | None
+        self, problem: QuadraticProgram, watch: Watch, state: State, tol: Tol
     ) -> tuple[Watch, Array]:
         program = watch.program
         coefficients = jax.tree.leaves((program.P, program.q, program.A, program.b))
@@ -55,20 +55,14 @@ class Certificates(ActiveSetDerivatives[QuadraticProgram, Watch]):
         )
 
     def observe(
-        self,
-        problem: QuadraticProgram,
-        watch: Watch,
-        before: Point,
-        trial: Point,
-        state: State,
-        tol: Array | None,
+        self, problem: QuadraticProgram, watch: Watch, trip: Trip, tol: Tol
     ) -> tuple[Watch, Array]:
-        claim = state.memory.claim
+        claim = trip.state.memory.claim
         reason = first_that_holds((claim.is_final, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
         return watch._replace(claim=claim), reason
 
     def review(
-        self, problem: QuadraticProgram, watch: Watch, point: Point, tol: Array | None
+        self, problem: QuadraticProgram, watch: Watch, point: Point, tol: Tol
     ) -> Verdict[Watch]:
         program, claim, enough = watch.program, watch.claim, HALF_DIGITS(problem.eps)
         x = program.cleaned(claim.x)
@@ -87,7 +81,7 @@ class Certificates(ActiveSetDerivatives[QuadraticProgram, Watch]):
         point = answer(problem, program, x, claim.y)._replace(optimality=error)
         return Verdict(point, reason, jnp.int32(0), watch._replace(has_ray=has_ray))
 
-    def reviews_when_spent(self, tol: Array | None) -> bool:
+    def reviews_when_spent(self, tol: Tol) -> bool:
         return True
 
 

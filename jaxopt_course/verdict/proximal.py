@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.method import Criterion, State, Verdict
+from jaxopt_course.core.method import Criterion, State, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, LOOSE, NEARBY, SETTLED, TIGHT
@@ -91,7 +91,7 @@ class ProximalResidual(Criterion[Composite, Watch]):
         return Watch(jnp.max(size), unknown, size, jnp.ones_like(x0), target, zero, unknown, zero)
 
     def begin(
-        self, problem: Composite, watch: Watch, state: State[Memory], tol: Array | None
+        self, problem: Composite, watch: Watch, state: State[Memory], tol: Tol
     ) -> tuple[Watch, Array]:
         first = jnp.where(watch.start_value == jnp.inf, state.point.value, watch.start_value)
         watch = watch._replace(start_value=first, trips=jnp.int32(0), steps=state.memory.units)
@@ -99,15 +99,9 @@ class ProximalResidual(Criterion[Composite, Watch]):
         return watch, first_that_holds((is_bad, Reason.BAD_START), otherwise=Reason.RUNNING)
 
     def observe(
-        self,
-        problem: Composite,
-        watch: Watch,
-        before: Point,
-        trial: Point,
-        state: State[Memory],
-        tol: Array | None,
+        self, problem: Composite, watch: Watch, trip: Trip[Memory], tol: Tol
     ) -> tuple[Watch, Array]:
-        point, memory = state.point, state.memory
+        point, memory = trip.state.point, trip.state.memory
         watch = watch._replace(
             extent=jnp.maximum(watch.extent, jnp.abs(point.x)), trips=watch.trips + 1
         )
@@ -121,9 +115,7 @@ class ProximalResidual(Criterion[Composite, Watch]):
             otherwise=Reason.RUNNING,
         )
 
-    def review(
-        self, problem: Composite, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict[Watch]:
+    def review(self, problem: Composite, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         point, is_settled, weakest, evaluations = _polish(problem, watch, point, tol)
         lower, falls, probes = _probe(problem, watch, point, weakest)
         idle = jnp.where(point.value + point.noise < watch.reviewed, 0, watch.idle + 1)
@@ -176,7 +168,7 @@ class _Progress(NamedTuple):
 
 
 def _polish(
-    problem: Composite, watch: Watch, point: Point, tol: Array | None
+    problem: Composite, watch: Watch, point: Point, tol: Tol
 ) -> tuple[Point, Array, Array, Array]:
     """The point, whether Newton's step from it is negligible, a weak direction, and the count."""
     eps, steps = problem.eps, watch.steps

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import Criterion, State, Verdict
+from jaxopt_course.core.method import Criterion, State, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, SETTLED
@@ -53,7 +53,7 @@ class Vanishing(Criterion[Equations, Watch]):
         return Watch(jnp.max(size), size, unmet, unknown, unknown, unknown, idle, unknown, unknown)
 
     def begin(
-        self, problem: Equations, watch: Watch, state: State, tol: Array | None
+        self, problem: Equations, watch: Watch, state: State, tol: Tol
     ) -> tuple[Watch, Array]:
         point = state.point
         watch = watch._replace(
@@ -70,14 +70,9 @@ class Vanishing(Criterion[Equations, Watch]):
         )
 
     def observe(
-        self,
-        problem: Equations,
-        watch: Watch,
-        before: Point,
-        trial: Point,
-        state: State,
-        tol: Array | None,
+        self, problem: Equations, watch: Watch, trip: Trip, tol: Tol
     ) -> tuple[Watch, Array]:
+        before, _, state = trip
         point, eps = state.point, problem.eps
         floor = eps * typical_magnitudes(watch.extent)
         stride = relative_size(point.x - before.x, point.x, floor)
@@ -95,9 +90,7 @@ class Vanishing(Criterion[Equations, Watch]):
         )
         return watch, first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
 
-    def review(
-        self, problem: Equations, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict[Watch]:
+    def review(self, problem: Equations, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         around = survey(problem, point.x, _credible_extent(watch, point, problem.eps))
         is_root = self.is_root(watch, point.x, around, problem.eps)
         faded = _has_faded(watch, point.x, around, problem.eps)
@@ -148,16 +141,11 @@ class SignChange(Vanishing):
     """For a method whose memory is an `Interval`. An infinite residual still has a sign."""
 
     def observe(
-        self,
-        problem: Equations,
-        watch: Watch,
-        before: Point,
-        trial: Point,
-        state: State,
-        tol: Array | None,
+        self, problem: Equations, watch: Watch, trip: Trip, tol: Tol
     ) -> tuple[Watch, Array]:
+        before, trial, state = trip
         watch = watch._replace(extent=jnp.maximum(watch.extent, jnp.abs(trial.x)))
-        watch, reason = super().observe(problem, watch, before, trial, state, tol)
+        watch, reason = super().observe(problem, watch, trip, tol)
         lower = problem.box.lower[0]
         tried_both = (trial.x[0] == lower) | (before.x[0] == lower)
         return watch, first_that_holds(

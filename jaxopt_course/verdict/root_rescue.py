@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxopt_course.core.bounds import Box
 from jaxopt_course.core.loop import Limits, Loop
-from jaxopt_course.core.method import Criterion, Method, State, Verdict
+from jaxopt_course.core.method import Criterion, Method, State, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
@@ -59,40 +59,30 @@ class WithFallbacks(Criterion[Equations, Progress]):
         return Progress(watch, x0, watch.record, watch.idle, jnp.bool(True))
 
     def begin(
-        self, problem: Equations, watch: Progress, state: State, tol: Array | None
+        self, problem: Equations, watch: Progress, state: State, tol: Tol
     ) -> tuple[Progress, Array]:
         inner, reason = self.usual.begin(problem, watch.watch, state, tol)
         return watch._replace(watch=inner, record=inner.record, idle=inner.idle), reason
 
     def observe(
-        self,
-        problem: Equations,
-        watch: Progress,
-        before: Point,
-        trial: Point,
-        state: State,
-        tol: Array | None,
+        self, problem: Equations, watch: Progress, trip: Trip, tol: Tol
     ) -> tuple[Progress, Array]:
-        inner, reason = self.usual.observe(problem, watch.watch, before, trial, state, tol)
-        halves = state.point.value < watch.record / 2
+        inner, reason = self.usual.observe(problem, watch.watch, trip, tol)
+        halves = trip.state.point.value < watch.record / 2
         watch = watch._replace(
             watch=inner,
-            record=jnp.where(halves, state.point.value, watch.record),
+            record=jnp.where(halves, trip.state.point.value, watch.record),
             idle=jnp.where(halves, 0, watch.idle + 1),
         )
         return watch, first_that_holds((watch.is_slow, Reason.UNDER_REVIEW), otherwise=reason)
 
-    def certify(
-        self, problem: Equations, watch: Progress, point: Point, tol: Array | None
-    ) -> Verdict:
+    def certify(self, problem: Equations, watch: Progress, point: Point, tol: Tol) -> Verdict:
         verdict = self.usual.review(problem, watch.watch, point, tol)
         declines = _has_failed(verdict.reason) & watch.may_fall_back
         reason = first_that_holds((declines, Reason.UNDER_REVIEW), otherwise=verdict.reason)
         return Verdict(verdict.point, reason, verdict.evaluations, watch)
 
-    def review(
-        self, problem: Equations, watch: Progress, point: Point, tol: Array | None
-    ) -> Verdict:
+    def review(self, problem: Equations, watch: Progress, point: Point, tol: Tol) -> Verdict:
         verdict = self.usual.review(problem, watch.watch, point, tol)
         is_wanted = _has_failed(verdict.reason) & watch.may_fall_back
         search = _bracket if problem.size == 1 else _try_again
@@ -120,12 +110,12 @@ class SignChangeIfClosed(SignChange):
     review solves from the start as a direct call would. That counts as one step."""
 
     def begin(
-        self, problem: Equations, watch: Watch, state: State, tol: Array | None
+        self, problem: Equations, watch: Watch, state: State, tol: Tol
     ) -> tuple[Watch, Array]:
         watch, reason = super().begin(problem, watch, state, tol)
         return watch, first_that_holds((_is_open(problem), Reason.UNDER_REVIEW), otherwise=reason)
 
-    def review(self, problem: Equations, watch: Watch, point: Point, tol: Array | None) -> Verdict:
+    def review(self, problem: Equations, watch: Watch, point: Point, tol: Tol) -> Verdict:
         def from_start() -> Verdict:
             method = NewtonRaphson()
             limits = Limits(tol, method.default_max_steps)
@@ -174,7 +164,7 @@ class _Leaping(Dogleg):
 
 
 def _try_again(
-    problem: Equations, progress: Progress, failure: Verdict, tol: Array | None, is_wanted: Array
+    problem: Equations, progress: Progress, failure: Verdict, tol: Tol, is_wanted: Array
 ) -> Verdict:
     x0, searches = progress.start, 2 * (STARTS if problem.is_small else 1)
 
@@ -191,7 +181,7 @@ def _try_again(
 
 
 def _bracket(
-    problem: Equations, progress: Progress, failure: Verdict, tol: Array | None, is_wanted: Array
+    problem: Equations, progress: Progress, failure: Verdict, tol: Tol, is_wanted: Array
 ) -> Verdict:
     x0 = progress.start
 
@@ -221,7 +211,7 @@ def _search(
     start: Array,
     origin: Watch,
     last: Verdict,
-    tol: Array | None,
+    tol: Tol,
 ) -> Verdict:
     """One whole solve. Its evaluations are added to those of the `last`."""
     loop = Loop(problem, method, criterion, Limits(tol, STEPS))

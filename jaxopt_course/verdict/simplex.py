@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import Criterion, State, Verdict
+from jaxopt_course.core.method import Criterion, State, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
@@ -67,7 +67,7 @@ class Collapse(Criterion[Problem, Watch]):
         )
 
     def begin(
-        self, problem: Problem, watch: Watch, state: State[Simplex], tol: Array | None
+        self, problem: Problem, watch: Watch, state: State[Simplex], tol: Tol
     ) -> tuple[Watch, Array]:
         point, is_first = state.point, watch.collapses == 0
         watch = watch._replace(
@@ -82,14 +82,9 @@ class Collapse(Criterion[Problem, Watch]):
         )
 
     def observe(
-        self,
-        problem: Problem,
-        watch: Watch,
-        before: Point,
-        trial: Point,
-        state: State[Simplex],
-        tol: Array | None,
+        self, problem: Problem, watch: Watch, trip: Trip[Simplex], tol: Tol
     ) -> tuple[Watch, Array]:
+        _, trial, state = trip
         point, simplex = state.point, state.memory
         collapsed = relative_size(simplex.widths, point.x, watch.floor) <= NEGLIGIBLE * problem.eps
         collapsed |= watch.fruitless > min(PATIENCE * (problem.size + 1) ** 2, 2**30)
@@ -116,9 +111,7 @@ class Collapse(Criterion[Problem, Watch]):
             otherwise=Reason.RUNNING,
         )
 
-    def review(
-        self, problem: Problem, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict[Watch]:
+    def review(self, problem: Problem, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         eps, travelled = problem.eps, point.x - watch.origin
         same = watch.origin_value - point.value <= point.noise
         same |= (

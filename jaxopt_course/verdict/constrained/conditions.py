@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxopt_course.constrained.interior_point import FIRST_MU, Memory
 from jaxopt_course.constrained.problem import Constrained
-from jaxopt_course.core.method import State, Verdict
+from jaxopt_course.core.method import State, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, first_that_holds
@@ -65,7 +65,7 @@ class KKTConditions(ActiveSetDerivatives[Constrained, Watch]):
         )
 
     def begin(
-        self, problem: Constrained, watch: Watch, state: State[Memory], tol: Array | None
+        self, problem: Constrained, watch: Watch, state: State[Memory], tol: Tol
     ) -> tuple[Watch, Array]:
         point, is_first = state.point, watch.rescues == 0
         watch = watch._replace(
@@ -80,14 +80,9 @@ class KKTConditions(ActiveSetDerivatives[Constrained, Watch]):
         return watch, first_that_holds((is_bad_start(point), failure), otherwise=Reason.RUNNING)
 
     def observe(
-        self,
-        problem: Constrained,
-        watch: Watch,
-        before: Point,
-        trial: Point,
-        state: State[Memory],
-        tol: Array | None,
+        self, problem: Constrained, watch: Watch, trip: Trip[Memory], tol: Tol
     ) -> tuple[Watch, Array]:
+        before, _, state = trip
         point, memory, accepted = state.point, state.memory, jnp.asarray(state.accepted)
         size = working_size(point.x, watch.extent)
         is_short = (memory.size < SHORT) | (
@@ -114,23 +109,14 @@ class KKTConditions(ActiveSetDerivatives[Constrained, Watch]):
         )
 
     def _is_close(
-        self,
-        problem: Constrained,
-        watch: Watch,
-        state: State[Memory],
-        size: Array,
-        tol: Array | None,
+        self, problem: Constrained, watch: Watch, state: State[Memory], size: Array, tol: Tol
     ) -> Array:
         return state.memory.error <= watch.target
 
-    def certify(
-        self, problem: Constrained, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict[Watch]:
+    def certify(self, problem: Constrained, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         return _certify(watch, *polish(problem, point, working_size(point.x, watch.extent)), tol)
 
-    def review(
-        self, problem: Constrained, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict[Watch]:
+    def review(self, problem: Constrained, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         size = working_size(point.x, watch.extent)
         found, is_confirmed, evaluations = polish(problem, point, size)
         verdict = _certify(watch, found, is_confirmed, evaluations, tol)
@@ -146,12 +132,7 @@ class InteriorConditions(KKTConditions):
     """For a problem whose derivatives are sparse."""
 
     def _is_close(
-        self,
-        problem: Constrained,
-        watch: Watch,
-        state: State[Memory],
-        size: Array,
-        tol: Array | None,
+        self, problem: Constrained, watch: Watch, state: State[Memory], size: Array, tol: Tol
     ) -> Array:
         point, memory = state.point, state.memory
         if tol is None:
@@ -164,9 +145,7 @@ class InteriorConditions(KKTConditions):
         is_in_doubt = holds & (memory.factor.shift > 0)
         return rarely(is_in_doubt, lambda: memory.factor.is_definite(problem.eps), holds)
 
-    def certify(
-        self, problem: Constrained, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict[Watch]:
+    def certify(self, problem: Constrained, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         here = problem.with_multipliers(problem.evaluate(point.x), point.dual)
         # This comes from the functions, so a wrong pattern cannot fake a solution.
         slope, size = (
@@ -185,15 +164,13 @@ class InteriorConditions(KKTConditions):
         reason = first_that_holds((holds, success), otherwise=Reason.UNDER_REVIEW)
         return Verdict(found.bare, reason, jnp.int32(1), watch)
 
-    def review(
-        self, problem: Constrained, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict[Watch]:
+    def review(self, problem: Constrained, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         verdict, usual = self.certify(problem, watch, point, tol), super().review
         return rarely(verdict.reason < 0, lambda: usual(problem, watch, point, tol), verdict)
 
 
 def _certify(
-    watch: Watch, found: Polished, is_confirmed: Array, evaluations: Array, tol: Array | None
+    watch: Watch, found: Polished, is_confirmed: Array, evaluations: Array, tol: Tol
 ) -> Verdict[Watch]:
     holds = is_confirmed & (tol is None or found.point.optimality <= tol)
     success = Reason.ROUNDING_FLOOR if tol is None else Reason.TOLERANCE_MET

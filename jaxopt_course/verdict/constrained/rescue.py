@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.constrained.problem import Constrained
-from jaxopt_course.core.method import Verdict
+from jaxopt_course.core.method import Tol, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
@@ -38,12 +38,7 @@ MU_AFTER_ESCAPE = 1e-5
 
 
 def rescue(
-    problem: Constrained,
-    watch: Watch,
-    point: Point,
-    found: Polished,
-    evaluations: Array,
-    tol: Array | None,
+    problem: Constrained, watch: Watch, point: Point, found: Polished, evaluations: Array, tol: Tol
 ) -> Verdict[Watch]:
     size, eps, value = working_size(point.x, watch.extent), problem.eps, found.point.value
     arrived = found.is_solution if tol is None else found.point.optimality <= tol

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.method import Verdict
+from jaxopt_course.core.method import Tol, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
@@ -35,7 +35,7 @@ class Polished(NamedTuple):
 
 
 def certify(
-    watch: Watch, point: Point, model: LocalModel, polished: Polished, tol: Array | None
+    watch: Watch, point: Point, model: LocalModel, polished: Polished, tol: Tol
 ) -> Verdict[Watch]:
     """A success, or else the same point, still under review."""
     if tol is None:
@@ -56,12 +56,7 @@ def is_negligible_step(point: Point, step: Array, model: LocalModel, extent: Arr
 
 
 def polish(
-    problem: Problem,
-    watch: Watch,
-    point: Point,
-    model: LocalModel,
-    tol: Array | None,
-    descends: bool,
+    problem: Problem, watch: Watch, point: Point, model: LocalModel, tol: Tol, descends: bool
 ) -> Polished:
     """Check H if it is definite, and take Newton steps with it: one, unless it is confirmed.
 

@@ -7,14 +7,7 @@ from jax import Array
 
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
-from jaxopt_course.core.tolerances import (
-    HALF_DIGITS,
-    NEARBY,
-    NEGLIGIBLE,
-    ROUNDINGS,
-    SETTLED,
-    TIGHT,
-)
+from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, ROUNDINGS, SETTLED, TIGHT
 from jaxopt_course.linalg.magnitudes import relative_size, working_size
 from jaxopt_course.linalg.products import dot
 from jaxopt_course.verdict.minimum.certificate import Polished

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.method import Verdict
+from jaxopt_course.core.method import Tol, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.rarely import rarely
@@ -51,14 +51,10 @@ class Bundle(NamedTuple):
 class StationarityWithKinks(Stationarity[Problem]):
     last_step = ITERATED
 
-    def certify(
-        self, problem: Problem, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict[Watch]:
+    def certify(self, problem: Problem, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         return _unless_falls_inward(problem, super().certify(problem, watch, point, tol))
 
-    def review(
-        self, problem: Problem, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict[Watch]:
+    def review(self, problem: Problem, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         return _unless_falls_inward(problem, super().review(problem, watch, point, tol))
 
     def rescue(
@@ -68,7 +64,7 @@ class StationarityWithKinks(Stationarity[Problem]):
         point: Point,
         model: LocalModel,
         polished: Polished,
-        tol: Array | None,
+        tol: Tol,
     ) -> Verdict[Watch]:
         smooth = super().rescue(problem, watch, point, model, polished, tol)
         is_spent = (smooth.reason < 0) & (watch.rescues >= MOST_RESCUES)
@@ -76,9 +72,7 @@ class StationarityWithKinks(Stationarity[Problem]):
         smooth = select(is_spent, stalled, smooth)
         is_open = (smooth.reason >= 0) & (status_of(smooth.reason) != Status.UNBOUNDED)
         return rarely(
-            is_open,
-            lambda: _at_kink(problem, smooth, model.weakest().direction, tol),
-            smooth,
+            is_open, lambda: _at_kink(problem, smooth, model.weakest().direction, tol), smooth
         )
 
 
@@ -100,9 +94,7 @@ def _unless_falls_inward(problem: Problem, verdict: Verdict) -> Verdict[Watch]:
     return select(falls, moved, verdict)._replace(evaluations=verdict.evaluations + 2)
 
 
-def _at_kink(
-    problem: Problem, smooth: Verdict, weakest: Array, tol: Array | None
-) -> Verdict[Watch]:
+def _at_kink(problem: Problem, smooth: Verdict, weakest: Array, tol: Tol) -> Verdict[Watch]:
     """It overrules the verdict for a smooth cost only if there is a kink here, or a way down."""
     point, eps = smooth.point, problem.eps
     size, radius = working_size(point.x, smooth.watch.extent), NEAREST * HALF_DIGITS(eps)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import State, Verdict
+from jaxopt_course.core.method import Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, first_that_holds
@@ -35,15 +35,10 @@ PRODUCTS = 4
 @dataclass(frozen=True)
 class SettledCost(Stationarity[SumOfSquares]):
     def observe(
-        self,
-        problem: SumOfSquares,
-        watch: Watch,
-        before: Point,
-        trial: Point,
-        state: State,
-        tol: Array | None,
+        self, problem: SumOfSquares, watch: Watch, trip: Trip, tol: Tol
     ) -> tuple[Watch, Array]:
-        watch, reason = super().observe(problem, watch, before, trial, state, tol)
+        before, _, state = trip
+        watch, reason = super().observe(problem, watch, trip, tol)
         if tol is not None or not self.descends:
             return watch, reason
         point, gain = state.point, before.value - state.point.value
@@ -53,7 +48,7 @@ class SettledCost(Stationarity[SumOfSquares]):
         return watch, first_that_holds((stops, Reason.UNDER_REVIEW), otherwise=reason)
 
     def certify(
-        self, problem: SumOfSquares, watch: Watch, point: Point, tol: Array | None
+        self, problem: SumOfSquares, watch: Watch, point: Point, tol: Tol
     ) -> Verdict[Watch]:
         here = problem.linearize(point.x)
         damping = problem.leash(here, SLIGHT)
@@ -72,9 +67,7 @@ class SettledCost(Stationarity[SumOfSquares]):
         lowest = jnp.where(reason == Reason.RUNNING, here.value, watch.lowest_value)
         return Verdict(point, reason, jnp.int32(1), watch._replace(lowest_value=lowest))
 
-    def review(
-        self, problem: SumOfSquares, watch: Watch, point: Point, tol: Array | None
-    ) -> Verdict[Watch]:
+    def review(self, problem: SumOfSquares, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         verdict, usual = self.certify(problem, watch, point, tol), super().review
         is_open = verdict.reason == Reason.UNDER_REVIEW
         return rarely(is_open, lambda: usual(problem, watch, point, tol), verdict)
@@ -84,10 +77,7 @@ def _may_fall(problem: SumOfSquares, point: Point, damping: Array) -> Array:
     """Whether the damped Hessian is not definite, or the model misses an unknown."""
     face, lengths = problem.at_solution(point.x), point.model.lengths
     damping = jnp.hypot(damping, NEARBY(problem.eps) * lengths)
-    hessian, solve = (
-        face.hessian_operator(point.x),
-        problem.factor(point, damping).solve,
-    )
+    hessian, solve = (face.hessian_operator(point.x), problem.factor(point, damping).solve)
     probe = conjugate_gradients(
         lambda v: finite_part(hessian(v)) + damping**2 * v,
         face.restrict(generic_vector(point.x) * lengths),

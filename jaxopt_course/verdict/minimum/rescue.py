@@ -7,7 +7,7 @@ Otherwise the tests in `findings` say what the point is. No test depends on the 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import Verdict
+from jaxopt_course.core.method import Tol, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
@@ -36,7 +36,7 @@ def rescue(
     point: Point,
     model: LocalModel,
     polished: Polished,
-    tol: Array | None,
+    tol: Tol,
     descends: bool,
 ) -> Verdict[Watch]:
     site = Site(point, model, model.weakest(), watch)

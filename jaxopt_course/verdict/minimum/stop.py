@@ -13,7 +13,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import Criterion, P, State, Verdict
+from jaxopt_course.core.method import Criterion, P, State, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.result import Result
@@ -46,9 +46,7 @@ class Stationarity(Criterion[P, Watch]):
     def init(self, problem: P, x0: Array) -> Watch:
         return Watch.at(x0, problem.has_residuals)
 
-    def begin(
-        self, problem: P, watch: Watch, state: State, tol: Array | None
-    ) -> tuple[Watch, Array]:
+    def begin(self, problem: P, watch: Watch, state: State, tol: Tol) -> tuple[Watch, Array]:
         point, is_restart = state.point, watch.start_value != jnp.inf
         is_defined = jnp.isfinite(point.value) & jnp.all(jnp.isfinite(point.x))
         watch = watch._replace(
@@ -68,15 +66,8 @@ class Stationarity(Criterion[P, Watch]):
             otherwise=Reason.RUNNING,
         )
 
-    def observe(
-        self,
-        problem: P,
-        watch: Watch,
-        before: Point,
-        trial: Point,
-        state: State,
-        tol: Array | None,
-    ) -> tuple[Watch, Array]:
+    def observe(self, problem: P, watch: Watch, trip: Trip, tol: Tol) -> tuple[Watch, Array]:
+        before, trial, state = trip
         point, accepted, eps = state.point, jnp.asarray(state.accepted), problem.eps
         # While the cost keeps halving, a component that tends to zero is followed much further.
         has_halved = 2 * jnp.abs(point.value) < jnp.abs(before.value)
@@ -117,14 +108,14 @@ class Stationarity(Criterion[P, Watch]):
             otherwise=Reason.RUNNING,
         )
 
-    def certify(self, problem: P, watch: Watch, point: Point, tol: Array | None) -> Verdict[Watch]:
+    def certify(self, problem: P, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         if not problem.is_small:
             return Verdict(point, jnp.int32(Reason.UNDER_REVIEW), jnp.int32(0), watch)
         model = quick_model(problem, point, watch.extent)
         polished = polish(problem, watch, point, model, tol, self.descends)
         return certify(watch, point, model, polished, tol)
 
-    def review(self, problem: P, watch: Watch, point: Point, tol: Array | None) -> Verdict[Watch]:
+    def review(self, problem: P, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         model = exact_model(problem, point, watch.extent, ~meets(point, tol))
         polished = polish(problem, watch, point, model, tol, self.descends)
         verdict = certify(watch, point, model, polished, tol)
@@ -138,11 +129,11 @@ class Stationarity(Criterion[P, Watch]):
         point: Point,
         model: LocalModel,
         polished: Polished,
-        tol: Array | None,
+        tol: Tol,
     ) -> Verdict[Watch]:
         return rescue(problem, watch, point, model, polished, tol, self.descends)
 
-    def reviews_when_spent(self, tol: Array | None) -> bool:
+    def reviews_when_spent(self, tol: Tol) -> bool:
         """A method that can climb may reach the rounding floor and bounce off it for ever."""
         return not self.descends and tol is None
 
@@ -154,7 +145,7 @@ class Stationarity(Criterion[P, Watch]):
         return inverse_hessian(problem, x)
 
 
-def meets(point: Point, tol: Array | None) -> Array:
+def meets(point: Point, tol: Tol) -> Array:
     return point.optimality <= (0 if tol is None else tol)
 
 
