@@ -85,7 +85,7 @@ def test_a_path_in_one_call_and_its_derivative():
     features, y = data(2)
 
     def solve(weight):
-        found = jc.minimize(misfit, START, (features, y), penalty=jc.L1({"w": weight, "b": 0}))
+        found = jc.minimize(misfit, START, (features, y), penalty=jc.L1({"w": weight}))
         return found.x["w"] @ np.arange(20.0) + found.fun, found
 
     weights, centred = np.array([0.03, 0.3, 1, 100, -1]), features - features.mean(axis=0)
@@ -162,7 +162,7 @@ def test_a_cost_that_outruns_its_penalty_is_unbounded():
     [
         ({"penalty": jc.L1(-1)}, "not negative"),
         ({"penalty": jc.ElasticNet(1, {"w": [1, -1], "b": 0})}, "`l2`.* not negative"),
-        ({"penalty": jc.L1({"w": 1})}, "structure of x"),
+        ({"penalty": jc.L1({"v": 1})}, r"the name \['v'\].*structure of x"),
         ({"penalty": jc.L1({"w": np.ones(3), "b": 0})}, "does not fit"),
         ({"penalty": jc.NuclearNorm(1)}, "no real matrix"),
         ({"penalty": 0.1}, "must be jc.L1"),

@@ -118,8 +118,8 @@ def test_spellings_of_fixed(fixed, flags):
     ("changes", "words"),
     [
         ({"fixed": ["men"]}, r"\['men'\].*'mean', 'width'"),
-        ({"fixed": [True, False]}, "does not fit the start"),
-        ({"fixed": {"mean": 2.0}}, "does not fit the start"),
+        ({"fixed": [True, False]}, "`fixed` does not fit x.* cannot go by position"),
+        ({"fixed": {"mean": 2.0}}, "`fixed` does not fit x.* True and False"),
         ({"fixed": "mean", "bounds": (0, 1)}, "outside its `bounds`"),
         ({"errors": 1}, "True or False"),
         ({"errors": True, "penalty": jc.L1(1)}, "gives no `errors`"),

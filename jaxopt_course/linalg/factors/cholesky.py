@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -51,6 +52,7 @@ def inverse_factor(matrix: Array) -> tuple[Array, Array]:
     return half_solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))[1:]
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ShiftedCholesky(SymmetricFactor):
     """The factor of H + shift·diag(scale²), for about the least shift that makes it definite."""
