@@ -128,7 +128,7 @@ def _named_side(pairs: Any, side: int) -> Any:
 
 def _flatten_side(side: Any, open_: float, layout: Layout, name: str) -> Any:
     try:
-        return per_unknown(side, layout, open_, layout.dtype)
+        return per_unknown(side, layout, open_)
     except Misfit as error:
         advice = "Give a number, or one bound for each unknown in the structure of x, or None."
         advice = _BY_NAME if error.args else advice

@@ -73,7 +73,7 @@ def entry_point(
 
 
 def run(prepare: Prepare, arguments: dict[str, Any]) -> Result:
-    """Solve the call that has these arguments, by name."""
+    """Solve the call that has these arguments, by name. An entry point passes its `locals()`."""
     return with_right_patterns(functools.partial(_prepared, prepare, arguments))
 
 

@@ -23,6 +23,7 @@ def per_leaf(
 
     A number stands for everything below its place in x. None, or a name that is left out of a
     dict, stands for `missing`. A vector may also list all the entries below its place in order.
+    The arrays are flags if `missing` is one, and otherwise have the dtype of the unknowns.
     """
     shapes = shapes or layout.shapes
     are_flags = isinstance(missing, bool)
@@ -33,12 +34,13 @@ def per_leaf(
         part = jax.tree.map(
             lambda v: missing if v is None else v, part, is_leaf=lambda v: v is None
         )
-        array = (np if is_known(part) else jnp).asarray(part)
-        array = array.astype(float) if array.dtype.hasobject else array  # Such as 10**30.
+        if any(map(np.iscomplexobj, jax.tree.leaves(part))):
+            raise Misfit
+        array = (np if is_known(part) else jnp).asarray(part, None if are_flags else layout.dtype)
+        if are_flags and array.dtype != bool:
+            raise Misfit
         own = [shapes[i] for i in jax.tree.leaves(places)]
         ends = np.cumsum([0, *map(math.prod, own)])
-        if array.dtype.kind not in ("b" if are_flags else "biuf"):
-            raise Misfit
         if array.shape == (ends[-1],):
             if _has_names(places):
                 raise Misfit("x is a dict, so its entries cannot go by position.")
@@ -74,15 +76,13 @@ def per_leaf(
         raise Misfit from error
 
 
-def per_unknown(given: PyTree, layout: Layout, missing: float, dtype: Any) -> Any:
+def per_unknown(given: PyTree, layout: Layout, missing: float) -> Any:
     """The same as one vector, in which a complex leaf has its entries twice."""
     arrays = per_leaf(given, layout, missing)
     xp: Any = np if is_known(arrays) else jnp
     parts = []
-    for array, shape, own in zip(arrays, layout.shapes, layout.dtypes, strict=True):
-        parts += [xp.broadcast_to(xp.asarray(array, dtype), shape).ravel()] * (
-            1 + (own.kind == "c")
-        )
+    for array, shape, dtype in zip(arrays, layout.shapes, layout.dtypes, strict=True):
+        parts += [xp.broadcast_to(array, shape).ravel()] * (2 if dtype.kind == "c" else 1)
     return xp.concatenate(parts)
 
 

@@ -33,13 +33,13 @@ LINEAR_METHODS: Methods = {"simplex": Simplex, "interior-point": PredictorCorrec
 QUADRATIC_METHODS: Methods = {"active-set": ActiveSet, "interior-point": PredictorCorrector}
 
 # The most unknowns and rows together, for dense matrices.
-LARGEST_DENSE = 5_000
+LARGEST_DENSE_PROGRAM = 5_000
 NODES_PER_INTEGER, MOST_NODES = 128, 8_192
 
 
 def _prepare_linear(options: Options, c: Any, integrality: Any, **rows: Any) -> Task:
     given, integers = Coefficients(None, c, **rows), _integers(integrality, length(c))
-    is_large = length(c) + length(given.b_eq) + length(given.b_ub) > LARGEST_DENSE
+    is_large = length(c) + length(given.b_eq) + length(given.b_ub) > LARGEST_DENSE_PROGRAM
     kind = Kind.LINEAR | Kind.INTEGER.provided(integers) | Kind.LARGE.provided(is_large)
     method, criterion = recipe_for(kind, read_method(options.method, LINEAR_METHODS, "linprog"))
     program = _bind(given, (0, None) if options.bounds is None else options.bounds, method)
@@ -184,12 +184,12 @@ def _stays_sparse(given: Coefficients, method: Method, n: int, rows: int) -> boo
     matrices = given.P, given.A_eq, given.A_ub
     can_be = isinstance(method, PredictorCorrector) and any(map(is_sparse, matrices))
     can_be &= all(map(has_known_pattern, matrices))
-    if n + rows <= LARGEST_DENSE:
+    if n + rows <= LARGEST_DENSE_PROGRAM:
         return can_be and n + rows >= SMALLEST_SPARSE and has_extra()
     if not can_be or n + rows > LARGEST_SPARSE:
         raise ValueError(
             f"{n:,} unknowns and {rows:,} rows are too many: the limit is "
-            f"{LARGEST_DENSE:,} together. "
+            f"{LARGEST_DENSE_PROGRAM:,} together. "
             f"The method 'interior-point' takes {LARGEST_SPARSE:,}, without integers, if the "
             "matrices are sparse ones of SciPy's or JAX's whose indices are not traced."
         )

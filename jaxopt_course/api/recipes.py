@@ -98,7 +98,8 @@ def _stationarity(method: Method) -> Criterion:
 
 
 K, _ANY, _NONE = Kind, _only(Method), _only()
-# The first row that applies is the one.
+# The first row that applies is the one. If the user names no method, a row applies if it has a
+# default. Otherwise it applies if it takes that method, so a row with `_NONE` is only a default.
 TABLE = [
     Row(K.GLOBAL | K.CONSTRAINED, Portfolio, _polishes, ConstrainedExploration()),
     Row(K.GLOBAL, Portfolio, _polishes, Exploration()),

@@ -35,7 +35,7 @@ T = TypeVar("T")
 EXTRA = ("qdldl", "rustworkx")
 MOST_KEPT = 32
 # With constraints: the most unknowns, and entries in the Jacobian, if it is dense.
-LARGEST_DENSE, LARGEST_JACOBIAN = 3_000, 3 * 10**7
+LARGEST_DENSE_KKT, LARGEST_JACOBIAN = 3_000, 3 * 10**7
 # From this many unknowns, such a problem is tried as a sparse one unasked.
 SMALLEST_SPARSE = 300
 # It stays dense if it can, and more than this share of its derivatives' entries are there.
@@ -94,7 +94,7 @@ def with_storage(problem: Constrained, start: list[Any], sparsity: Any) -> Const
             "cannot be matrix-free, or use the pattern of a fit's residuals. Pass sparsity='auto'."
         )
     size = f"A problem of {n:,} unknowns and {m:,} constraints"
-    fits = n <= LARGEST_DENSE and max(n, m) * min(n, m) <= LARGEST_JACOBIAN
+    fits = n <= LARGEST_DENSE_KKT and max(n, m) * min(n, m) <= LARGEST_JACOBIAN
     may_stay_dense = form is None and fits
     if may_stay_dense and not (n >= SMALLEST_SPARSE and has_extra() and can_detect(problem)):
         return problem
@@ -112,10 +112,11 @@ def with_storage(problem: Constrained, start: list[Any], sparsity: Any) -> Const
             return replace(problem, hessian_storage=found[0], storage=found[1], system=system)
     if not fits:
         raise ValueError(
-            f"{size} is too large for dense derivatives: the limits are {LARGEST_DENSE:,} unknowns "
-            f"and {LARGEST_JACOBIAN:,} entries in the Jacobian. Sparse ones need reverse mode, and "
-            "terms that each involve few unknowns. Give a sum inside a nonlinear function an "
-            "unknown and a constraint of its own. With bounds alone, use method='l-bfgs-b'."
+            f"{size} is too large for dense derivatives: the limits are {LARGEST_DENSE_KKT:,} "
+            f"unknowns and {LARGEST_JACOBIAN:,} entries in the Jacobian. Sparse ones need reverse "
+            "mode, and terms that each involve few unknowns. Give a sum inside a nonlinear "
+            "function an unknown and a constraint of its own. With bounds alone, use "
+            "method='l-bfgs-b'."
         )
     return problem
 

@@ -100,8 +100,10 @@ def _weights(penalty: Weighted, layout: Layout) -> list[list[Any]]:
     found, shapes = [], list(map(penalty.weight_shape, layout.shapes))
     for name in penalty.weight_names:
         label = f"The `{name}` of {type(penalty).__name__}"
+        if (given := getattr(penalty, name)) is None:
+            raise ValueError(f"{label} is None. For no penalty, give it zero or leave it out.")
         try:
-            own = per_leaf(getattr(penalty, name), layout, 0.0, shapes)
+            own = per_leaf(given, layout, 0.0, shapes)
         except Misfit as error:
             advice = f"Give a number, or real weights in the structure of x, of shapes {shapes}."
             raise misfit(f"{label} does not fit", layout, error, advice) from error
@@ -114,5 +116,5 @@ def _weights(penalty: Weighted, layout: Layout) -> list[list[Any]]:
                 raise ValueError(
                     f"{label} must be 0 for the leaf of shape {shape}: no real matrix."
                 )
-        found.append([weight.astype(layout.dtype) for weight in own])
+        found.append(own)
     return found

@@ -79,6 +79,6 @@ def _mask(fixed: Any, layout: Layout, names: Sequence[str]) -> Any:
             return np.isin(names, list(chosen))
         fixed = dict.fromkeys(chosen, True)
     try:
-        return per_unknown(fixed, layout, False, bool)
+        return per_unknown(fixed, layout, False)
     except Misfit as error:
         raise misfit("`fixed` does not fit", layout, error, _SPELLINGS) from error

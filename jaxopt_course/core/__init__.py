@@ -1,1 +1,1 @@
-"""What the author of a method meets: points, objectives, methods, the loop and the result."""
+"""What the author of a method meets: points, problems, methods, the loop and the result."""

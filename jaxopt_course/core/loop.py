@@ -128,7 +128,7 @@ class Loop(Generic[P, M, W]):
         return self._trips(run, state, lambda latest: latest.nfev == run.nfev)
 
     def advance(self, run: Run[W], state: State[M]) -> tuple[Run[W], State[M]]:
-        """Run[W] to the next accepted step or to the verdict, whichever comes first."""
+        """Run to the next accepted step or to the verdict, whichever comes first."""
 
         def proceed(both: tuple[Run[W], State[M]]) -> tuple[Run[W], State[M]]:
             latest, state = self._trips(*both, lambda latest: latest.nit == run.nit)

@@ -30,7 +30,7 @@ STATIC = {"static": True}  # The metadata of a field that is part of a pytree's 
 
 # A verdict forms the Hessian for up to this many unknowns, if no array on the way has more entries
 # than the second limit. Otherwise only products with it are used.
-LARGEST_DENSE = 128
+LARGEST_HESSIAN = 128
 LARGEST_INTERMEDIATE = 2**26
 # A cost with a larger array than this is quicker to differentiate one direction at a time.
 LARGEST_BATCHED = 2**18
@@ -86,7 +86,7 @@ class Problem:
     @property
     def is_small(self) -> bool:
         intermediate = self.size * self.program.largest_array
-        return self.size <= LARGEST_DENSE and intermediate <= LARGEST_INTERMEDIATE
+        return self.size <= LARGEST_HESSIAN and intermediate <= LARGEST_INTERMEDIATE
 
     @property
     def kinks(self) -> frozenset[str]:

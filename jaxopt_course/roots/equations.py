@@ -21,7 +21,7 @@ from jaxopt_course.linalg.storage import Storage, jacobian_of, pattern_fits
 from jaxopt_course.tracing.flatten import Layout
 
 # The Jacobian is formed for up to this many unknowns.
-LARGEST_DENSE = 2_000
+LARGEST_DENSE_SYSTEM = 2_000
 
 
 @jax.tree_util.register_dataclass
@@ -35,7 +35,7 @@ class Equations(Problem):
     def storage(self) -> Storage:
         """That of the Jacobian. Unless the user has chosen, its size decides."""
         intermediate = self.size * self.program.largest_array
-        is_small = self.size <= LARGEST_DENSE and intermediate <= LARGEST_INTERMEDIATE
+        is_small = self.size <= LARGEST_DENSE_SYSTEM and intermediate <= LARGEST_INTERMEDIATE
         return self.chosen_storage or ("dense" if is_small else "matrix-free")
 
     def at_solution(self, x: Array) -> Self:

@@ -1,4 +1,7 @@
+from functools import partial
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -101,3 +104,13 @@ def test_traced_bounds_are_batched_differentiated_and_checked():
     slopes, statuses = jax.jit(jax.vmap(jax.grad(end, has_aux=True)))(np.array([1.0, 3.0, -1.0]))
     assert_array_equal(statuses, [0, 0, jc.Status.INFEASIBLE])
     assert_array_equal(slopes, [-1, 0, np.nan])
+
+
+@pytest.mark.parametrize("dtype", [np.int32, np.float16, np.float32, jnp.bfloat16])
+def test_a_side_is_read_in_the_dtype_of_x_whatever_its_entries_have(dtype):
+    def upper(first, second):
+        return flatten(from_pairs([(0, first), (0, second)]), VECTOR).upper
+
+    for second in (0.1, 10**10, INF):
+        assert_array_equal(jax.jit(partial(upper, second=second))(dtype(1)), [1, second])
+    assert_array_equal(flatten(jc.Bounds(0, np.ones(2, dtype)), VECTOR).upper, [1, 1])

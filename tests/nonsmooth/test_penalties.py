@@ -152,6 +152,14 @@ def test_a_saddle_is_left_and_a_cost_need_not_be_defined_outside_the_set():
     assert_allclose(result.x, counts / 40, rtol=1e-9)
 
 
+def test_a_list_of_weights_has_one_for_each_array_of_a_list():
+    def cost(x):
+        return sum(jnp.sum((part - 3) ** 2) for part in x) / 2
+
+    found = jc.minimize(cost, [np.ones(2), np.ones(2)], penalty=jc.L1([0.0, 1.0]))
+    assert_allclose(found.x, [[3, 3], [2, 2]])
+
+
 @pytest.mark.thorough
 def test_a_cost_that_outruns_its_penalty_is_unbounded():
     assert jc.minimize(lambda x: 2 * x, 0.0, penalty=jc.L1(1)).status == jc.Status.UNBOUNDED
@@ -161,6 +169,8 @@ def test_a_cost_that_outruns_its_penalty_is_unbounded():
     ("options", "words"),
     [
         ({"penalty": jc.L1(-1)}, "not negative"),
+        ({"penalty": jc.L1(None)}, "is None"),
+        ({"penalty": jc.L1(1j)}, "real weights"),
         ({"penalty": jc.ElasticNet(1, {"w": [1, -1], "b": 0})}, "`l2`.* not negative"),
         ({"penalty": jc.L1({"v": 1})}, r"the name \['v'\].*structure of x"),
         ({"penalty": jc.L1({"w": np.ones(3), "b": 0})}, "does not fit"),
