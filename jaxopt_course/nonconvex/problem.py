@@ -16,7 +16,7 @@ from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
-from jaxopt_course.linalg.products import positive_or
+from jaxopt_course.linalg.products import finite_part, positive_or
 from jaxopt_course.nonconvex.box import place
 from jaxopt_course.nonconvex.draws import uniform
 
@@ -53,6 +53,7 @@ class Landscape(Problem):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ConstrainedLandscape(Landscape):
     spreads: Array  # Of the cost and of each constraint, over the box.
+    median: Array  # Of the cost.
 
     @property
     def constrained(self) -> Constrained:
@@ -64,15 +65,20 @@ class ConstrainedLandscape(Landscape):
         frozen = plain.frozen()
         outputs = lax.map(Constrained(frozen.function).output, frozen.sample(SAMPLE))
         outputs = jnp.where(jnp.isfinite(outputs), outputs, jnp.nan)
-        deviations = jnp.abs(outputs - jnp.nanmedian(outputs, axis=0, keepdims=True))
+        medians = jnp.nanmedian(outputs, axis=0, keepdims=True)
+        deviations = jnp.abs(outputs - medians)
         usual, most = jnp.nanmedian(deviations, axis=0), jnp.nanmax(deviations, axis=0)
         spreads = positive_or(usual, positive_or(most, 1))
-        return cls(plain.function, plain.bounds, seed=plain.seed, spreads=spreads)
+        median = finite_part(medians[0, 0])
+        return cls(plain.function, plain.bounds, seed=plain.seed, spreads=spreads, median=median)
 
     def penalty(self, x: Array) -> Array:
+        """A constraint often bars a pole of the cost, so the weight grows as the cost falls."""
         given = Constrained(self.function)
-        shares = jnp.abs(given.violations(given.given_rows(x))) / self.spreads[1:]
-        return PENALTY * self.spreads[0] * jnp.sum(shares)
+        output = given.output(x)
+        share = jnp.sum(jnp.abs(given.violations(output[1:])) / self.spreads[1:])
+        weight = PENALTY * jnp.maximum(self.spreads[0], self.median - output[0])
+        return jnp.where(share == 0, 0, weight * share)
 
     def at_solution(self, x: Array) -> Self:
         return self

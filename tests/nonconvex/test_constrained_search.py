@@ -10,24 +10,27 @@ import jaxopt_course as jc
 from tests.harness import status
 
 
-def ripples(x, radius, unit):
-    return unit * jnp.sum(x**2 + 10 - 10 * jnp.cos(2 * np.pi * x))
+def ripples(x, radius, unit, pole):
+    return unit * (jnp.sum(x**2 + 10 - 10 * jnp.cos(2 * np.pi * x)) - pole / (x @ x) ** 12)
 
 
-def outside(x, radius, unit):
+def outside(x, radius, unit, pole):
     """Of a circle that is a little off centre, which leaves (−2, −2) as the best basin."""
     return (jnp.sum((x - 0.1) ** 2) - radius**2) / unit
 
 
 @pytest.mark.thorough
 def test_the_lowest_feasible_basin_is_found_in_any_units_or_there_is_none():
-    def search(radius, unit):
-        return jc.minimize_global(ripples, [(-5, 5)] * 2, (radius, unit), ineq=outside)
+    def search(radius, unit, pole=0.0):
+        return jc.minimize_global(ripples, [(-5, 5)] * 2, (radius, unit, pole), ineq=outside)
 
     for unit in (1e-6, 1.0, 1e6):
         found = search(2.9, unit)
         assert found.success and found.violation == 0
         assert_allclose(found.x, -1.98991223, rtol=1e-7)
+    beside_a_pole = search(2.9, 1.0, pole=1.0)  # The cost falls without end inside the circle.
+    assert beside_a_pole.success
+    assert_allclose(beside_a_pole.x, -1.98991223, rtol=1e-7)
     assert status(search(9.0, 1.0)) == jc.Status.INFEASIBLE
 
 
