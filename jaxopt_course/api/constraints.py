@@ -99,7 +99,10 @@ def _called(kind: str, function: Any, x: PyTree, args: tuple) -> Any:
     try:
         return None if function is None else function(x, *args)
     except TypeError as error:
-        error.add_note(f"This is in `{kind}`, which is called as {kind}(x, *args).")
+        error.add_note(
+            f"This is in `{kind}`, which is called as {kind}(x, *args). Its one argument x holds "
+            "all the unknowns, in the structure of the start."
+        )
         raise
 
 

@@ -35,7 +35,10 @@ def propagate(fun: Callable[..., Any], fit: Result, args: Any = ()) -> tuple[PyT
         [19.93, 0.26]
     """
     if not isinstance(fit, Result) or fit.covariance is None or fit._spread is None:
-        raise ValueError("`fit` must be a result of curve_fit, or of a solve with errors=True.")
+        raise ValueError(
+            "`fit` must be a result of curve_fit, or of a solve with errors=True. One with a "
+            "`penalty` or a `projection` has no errors to propagate."
+        )
     if np.ndim(fit.status):
         raise ValueError(
             "`fit` is a batch. Write jax.vmap(lambda fit: jc.propagate(fun, fit))(batch)."

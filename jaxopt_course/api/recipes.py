@@ -134,7 +134,7 @@ TABLE = [
 REFUSALS = {
     K.GLOBAL | K.CONSTRAINED: "constraints, since no local solve follows it. Leave `method` out",
     K.PENALISED: "a `penalty` or a `projection`. Leave `method` out, or use 'proximal-gradient'",
-    K.CONSTRAINED: "constraints or `sparsity`. Use method='interior-point'",
+    K.CONSTRAINED: "constraints, or a cost's `sparsity`. Use method='interior-point'",
     K.LINEAR | K.INTEGER: "`integrality`. Use method='simplex'",
 }
 

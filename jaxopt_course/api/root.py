@@ -66,7 +66,8 @@ def _prepare(options: Options, fun: Any, x0: PyTree, args: Any) -> Task:
         which = "real unknowns that are not `fixed`" if unknowns.fixed else "real unknowns"
         raise ValueError(
             f"`fun` must return one equation for each of the {equations.size} {which}, but it "
-            f"returns {count}. Use least_squares, or a complex start for a complex function."
+            f"returns {count}. Use least_squares, hold the spare unknowns `fixed`, or give a "
+            "complex function a complex start."
         )
     if options.sparsity is not None:
         if not isinstance(recipe.method, NewtonRaphson | Dogleg):

@@ -11,7 +11,7 @@ from jaxopt_course.api.prefixes import Misfit, misfit, per_unknown
 from jaxopt_course.core.bounds import Bounds, Box, Fixed
 from jaxopt_course.tracing.flatten import Layout, PyTree, is_known
 
-_SPELLINGS = "Give a list of names for a dict, or True and False in the shape of the start."
+_SPELLINGS = "Give a list of names for a dict, or True and False in the shape of one start."
 
 
 class Unknowns(NamedTuple):
@@ -56,7 +56,10 @@ def with_fixed(unknowns: Unknowns, given: Any, names: Sequence[str] = ()) -> Unk
         start, (lower, upper) = unknowns.start_vector, fixed.bounds
         for i in np.flatnonzero(fixed.mask & ((start < lower) | (start > upper))).tolist():
             label = names[i] if names else f"Unknown {i}"
-            raise ValueError(f"{label} is `fixed` at {start[i]}, which is outside its `bounds`.")
+            raise ValueError(
+                f"{label} is `fixed` at {start[i]}, which is outside its `bounds`. A number as a "
+                "bound applies to every unknown, so give each its own, with None for an open side."
+            )
     return unknowns._replace(fixed=fixed)
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.status import Reason, Status, status_of
-from jaxopt_course.core.tolerances import LOOSE
+from jaxopt_course.core.tolerances import LOOSE, WORKING
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import finite_part, positive_or
 from jaxopt_course.statistics.profile import Profile
@@ -27,6 +27,8 @@ NARROW = 1e-5
 LOWER = 0.01
 # With no standard error to go by, the first distance is this share of the unknown.
 BLIND = 0.01
+# A point is clearly infeasible at this many times the accuracy that a method works to.
+CLEAR = 8
 
 
 class Sample(NamedTuple):
@@ -65,6 +67,11 @@ def find_crossing(
     """From the `best` x, whose cost is `lowest`. `guess` is the distance for a quadratic cost."""
     problem, centre = profile.problem, best[profile.index]
     bound = jnp.where(sign > 0, *problem.box[::-1])[profile.index]
+    has_constraints = problem.shapes.constraints is not None
+    if problem.bounded or has_constraints:
+        # An unknown that rests on a bound or a constraint has an error of zero, up to rounding.
+        reach = positive_or(profile.reach(best, rise), 0)
+        guess = jnp.where(guess < LOOSE(problem.eps) * reach, reach, guess)
     room, first = jnp.abs(bound - centre), positive_or(guess, BLIND * positive_or(abs(centre), 1))
     horizon = (jnp.abs(centre) + first) / LOOSE(problem.eps)
     resolution = 4 * problem.eps * jnp.abs(centre)
@@ -104,9 +111,11 @@ def find_crossing(
         converges = is_usable & (jnp.abs(height - 1) < jnp.abs(last.height - 1) / 2)
         between = jnp.where(near > 0, jnp.sqrt(near) * jnp.sqrt(far), far / 4)
         trial = jnp.where(far == jnp.inf, further, jnp.where(converges, secant, between))
+        # A solve stalls where constraints are missed by less than the accuracy that it works to.
+        beyond = far + has_constraints * CLEAR * WORKING(problem.eps) * jnp.fmax(abs(value), first)
         moved = finite_part((point.x - search.x) / (value - search.x[profile.index]))
         return _Search(
-            jnp.minimum(jnp.where(has_closed(near, far), far, trial), room),
+            jnp.minimum(jnp.where(has_closed(near, far), beyond, trial), room),
             select(is_defined, Sample(distance, height), last),
             near,
             *select(is_inside, (point.x, moved), (search.x, search.trend)),

@@ -28,6 +28,14 @@ class Profile:
         sides = (jnp.where(self.is_held, value, side) for side in self.problem.box)
         return self.problem.within(Box(*sides))
 
+    def reach(self, x: Array, rise: Array) -> Array:
+        """How far this unknown alone moves from x before a quadratic model has risen so much."""
+        gradient, product = self.problem.second_order.linearize(self.problem.gradient, x)
+        slope, curvature = (
+            jnp.abs(v[self.index]) for v in (gradient, product(self.is_held.astype(x.dtype)))
+        )
+        return 2 * rise / (slope + jnp.hypot(slope, jnp.sqrt(2 * rise) * jnp.sqrt(curvature)))
+
     def solve(self, value: Array, near: Array, trend: Array) -> Run:
         """From a solution `near`, or from that moved along the `trend` if the cost is lower there.
 

@@ -100,7 +100,7 @@ def test_what_cannot_be_done_is_refused(monkeypatch):
         jc.minimize(lambda x: x.sum() ** 2, x0, eq=lambda x: x[0])
     with pytest.raises(ValueError, match="limit is 2,000,000"):
         jc.minimize(jnp.sum, np.ones(1_500_000), eq=jnp.diff)
-    with pytest.raises(ValueError, match="cannot take constraints or `sparsity`"):
+    with pytest.raises(ValueError, match="cannot take constraints, or a cost's `sparsity`"):
         jc.minimize(jnp.sum, x0, sparsity="auto", method="cg")
     with pytest.raises(ValueError, match="sparse ones"):
         jc.linprog(np.ones(6_000), np.ones((1, 6_000)), [1])

@@ -1,5 +1,7 @@
 """A fit with an equality is the fit in which one parameter has been eliminated."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +22,10 @@ def decay(t, size, time, floor):
 
 def eliminated(t, size, time):
     return decay(t, size, time, 800 - size)
+
+
+def above(limits, p):
+    return (p - limits)[1]
 
 
 def total(p):
@@ -44,6 +50,26 @@ def test_the_intervals():
     assert found.success
     assert_allclose(found.lower, [*plain.lower, 800 - plain.upper[0]], rtol=1e-5)
     assert_allclose(found.upper, [*plain.upper, 800 - plain.lower[0]], rtol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_an_interval_ends_at_an_inequality(dtype):
+    """With centred times, the intercept and the slope are independent. Their errors are ½, √½."""
+    t = dtype([-1, 0, 0, 1])
+    for limit, slope in [(-0.45, -0.7), (0, -0.3), (30, 29.9), (0, 0.3), (2, 2.5)]:
+        found = jc.intervals(
+            jc.curve_fit,
+            lambda t, a, b: a + b * t,
+            t,
+            dtype(2 + slope * t),
+            dtype([1, 1]),
+            absolute_sigma=True,
+            ineq=partial(above, np.array([0, 0], dtype) + limit),
+        )
+        reach = np.sqrt(0.5 + max(limit - slope, 0) ** 2)
+        assert found.success
+        assert_allclose(found.lower, [1.5, limit], rtol=1e-4, atol=1e-4)
+        assert_allclose(found.upper, [2.5, slope + reach], rtol=1e-4, atol=1e-4)
 
 
 def test_a_large_fit_goes_sparse():

@@ -136,3 +136,18 @@ def test_mistakes():
         jc.intervals(jc.root, jnp.sin, 1.0)
     with pytest.raises(ValueError, match="`level` must be above 0 and below 1"):
         jc.intervals(jc.minimize, jnp.cos, 1.0, level=95)
+
+
+@pytest.mark.thorough
+def test_an_unknown_on_a_tiny_bound_has_the_interval_that_it_has_on_zero():
+    """From zero, ½(x − mean)² has risen by ½ at mean + √(mean² + 1)."""
+    for unit, bound, mean in [(1, 1e-12, -0.3), (1, 1e-30, 0), (1e9, 1e-6, -2), (1e-9, 0, -0.3)]:
+        found = jc.intervals(
+            jc.minimize,
+            lambda x, unit, mean: (x / unit - mean) ** 2 / 2,
+            1.0 * unit,
+            (1.0 * unit, 1.0 * mean),
+            bounds=(bound, None),
+        )
+        assert found.success and found.lower == bound
+        assert_allclose(found.upper / unit, mean + np.hypot(mean, 1), rtol=1e-3)
