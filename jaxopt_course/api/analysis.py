@@ -1,7 +1,7 @@
 """`classify` and `check_convexity`: questions about a cost, with nothing to solve."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, SupportsFloat
 
 from jaxopt_course.analysis.convexity import Convexity, search
 from jaxopt_course.analysis.stationary_points import Classification, classify_point
@@ -16,7 +16,7 @@ from jaxopt_course.tracing.flatten import Layout, PyTree
 
 
 def classify(
-    fun: Callable[..., Any], x: PyTree, args: Any = (), *, tol: Any = None
+    fun: Callable[..., PyTree], x: PyTree, args: PyTree = (), *, tol: SupportsFloat | None = None
 ) -> Classification:
     """Say whether x is a minimum, a maximum or a saddle of `fun(x, *args)`.
 
@@ -52,7 +52,7 @@ def classify(
 
 
 def check_convexity(
-    fun: Callable[..., Any], bounds: Any, args: Any = (), *, key: Any = None
+    fun: Callable[..., PyTree], bounds: PyTree, args: PyTree = (), *, key: Any = None
 ) -> Convexity:
     """Sample a box for a counter-example to convexity and to quasi-convexity.
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxopt_course.api.prefixes import Misfit, misfit, per_unknown
 from jaxopt_course.core.bounds import Bounds, Box
-from jaxopt_course.tracing.flatten import Layout, is_known
+from jaxopt_course.tracing.flatten import Layout, PyTree, is_known
 
 _SPELLINGS = (
     "Write jc.Bounds(lower, upper), or {plain}. For 0 ≤ x[0] ≤ 1 and 2 ≤ x[1] ≤ 3, that is "
@@ -26,7 +26,7 @@ _BY_NAME = (
 )
 
 
-def from_pairs(bounds: Any) -> Bounds | None:
+def from_pairs(bounds: PyTree) -> Bounds | None:
     """Read a sequence as a (low, high) pair for each unknown, or as one pair for them all."""
     if not _is_sequence(bounds):
         return _from_object(bounds, _AS_PAIRS)
@@ -42,7 +42,7 @@ def from_pairs(bounds: Any) -> Bounds | None:
     return Bounds([pair[0] for pair in bounds], [pair[1] for pair in bounds])
 
 
-def from_sides(bounds: Any) -> Bounds | None:
+def from_sides(bounds: PyTree) -> Bounds | None:
     """Read a sequence as (lower, upper)."""
     if not _is_sequence(bounds):
         return _from_object(bounds, _AS_SIDES)
@@ -86,7 +86,7 @@ def layout_of(bounds: Bounds) -> Layout:
     return max(ranked, key=lambda both: (both[0].size, not both[1]))[0]
 
 
-def finite_box(bounds: Any, who: str) -> tuple[Layout, Box]:
+def finite_box(bounds: PyTree, who: str) -> tuple[Layout, Box]:
     """The layout of x and its box, for an entry point that has bounds in place of a start."""
     bounds = from_pairs(bounds) or Bounds()
     layout = layout_of(bounds)
@@ -108,7 +108,7 @@ def _is_sequence(value: Any) -> bool:
     return type(value) in (list, tuple) or bool(getattr(value, "shape", ()))
 
 
-def _from_object(bounds: Any, spellings: str) -> Bounds | None:
+def _from_object(bounds: PyTree, spellings: str) -> Bounds | None:
     if bounds is None or isinstance(bounds, Bounds):
         return bounds
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy stores a number as one entry.

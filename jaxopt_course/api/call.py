@@ -84,7 +84,7 @@ def _prepared(prepare: Prepare, arguments: dict[str, Any]) -> Runnable:
 
 def task(
     problem: Problem,
-    start: list[Any],
+    start: list,
     recipe: Recipe,
     options: Options,
     errors: Estimator | None = None,

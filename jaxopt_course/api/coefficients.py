@@ -1,5 +1,6 @@
 """Reading the matrices and vectors of a program, as dense or as sparse ones."""
 
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -46,7 +47,7 @@ def as_sparse(name: str, value: Any, shape: tuple[int, int], dtype: Any) -> Spar
             return None
     _require_fit(name, value, shape)
     rows, columns, values = places_of(value)
-    xp: Any = np if is_known(values) else jnp
+    xp: ModuleType = np if is_known(values) else jnp
     values = xp.asarray(values, dtype)
     if name == "P":
         rows, columns, values = np.r_[rows, columns], np.r_[columns, rows], xp.tile(values / 2, 2)

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, SupportsFloat, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxopt_course.api.no_start import search
 from jaxopt_course.api.options import Options, require_flag, require_function
 from jaxopt_course.api.sources import Source, as_it_is, split_aux
 from jaxopt_course.api.unknowns import Unknowns, with_fixed
+from jaxopt_course.core.method import Method
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.settings import require_choice
 from jaxopt_course.engine.monitor import Callback
@@ -33,10 +34,10 @@ from jaxopt_course.tracing.output import Output
 def _prepare(
     options: Options,
     model: Any,
-    xdata: Any,
-    ydata: Any,
+    xdata: PyTree,
+    ydata: PyTree,
     p0: PyTree,
-    sigma: Any,
+    sigma: PyTree,
     absolute_sigma: bool,
     nan_policy: str,
     noise: str,
@@ -82,27 +83,27 @@ def _prepare(
 
 @entry_point(_prepare)
 def curve_fit(
-    model: Callable[..., Any],
-    xdata: Any,
-    ydata: Any,
+    model: Callable[..., PyTree],
+    xdata: PyTree,
+    ydata: PyTree,
     p0: PyTree = None,
     *,
-    sigma: Any = None,
+    sigma: PyTree = None,
     absolute_sigma: bool = False,
     nan_policy: str = "raise",
-    method: Any = None,
-    bounds: Any = None,
-    eq: Callable[..., Any] | None = None,
-    ineq: Callable[..., Any] | None = None,
+    method: Method | str | None = None,
+    bounds: PyTree = None,
+    eq: Callable[..., PyTree] | None = None,
+    ineq: Callable[..., PyTree] | None = None,
     constraints: Any = (),
     loss: Any = None,
     sparsity: Any = None,
     penalty: Any = None,
     projection: Callable[[PyTree], PyTree] | None = None,
-    fixed: Any = None,
+    fixed: PyTree = None,
     noise: str = "gaussian",
-    tol: Any = None,
-    max_steps: Any = None,
+    tol: SupportsFloat | None = None,
+    max_steps: SupportsIndex | None = None,
     has_aux: bool = False,
     history: bool = False,
     callback: Callback | None = None,
@@ -158,7 +159,7 @@ def curve_fit(
 class Curve:
     """The user's model, and its two kinds of residuals."""
 
-    model: Callable[..., Any]
+    model: Callable[..., PyTree]
     has_aux: bool
 
     def __call__(self, params: PyTree, x: PyTree) -> tuple[Any, PyTree]:

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, SupportsFloat, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxopt_course.api.call import entry_point, run, task
 from jaxopt_course.api.options import Options
 from jaxopt_course.api.recipes import Kind, Methods, read_method, recipe_for
 from jaxopt_course.api.sources import source
+from jaxopt_course.core.method import Method
 from jaxopt_course.core.result import Result
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
@@ -24,7 +25,7 @@ from jaxopt_course.tracing.output import Output
 METHODS: Methods = {"anderson": Anderson, "iteration": Iteration}
 
 
-def _prepare(options: Options, fun: Any, x0: PyTree, args: Any) -> Task:
+def _prepare(options: Options, fun: Any, x0: PyTree, args: PyTree) -> Task:
     layout, start = Layout.of(x0, "x0")
     recipe = recipe_for(Kind.FIXED_POINT, read_method(options.method, METHODS, "fixed_point"))
     mapping = source("fun", fun, args, AsImage(layout), options.has_aux).traced(layout)
@@ -33,13 +34,13 @@ def _prepare(options: Options, fun: Any, x0: PyTree, args: Any) -> Task:
 
 @entry_point(_prepare)
 def fixed_point(
-    fun: Callable[..., Any],
+    fun: Callable[..., PyTree],
     x0: PyTree,
-    args: Any = (),
+    args: PyTree = (),
     *,
-    method: Any = None,
-    tol: Any = None,
-    max_steps: Any = None,
+    method: Method | str | None = None,
+    tol: SupportsFloat | None = None,
+    max_steps: SupportsIndex | None = None,
     has_aux: bool = False,
     history: bool = False,
     callback: Callback | None = None,

@@ -1,7 +1,7 @@
 """`least_squares`: a local minimum of a sum of squares."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, SupportsFloat, SupportsIndex
 
 from jax import Array
 
@@ -12,6 +12,7 @@ from jaxopt_course.api.options import Options
 from jaxopt_course.api.recipes import Kind, Methods, read_method
 from jaxopt_course.api.sources import AsResiduals, Source, as_it_is, source
 from jaxopt_course.api.unknowns import Unknowns, read_unknowns
+from jaxopt_course.core.method import Method
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.settings import require_choice
 from jaxopt_course.engine.monitor import Callback
@@ -39,7 +40,7 @@ METHODS: Methods = {
 }
 
 
-def _prepare(options: Options, residuals: Any, x0: PyTree, args: Any) -> Task:
+def _prepare(options: Options, residuals: Any, x0: PyTree, args: PyTree) -> Task:
     plain = source("residuals", residuals, args, AsResiduals("residuals"), options.has_aux)
     unknowns = read_unknowns(x0, from_sides(options.bounds), options.fixed)
     return task_for_fit(options, plain, unknowns, OfScatter() if options.errors else None)
@@ -73,23 +74,23 @@ def with_loss(residuals: Source, loss: Any) -> Source:
 
 @entry_point(_prepare)
 def least_squares(
-    residuals: Callable[..., Any],
+    residuals: Callable[..., PyTree],
     x0: PyTree,
-    args: Any = (),
+    args: PyTree = (),
     *,
-    method: Any = None,
-    bounds: Any = None,
-    eq: Callable[..., Any] | None = None,
-    ineq: Callable[..., Any] | None = None,
+    method: Method | str | None = None,
+    bounds: PyTree = None,
+    eq: Callable[..., PyTree] | None = None,
+    ineq: Callable[..., PyTree] | None = None,
     constraints: Any = (),
     loss: Any = None,
     sparsity: Any = None,
     penalty: Any = None,
     projection: Callable[[PyTree], PyTree] | None = None,
-    fixed: Any = None,
+    fixed: PyTree = None,
     errors: bool = False,
-    tol: Any = None,
-    max_steps: Any = None,
+    tol: SupportsFloat | None = None,
+    max_steps: SupportsIndex | None = None,
     has_aux: bool = False,
     history: bool = False,
     callback: Callback | None = None,

@@ -19,7 +19,7 @@ COARSEST_ROUNDING = 1e-3  # Of the data, as a share of its range.
 class Measurements(NamedTuple):
     x: PyTree
     y: Any
-    sigma: Any  # None, or an array that broadcasts to y.
+    sigma: PyTree  # None, or an array that broadcasts to y.
     whitener: Any  # None, or the Cholesky factor of the covariance of y.
     is_present: Any  # None, or a mask over y.
 
@@ -48,7 +48,7 @@ class Measurements(NamedTuple):
 
 
 def read(
-    xdata: Any, ydata: Any, sigma: Any, omits_nan: bool, shape_of: Callable[[PyTree], Any]
+    xdata: PyTree, ydata: PyTree, sigma: PyTree, omits_nan: bool, shape_of: Callable[[PyTree], Any]
 ) -> Measurements:
     """One number as `ydata` stands for all the values, whose shape is `shape_of(x)`."""
     x, y = _read_x(xdata), _as_floats(ydata, "ydata")
@@ -131,7 +131,7 @@ def _holds_times(data: Any) -> bool:
     return kind in "mM" or isinstance(next(iter(entries), None), times)
 
 
-def _read_x(xdata: Any) -> PyTree:
+def _read_x(xdata: PyTree) -> PyTree:
     """A table becomes a dict of its numeric columns. Integers in a dict stay so, to index with."""
     if hasattr(xdata, "select_dtypes"):
         xdata = dict(xdata.select_dtypes(["number", "bool"]).items())
@@ -192,7 +192,7 @@ def _require_resolved(name: str, leaf: Any, points: tuple[int, ...]) -> None:
         )
 
 
-def _without_nan(x: PyTree, y: Any, sigma: Any, covariance: Any) -> tuple[Any, ...]:
+def _without_nan(x: PyTree, y: Any, sigma: PyTree, covariance: Any) -> tuple[Any, ...]:
     """The data with harmless values at the points that hold a NaN, and the mask of the others.
 
     The shapes stay as they are, so data sets with different gaps can share a batch.

@@ -1,7 +1,7 @@
 """`minimize`: a local minimum of a scalar cost."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, SupportsFloat, SupportsIndex
 
 from jaxopt_course.api.bounds import from_pairs
 from jaxopt_course.api.call import entry_point, run
@@ -50,12 +50,12 @@ SCIPY_KIN = {
 }
 
 
-def _prepare(options: Options, fun: Any, x0: PyTree, args: Any) -> Task:
+def _prepare(options: Options, fun: Any, x0: PyTree, args: PyTree) -> Task:
     unknowns = read_unknowns(x0, from_pairs(options.bounds), options.fixed)
     return task_for_cost(options, fun, unknowns, args)
 
 
-def task_for_cost(options: Options, fun: Any, unknowns: Unknowns, args: Any) -> Task:
+def task_for_cost(options: Options, fun: Any, unknowns: Unknowns, args: PyTree) -> Task:
     cost = source("fun", fun, args, as_cost, options.has_aux)
     errors = OfLikelihood() if options.errors else None
     return local_task(Kind.PLAIN, cost, unknowns, _read_method(options.method), options, errors)
@@ -72,22 +72,22 @@ def _read_method(method: Any) -> Method | None:
 
 @entry_point(_prepare)
 def minimize(
-    fun: Callable[..., Any],
+    fun: Callable[..., PyTree],
     x0: PyTree,
-    args: Any = (),
+    args: PyTree = (),
     *,
     method: Any = None,
-    bounds: Any = None,
-    eq: Callable[..., Any] | None = None,
-    ineq: Callable[..., Any] | None = None,
+    bounds: PyTree = None,
+    eq: Callable[..., PyTree] | None = None,
+    ineq: Callable[..., PyTree] | None = None,
     constraints: Any = (),
     sparsity: Any = None,
     penalty: Any = None,
     projection: Callable[[PyTree], PyTree] | None = None,
-    fixed: Any = None,
+    fixed: PyTree = None,
     errors: bool = False,
-    tol: Any = None,
-    max_steps: Any = None,
+    tol: SupportsFloat | None = None,
+    max_steps: SupportsIndex | None = None,
     has_aux: bool = False,
     history: bool = False,
     callback: Callback | None = None,

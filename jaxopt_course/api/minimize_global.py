@@ -1,7 +1,7 @@
 """`minimize_global`: the lowest minimum in a box."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, SupportsFloat, SupportsIndex
 
 import jax
 
@@ -12,6 +12,7 @@ from jaxopt_course.api.options import Options, random_key
 from jaxopt_course.api.recipes import Kind, Methods, read_method, recipe_for
 from jaxopt_course.api.sources import as_cost, source
 from jaxopt_course.constrained.problem import Constrained
+from jaxopt_course.core.method import Method
 from jaxopt_course.core.result import Result
 from jaxopt_course.engine.compiled import compiled
 from jaxopt_course.engine.monitor import Callback
@@ -27,6 +28,7 @@ from jaxopt_course.nonconvex.portfolio import Portfolio
 from jaxopt_course.nonconvex.problem import ConstrainedLandscape, Landscape
 from jaxopt_course.nonconvex.restarts import Restarts
 from jaxopt_course.nonconvex.side_by_side import SideBySide
+from jaxopt_course.tracing.flatten import PyTree
 
 METHODS: Methods = {
     "portfolio": Portfolio,
@@ -41,7 +43,7 @@ METHODS: Methods = {
 LARGEST = 1_000
 
 
-def _prepare(options: Options, fun: Any, args: Any, key: Any) -> Task:
+def _prepare(options: Options, fun: Any, args: PyTree, key: Any) -> Task:
     kind = Kind.GLOBAL | Kind.CONSTRAINED.provided(options.has_constraints)
     recipe = recipe_for(kind, read_method(options.method, METHODS, "minimize_global"))
     if options.tol is not None and isinstance(recipe.criterion, BestSample):
@@ -67,17 +69,17 @@ def _prepare(options: Options, fun: Any, args: Any, key: Any) -> Task:
 
 @entry_point(_prepare)
 def minimize_global(
-    fun: Callable[..., Any],
-    bounds: Any,
-    args: Any = (),
+    fun: Callable[..., PyTree],
+    bounds: PyTree,
+    args: PyTree = (),
     *,
-    method: Any = None,
-    eq: Callable[..., Any] | None = None,
-    ineq: Callable[..., Any] | None = None,
+    method: Method | str | None = None,
+    eq: Callable[..., PyTree] | None = None,
+    ineq: Callable[..., PyTree] | None = None,
     constraints: Any = (),
     key: Any = None,
-    tol: Any = None,
-    max_steps: Any = None,
+    tol: SupportsFloat | None = None,
+    max_steps: SupportsIndex | None = None,
     has_aux: bool = False,
     history: bool = False,
     callback: Callback | None = None,

@@ -1,7 +1,7 @@
 """`minimize_scalar`: a local minimum of a function of one variable."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, SupportsFloat, SupportsIndex
 
 import jax.numpy as jnp
 
@@ -16,7 +16,7 @@ from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
-from jaxopt_course.tracing.flatten import Layout
+from jaxopt_course.tracing.flatten import Layout, PyTree
 from jaxopt_course.unconstrained.newton import Newton
 from jaxopt_course.univariate.bracket import GOLDEN_SHARE
 from jaxopt_course.univariate.brent import Brent
@@ -39,7 +39,7 @@ METHODS: Methods = {
 }
 
 
-def _prepare(options: Options, fun: Any, x0: Any, args: Any) -> Task:
+def _prepare(options: Options, fun: Any, x0: PyTree, args: PyTree) -> Task:
     method = read_method(options.method, METHODS, "minimize_scalar", "minimize")
     bounds = from_pairs(options.bounds)
     x = start_or_zero(x0, bounds)
@@ -57,14 +57,14 @@ def _prepare(options: Options, fun: Any, x0: Any, args: Any) -> Task:
 
 @entry_point(_prepare)
 def minimize_scalar(
-    fun: Callable[..., Any],
-    x0: Any = None,
-    args: Any = (),
+    fun: Callable[..., PyTree],
+    x0: PyTree = None,
+    args: PyTree = (),
     *,
     method: Any = None,
-    bounds: Any = None,
-    tol: Any = None,
-    max_steps: Any = None,
+    bounds: PyTree = None,
+    tol: SupportsFloat | None = None,
+    max_steps: SupportsIndex | None = None,
     has_aux: bool = False,
     history: bool = False,
     callback: Callback | None = None,

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, SupportsFloat, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -39,9 +40,9 @@ class ManyStarts(NamedTuple):
         return replace(result, minima=jax.tree.map(lambda rows: rows[:found], result.minima))
 
 
-def _prepare(options: Options, fun: Any, starts: PyTree, args: Any) -> ManyStarts:
+def _prepare(options: Options, fun: Any, starts: PyTree, args: PyTree) -> ManyStarts:
     if type(starts) is list and starts and all(np.ndim(s) for s in starts):  # A list of rows.
-        xp: Any = np if is_known(starts) else jnp
+        xp: ModuleType = np if is_known(starts) else jnp
         starts = xp.stack(list(map(xp.asarray, starts)))
     layout, leaves = Layout.of(starts, "starts")
     counts = {shape[:1] for shape in layout.shapes}
@@ -62,22 +63,22 @@ def _prepare(options: Options, fun: Any, starts: PyTree, args: Any) -> ManyStart
 
 @entry_point(_prepare)
 def multistart(
-    fun: Callable[..., Any],
+    fun: Callable[..., PyTree],
     starts: PyTree,
-    args: Any = (),
+    args: PyTree = (),
     *,
     method: Any = None,
-    bounds: Any = None,
-    eq: Callable[..., Any] | None = None,
-    ineq: Callable[..., Any] | None = None,
+    bounds: PyTree = None,
+    eq: Callable[..., PyTree] | None = None,
+    ineq: Callable[..., PyTree] | None = None,
     constraints: Any = (),
     sparsity: Any = None,
     penalty: Any = None,
     projection: Callable[[PyTree], PyTree] | None = None,
-    fixed: Any = None,
+    fixed: PyTree = None,
     errors: bool = False,
-    tol: Any = None,
-    max_steps: Any = None,
+    tol: SupportsFloat | None = None,
+    max_steps: SupportsIndex | None = None,
     has_aux: bool = False,
     history: bool = False,
     callback: Callback | None = None,

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -45,7 +46,7 @@ def search(
     """A start, and the alternative to it. `bind` gives the sum of squares for other data."""
     squares = fit
     if has_counts:  # The lift keeps the model positive where the bins are empty.
-        xp: Any = np if is_known(data.y) else jnp
+        xp: ModuleType = np if is_known(data.y) else jnp
         lift = xp.minimum(data.y.mean() / 4, 0.5)
         data = data._replace(y=data.y + lift, sigma=xp.sqrt(xp.abs(data.y) + 1))
         squares = bind(data)
@@ -126,7 +127,7 @@ def _aside(leaf: Any, points: tuple[int, ...]) -> Any:
     """The values of x, each moved up to half way to one of its neighbours."""
     if not (_is_real(leaf) and leaf.dtype.kind == "f" and (axes := point_axes(leaf.shape, points))):
         return leaf
-    xp: Any = np if is_known(leaf) else jnp
+    xp: ModuleType = np if is_known(leaf) else jnp
     low, high = (end(leaf, axis=axes, keepdims=True) for end in (xp.min, xp.max))
     spacing = (high - low) * (low.size / leaf.size)
     shares = np.random.default_rng(0).uniform(-0.5, 0.5, leaf.shape).astype(leaf.dtype)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, SupportsFloat, SupportsIndex
 
 import jax
 import numpy as np
@@ -21,10 +21,10 @@ class Options:
     """As the user gave them. One that an entry point lacks has its default."""
 
     method: Any = None
-    bounds: Any = None
-    fixed: Any = None
-    eq: Callable[..., Any] | None = None
-    ineq: Callable[..., Any] | None = None
+    bounds: PyTree = None
+    fixed: PyTree = None
+    eq: Callable[..., PyTree] | None = None
+    ineq: Callable[..., PyTree] | None = None
     constraints: Any = ()
     penalty: Any = None
     projection: Callable[[PyTree], PyTree] | None = None
@@ -32,8 +32,8 @@ class Options:
     sparsity: Any = None
     errors: bool = False
     has_aux: bool = False
-    tol: Any = None
-    max_steps: Any = None
+    tol: SupportsFloat | None = None
+    max_steps: SupportsIndex | None = None
     history: bool = False
     callback: Callback | None = None
     progress: bool = False
@@ -72,7 +72,7 @@ class Options:
             tol = float(tol)
         if not isinstance(steps, jax.Array) or self.history:
             require_count("max_steps", steps, 0)
-            steps = np.array(min(steps, MOST_STEPS), np.int32)  # Passed faster than a scalar.
+            steps = np.array(min(int(steps), MOST_STEPS), np.int32)  # Passed faster than a scalar.
         return Limits(tol, steps)
 
     def history_rows(self, limits: Limits, unknowns: int) -> int | None:
@@ -82,7 +82,7 @@ class Options:
         return rows
 
 
-def random_key(key: Any) -> jax.Array:
+def random_key(key: object) -> jax.Array:
     if key is None or isinstance(key, int | np.integer):
         return jax.random.key(key or 0)
     if not isinstance(key, jax.Array):
@@ -90,7 +90,7 @@ def random_key(key: Any) -> jax.Array:
     return key
 
 
-def require_function(name: str, function: Any) -> None:
+def require_function(name: str, function: object) -> None:
     if not callable(function):
         raise TypeError(
             f"`{name}` must be a function, not {type(function).__name__}. Pass the function "
@@ -98,6 +98,6 @@ def require_function(name: str, function: Any) -> None:
         )
 
 
-def require_flag(name: str, value: Any) -> None:
+def require_flag(name: str, value: object) -> None:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"`{name}` must be True or False, not {value!r}.")

@@ -49,7 +49,7 @@ def can_detect(problem: Problem) -> bool:
     return is_known(_whole_numbers(problem))
 
 
-def detected(problem: Problem, derivative: Derivative, start: list[Any]) -> Pattern | None:
+def detected(problem: Problem, derivative: Derivative, start: list[Array]) -> Pattern | None:
     """The pattern that was found for this function before, or else one detected now."""
     patterns = _patterns_of(problem)
     if derivative not in patterns:
@@ -109,7 +109,7 @@ def _whole_numbers(problem: Problem) -> list[Any]:
     return [array for array in jax.tree.leaves(problem) if not is_inexact(array)]
 
 
-def _detect(problem: Problem, derivative: Derivative, start: list[Any]) -> Pattern | None:
+def _detect(problem: Problem, derivative: Derivative, start: list[Array]) -> Pattern | None:
     """A NaN in a tangent reaches every output that depends on it, even through a zero factor.
 
     It is sent through every branch of a `where`, unless that makes the pattern too dense. A `cond`

@@ -3,6 +3,7 @@
 import math
 from collections import OrderedDict
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -79,7 +80,7 @@ def per_leaf(
 def per_unknown(given: PyTree, layout: Layout, missing: float) -> Any:
     """The same as one vector, in which a complex leaf has its entries twice."""
     arrays = per_leaf(given, layout, missing)
-    xp: Any = np if is_known(arrays) else jnp
+    xp: ModuleType = np if is_known(arrays) else jnp
     parts = []
     for array, shape, dtype in zip(arrays, layout.shapes, layout.dtypes, strict=True):
         parts += [xp.broadcast_to(array, shape).ravel()] * (2 if dtype.kind == "c" else 1)

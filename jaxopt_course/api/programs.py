@@ -1,7 +1,7 @@
 """`linprog` and `quadprog`: linear, integer and convex quadratic programs."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, SupportsFloat, SupportsIndex
 
 import jax
 import numpy as np
@@ -27,7 +27,7 @@ from jaxopt_course.programming.branch_and_bound import BranchAndBound
 from jaxopt_course.programming.interior_point import PredictorCorrector
 from jaxopt_course.programming.program import Coefficients, QuadraticProgram, cost_and_constraints
 from jaxopt_course.programming.simplex import Simplex
-from jaxopt_course.tracing.flatten import Layout, is_known
+from jaxopt_course.tracing.flatten import Layout, PyTree, is_known
 
 LINEAR_METHODS: Methods = {"simplex": Simplex, "interior-point": PredictorCorrector}
 QUADRATIC_METHODS: Methods = {"active-set": ActiveSet, "interior-point": PredictorCorrector}
@@ -58,12 +58,12 @@ def linprog(
     b_ub: Any = None,
     A_eq: Any = None,
     b_eq: Any = None,
-    bounds: Any = (0, None),
+    bounds: PyTree = (0, None),
     *,
     integrality: Any = None,
-    method: Any = None,
-    tol: Any = None,
-    max_steps: Any = None,
+    method: Method | str | None = None,
+    tol: SupportsFloat | None = None,
+    max_steps: SupportsIndex | None = None,
     history: bool = False,
     callback: Callback | None = None,
     progress: bool = False,
@@ -118,11 +118,11 @@ def quadprog(
     b_ub: Any = None,
     A_eq: Any = None,
     b_eq: Any = None,
-    bounds: Any = None,
+    bounds: PyTree = None,
     *,
-    method: Any = None,
-    tol: Any = None,
-    max_steps: Any = None,
+    method: Method | str | None = None,
+    tol: SupportsFloat | None = None,
+    max_steps: SupportsIndex | None = None,
     history: bool = False,
     callback: Callback | None = None,
     progress: bool = False,
@@ -149,7 +149,7 @@ def quadprog(
     return run(_prepare_quadratic, locals())
 
 
-def _bind(given: Coefficients, bounds: Any, method: Method) -> QuadraticProgram:
+def _bind(given: Coefficients, bounds: PyTree, method: Method) -> QuadraticProgram:
     names = "P", "c" if given.P is None else "q", "A_eq", "b_eq", "A_ub", "b_ub"
     n, equalities, inequalities = map(length, (given.q, given.b_eq, given.b_ub))
     if not n:

@@ -1,7 +1,6 @@
 """`propagate`: the error of a function of the parameters."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +15,7 @@ from jaxopt_course.statistics.errors import standard_error
 from jaxopt_course.tracing.flatten import Layout, PyTree
 
 
-def propagate(fun: Callable[..., Any], fit: Result, args: Any = ()) -> tuple[PyTree, PyTree]:
+def propagate(fun: Callable[..., PyTree], fit: Result, args: PyTree = ()) -> tuple[PyTree, PyTree]:
     """The value of `fun(fit.x, *args)`, and its standard error √(∇fᵀC∇f) to first order.
 
     Args:
@@ -50,7 +49,7 @@ def propagate(fun: Callable[..., Any], fit: Result, args: Any = ()) -> tuple[PyT
 
 
 def _propagate(
-    problem: Problem, leaves: list[Any], covariance: Array, root: Array
+    problem: Problem, leaves: list[Array], covariance: Array, root: Array
 ) -> tuple[PyTree, PyTree]:
     x = problem.flatten(leaves)
     slopes = problem.first_order.transposed_jacobian(problem.output, x)[1].T

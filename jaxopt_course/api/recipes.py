@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from enum import Flag, auto
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxopt_course.constrained.interior_point import InteriorPoint
 from jaxopt_course.constrained.lbfgsb import LBFGSB
@@ -69,7 +69,7 @@ class Kind(Flag):
     SPARSE = auto()
     MATRIX_FREE = auto()
 
-    def provided(self, condition: Any) -> "Kind":
+    def provided(self, condition: object) -> "Kind":
         return self if condition else Kind.PLAIN
 
 
@@ -153,7 +153,7 @@ def recipe_for(kind: Kind, method: Method | None) -> Recipe:
     raise AssertionError("The last row takes every problem.")
 
 
-def read_method(method: Any, table: Methods, *entry_points: str) -> Method | None:
+def read_method(method: object, table: Methods, *entry_points: str) -> Method | None:
     """The method for a name, or a settings object that is meant for one of the entry points."""
     if method is None:
         return None

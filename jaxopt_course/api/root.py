@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, SupportsFloat, SupportsIndex
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ from jaxopt_course.api.sources import AsResiduals, source
 from jaxopt_course.api.sparsity import read_storage
 from jaxopt_course.api.unknowns import Unknowns, read_unknowns, start_or_zero
 from jaxopt_course.core.bounds import Box
+from jaxopt_course.core.method import Method
 from jaxopt_course.core.result import Result
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
@@ -40,7 +41,7 @@ METHODS: Methods = {
 }
 
 
-def _prepare(options: Options, fun: Any, x0: PyTree, args: Any) -> Task:
+def _prepare(options: Options, fun: Any, x0: PyTree, args: PyTree) -> Task:
     bounds = from_sides(options.bounds)
     if x0 is None and options.fixed is not None:
         raise ValueError("`fixed` holds unknowns at `x0`, which is missing.")
@@ -98,16 +99,16 @@ def _equations(function: Function, unknowns: Unknowns) -> Equations:
 
 @entry_point(_prepare)
 def root(
-    fun: Callable[..., Any],
+    fun: Callable[..., PyTree],
     x0: PyTree = None,
-    args: Any = (),
+    args: PyTree = (),
     *,
-    method: Any = None,
-    bounds: Any = None,
-    fixed: Any = None,
+    method: Method | str | None = None,
+    bounds: PyTree = None,
+    fixed: PyTree = None,
     sparsity: Any = None,
-    tol: Any = None,
-    max_steps: Any = None,
+    tol: SupportsFloat | None = None,
+    max_steps: SupportsIndex | None = None,
     has_aux: bool = False,
     history: bool = False,
     callback: Callback | None = None,

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, SupportsFloat, SupportsIndex
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxopt_course.api.call import entry_point, run, task
 from jaxopt_course.api.options import Options
 from jaxopt_course.api.recipes import Kind, Methods, read_method, recipe_for
 from jaxopt_course.api.sources import AsVector, Source
+from jaxopt_course.core.method import Method
 from jaxopt_course.core.result import Result
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
@@ -52,10 +53,10 @@ def solve_linear(
     b: PyTree,
     x0: PyTree = None,
     *,
-    method: Any = None,
+    method: Method | str | None = None,
     preconditioner: Any = None,
-    tol: Any = None,
-    max_steps: Any = None,
+    tol: SupportsFloat | None = None,
+    max_steps: SupportsIndex | None = None,
     history: bool = False,
     callback: Callback | None = None,
     progress: bool = False,
@@ -144,7 +145,7 @@ def _operator(matrix: Any, name: str, layout: Layout) -> Any:
     return matrix
 
 
-def _widened(layout: Layout, leaves: list[Any], dtype: np.dtype) -> tuple[Layout, list[Any]]:
+def _widened(layout: Layout, leaves: list[Array], dtype: np.dtype) -> tuple[Layout, list[Array]]:
     """b, made complex if the matrix is."""
     if dtype.kind != "c":
         return layout, leaves

@@ -15,7 +15,7 @@ from jaxopt_course.tracing.traced import Adapter, Function, trace
 class Source(NamedTuple):
     """A function that is yet to be traced. It is called as `function(x, *data, *args)`."""
 
-    function: Callable[..., Any]
+    function: Callable[..., PyTree]
     adapt: Adapter
     args: tuple = ()  # The user's.
     data: tuple = ()  # Arrays that come with the options, whose values may change between calls.
@@ -24,12 +24,12 @@ class Source(NamedTuple):
         return trace(self.function, layout, (*self.data, *self.args), self.adapt)
 
 
-def source(name: str, function: Any, args: Any, adapt: Adapter, has_aux: bool = False) -> Source:
+def source(name: str, function: Any, args: PyTree, adapt: Adapter, has_aux: bool = False) -> Source:
     require_function(name, function)
     return Source(function, WithAux(adapt) if has_aux else adapt, as_args(args))
 
 
-def as_args(args: Any) -> tuple:
+def as_args(args: PyTree) -> tuple:
     return args if type(args) is tuple else (args,)
 
 

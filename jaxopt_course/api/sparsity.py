@@ -55,7 +55,7 @@ class Request(NamedTuple):
         return cls(None if sparsity is None else "auto", sparsity)
 
 
-def read_storage(problem: SumOfSquares | Equations, start: list[Any], sparsity: Any) -> Storage:
+def read_storage(problem: SumOfSquares | Equations, start: list[Array], sparsity: Any) -> Storage:
     """For the Jacobian of residuals or of equations."""
     (form, pattern), rows, n = Request.of(sparsity), problem.shapes.vector.size, problem.size
     fits = max(rows, n) * n <= LARGEST_MATRIX
@@ -85,7 +85,7 @@ def read_storage(problem: SumOfSquares | Equations, start: list[Any], sparsity: 
     return "dense" if fits and n <= MOST_PASSES else "matrix-free"
 
 
-def with_storage(problem: Constrained, start: list[Any], sparsity: Any) -> Constrained:
+def with_storage(problem: Constrained, start: list[Array], sparsity: Any) -> Constrained:
     """The same for a problem with constraints, whose Hessian is held as its Jacobian is."""
     (form, pattern), n, m = Request.of(sparsity), problem.size, problem.given
     if form == "matrix-free" or (pattern is not None and problem.shapes.residuals is not None):
@@ -122,7 +122,7 @@ def with_storage(problem: Constrained, start: list[Any], sparsity: Any) -> Const
 
 
 def _colourings(
-    problem: Constrained, start: list[Any], given: Any
+    problem: Constrained, start: list[Array], given: Any
 ) -> tuple[Colouring, Colouring] | None:
     """Of the Hessian and the Jacobian. One given pattern is the Jacobian's, if there is one."""
     if not (isinstance(given, tuple) and len(given) == 2):
@@ -168,7 +168,7 @@ def remembered(key: Hashable, make: Callable[[], T]) -> T:
 
 
 def _colouring_for(
-    problem: Problem, derivative: Derivative, start: list[Any], given: Any = None
+    problem: Problem, derivative: Derivative, start: list[Array], given: Any = None
 ) -> Colouring | None:
     """For the `given` matrix's pattern or else for the one detected. None if that is too dense."""
     if given is not None:

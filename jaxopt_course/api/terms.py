@@ -78,7 +78,9 @@ def _adapt(output: PyTree) -> Output:
     return Output(as_vector(output[0], "prox")[0], cost=output[1])
 
 
-def _own(value: Callable[..., Any], prox: Callable[..., Any], x: PyTree, steps: PyTree) -> Any:
+def _own(
+    value: Callable[..., PyTree], prox: Callable[..., PyTree], x: PyTree, steps: PyTree
+) -> Any:
     return value(x), prox(x, jax.tree.leaves(steps)[0])
 
 

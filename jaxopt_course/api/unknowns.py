@@ -36,7 +36,7 @@ class Unknowns(NamedTuple):
         return np.concatenate(parts).astype(self.layout.dtype)
 
 
-def read_unknowns(x0: PyTree, bounds: Bounds | None, fixed: Any = None) -> Unknowns:
+def read_unknowns(x0: PyTree, bounds: Bounds | None, fixed: PyTree = None) -> Unknowns:
     layout, start = Layout.of(x0, "x0")
     return with_fixed(Unknowns(layout, start, flatten(bounds, layout)), fixed)
 
@@ -70,7 +70,7 @@ def read_fixed(given: Any, unknowns: Unknowns, names: Sequence[str] = ()) -> Fix
     return Fixed(_mask(given, unknowns.layout, names), unknowns.bounds or Box(-endless, endless))
 
 
-def _mask(fixed: Any, layout: Layout, names: Sequence[str]) -> Any:
+def _mask(fixed: PyTree, layout: Layout, names: Sequence[str]) -> Any:
     x = layout.placeholder
     chosen = [fixed] if isinstance(fixed, str) else fixed
     if isinstance(chosen, list | tuple | set) and all(isinstance(n, str) for n in chosen):

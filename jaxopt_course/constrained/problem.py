@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxopt_course.core.point import Point, largest_magnitude
-from jaxopt_course.core.problem import STATIC, Problem, cost_of
+from jaxopt_course.core.problem import STATIC, cost_of
 from jaxopt_course.core.result import Multipliers, Result
 from jaxopt_course.core.tolerances import WORKING
 from jaxopt_course.linalg.entries import finite_entries, magnitudes
@@ -22,14 +22,14 @@ from jaxopt_course.linalg.factors.augmented import System
 from jaxopt_course.linalg.products import Matrix, Operator, combine, dot, finite_part
 from jaxopt_course.linalg.sparse.colouring import Colouring
 from jaxopt_course.linalg.sparse.matrix import Sparse
-from jaxopt_course.linalg.storage import Storage, jacobian_of, pattern_fits
+from jaxopt_course.linalg.storage import Storage, WithJacobian, jacobian_of
 from jaxopt_course.tracing.flatten import Layout, PyTree
 from jaxopt_course.tracing.output import Output
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Constrained(Problem):
+class Constrained(WithJacobian):
     """Its function has `constraints`. The output is the cost followed by those."""
 
     multipliers: Array | None = None  # With these, `value` is the Lagrangian.
@@ -155,15 +155,12 @@ class Constrained(Problem):
         product = lagrangian.hessian_operator(x)
         return finite_entries(self.hessian_storage.evaluate(product, product, x.dtype))
 
-    @property
-    def has_pattern(self) -> bool:
-        return isinstance(self.storage, Colouring)
-
     def pattern_fits(self, point: Point) -> Array:
         assert isinstance(self.hessian_storage, Colouring)
         x, product = point.x, self.lagrangian(point.dual).hessian_operator(point.x)
-        rows_fit = pattern_fits(self.storage, self.first_order, self.given_rows, x, self.eps)
-        return rows_fit & self.hessian_storage.fits(product, product, x, self.eps)
+        return super().pattern_fits(point) & self.hessian_storage.fits(
+            product, product, x, self.eps
+        )
 
     def complete(self, result: Result, point: Point) -> Result:
         parts, start = [], 0

@@ -1,6 +1,7 @@
 """Bounds on the unknowns: as the user gives them, and as two flat vectors."""
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -68,7 +69,7 @@ class Fixed(NamedTuple):
 
     def box_at(self, start: Array) -> Box:
         """A start that is outside its bounds leaves the box empty."""
-        xp: Any = np if is_known(self, start) else jnp
+        xp: ModuleType = np if is_known(self, start) else jnp
         lower, upper = self.bounds
         return Box(
             xp.where(self.mask & (start >= lower), start, lower),

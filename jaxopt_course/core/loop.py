@@ -14,10 +14,11 @@ time of asking; otherwise it has found a better point, beyond a saddle say, to r
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Generic, NamedTuple, Protocol
+from typing import Generic, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxopt_course.core.method import (
@@ -32,7 +33,7 @@ from jaxopt_course.core.method import (
     Verdict,
     W,
 )
-from jaxopt_course.core.point import Point
+from jaxopt_course.core.point import ABSENT, Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import History
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
@@ -55,8 +56,8 @@ class Viewer(Protocol):
 class Limits(NamedTuple):
     """These are traced, so that a new value does not recompile."""
 
-    tol: Any
-    max_steps: Any
+    tol: Array | float | None
+    max_steps: Array | np.ndarray | int
 
 
 class Run(NamedTuple, Generic[W]):
@@ -122,10 +123,10 @@ class Loop(Generic[P, M, W]):
 
     def begin(self, run: Run[W]) -> tuple[Run[W], State[M]]:
         """Start the method, and evaluate its start and no more."""
-        run, state = self._restart(run)
-        if not isinstance(self.method, SelfStarting):
-            return run, state
-        return self._trips(run, state, lambda latest: latest.nfev == run.nfev)
+        started, state = self._restart(run)
+        if isinstance(self.method, SelfStarting):
+            return self._trips(started, state, lambda latest: latest.nfev == run.nfev)
+        return self._judge_start(started), state
 
     def advance(self, run: Run[W], state: State[M]) -> tuple[Run[W], State[M]]:
         """Run to the next accepted step or to the verdict, whichever comes first."""
@@ -154,7 +155,7 @@ class Loop(Generic[P, M, W]):
         return Run(best, jnp.int32(Reason.RUNNING), zero, zero, watch, history, due)
 
     @cached_property
-    def _evaluation(self) -> tuple[Program, list[Any]]:
+    def _evaluation(self) -> tuple[Program, list[Array]]:
         """It is traced once, for its shapes and for every use."""
         x = jax.ShapeDtypeStruct((self.problem.size,), self.problem.dtype)
         return Program.trace(partial(self.method.evaluate, self.problem), x)
@@ -165,21 +166,26 @@ class Loop(Generic[P, M, W]):
 
     def _blank(self, x: Array) -> Point:
         zeros = jax.tree.map(jnp.zeros_like, self._evaluation[0].outputs)
-        return zeros._replace(x=x, value=jnp.full_like(zeros.value, jnp.inf))
+        return zeros._replace(x=x).blank
 
     def _restart(self, run: Run[W]) -> tuple[Run[W], State[M]]:
         problem, method = self.problem, self.method
         x = jnp.where(run.reason == Reason.RUNNING_INSIDE, self._inside(run.best), run.best.x)
         x = problem.project(x)
-        is_first_trial = isinstance(method, SelfStarting)
-        point = self._blank(x) if is_first_trial else self._evaluate(x)
-        state = method.first_state(problem, Start(point, run.reason, run.watch))
-        if is_first_trial:
-            state = state._replace(accepted=jnp.bool(False))
-            return run._replace(reason=jnp.int32(Reason.RUNNING)), state
+        if isinstance(method, SelfStarting):
+            state = method.first_state(problem, Start(self._blank(x), run.reason, run.watch))
+            # The first trip will accept the start, which is not to count as a step.
+            run = run._replace(reason=jnp.int32(Reason.RUNNING), nit=run.nit - 1)
+            return run, state._replace(accepted=jnp.bool(False))
+        state = method.first_state(problem, Start(self._evaluate(x), run.reason, run.watch))
         state = state._replace(trial=problem.project(state.trial), accepted=jnp.bool(False))
-        run = run._replace(best=state.point.bare)
-        return self._count(run, state, *self._judge_start(run, state)), state
+        watch, reason = self.criterion.begin(problem, run.watch, state, self.limits.tol)
+        reason = first_that_holds((self._is_empty, Reason.BAD_START), otherwise=reason)
+        return self._count(run._replace(best=state.point.bare), state, watch, reason), state
+
+    @property
+    def _is_empty(self) -> Array | bool:
+        return self.problem.bounded and self.problem.box.is_empty
 
     def _trips(
         self,
@@ -187,48 +193,46 @@ class Loop(Generic[P, M, W]):
         state: State[M],
         goes_on: Callable[[Run[W]], Array | bool] = lambda _: True,
     ) -> tuple[Run[W], State[M]]:
+        is_admissible = jnp.all(jnp.isfinite(run.best.x)) & jnp.logical_not(self._is_empty)
         # A descending method's best point is its iterate, so the loop need not carry a copy.
-        carried: Any = None if self.method.descends else run.best
+        carried = ABSENT if self.method.descends else run.best
         run, state = lax.while_loop(
             lambda both: (both[0].reason == Reason.RUNNING) & goes_on(both[0]),
-            lambda both: self._trip(*both),
+            lambda both: self._trip(*both, is_admissible),
             (run._replace(best=carried), state),
         )
-        return run._replace(best=run.best or state.point.bare), state
+        return self._judge_start(run._replace(best=run.best or state.point.bare)), state
 
-    def _trip(self, run: Run[W], state: State[M]) -> tuple[Run[W], State[M]]:
+    def _trip(self, run: Run[W], state: State[M], is_admissible: Array) -> tuple[Run[W], State[M]]:
         problem, method, before = self.problem, self.method, state.point
         has_rested, trial = jnp.asarray(method.is_resting(state)), self._evaluate(state.trial)
         state = method.step(problem, state, trial)
         state = state._replace(
             trial=problem.project(state.trial), accepted=jnp.asarray(state.accepted)
         )
-        seen = self.criterion.observe(
-            problem, run.watch, Trip(before, trial, state), self.limits.tol
-        )
-        if isinstance(method, SelfStarting):
-            state = state._replace(accepted=state.accepted & ~before.is_blank)
-            seen = select(before.is_blank, self._judge_start(run, state), seen)
+        trip = Trip(before, trial, state)
+        watch, reason = self.criterion.observe(problem, run.watch, trip, self.limits.tol)
         if not method.descends:
-            seen = select(has_rested, (run.watch, jnp.int32(Reason.RUNNING)), seen)
+            unseen = run.watch, jnp.int32(Reason.RUNNING)
+            watch, reason = select(has_rested, unseen, (watch, reason))
             improves = before.is_blank | (state.point.value <= run.best.value + run.best.noise)
             run = run._replace(best=select(improves, state.point.bare, run.best))
-        return self._count(run, state, *seen), state
+        if isinstance(method, SelfStarting):
+            is_sound = is_admissible & (run.best or state.point).is_finite
+            reason = first_that_holds((is_sound, reason), otherwise=Reason.BAD_START)
+        return self._count(run, state, watch, reason), state
 
-    def _judge_start(self, run: Run[W], state: State[M]) -> tuple[W, Array]:
-        watch, reason = self.criterion.begin(self.problem, run.watch, state, self.limits.tol)
-        if not (self.problem.bounded or self.problem.is_singular):
-            return watch, reason
-        start, box = state.point, self.problem.box
-        can_move = self.problem.is_singular & jnp.isfinite(start.value)
-        if self.problem.bounded:
-            can_move |= jnp.any((start.x == box.lower) != (start.x == box.upper))
-        retries = (status_of(reason) == Status.NOT_FINITE) & (run.nfev == 0) & can_move
-        return select(retries, run.watch, watch), first_that_holds(
-            (self.problem.bounded and box.is_empty, Reason.EMPTY_BOX),
-            (retries, Reason.RUNNING_INSIDE),
-            otherwise=reason,
-        )
+    def _judge_start(self, run: Run[W]) -> Run[W]:
+        """A start that has failed on a bound or at a singularity gets one more try beside it."""
+        problem, start = self.problem, run.best
+        if not (problem.bounded or problem.is_singular):
+            return run
+        can_move = problem.is_singular & jnp.isfinite(start.value)
+        if problem.bounded:
+            can_move |= jnp.any((start.x == problem.box.lower) != (start.x == problem.box.upper))
+        retries = (status_of(run.reason) == Status.NOT_FINITE) & (run.nfev == 1) & can_move
+        cases = (self._is_empty, Reason.EMPTY_BOX), (retries, Reason.RUNNING_INSIDE)
+        return run._replace(reason=first_that_holds(*cases, otherwise=run.reason))
 
     def _inside(self, start: Point) -> Array:
         """A cost is often undefined on its bounds, as log x is at zero, and fine just inside.

@@ -10,12 +10,12 @@ from jax import Array
 from jaxopt_course.core.point import ABSENT, Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
-from jaxopt_course.core.status import Reason
+from jaxopt_course.core.status import Reason, first_that_holds
 
 P = TypeVar("P", bound=Problem)
 M = TypeVar("M")  # A method's memory.
 W = TypeVar("W")  # What a criterion remembers, which is called its watch.
-Tol = Array | None  # None if the user left `tol` out.
+Tol = Array | float | None  # None if the user left `tol` out.
 
 
 class State(NamedTuple, Generic[M]):
@@ -90,8 +90,7 @@ class SelfStarting(Method[P, M]):
         """The start's point is blank, and `step` must accept the trial that follows it."""
 
     def init(self, problem: P, start: Point) -> State[M]:
-        blank = start._replace(value=jnp.full_like(start.value, jnp.inf))
-        state = self.first_state(problem, Start(blank, jnp.int32(Reason.RUNNING), None))
+        state = self.first_state(problem, Start(start.blank, jnp.int32(Reason.RUNNING), None))
         return self.step(problem, state, start)._replace(accepted=False)
 
 
@@ -123,12 +122,21 @@ class Criterion(ABC, Generic[P, W]):
         """The watch before anything is evaluated."""
 
     @abstractmethod
-    def begin(self, problem: P, watch: W, state: State, tol: Tol) -> tuple[W, Array]:
-        """The watch and a `Reason`, after the method has started or restarted."""
-
-    @abstractmethod
     def observe(self, problem: P, watch: W, trip: Trip, tol: Tol) -> tuple[W, Array]:
         """The watch and a `Reason`, after one trial. It runs on every trip: keep it cheap."""
+
+    def begin(self, problem: P, watch: W, state: State, tol: Tol) -> tuple[W, Array]:
+        """The same, once a method that is not `SelfStarting` has started or restarted.
+
+        The watch sees that start as it does any other: as a step from a blank point.
+        """
+        start = state.point
+        trip = Trip(start.blank, start, state._replace(accepted=jnp.bool(True)))
+        return self.observe(problem, watch, trip, tol)[0], first_that_holds(
+            (start.is_bad_start, Reason.BAD_START),
+            (start.meets(tol), Reason.UNDER_REVIEW),
+            otherwise=Reason.RUNNING,
+        )
 
     def certify(self, problem: P, watch: W, point: Point, tol: Tol) -> Verdict[W]:
         """The short part of `review` that settles the common case. Otherwise the point stays

@@ -1,12 +1,20 @@
 """A point together with what one evaluation says about it."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
 # The default of a field that only some kinds of problem fill in. Their methods may rely on it.
 ABSENT: Any = None
+
+
+class LinearModel(Protocol):
+    """What a fit keeps of its residuals r and their Jacobian J, to predict r + Jp."""
+
+    @property
+    def lengths(self) -> Array:
+        """The lengths of the columns of J."""
 
 
 class Point(NamedTuple):
@@ -19,8 +27,8 @@ class Point(NamedTuple):
     noise: Array  # Values that differ by less than this are equal but for rounding.
     dual: Array = ABSENT  # The multipliers, for a problem with constraints.
     output: Array = ABSENT  # The values of a map, of equations or of constraints.
-    jacobian: Any = ABSENT  # That of the constraints, as a dense or a sparse matrix.
-    model: Any = ABSENT  # A fit's linear model of its residuals.
+    jacobian: Any = ABSENT  # That of the constraints: a `Matrix`, which `linalg` defines.
+    model: LinearModel = ABSENT
     unprojected: Array = ABSENT  # The gradient, with its components that press on a bound.
 
     @property
@@ -33,6 +41,10 @@ class Point(NamedTuple):
         return self.x if self.dual is None else jnp.concatenate([self.x, self.dual])
 
     @property
+    def blank(self) -> "Point":
+        return self._replace(value=jnp.full_like(self.value, jnp.inf))
+
+    @property
     def is_blank(self) -> Array:
         """Whether it only stands in for a start that has not been evaluated yet."""
         return self.value == jnp.inf
@@ -40,6 +52,14 @@ class Point(NamedTuple):
     @property
     def is_finite(self) -> Array:
         return jnp.isfinite(self.value) & jnp.isfinite(self.optimality)
+
+    def meets(self, tol: Array | float | None) -> Array:
+        """With no `tol`, only an optimality of exactly zero does."""
+        return self.optimality <= (0 if tol is None else tol)
+
+    @property
+    def is_bad_start(self) -> Array:
+        return ~(self.is_finite & jnp.all(jnp.isfinite(self.x)))
 
 
 def largest_magnitude(vector: Array) -> Array:

@@ -27,7 +27,7 @@ def message(result: "Result") -> str:
         tally = (f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
         return ", ".join([f"{np.size(result.status)} solves", *tally])
     text = explain(
-        Reason(int(result._reason)),
+        _reason(result),
         result._precision,
         _named(result, result._culprits, " or "),
         "`, `".join(n for i, n in enumerate(KINK_NAMES) if int(result._kinks) >> i & 1),
@@ -38,6 +38,16 @@ def message(result: "Result") -> str:
         **({} if result.violation is None else {"violation": float(result.violation)}),
     )
     return text if result.stderr is None else " ".join([text, *_remarks_on_errors(result)])
+
+
+def _reason(result: "Result") -> Reason:
+    """The loop has one code for every start that is not finite, and the result tells them apart."""
+    reason = Reason(int(result._reason))
+    if reason == Reason.BAD_START and result.nit > 0:
+        return Reason.EDGE_OF_DOMAIN  # It was a restart, from a point that a review had found.
+    if reason == Reason.BAD_START and np.isfinite(result.fun) and np.any(result._culprits):
+        return Reason.BAD_DERIVATIVE
+    return reason
 
 
 def _remarks_on_errors(result: "Result") -> list[str]:

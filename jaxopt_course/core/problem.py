@@ -7,7 +7,7 @@ structure, with its static fields, is all that shapes the compiled program.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 from weakref import WeakKeyDictionary
 
 import jax
@@ -155,7 +155,7 @@ class Problem:
             return x
         return jnp.where(self.held == 0, x, jnp.where(self.held < 0, *self.box))
 
-    def flatten(self, leaves: list[Any]) -> Array:
+    def flatten(self, leaves: list[Array]) -> Array:
         """The vector for the leaves of a pytree like the user's start."""
         return self.layout.flatten(leaves)
 

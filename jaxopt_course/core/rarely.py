@@ -17,7 +17,7 @@ def rarely(is_wanted: Array, rare: Callable[[], T], usual: T) -> T:
     """`rare() if is_wanted else usual`. Under `vmap`, a plain `lax.cond` would always run both."""
     program, captured = Program.trace(rare)
 
-    def choose(is_wanted: Array, usual: T, constants: list[Any]) -> T:
+    def choose(is_wanted: Array, usual: T, constants: list[Array]) -> T:
         return lax.cond(is_wanted, lambda: program.on(constants), lambda: usual)
 
     def rule(size: int, is_mapped: list[Any], *arguments: Any) -> tuple[T, Any]:

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+from collections.abc import Collection
 from numbers import Integral
 from typing import Any
 
@@ -20,7 +21,7 @@ def require_between(name: str, value: Any, low: float, high: float = math.inf) -
         raise ValueError(f"`{name}` must be above {low} and {limit}, not {value}.")
 
 
-def require_count(name: str, value: Any, least: int) -> None:
+def require_count(name: str, value: object, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"`{name}` must be a Python integer, not {value!r}.")
     if int(value) < least:
@@ -31,7 +32,7 @@ def spelling_of(name: str) -> str:
     return name.lower().replace("_", "-").replace(" ", "-")
 
 
-def require_choice(name: str, value: Any, choices: Any) -> str:
+def require_choice(name: str, value: object, choices: Collection[str]) -> str:
     """The choice that `value` spells, in any letter case and with `-` or `_`."""
     spelling = spelling_of(value) if isinstance(value, str) else None
     if spelling is None or spelling not in choices:

@@ -3,7 +3,7 @@
 from enum import IntEnum
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 class Status(IntEnum):
@@ -91,7 +91,7 @@ class Reason(IntEnum):
 
 def status_of(reason: Array) -> Array:
     """A solve that is stepped by hand and still running has so far only run out of steps."""
-    return jnp.where(reason < 0, jnp.int32(Status.MAX_STEPS), reason // _BLOCK)
+    return jnp.where(reason < 0, jnp.int32(Status.MAX_STEPS), lax.div(reason, jnp.int32(_BLOCK)))
 
 
 def first_that_holds(*cases: tuple[Array | bool, Array | int], otherwise: Array | int) -> Array:

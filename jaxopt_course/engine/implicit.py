@@ -117,10 +117,10 @@ def _undefined_unless(solved: Array, tangent: Array, nudge: Any) -> Array:
     if not is_moving(tangent):
         return tangent
 
-    def forward(_: Any, b: Array) -> Array:
+    def forward(_: object, b: Array) -> Array:
         return jnp.where(solved, jnp.zeros_like(b), jnp.nan)
 
-    def backward(_: Any, b: Array) -> Array:
+    def backward(_: object, b: Array) -> Array:
         return jnp.where(solved | (b == 0), jnp.zeros_like(b), jnp.nan)
 
     spread = jnp.broadcast_to(jnp.asarray(nudge, tangent.dtype), tangent.shape)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +55,14 @@ class Plan:
             return replace(self, is_shared=False)
         # The hash of a pytree's structure leaves out its static fields.
         kind = problem.function.traced, jax.tree.structure(problem), is_switched_off()
-        key: Any = kind, settings, self.criterion, self.history_rows, self.monitor.key, self.errors
+        key: tuple = (
+            kind,
+            settings,
+            self.criterion,
+            self.history_rows,
+            self.monitor.key,
+            self.errors,
+        )
         plan = _plans.get(key, lambda: replace(self, is_shared=True))
         plan.method = self.method  # The earlier object may have been changed since.
         return plan
@@ -81,7 +88,7 @@ class Plan:
     def solve(self, start: list[Array], problem: Problem, limits: Limits) -> Result:
         x0 = problem.flatten(start)
 
-        def trace(plan: Plan) -> tuple[Program, list[Any]]:
+        def trace(plan: Plan) -> tuple[Program, list[Array]]:
             # This lifts out any traced setting, such as a batched learning rate.
             return Program.trace(lambda x0, *rest: plan.loop(*rest).solve(x0), x0, problem, limits)
 

@@ -10,15 +10,14 @@ from jax import Array
 
 from jaxopt_course.core.method import M, SelfStarting
 from jaxopt_course.core.point import Point
-from jaxopt_course.core.problem import STATIC, Problem
+from jaxopt_course.core.problem import STATIC
 from jaxopt_course.core.tolerances import HALF_DIGITS, ROUNDINGS, TIGHT
 from jaxopt_course.linalg.factors.factor import Factor
 from jaxopt_course.linalg.factors.normal import column_lengths, factor_normal
 from jaxopt_course.linalg.products import LinearMap, Operator, dot, positive_or
 from jaxopt_course.linalg.qr import Compressed, compress
-from jaxopt_course.linalg.sparse.colouring import Colouring
 from jaxopt_course.linalg.sparse.matrix import Sparse
-from jaxopt_course.linalg.storage import Storage, jacobian_of, pattern_fits
+from jaxopt_course.linalg.storage import Storage, WithJacobian, jacobian_of
 from jaxopt_course.tracing.output import Weighting
 
 
@@ -31,7 +30,7 @@ class LargeModel(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class SumOfSquares(Problem):
+class SumOfSquares(WithJacobian):
     """A problem whose output is the vector of residuals."""
 
     storage: Storage = field(default="dense", metadata=STATIC)  # Of the Jacobian.
@@ -96,7 +95,7 @@ class SumOfSquares(Problem):
 
     def _jacobian(self, point: Point) -> Operator:
         """Of a point with a `LargeModel`."""
-        if point.model.entries:
+        if isinstance(point.model, LargeModel) and point.model.entries:
             return point.model.entries
         return jacobian_of(self.storage, self.first_order, self.weighted(point.x), point.x)[1]
 
@@ -143,13 +142,6 @@ class SumOfSquares(Problem):
             return None
         point = self.linearize(x)
         return self.factor(point, self.eps * point.model.lengths).solve
-
-    @property
-    def has_pattern(self) -> bool:
-        return isinstance(self.storage, Colouring)
-
-    def pattern_fits(self, point: Point) -> Array:
-        return pattern_fits(self.storage, self.first_order, self.output, point.x, self.eps)
 
     def model_is_level(self, point: Point) -> Array:
         """Only a dense model can show every direction, and promise no decrease in any."""

@@ -1,7 +1,5 @@
 """Shrinking a matrix's singular values, with a derivative that holds where they are equal."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,7 +14,7 @@ def shrink_singular_values(matrix: Array, by: Array) -> Array:
 
 
 @shrink_singular_values.defjvp
-def _rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """In the singular vectors' frame, each entry is multiplied by a divided difference."""
     (matrix, by), (change, d_by) = primals, tangents
     if matrix.shape[0] < matrix.shape[1]:

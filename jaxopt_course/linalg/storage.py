@@ -1,12 +1,14 @@
 """How a derivative is held: as a dense matrix, as a sparse one, or by its products alone."""
 
-from typing import Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.modes import Modes, VectorFunction
+from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.linalg.products import Operator, Products
 from jaxopt_course.linalg.sparse.colouring import Colouring
 
@@ -37,10 +39,23 @@ def jacobian_of(
     return value, Products(lambda v: clean(push(v)), transposed)
 
 
-def pattern_fits(
-    storage: Storage, modes: Modes, function: VectorFunction, x: Array, eps: float
-) -> Array:
-    """Whether a sparse Jacobian has the function's true products at x."""
-    if not isinstance(storage, Colouring):
-        return jnp.bool(True)
-    return storage.fits(*modes.both_ways(function, x)[1:], x, eps)
+class WithJacobian(Problem):
+    """A problem with a vector of residuals, equations or constraints."""
+
+    if TYPE_CHECKING:  # It is a field or a property.
+
+        @property
+        def storage(self) -> Storage:
+            """That of the vector's Jacobian."""
+
+    def given_rows(self, x: Array) -> Array:
+        return self.output(x)
+
+    @property
+    def has_pattern(self) -> bool:
+        return isinstance(self.storage, Colouring)
+
+    def pattern_fits(self, point: Point) -> Array:
+        assert isinstance(self.storage, Colouring)
+        _, push, pull = self.first_order.both_ways(self.given_rows, point.x)
+        return self.storage.fits(push, pull, point.x, self.eps)

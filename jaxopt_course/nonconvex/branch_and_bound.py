@@ -197,7 +197,7 @@ class Certificate(GlobalCriterion[Landscape, Proof]):
             | (point.value == jnp.inf) & (pool.steps > PATIENCE)
         )
         reason = first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
-        return Proof(pool.lower_bound, tol, pool.steps), reason
+        return Proof(pool.lower_bound, jnp.asarray(tol), pool.steps), reason
 
     def review(self, problem: Problem, watch: Proof, point: Point, tol: Tol) -> Verdict[Proof]:
         lower_bound, tol, steps = watch

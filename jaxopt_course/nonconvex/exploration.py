@@ -10,7 +10,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import Criterion, State, Tol, Trip, Verdict, W
+from jaxopt_course.core.method import State, Tol, Trip, Verdict, W
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
@@ -27,7 +27,7 @@ from jaxopt_course.nonconvex.local import (
 from jaxopt_course.nonconvex.problem import ConstrainedLandscape, Landscape
 from jaxopt_course.nonconvex.search import Progress
 from jaxopt_course.verdict.constrained.conditions import KKTConditions
-from jaxopt_course.verdict.minimum.sensitivity import has_no_kink, inverse_hessian
+from jaxopt_course.verdict.minimum.sensitivity import FoundFromValues
 
 L = TypeVar("L", bound=Landscape)
 
@@ -35,16 +35,10 @@ L = TypeVar("L", bound=Landscape)
 PLATEAU_SAMPLE = 256
 
 
-class GlobalCriterion(Criterion[L, W]):
+class GlobalCriterion(FoundFromValues[L, W]):
     def begin(self, problem: L, watch: W, state: State, tol: Tol) -> tuple[W, Array]:
         is_open = ~jnp.all(jnp.isfinite(state.point.x))
         return watch, first_that_holds((is_open, Reason.BAD_START), otherwise=Reason.RUNNING)
-
-    def is_smooth(self, problem: L, point: Point) -> Array | bool:
-        return has_no_kink(problem, point)
-
-    def inverse_jacobian(self, problem: L, x: Array) -> Callable[[Array], Array]:
-        return inverse_hessian(problem, x)
 
 
 class AfterRounds(GlobalCriterion[L, Array]):
@@ -125,7 +119,8 @@ def _is_beaten(problem: ConstrainedLandscape, polished: Point, best: Point) -> A
     An interior-point method does not descend, so it can leave the basin that it starts in.
     """
     margin = LOOSE(problem.eps) * (jnp.abs(best.value) + problem.spreads[0])
-    return (problem.penalty(best.x) <= margin) & (best.value + margin < polished.value)
+    is_feasible = problem.cost_and_penalty(best.x)[1] <= margin
+    return is_feasible & (best.value + margin < polished.value)
 
 
 def _verdict(watch: Array, point: Point, found: Verdict[None]) -> Verdict[Array]:

@@ -72,19 +72,19 @@ class ConstrainedLandscape(Landscape):
         median = finite_part(medians[0, 0])
         return cls(plain.function, plain.bounds, seed=plain.seed, spreads=spreads, median=median)
 
-    def penalty(self, x: Array) -> Array:
+    def cost_and_penalty(self, x: Array) -> tuple[Array, Array]:
         """A constraint often bars a pole of the cost, so the weight grows as the cost falls."""
         given = Constrained(self.function)
         output = given.output(x)
         share = jnp.sum(jnp.abs(given.violations(output[1:])) / self.spreads[1:])
         weight = PENALTY * jnp.maximum(self.spreads[0], self.median - output[0])
-        return jnp.where(share == 0, 0, weight * share)
+        return output[0], jnp.where(share == 0, 0, weight * share)
 
     def at_solution(self, x: Array) -> Self:
         return self
 
     def value(self, x: Array) -> Array:
-        return super().value(x) + self.penalty(x)
+        return jnp.add(*self.cost_and_penalty(x))
 
     def evaluate_value(self, x: Array) -> Point:
         dual = jnp.zeros(self.constrained.is_equality.size, x.dtype)

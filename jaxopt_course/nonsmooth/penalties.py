@@ -63,7 +63,7 @@ class L1(Weighted):
         weight: A number, or a pytree prefix of x. Zero leaves an unknown alone. It may be traced.
     """
 
-    weight: Any
+    weight: PyTree
     is_separable: ClassVar[bool] = True
 
     def value(self, leaf: Array, *weights: Array) -> Array:
@@ -78,8 +78,8 @@ class L1(Weighted):
 class ElasticNet(Weighted):
     """Σ l1·|x| + ½·l2·|x|², with weights as for `L1`."""
 
-    l1: Any
-    l2: Any
+    l1: PyTree
+    l2: PyTree
     is_separable: ClassVar[bool] = True
     weight_names: ClassVar[tuple[str, ...]] = ("l1", "l2")
 
@@ -99,7 +99,7 @@ class GroupL1(Weighted):
         axis: Each group lies along this axis of a leaf, so by default it is a row.
     """
 
-    weight: Any
+    weight: PyTree
     axis: int = -1
 
     def weight_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -131,7 +131,7 @@ class NuclearNorm(Weighted):
         weight: A number, or a pytree prefix of x. A leaf that is not a matrix needs a weight of 0.
     """
 
-    weight: Any
+    weight: PyTree
 
     def weight_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return ()

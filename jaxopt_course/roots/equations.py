@@ -13,11 +13,10 @@ from jax import Array, lax
 from jaxopt_course.core.method import M, Method
 from jaxopt_course.core.modes import Modes
 from jaxopt_course.core.point import Point, largest_magnitude
-from jaxopt_course.core.problem import LARGEST_INTERMEDIATE, STATIC, Problem
+from jaxopt_course.core.problem import LARGEST_INTERMEDIATE, STATIC
 from jaxopt_course.core.result import Result
 from jaxopt_course.linalg.products import Operator, finite_part, norm
-from jaxopt_course.linalg.sparse.colouring import Colouring
-from jaxopt_course.linalg.storage import Storage, jacobian_of, pattern_fits
+from jaxopt_course.linalg.storage import Storage, WithJacobian, jacobian_of
 from jaxopt_course.tracing.flatten import Layout
 
 # The Jacobian is formed for up to this many unknowns.
@@ -26,7 +25,7 @@ LARGEST_DENSE_SYSTEM = 2_000
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Equations(Problem):
+class Equations(WithJacobian):
     # At a root the value is zero, however the data changes.
     is_solved: bool = field(default=False, metadata=STATIC)
     chosen_storage: Storage | None = field(default=None, metadata=STATIC)
@@ -57,13 +56,6 @@ class Equations(Problem):
         derivative = jnp.where(jnp.isfinite(fresh), fresh - lax.stop_gradient(fresh), 0)
         vector = point.gradient.astype(fresh.dtype) + derivative
         return replace(result, residuals=layout.unflatten(vector))
-
-    @property
-    def has_pattern(self) -> bool:
-        return isinstance(self.storage, Colouring)
-
-    def pattern_fits(self, point: Point) -> Array:
-        return pattern_fits(self.storage, self.first_order, self.output, point.x, self.eps)
 
     def jacobian(self, x: Array, storage: Storage | None = None) -> Operator:
         """With zeros for any slopes that are not defined."""

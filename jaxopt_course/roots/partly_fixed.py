@@ -1,7 +1,6 @@
 """Equations in which some of the user's unknowns are fixed. A method sees only the others."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ class PartlyFixed(Equations):
     def size(self) -> int:
         return len(self.free)
 
-    def flatten(self, leaves: list[Any]) -> Array:
+    def flatten(self, leaves: list[Array]) -> Array:
         return self.layout.flatten(leaves)[np.array(self.free)]
 
     def unflatten(self, x: Array) -> PyTree:

@@ -4,7 +4,7 @@ Such a direction is not determined by the data. A pseudoinverse would give it no
 Here every parameter that moves along it is marked, to get an infinite one.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +70,7 @@ def _following_gram(inverse: Array, columns: Array) -> Array:
 
 
 @_following_gram.defjvp
-def _gram_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _gram_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     inverse, columns = _following_gram(*primals), primals[1]
     half = times(times(inverse, tangents[1]), times(inverse, columns).T)
     return inverse, -half - half.T
@@ -82,7 +82,7 @@ def _following_face(inverse: Array, hessian: Array, rows: Array, right_inverse: 
 
 
 @_following_face.defjvp
-def _face_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _face_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The inverse is one block of that of the KKT matrix, and `beside` is the next."""
     inverse, (_, hessian, rows, right) = _following_face(*primals), primals
     right = 2 * right - times(right, times(rows, right))  # It follows the rows to first order.

@@ -112,7 +112,8 @@ def find_crossing(
         between = jnp.where(near > 0, jnp.sqrt(near) * jnp.sqrt(far), far / 4)
         trial = jnp.where(far == jnp.inf, further, jnp.where(converges, secant, between))
         # A solve stalls where constraints are missed by less than the accuracy that it works to.
-        beyond = far + has_constraints * CLEAR * WORKING(problem.eps) * jnp.fmax(abs(value), first)
+        margin = CLEAR * WORKING(problem.eps) * jnp.fmax(abs(value), first)
+        beyond = far + margin if has_constraints else far
         moved = finite_part((point.x - search.x) / (value - search.x[profile.index]))
         return _Search(
             jnp.minimum(jnp.where(has_closed(near, far), beyond, trial), room),

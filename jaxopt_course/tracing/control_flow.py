@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax
-from jax import lax
+from jax import Array, lax
 
 Body = Callable[..., list[Any]]
 
@@ -28,7 +28,7 @@ def bodies(equation: Any) -> tuple[Any, ...]:
     return (params["jaxpr"],) if counts == (len(equation.invars), len(equation.outvars)) else ()
 
 
-def rebuilt(equation: Any, inner: Sequence[Body], operands: Sequence[Any]) -> list[Any]:
+def rebuilt(equation: Any, inner: Sequence[Body], operands: Sequence[Array]) -> list[Any]:
     """The equation's outputs, with these functions in place of its `bodies`."""
     name, params = equation.primitive.name, equation.params
     if name == "jit":
@@ -64,10 +64,10 @@ def carried(equation: Any) -> range:
     return range(end - unstacked(equation.outvars, body.out_avals), end)
 
 
-def _scan(equation: Any, body: Body, operands: Sequence[Any]) -> list[Any]:
+def _scan(equation: Any, body: Body, operands: Sequence[Array]) -> list[Any]:
     places = carried(equation)
 
-    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+    def step(carry: list[Array], row: list[Any]) -> tuple[list[Any], list[Any]]:
         outputs = body(*operands[: places.start], *carry, *row)
         return outputs[: len(places)], outputs[len(places) :]
 

@@ -33,7 +33,7 @@ def as_arrays(tree: PyTree) -> PyTree:
     return jax.tree.map(jnp.asarray, tree, is_leaf=_is_list_of_numbers)
 
 
-def real_parts(leaves: list[Any]) -> list[Array]:
+def real_parts(leaves: list[Array]) -> list[Array]:
     """Each leaf as one real vector, or as two if it is complex."""
     parts = []
     for leaf in map(jnp.ravel, leaves):
@@ -91,7 +91,7 @@ class Layout:
     dtypes: tuple[np.dtype, ...]
 
     @classmethod
-    def of(cls, tree: PyTree, name: str) -> tuple["Layout", list[Any]]:
+    def of(cls, tree: PyTree, name: str) -> tuple["Layout", list[Array]]:
         """The layout of the argument called `name`, and its leaves."""
         leaves, structure = jax.tree.flatten(tree, is_leaf=_is_list_of_numbers)
         leaves = [_as_leaf(leaf, name) for leaf in leaves]
@@ -121,7 +121,7 @@ class Layout:
         """The pytree, with shapes and dtypes as leaves."""
         return self.structure.unflatten(map(jax.ShapeDtypeStruct, self.shapes, self.dtypes))
 
-    def flatten(self, leaves: list[Any]) -> Array:
+    def flatten(self, leaves: list[Array]) -> Array:
         parts = real_parts(leaves)
         return jnp.concatenate([lax.convert_element_type(p, self.dtype) for p in parts])
 

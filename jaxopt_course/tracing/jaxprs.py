@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend import core
 
 from jaxopt_course.tracing.meshes import require_unvarying
@@ -28,7 +29,7 @@ class Program:
     outputs: Any  # The result's pytree, with shapes and dtypes as leaves.
 
     @classmethod
-    def trace(cls, function: Callable[..., Any], *arguments: Any) -> tuple["Program", list[Any]]:
+    def trace(cls, function: Callable[..., Any], *arguments: Any) -> tuple["Program", list[Array]]:
         """The program, and the tracers and large arrays that `function` closed over."""
         require_unvarying(jax.tree.leaves(arguments))
         # JAX caches traces by the function's identity, so it is given a new one.

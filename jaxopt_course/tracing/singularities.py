@@ -107,7 +107,7 @@ def with_doubts(function: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, di
 
 
 def _run(
-    jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Entries], audits: bool
+    jaxpr: Any, constants: Sequence[Array], inputs: Sequence[Entries], audits: bool
 ) -> list[Entries]:
     """With `audits`, it marks the infinite slopes that it meets. Otherwise it only passes marks."""
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)

@@ -10,7 +10,7 @@ only when that one collapses in the same place.
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -22,6 +22,7 @@ from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import first_that_holds
 from jaxopt_course.core.trees import select, with_row
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
+from jaxopt_course.tracing.flatten import PyTree
 
 # The edges of a fresh simplex, as a share of the size of x.
 EDGE = 0.1
@@ -73,7 +74,7 @@ class NelderMead(Method[Problem, Simplex]):
             of its size along each axis.
     """
 
-    initial_simplex: Any = None
+    initial_simplex: PyTree = None
     takes_bounds: ClassVar[bool] = True
     default_max_steps: ClassVar[int] = 50_000
 

@@ -4,21 +4,20 @@ A bracket can also close on a plateau, on the edge of the cost's domain, or on a
 that of log|x|. The review tells these apart from values alone.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.method import Criterion, State, Tol, Trip, Verdict
+from jaxopt_course.core.method import State, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEGLIGIBLE
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.univariate.bracket import Search
-from jaxopt_course.verdict.minimum.sensitivity import has_no_kink, inverse_hessian
+from jaxopt_course.verdict.minimum.sensitivity import FoundFromValues
 from jaxopt_course.verdict.runaway import falls_forever
 
 # The test for a pole looks this many bracket widths away.
@@ -38,7 +37,7 @@ class Watch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Narrowing(Criterion[Problem, Watch]):
+class Narrowing(FoundFromValues[Problem, Watch]):
     """It needs the `bracket` from the method's memory."""
 
     def init(self, problem: Problem, x0: Array) -> Watch:
@@ -97,12 +96,6 @@ class Narrowing(Criterion[Problem, Watch]):
         )
         evaluations = jnp.int32(2 * len(DISTANCES) + 2)
         return Verdict(point, reason, evaluations, watch._replace(is_strict=jnp.bool(True)))
-
-    def is_smooth(self, problem: Problem, point: Point) -> Array:
-        return has_no_kink(problem, point)
-
-    def inverse_jacobian(self, problem: Problem, x: Array) -> Callable[[Array], Array]:
-        return inverse_hessian(problem, x)
 
 
 def _look_around(problem: Problem, point: Point, start_size: Array) -> tuple[Array, Array]:

@@ -27,7 +27,7 @@ class Gap(Certificates):
         self, problem: QuadraticProgram, watch: Watch, trip: Trip[Tree], tol: Tol
     ) -> tuple[Watch, Array]:
         tree = trip.state.memory
-        done = tree.claim.is_final | (trip.state.point.optimality <= (0 if tol is None else tol))
+        done = tree.claim.is_final | trip.state.point.meets(tol)
         reason = first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
         return watch._replace(claim=tree.claim, search=tree.search), reason
 

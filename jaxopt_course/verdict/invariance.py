@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import Criterion, State, Tol, Trip, Verdict
+from jaxopt_course.core.method import Criterion, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
@@ -22,7 +22,7 @@ from jaxopt_course.linalg.products import positive_or
 from jaxopt_course.roots.mapping import Map
 from jaxopt_course.roots.sensitivity import inverse_jacobian
 from jaxopt_course.verdict.root import is_far_out
-from jaxopt_course.verdict.runaway import has_run_away, is_bad_start
+from jaxopt_course.verdict.runaway import has_run_away
 from jaxopt_course.verdict.survey import EVALUATIONS, MARGIN, Survey, survey
 
 # Progress is a fall of the residual to this share of its record.
@@ -57,19 +57,6 @@ class Invariance(Criterion[Map, Watch]):
         largest, may_retry = jnp.zeros((), x0.dtype), jnp.bool(self.extrapolates)
         return Watch(jnp.max(size), size, size, largest, records, zero, zero, records[0], may_retry)
 
-    def begin(self, problem: Problem, watch: Watch, state: State, tol: Tol) -> tuple[Watch, Array]:
-        point = state.point
-        watch = watch._replace(
-            largest=jnp.maximum(watch.largest, point.value),
-            records=_measures(point, watch.extent, problem.eps),
-            idle=jnp.int32(0),
-        )
-        return watch, first_that_holds(
-            (is_bad_start(point), Reason.BAD_START),
-            (point.optimality <= (0 if tol is None else tol), Reason.UNDER_REVIEW),
-            otherwise=Reason.RUNNING,
-        )
-
     def observe(self, problem: Problem, watch: Watch, trip: Trip, tol: Tol) -> tuple[Watch, Array]:
         before, trial, state = trip
         point, eps, size = state.point, problem.eps, jnp.abs(state.point.x)
@@ -92,7 +79,7 @@ class Invariance(Criterion[Map, Watch]):
         # The plain iteration has nothing else to try, and may yet be leaving a point that repels.
         elsewhere = PATIENCE if self.extrapolates else jnp.inf
         patience = jnp.where(_nears_floor(watch, point, eps), PATIENCE_AT_FLOOR, elsewhere)
-        done = (point.optimality <= (0 if tol is None else tol)) | (measures[1] <= eps)
+        done = point.meets(tol) | (measures[1] <= eps)
         done |= watch.idle >= patience + SHARE_OF_TRIALS * watch.trials
         done |= has_run_away(point.x, watch.start_size) & (watch.idle > 0)
         # The map is undefined at its own image, and the method has nowhere else to go.
@@ -113,7 +100,8 @@ class Invariance(Criterion[Map, Watch]):
             otherwise=Reason.NOT_A_FIXED_POINT,
         )
         may_retry = watch.may_retry & (reason != Reason.RUNNING_UNDAMPED)
-        watch = watch._replace(declined=point.value, may_retry=may_retry)
+        records = jnp.full_like(watch.records, jnp.inf)
+        watch = watch._replace(records=records, declined=point.value, may_retry=may_retry)
         return Verdict(point, reason, jnp.int32(EVALUATIONS), watch)
 
     def reviews_when_spent(self, tol: Tol) -> bool:

@@ -7,7 +7,7 @@ small, the method starts again from it, which is iterative refinement.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -98,7 +98,7 @@ class TrueResidual(Criterion[LinearSystem, Watch]):
         frozen, method = problem.frozen(), ConjugateGradients()
         limits = Limits(None, method.default_steps(problem.size))
 
-        def solve(_: Any, b: Array) -> Array:
+        def solve(_: object, b: Array) -> Array:
             run = Loop(replace(frozen, b=b), method, self, limits).solve(jnp.zeros_like(b))
             return jnp.where(run.reason == Reason.ROUNDING_FLOOR, run.best.x, jnp.nan)
 

@@ -11,13 +11,13 @@ the curvature among the unknowns that are free to move, so conjugate gradients c
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.method import Criterion, State, Tol, Trip, Verdict
+from jaxopt_course.core.method import Criterion, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, LOOSE, NEARBY, SETTLED, TIGHT
@@ -28,7 +28,7 @@ from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.linalg.products import dot, finite_part, norm, positive_or
 from jaxopt_course.nonsmooth.composite import Composite
 from jaxopt_course.nonsmooth.proximal_gradient import Memory
-from jaxopt_course.verdict.runaway import falls_forever, is_bad_start
+from jaxopt_course.verdict.runaway import falls_forever, first_value
 
 # The relative size of step at which the method first hands over, and its factor each time after.
 FIRST_TARGET, TIGHTER = 1e-5, 1e-2
@@ -90,20 +90,15 @@ class ProximalResidual(Criterion[Composite, Watch]):
         target = jnp.full_like(unknown, max(FIRST_TARGET, HALF_DIGITS(problem.eps)))
         return Watch(jnp.max(size), unknown, size, jnp.ones_like(x0), target, zero, unknown, zero)
 
-    def begin(
-        self, problem: Composite, watch: Watch, state: State[Memory], tol: Tol
-    ) -> tuple[Watch, Array]:
-        first = jnp.where(watch.start_value == jnp.inf, state.point.value, watch.start_value)
-        watch = watch._replace(start_value=first, trips=jnp.int32(0), steps=state.memory.units)
-        is_bad = is_bad_start(state.point)
-        return watch, first_that_holds((is_bad, Reason.BAD_START), otherwise=Reason.RUNNING)
-
     def observe(
         self, problem: Composite, watch: Watch, trip: Trip[Memory], tol: Tol
     ) -> tuple[Watch, Array]:
         point, memory = trip.state.point, trip.state.memory
         watch = watch._replace(
-            extent=jnp.maximum(watch.extent, jnp.abs(point.x)), trips=watch.trips + 1
+            start_value=first_value(watch.start_value, point),
+            extent=jnp.maximum(watch.extent, jnp.abs(point.x)),
+            steps=memory.units,
+            trips=watch.trips + 1,
         )
         unit = lax.rsqrt(memory.units)
         is_short = norm(unit * memory.residual) <= watch.target * norm(unit * watch.extent)
@@ -127,7 +122,7 @@ class ProximalResidual(Criterion[Composite, Watch]):
             otherwise=Reason.NO_PROGRESS,
         )
         target = jnp.maximum(TIGHTER * watch.target, problem.eps)
-        watch = watch._replace(target=target, reviewed=point.value, idle=idle)
+        watch = watch._replace(target=target, trips=jnp.int32(0), reviewed=point.value, idle=idle)
         point = point._replace(x=jnp.where(falls, lower, point.x))
         return Verdict(point, reason, evaluations + probes, watch)
 
@@ -148,7 +143,7 @@ class ProximalResidual(Criterion[Composite, Watch]):
         fixed = Linearized(problem.frozen(), lax.stop_gradient(x), steps)
 
         def checked(solve: Callable[[Array, float], Solution]) -> Callable[..., Array]:
-            def solver(_: Any, b: Array) -> Array:
+            def solver(_: object, b: Array) -> Array:
                 found = solve(b, rtol)
                 return jnp.where(found.converged, found.x, jnp.nan)
 

@@ -19,7 +19,7 @@ from jaxopt_course.linalg.magnitudes import relative_size, typical_magnitudes
 from jaxopt_course.linalg.products import positive_or
 from jaxopt_course.roots.equations import Equations
 from jaxopt_course.roots.sensitivity import inverse_jacobian
-from jaxopt_course.verdict.runaway import has_run_away, is_bad_start
+from jaxopt_course.verdict.runaway import first_value, has_run_away
 from jaxopt_course.verdict.survey import EVALUATIONS, Survey, survey
 
 # x has moved far out once it is this many times the size of the start.
@@ -33,13 +33,13 @@ PATIENCE = 200
 class Watch(NamedTuple):
     start_size: Array
     extent: Array  # The largest magnitude that each component of x has had.
-    was_unmet: Array  # Whether each residual was other than zero at the start.
+    was_unmet: Array  # Whether each residual has been other than zero.
     first: Array  # The residual's norm at the start.
     least: Array  # Its least value above zero.
     record: Array  # Its value when it last fell by a hundredth.
     idle: Array  # Trials since then.
     stride: Array  # The relative size of the last step.
-    reviewed: Array  # Its value when the method last started.
+    reviewed: Array  # Its value at the last review.
 
 
 @dataclass(frozen=True)
@@ -52,23 +52,6 @@ class Vanishing(Criterion[Equations, Watch]):
         unmet, idle = jnp.zeros(x0.shape, bool), jnp.int32(0)
         return Watch(jnp.max(size), size, unmet, unknown, unknown, unknown, idle, unknown, unknown)
 
-    def begin(
-        self, problem: Equations, watch: Watch, state: State, tol: Tol
-    ) -> tuple[Watch, Array]:
-        point = state.point
-        watch = watch._replace(
-            was_unmet=watch.was_unmet | (point.gradient != 0),
-            first=jnp.where(jnp.isinf(watch.first), point.value, watch.first),
-            record=point.value,
-            idle=jnp.int32(0),
-            reviewed=point.value,
-        )
-        return watch, first_that_holds(
-            (self._cannot_start(point), Reason.BAD_START),
-            (point.optimality <= (0 if tol is None else tol), Reason.UNDER_REVIEW),
-            otherwise=Reason.RUNNING,
-        )
-
     def observe(
         self, problem: Equations, watch: Watch, trip: Trip, tol: Tol
     ) -> tuple[Watch, Array]:
@@ -79,12 +62,14 @@ class Vanishing(Criterion[Equations, Watch]):
         gains = point.value < 0.99 * watch.record
         watch = watch._replace(
             extent=jnp.maximum(watch.extent, jnp.abs(point.x)),
+            was_unmet=watch.was_unmet | (point.gradient != 0),
+            first=first_value(watch.first, point),
             least=jnp.where(point.value > 0, jnp.minimum(watch.least, point.value), watch.least),
             record=jnp.where(gains, point.value, watch.record),
             idle=jnp.where(gains, 0, watch.idle + 1),
             stride=jnp.where(state.accepted, stride, watch.stride),
         )
-        done = point.optimality <= (0 if tol is None else tol)
+        done = point.meets(tol)
         done |= self._is_finished(
             watch, before, state, lambda step: relative_size(step, point.x, floor) / eps
         )
@@ -101,6 +86,7 @@ class Vanishing(Criterion[Equations, Watch]):
             (is_root, Reason.ROUNDING_FLOOR if tol is None else Reason.TOLERANCE_TOO_TIGHT),
             otherwise=self._without_a_root(watch, point),
         )
+        watch = watch._replace(record=jnp.full_like(point.value, jnp.inf), reviewed=point.value)
         return Verdict(point, reason, jnp.int32(EVALUATIONS), watch)
 
     def is_root(self, watch: Watch, x: Array, around: Survey, eps: float) -> Array:
@@ -111,9 +97,6 @@ class Vanishing(Criterion[Equations, Watch]):
 
     def inverse_jacobian(self, problem: Equations, x: Array) -> Callable[[Array], Array]:
         return inverse_jacobian(problem, x)
-
-    def _cannot_start(self, point: Point) -> Array:
-        return is_bad_start(point)
 
     def _is_finished(
         self, watch: Watch, before: Point, state: State, roundings: Callable[[Array], Array]
@@ -132,13 +115,24 @@ class Vanishing(Criterion[Equations, Watch]):
 
     def _without_a_root(self, watch: Watch, point: Point) -> Array:
         """A method that is still making headway starts again, with a fresh model and weights."""
-        goes_on = self.descends & (point.value < watch.reviewed / 2)
+        goes_on = self.descends & (point.value < jnp.minimum(watch.first, watch.reviewed) / 2)
         return first_that_holds((goes_on, Reason.RUNNING), otherwise=Reason.NOT_A_ROOT)
 
 
 @dataclass(frozen=True)
 class SignChange(Vanishing):
     """For a method whose memory is an `Interval`. An infinite residual still has a sign."""
+
+    def begin(
+        self, problem: Equations, watch: Watch, state: State, tol: Tol
+    ) -> tuple[Watch, Array]:
+        point = state.point
+        watch = watch._replace(was_unmet=point.gradient != 0, first=first_value(watch.first, point))
+        return watch, first_that_holds(
+            (jnp.isnan(point.value) | ~jnp.isfinite(point.x[0]), Reason.BAD_START),
+            (point.meets(tol), Reason.UNDER_REVIEW),
+            otherwise=Reason.RUNNING,
+        )
 
     def observe(
         self, problem: Equations, watch: Watch, trip: Trip, tol: Tol
@@ -153,9 +147,6 @@ class SignChange(Vanishing):
             (tried_both & ~state.memory.has_sign_change, Reason.SAME_SIGN),
             otherwise=reason,
         )
-
-    def _cannot_start(self, point: Point) -> Array:
-        return jnp.isnan(point.value) | ~jnp.isfinite(point.x[0])
 
     def _is_finished(
         self, watch: Watch, before: Point, state: State, roundings: Callable[[Array], Array]

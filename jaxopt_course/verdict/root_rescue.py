@@ -47,6 +47,9 @@ class Progress(NamedTuple):
     def is_slow(self) -> Array:
         return self.may_fall_back & (self.idle >= PATIENCE)
 
+    def after(self, review: Verdict[Watch]) -> "Progress":
+        return self._replace(watch=review.watch, record=review.watch.record)
+
 
 @dataclass(frozen=True)
 class WithFallbacks(Criterion[Equations, Progress]):
@@ -57,12 +60,6 @@ class WithFallbacks(Criterion[Equations, Progress]):
     def init(self, problem: Equations, x0: Array) -> Progress:
         watch = self.usual.init(problem, x0)
         return Progress(watch, x0, watch.record, watch.idle, jnp.bool(True))
-
-    def begin(
-        self, problem: Equations, watch: Progress, state: State, tol: Tol
-    ) -> tuple[Progress, Array]:
-        inner, reason = self.usual.begin(problem, watch.watch, state, tol)
-        return watch._replace(watch=inner, record=inner.record, idle=inner.idle), reason
 
     def observe(
         self, problem: Equations, watch: Progress, trip: Trip, tol: Tol
@@ -80,7 +77,7 @@ class WithFallbacks(Criterion[Equations, Progress]):
         verdict = self.usual.review(problem, watch.watch, point, tol)
         declines = _has_failed(verdict.reason) & watch.may_fall_back
         reason = first_that_holds((declines, Reason.UNDER_REVIEW), otherwise=verdict.reason)
-        return Verdict(verdict.point, reason, verdict.evaluations, watch)
+        return Verdict(verdict.point, reason, verdict.evaluations, watch.after(verdict))
 
     def review(self, problem: Equations, watch: Progress, point: Point, tol: Tol) -> Verdict:
         verdict = self.usual.review(problem, watch.watch, point, tol)
@@ -93,9 +90,9 @@ class WithFallbacks(Criterion[Equations, Progress]):
             (is_wanted & watch.is_slow, Reason.RUNNING),
             otherwise=verdict.reason,
         )
-        point, inner = select(is_found, (other.point, other.watch), (point, watch.watch))
-        watch = watch._replace(watch=inner, may_fall_back=watch.may_fall_back & ~is_wanted)
-        return Verdict(point, reason, other.evaluations, watch)
+        kept = select(is_found, other, verdict)
+        watch = watch.after(kept)._replace(may_fall_back=watch.may_fall_back & ~is_wanted)
+        return Verdict(kept.point, reason, other.evaluations, watch)
 
     def condition(self, problem: Equations, x: Array) -> Array:
         return self.usual.condition(problem, x)

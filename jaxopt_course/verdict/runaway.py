@@ -1,4 +1,4 @@
-"""Tests that every kind of problem shares: a bad start, and iterates that run away."""
+"""Tests that every kind of problem shares: whether the iterates have run away from the start."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,8 +11,9 @@ RUNAWAY_X = 1e20
 RUNAWAY_VALUE = 1e30
 
 
-def is_bad_start(point: Point) -> Array:
-    return ~(point.is_finite & jnp.all(jnp.isfinite(point.x)))
+def first_value(recorded: Array, point: Point) -> Array:
+    """The value at the first finite point. Until there is one, `recorded` is infinite."""
+    return jnp.where((recorded == jnp.inf) & point.is_finite, point.value, recorded)
 
 
 def has_run_away(x: Array, start_size: Array) -> Array:

@@ -5,22 +5,21 @@ is smaller than `tol`. That alone proves nothing, so the review orders a restart
 converged when a restart collapses without having got anywhere.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import Criterion, State, Tol, Trip, Verdict
+from jaxopt_course.core.method import State, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEGLIGIBLE
 from jaxopt_course.linalg.magnitudes import relative_size, typical_magnitudes
 from jaxopt_course.unconstrained.nelder_mead import Simplex
-from jaxopt_course.verdict.minimum.sensitivity import has_no_kink, inverse_hessian
-from jaxopt_course.verdict.runaway import falls_forever, is_bad_start
+from jaxopt_course.verdict.minimum.sensitivity import FoundFromValues
+from jaxopt_course.verdict.runaway import falls_forever
 
 # Two collapses this many roundings apart are in the same place.
 SAME_PLACE = 64
@@ -46,7 +45,7 @@ class Watch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Collapse(Criterion[Problem, Watch]):
+class Collapse(FoundFromValues[Problem, Watch]):
     """It needs the `widths` and the `spread` of values from the method's memory."""
 
     def init(self, problem: Problem, x0: Array) -> Watch:
@@ -78,7 +77,7 @@ class Collapse(Criterion[Problem, Watch]):
             fruitless=jnp.int32(0),
         )
         return watch, first_that_holds(
-            (is_bad_start(point), Reason.BAD_START), otherwise=Reason.RUNNING
+            (point.is_bad_start, Reason.BAD_START), otherwise=Reason.RUNNING
         )
 
     def observe(
@@ -129,9 +128,3 @@ class Collapse(Criterion[Problem, Watch]):
             otherwise=Reason.ROUNDING_FLOOR if tol is None else Reason.TOLERANCE_MET,
         )
         return Verdict(point, reason, jnp.int32(0), watch)
-
-    def is_smooth(self, problem: Problem, point: Point) -> Array:
-        return has_no_kink(problem, point)
-
-    def inverse_jacobian(self, problem: Problem, x: Array) -> Callable[[Array], Array]:
-        return inverse_hessian(problem, x)

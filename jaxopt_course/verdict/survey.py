@@ -7,6 +7,7 @@ cancel the smooth part of F, and leave the rounding. Three samples further off s
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxopt_course.core.problem import Problem
@@ -45,19 +46,20 @@ def survey(problem: Problem, x: Array, extent: Array) -> Survey:
     spacing = HALF_DIGITS(problem.eps) / 2
     first = generic_vector(x)
     second = first * -jnp.abs(generic_vector(x, 1)) if x.size == 1 else generic_vector(x, 1)
-    near = spacing * jnp.arange(1, SAMPLES_PER_LINE + 1, dtype=x.dtype)
-    distances = jnp.concatenate([near, jnp.array([FAR], x.dtype)] * 2 + [jnp.zeros(2, x.dtype)])
+    line = [spacing * (k + 1) for k in range(SAMPLES_PER_LINE)] + [FAR]
+    distances = np.array([*line, *line, 0, 0], x.dtype)
 
-    def sample(k: Array) -> Array:
+    def sample(place: tuple[Array, Array]) -> Array:
+        k, distance = place
         base = jnp.where(k == EVALUATIONS - 2, (1 + FAR) * x, x)
         direction = jnp.where(k <= SAMPLES_PER_LINE, first, second)
         if problem.bounded:  # A line that leaves by a bound would show nothing.
             lower, upper = problem.box
             inward = (x <= lower).astype(x.dtype) - (x >= upper).astype(x.dtype)
             direction = jnp.where(inward == 0, direction, inward * jnp.abs(direction))
-        return problem.output(problem.project(base + distances[k] * size * direction))
+        return problem.output(problem.project(base + distance * size * direction))
 
-    samples = lax.map(sample, jnp.arange(EVALUATIONS))
+    samples = lax.map(sample, (np.arange(EVALUATIONS, dtype=np.int32), distances))
     lines, (outward, residuals) = samples[:-2].reshape(2, SAMPLES_PER_LINE + 1, -1), samples[-2:]
     close, far = lines[:, :-1], jnp.max(jnp.abs(finite_part(lines[:, -1])), axis=0)
     of_f = jnp.max(jnp.abs(finite_part(jnp.diff(close, 3, axis=1))), axis=(0, 1))

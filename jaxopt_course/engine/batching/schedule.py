@@ -66,7 +66,7 @@ def with_batching(program: Program, schedule: Schedule | None = None) -> Callabl
     """A function that runs the program, and chooses its own schedule under `vmap`."""
     chosen = schedule or best_schedule(program)
 
-    def run(captured: Sequence[Any], *arguments: Any) -> Any:
+    def run(captured: Sequence[Array], *arguments: Any) -> Any:
         # A batched `cond` batches constants too, and `custom_vmap` allows that only for arguments.
         return scheduled(chosen, [*program.constants(captured), *jax.tree.leaves(arguments)])
 

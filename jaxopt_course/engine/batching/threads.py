@@ -29,7 +29,7 @@ def usable_threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def deal(leaves: list[Any], count: int) -> list[list[Array]]:
+def deal(leaves: list[Array], count: int) -> list[list[Array]]:
     """Equal shares, dealt in turn to spread slow neighbours. The last row fills them up."""
     total = len(leaves[0])
     rows = np.minimum(np.arange(-(-total // count) * count), total - 1).reshape(-1, count).T

@@ -122,7 +122,7 @@ SIMPLE: dict[str, Callable[..., Interval]] = {
 }
 
 
-def apply(equation: Any, operands: list[Any]) -> list[Interval]:
+def apply(equation: Any, operands: list[Array]) -> list[Interval]:
     """The outputs of an equation. An operand that does not depend on x is a plain array."""
     name, dtype = equation.primitive.name, equation.outvars[0].aval.dtype
     if any(isinstance(index, Interval) for index in operands[INDICES.get(name, slice(0))]):
@@ -198,7 +198,7 @@ def _apply(equation: Any, parts: list[Interval], dtype: Any) -> list[Interval]:
     raise NotImplementedError(name)
 
 
-def may_break(equation: Any, operands: list[Any], outputs: list[Interval]) -> Array | bool:
+def may_break(equation: Any, operands: list[Array], outputs: list[Interval]) -> Array | bool:
     """Whether the result may jump, or be undefined, or have a slope that JAX does not see."""
     name, a, out = equation.primitive.name, operands[0], outputs[0]
     if name == "stop_gradient":

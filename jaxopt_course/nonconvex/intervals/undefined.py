@@ -27,7 +27,7 @@ NEED_FINITE |= {"dot_general", "reduce_prod"}
 
 
 def with_nan(
-    equation: Any, operands: list[Any], masks: list[Array], outputs: list[Interval]
+    equation: Any, operands: list[Array], masks: list[Array], outputs: list[Interval]
 ) -> tuple[list[Interval], list[Array]]:
     """The outputs, widened by what NaN operands would give, and where each may be NaN itself."""
     name, parts, first = equation.primitive.name, list(map(as_interval, operands)), outputs[0]

@@ -29,7 +29,7 @@ from jaxopt_course.verdict.constrained.polish import Polished, polish
 from jaxopt_course.verdict.constrained.rescue import rescue
 from jaxopt_course.verdict.constrained.sensitivity import ActiveSetDerivatives
 from jaxopt_course.verdict.constrained.watch import Watch
-from jaxopt_course.verdict.runaway import falls_forever, is_bad_start
+from jaxopt_course.verdict.runaway import falls_forever, first_value
 
 # The scaled error at which the method first hands over.
 FIRST_TARGET = 1e-6
@@ -64,21 +64,6 @@ class KKTConditions(ActiveSetDerivatives[Constrained, Watch]):
             rescues=zero,
         )
 
-    def begin(
-        self, problem: Constrained, watch: Watch, state: State[Memory], tol: Tol
-    ) -> tuple[Watch, Array]:
-        point, is_first = state.point, watch.rescues == 0
-        watch = watch._replace(
-            start_value=jnp.where(is_first, point.value, watch.start_value),
-            scaled_at=jnp.maximum(_sizes(point), 1),
-            rows=state.memory.scaling.rows,
-            unit=1 / state.memory.scaling.cost,
-            rejected=jnp.int32(0),
-            short=jnp.int32(0),
-        )
-        failure = jnp.where(is_first, Reason.BAD_START, Reason.EDGE_OF_DOMAIN)
-        return watch, first_that_holds((is_bad_start(point), failure), otherwise=Reason.RUNNING)
-
     def observe(
         self, problem: Constrained, watch: Watch, trip: Trip[Memory], tol: Tol
     ) -> tuple[Watch, Array]:
@@ -89,15 +74,19 @@ class KKTConditions(ActiveSetDerivatives[Constrained, Watch]):
             largest_magnitude((point.x - before.x) / size) < TIGHT(problem.eps)
         )
         watch = watch._replace(
+            start_value=first_value(watch.start_value, point),
+            scaled_at=jnp.where(before.is_blank, jnp.maximum(_sizes(point), 1), watch.scaled_at),
+            rows=memory.scaling.rows,
+            unit=1 / memory.scaling.cost,
             mu=memory.mu,
             promise=jnp.where(
-                memory.factor.shift == 0, watch.unit * jnp.abs(memory.step.slope), jnp.inf
+                memory.factor.shift == 0, jnp.abs(memory.step.slope) / memory.scaling.cost, jnp.inf
             ),
-            is_close=self._is_close(problem, watch, state, size, tol),
             extent=jnp.maximum(watch.extent, jnp.abs(point.x)),
             rejected=jnp.where(accepted, 0, watch.rejected + 1),
             short=jnp.where(accepted, jnp.where(is_short, watch.short + 1, 0), watch.short),
         )
+        watch = watch._replace(is_close=self._is_close(problem, watch, state, size, tol))
         is_stuck = (watch.rejected > MOST_REJECTIONS) | (watch.short > MOST_SHORT_STEPS)
         is_stuck |= ~(memory.size > 0) | (~accepted & jnp.all(state.trial == point.x))
         falls = falls_forever(point, largest_magnitude(watch.start), watch.start_value)

@@ -79,6 +79,7 @@ def rescue(
         mu=jnp.where(escapes, MU_AFTER_ESCAPE, watch.mu),
         target=jnp.where(watch.is_close & ~escapes, tighter, watch.target),
         saddle_value=jnp.where(escapes, value, watch.saddle_value),
+        short=jnp.int32(0),
         rescues=watch.rescues + 1,
     )
     return Verdict(reached, reason, evaluations + spent + samples, watch)

@@ -1,7 +1,7 @@
 """Sampling the cost along several lines from a point, with one copy of it in the program."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -49,7 +49,7 @@ def sample(problem: Problem, point: Point, lines: Mapping[str, Line]) -> Samples
     def next_line(last: Array | int) -> Array:
         return jnp.min(jnp.where((index > last) & (table[:, 0] > 0), index, len(lines)))
 
-    def take(carry: tuple[Array, Array, Array, Array, Samples]) -> Any:
+    def take(carry: tuple[Array, Array, Array, Array, Samples]) -> tuple:
         row, k, lowest, values, found = carry
         direction = lax.select_n(row, *(line.direction for line in lines.values()))
         line = Line(direction, *table[row])

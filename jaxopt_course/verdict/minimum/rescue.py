@@ -91,6 +91,7 @@ def rescue(
             x=jnp.where(is_lower, problem.project(point.x + move), reached.x)
         )
     watch = watch._replace(
+        idle=jnp.int32(0),
         rescues=watch.rescues + 1,
         lowest_value=jnp.minimum(watch.lowest_value, jnp.minimum(point.value, reached.value)),
         lowest_promise=jnp.where(escapes, jnp.inf, jnp.minimum(watch.lowest_promise, site.promise)),

@@ -11,6 +11,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_course.core.method import Criterion, P, W
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import ABOVE_ROUNDING, ITERATED, LOOSE, STABLE
@@ -48,22 +49,26 @@ def inverse_hessian(problem: Problem, x: Array) -> LinearMap:
     return lambda b: lax.custom_linear_solve(apply, b, checked, symmetric=True)
 
 
-def has_no_kink(problem: Problem, point: Point) -> Array:
-    """For a minimum found from values alone, to within `point.optimality`.
+class FoundFromValues(Criterion[P, W]):
+    """For a minimum that values alone have placed, to within its `optimality`."""
 
-    Across a kink the slope changes as much over a short distance as over four times that.
-    """
-    reach = jnp.maximum(LOOSE(problem.eps) * jnp.abs(point.x), 2 * point.optimality)
-    step = problem.restrict(generic_vector(point.x) * reach)
+    def is_smooth(self, problem: P, point: Point) -> Array | bool:
+        """Across a kink the slope changes as much over a short distance as over four times that."""
+        x = point.x
+        reach = jnp.maximum(LOOSE(problem.eps) * jnp.abs(x), 2 * point.optimality)
+        step = problem.restrict(generic_vector(x) * reach)
 
-    def slope(multiple: Array) -> Array:
-        return dot(problem.gradient(problem.project(point.x + multiple * step)), step)
+        def slope(multiple: Array) -> Array:
+            return dot(problem.gradient(problem.project(x + multiple * step)), step)
 
-    slopes = lax.map(slope, jnp.array([-4, -1, 1, 4], step.dtype))
-    near, far = slopes[2] - slopes[1], slopes[3] - slopes[0]
-    is_inside = jnp.all(problem.project(point.x + 4 * step) == point.x + 4 * step)
-    is_inside &= jnp.all(problem.project(point.x - 4 * step) == point.x - 4 * step)
-    return ~(is_inside & (near > 0) & (near > far / 2))
+        slopes = lax.map(slope, jnp.array([-4, -1, 1, 4], step.dtype))
+        near, far = slopes[2] - slopes[1], slopes[3] - slopes[0]
+        is_inside = jnp.all(problem.project(x + 4 * step) == x + 4 * step)
+        is_inside &= jnp.all(problem.project(x - 4 * step) == x - 4 * step)
+        return ~(is_inside & (near > 0) & (near > far / 2))
+
+    def inverse_jacobian(self, problem: P, x: Array) -> LinearMap:
+        return inverse_hessian(problem, x)
 
 
 def _direct(

@@ -13,7 +13,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import Criterion, P, State, Tol, Trip, Verdict
+from jaxopt_course.core.method import Criterion, P, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.result import Result
@@ -25,7 +25,7 @@ from jaxopt_course.verdict.minimum.curvature import LocalModel, exact_model, qui
 from jaxopt_course.verdict.minimum.rescue import rescue
 from jaxopt_course.verdict.minimum.sensitivity import inverse_hessian
 from jaxopt_course.verdict.minimum.watch import Watch
-from jaxopt_course.verdict.runaway import falls_forever, has_run_away, is_bad_start
+from jaxopt_course.verdict.runaway import falls_forever, first_value, has_run_away
 
 # Idle steps in a row before a review. Momentum and warm-up schedules idle for longer.
 PATIENCE = 8
@@ -46,29 +46,10 @@ class Stationarity(Criterion[P, Watch]):
     def init(self, problem: P, x0: Array) -> Watch:
         return Watch.at(x0, problem.has_residuals)
 
-    def begin(self, problem: P, watch: Watch, state: State, tol: Tol) -> tuple[Watch, Array]:
-        point, is_restart = state.point, watch.start_value != jnp.inf
-        is_defined = jnp.isfinite(point.value) & jnp.all(jnp.isfinite(point.x))
-        watch = watch._replace(
-            start_value=jnp.where(is_restart, watch.start_value, point.value),
-            extent=jnp.maximum(watch.extent, jnp.abs(point.x)),
-            model_is_level=problem.model_is_level(point),
-            record=point.optimality,
-            idle=jnp.int32(0),
-            rejected=jnp.int32(0),
-        )
-        return watch, first_that_holds(
-            (is_bad_start(point) & is_restart, Reason.EDGE_OF_DOMAIN),
-            (is_bad_start(point) & is_defined, Reason.BAD_DERIVATIVE),
-            (is_bad_start(point), Reason.BAD_START),
-            (falls_forever(point, watch.start_size, watch.start_value), Reason.FALLS_FOREVER),
-            (meets(point, tol), Reason.UNDER_REVIEW),
-            otherwise=Reason.RUNNING,
-        )
-
     def observe(self, problem: P, watch: Watch, trip: Trip, tol: Tol) -> tuple[Watch, Array]:
         before, trial, state = trip
         point, accepted, eps = state.point, jnp.asarray(state.accepted), problem.eps
+        watch = watch._replace(start_value=first_value(watch.start_value, point))
         # While the cost keeps halving, a component that tends to zero is followed much further.
         has_halved = 2 * jnp.abs(point.value) < jnp.abs(before.value)
         floor = jnp.where(has_halved | ~accepted, eps * watch.extent, watch.extent)
@@ -100,7 +81,7 @@ class Stationarity(Criterion[P, Watch]):
         )
         patience = PATIENCE if self.descends else PATIENCE_WITHOUT_DESCENT
         is_stuck = (watch.idle >= patience) | (watch.rejected >= MAX_REJECTIONS)
-        stops = meets(point, tol) | is_still | is_stuck
+        stops = point.meets(tol) | is_still | is_stuck
         return watch, first_that_holds(
             (falls_forever(point, watch.start_size, watch.start_value), Reason.FALLS_FOREVER),
             (has_climbed & (stops | has_run_away(point.x, watch.start_size)), Reason.DIVERGED),
@@ -116,7 +97,7 @@ class Stationarity(Criterion[P, Watch]):
         return certify(watch, point, model, polished, tol)
 
     def review(self, problem: P, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
-        model = exact_model(problem, point, watch.extent, ~meets(point, tol))
+        model = exact_model(problem, point, watch.extent, ~point.meets(tol))
         polished = polish(problem, watch, point, model, tol, self.descends)
         verdict = certify(watch, point, model, polished, tol)
         rare = partial(self.rescue, problem, watch, point, model, polished, tol)
@@ -143,10 +124,6 @@ class Stationarity(Criterion[P, Watch]):
 
     def inverse_jacobian(self, problem: P, x: Array) -> Callable[[Array], Array]:
         return inverse_hessian(problem, x)
-
-
-def meets(point: Point, tol: Tol) -> Array:
-    return point.optimality <= (0 if tol is None else tol)
 
 
 def _is_within_reach(next_step: Array, last_step: Array) -> Array:
