@@ -48,9 +48,6 @@ class NoVerdict(Criterion):
 
     observe = begin
 
-    def inverse_jacobian(self, problem: Any, x: Array) -> Callable[[Array], Array]:
-        raise NotImplementedError
-
 
 @dataclass(frozen=True)
 class FixedSteps(jc.Method):

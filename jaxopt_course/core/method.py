@@ -1,12 +1,12 @@
 """What the loop asks of a method, and of the criterion that judges its iterates."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_course.core.conditions import Conditions
 from jaxopt_course.core.point import ABSENT, Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
@@ -112,10 +112,12 @@ class Verdict(NamedTuple, Generic[W]):
 
 
 class Criterion(ABC, Generic[P, W]):
-    """What it means to be a solution: when to stop, and how the solution moves with the data.
+    """What it means to be a solution: when to stop, and whether the point is then one.
 
     Its `watch` is a pytree.
     """
+
+    conditions: ClassVar[Conditions]  # The derivative of a solution comes from these.
 
     @abstractmethod
     def init(self, problem: P, x0: Array) -> W:
@@ -156,20 +158,5 @@ class Criterion(ABC, Generic[P, W]):
         return result
 
     def is_smooth(self, problem: P, point: Point) -> Array | bool:
-        """Whether `condition` describes this solution, which it would not at a kink."""
+        """Whether the `conditions` describe this solution, which they would not at a kink."""
         return True
-
-    def stationary_value(self, problem: P, unknowns: Array, /) -> Array:
-        """A function that equals the cost at a solution, and is level there in all the unknowns.
-
-        Those are x, followed by the multipliers if there are any.
-        """
-        return problem.value(unknowns)
-
-    def condition(self, problem: P, unknowns: Array, /) -> Array:
-        """The function of the unknowns and the data that is zero at a solution."""
-        return problem.gradient(unknowns)
-
-    @abstractmethod
-    def inverse_jacobian(self, problem: P, unknowns: Array, /) -> Callable[[Array], Array]:
-        """A differentiable solver for systems in the Jacobian of `condition`."""

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import keystr
 
+from jaxopt_course.core.conditions import Conditions
 from jaxopt_course.core.loop import Run
 from jaxopt_course.core.method import Criterion, P
 from jaxopt_course.core.problem import Problem, Report
@@ -25,6 +26,7 @@ from jaxopt_course.core.status import Reason, Status, status_of
 from jaxopt_course.engine.compiled import with_usual_promotion
 from jaxopt_course.tracing.flatten import PyTree
 from jaxopt_course.tracing.zeros import is_moving
+from jaxopt_course.verdict.regularity import inverse_jacobian
 
 Outcome = tuple[Run, Report]
 Leaves = dict[str, Array]  # Some of a problem's leaves, by their paths.
@@ -49,7 +51,9 @@ def with_implicit_derivatives(
         solved &= criterion.is_smooth(problem.frozen(), lax.stop_gradient(run.best))
         # Masking keeps a failed solve's NaNs out of the cotangents that a batch shares.
         moving = {k: jnp.where(solved, t, jnp.zeros_like(t)) for k, t in moving_leaves(tangents[1])}
-        dx, dvalue, dreport = _tangents(problem, criterion, run.best.unknowns, report, moving)
+        dx, dvalue, dreport = _tangents(
+            problem, criterion.conditions, run.best.unknowns, report, moving
+        )
 
         nudge = sum(
             jnp.sum(t.real).astype(dx.dtype) for t in jax.tree.leaves(tangents) if is_moving(t)
@@ -81,17 +85,17 @@ def vary(problem: P, paths: Iterable[str]) -> tuple[Leaves, Callable[[Leaves], P
 
 
 def _tangents(
-    problem: Problem, criterion: Criterion, x: Array, report: Report, moving: Leaves
+    problem: Problem, conditions: Conditions, x: Array, report: Report, moving: Leaves
 ) -> tuple[Array, Array, Report]:
     """The tangents of the unknowns x, the value and the report, given some of the problem's."""
     if not moving:
         return jnp.zeros_like(x), jnp.zeros((), x.dtype), jax.tree.map(_zero_tangent, report)
     theta, at = vary(problem, moving)
-    push = problem.second_order.jvp(lambda t: criterion.condition(at(t), x), theta, moving)
-    dx = -criterion.inverse_jacobian(problem, x)(push)
+    push = problem.second_order.jvp(lambda t: conditions.residual(at(t), x), theta, moving)
+    dx = -inverse_jacobian(conditions, problem, x)(push)
     # The gradient is zero at x, so the value does not feel dx (the envelope theorem). Its
     # derivative therefore exists even where the Hessian is singular.
-    dvalue = problem.first_order.jvp(lambda t: criterion.stationary_value(at(t), x), theta, moving)
+    dvalue = problem.first_order.jvp(lambda t: conditions.stationary_value(at(t), x), theta, moving)
 
     leaves, structure = jax.tree.flatten(report)
     dleaves = list(map(_zero_tangent, leaves))

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_course.core.conditions import Factor
 from jaxopt_course.core.method import M, SelfStarting
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import STATIC
 from jaxopt_course.core.tolerances import HALF_DIGITS, ROUNDINGS, TIGHT
-from jaxopt_course.linalg.factors.factor import Factor
 from jaxopt_course.linalg.factors.normal import column_lengths, factor_normal
 from jaxopt_course.linalg.products import LinearMap, Operator, dot, positive_or
 from jaxopt_course.linalg.qr import Compressed, compress

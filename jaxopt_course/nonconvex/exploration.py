@@ -3,19 +3,21 @@
 Success means that the point is a local minimum, and the lowest that was seen. It is no proof.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_course.constrained.conditions import KKT
+from jaxopt_course.core.conditions import Conditions, Factor
 from jaxopt_course.core.method import State, Tol, Trip, Verdict, W
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
 from jaxopt_course.core.tolerances import LOOSE
 from jaxopt_course.core.trees import select
+from jaxopt_course.linalg.products import LinearMap
 from jaxopt_course.nonconvex.box import values_at
 from jaxopt_course.nonconvex.local import (
     attempt,
@@ -26,8 +28,7 @@ from jaxopt_course.nonconvex.local import (
 )
 from jaxopt_course.nonconvex.problem import ConstrainedLandscape, Landscape
 from jaxopt_course.nonconvex.search import Progress
-from jaxopt_course.verdict.constrained.conditions import KKTConditions
-from jaxopt_course.verdict.minimum.sensitivity import FoundFromValues
+from jaxopt_course.verdict.from_values import FoundFromValues
 
 L = TypeVar("L", bound=Landscape)
 
@@ -77,9 +78,24 @@ class BestSample(AfterRounds[Landscape]):
         return False
 
 
+class KKTOfSearch(Conditions[ConstrainedLandscape]):
+    """Those of the constraints themselves, and not of the penalty that stands in for them."""
+
+    def stationary_value(self, problem: ConstrainedLandscape, z: Array) -> Array:
+        return KKT().stationary_value(problem.constrained, z)
+
+    def residual(self, problem: ConstrainedLandscape, z: Array) -> Array:
+        return KKT().residual(problem.constrained, z)
+
+    def linearize(self, problem: ConstrainedLandscape, z: Array) -> tuple[LinearMap, Factor]:
+        return KKT().linearize(problem.constrained, z)
+
+
 @dataclass(frozen=True)
 class ConstrainedExploration(AfterRounds[ConstrainedLandscape]):
     """The answer meets the KKT conditions, and has their derivative."""
+
+    conditions = KKTOfSearch()
 
     def certify(
         self, problem: ConstrainedLandscape, watch: Array, point: Point, tol: Tol
@@ -100,17 +116,6 @@ class ConstrainedExploration(AfterRounds[ConstrainedLandscape]):
 
     def is_smooth(self, problem: ConstrainedLandscape, point: Point) -> bool:
         return True
-
-    def stationary_value(self, problem: ConstrainedLandscape, unknowns: Array) -> Array:
-        return KKTConditions().stationary_value(problem.constrained, unknowns)
-
-    def condition(self, problem: ConstrainedLandscape, unknowns: Array) -> Array:
-        return KKTConditions().condition(problem.constrained, unknowns)
-
-    def inverse_jacobian(
-        self, problem: ConstrainedLandscape, unknowns: Array
-    ) -> Callable[[Array], Array]:
-        return KKTConditions().inverse_jacobian(problem.constrained, unknowns)
 
 
 def _is_beaten(problem: ConstrainedLandscape, polished: Point, best: Point) -> Array:

@@ -3,14 +3,15 @@
 x is a solution if it is a fixed point: x = prox(x − t·∇f, t), for any steps t > 0.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxopt_course.core.point import Point
+from jaxopt_course.core.point import ABSENT, Point
 from jaxopt_course.core.problem import STATIC, Problem, cost_of
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import finite_part, norm, positive_or
@@ -26,6 +27,11 @@ class Composite(Problem):
 
     term: Function  # Of v and t together. Its vector is prox(v, t), and its cost is g(v).
     is_separable: bool = field(metadata=STATIC)
+    steps: Array = ABSENT  # The t with which a solution is differentiated.
+
+    def at_solution(self, x: Array) -> Self:
+        """The proximal map includes the bounds, so none has to be held."""
+        return replace(self, steps=self.natural_steps(x))
 
     @property
     def calls_host(self) -> bool:

@@ -7,6 +7,9 @@ With every constraint written as Gx + s = h, two more unknowns τ and κ turn th
 which always have a solution. If τ > 0, x/τ is the optimum. If κ > 0, z shows that the program is
 infeasible, or x is a ray along which it is unbounded (Goulart and Chen give the quadratic case).
 The predictor aims at s·z = 0. How far it gets sets the corrector's aim, s·z = σμ.
+
+Far from the origin a quadratic cost is mostly a constant, whose rounding hides the duality gap.
+Such a program is solved a second time, magnified around the first answer (iterative refinement).
 """
 
 from dataclasses import dataclass
@@ -17,8 +20,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.method import State
-from jaxopt_course.core.point import Point
-from jaxopt_course.core.tolerances import HALF_DIGITS, ITERATED
+from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.tolerances import COARSE, HALF_DIGITS, ITERATED, NEARBY
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.factors.augmented import System
 from jaxopt_course.linalg.products import dot, finite_part
@@ -64,6 +67,13 @@ class Path(NamedTuple):
     error: Array  # The least so far. The claim is from that iterate.
     idle: Array
     claim: Claim
+    origin: Array  # The iterate is that of the program around this point,
+    zoom: Array  # in units of this length. It is one until the refinement begins.
+
+    @property
+    def working(self) -> Scaled:
+        program = self.program
+        return program if program.P is None else program.around(self.origin, self.zoom)
 
 
 @dataclass(frozen=True)
@@ -71,36 +81,68 @@ class PredictorCorrector(ProgramMethod[Path]):
     default_max_steps: ClassVar[int] = 300
 
     def state_for(self, program: Scaled, start: Point) -> State[Path]:
-        rows, x, one = Rows.of(program), jnp.zeros_like(program.q), jnp.ones_like(start.value)
-        # Every product s·z is one, and a distant bound starts with the slack that it has.
-        s = jnp.where(rows.is_inequality, jnp.maximum(rows.h, 1), 0)
-        iterate = Iterate(x, jnp.where(rows.is_inequality, 1 / s, 0), s, one, one)
+        x, one = jnp.zeros_like(program.q), jnp.ones_like(start.value)
         claim = Claim(x, jnp.zeros_like(program.b), x, jnp.bool(False))
-        path = Path(program, iterate, jnp.inf * one, jnp.int32(0), claim)
+        path = Path(program, _first_iterate(program), jnp.inf * one, jnp.int32(0), claim, x, one)
         return State(progress(program, start, x, path.error), start.x, False, path)
 
     def step(self, problem: QuadraticProgram, state: State[Path], trial: Point) -> State[Path]:
-        path, eps = state.memory, problem.eps
-        program, new = path.program, _advance(problem.system, path.program, path.iterate)
-        x, y = (
-            jnp.clip(new.x / new.tau, program.lower, program.upper),
-            new.z[: len(program.b)] / new.tau,
-        )
+        path, eps, program = state.memory, problem.eps, state.memory.working
+        new = _advance(problem.system, program, path.iterate)
+        x = jnp.clip(new.x / new.tau, program.lower, program.upper)
+        y = new.z[: len(program.b)] / new.tau
         error = program.error(x, y)
         is_proof = (new.kappa > new.tau) & (program.proves_infeasible(y) | program.is_ray(new.x))
         idle = jnp.where(error < path.error / 2, 0, path.idle + 1)
-        least = jnp.minimum(error, path.error)
-        is_final = is_proof | (least <= ITERATED(eps)) | ~jnp.isfinite(error)
+        least = jnp.nan_to_num(jnp.minimum(error, path.error), nan=jnp.inf)
+        enough = jnp.where(_shows_active_rows(program, new), ITERATED(eps), eps)
+        is_final = is_proof | (least <= enough) | ~jnp.isfinite(error)
         is_final |= idle >= jnp.where(least <= HALF_DIGITS(eps), PATIENCE_AT_END, PATIENCE)
-        claim = select(is_proof | (error < path.error), Claim(x, y, new.x, is_final), path.claim)
-        path = Path(
-            program,
-            new,
-            jnp.nan_to_num(least, nan=jnp.inf),
-            idle,
-            claim._replace(is_final=is_final),
+        is_better = error < path.error
+        if program.P is not None:
+            x, y = path.origin + path.zoom * x, path.zoom * y
+            is_proof &= path.zoom == 1  # The first answer has shown that there is a solution.
+        claim = select(is_proof | is_better, Claim(x, y, new.x, is_final), path.claim)
+        path = path._replace(
+            iterate=new, error=least, idle=idle, claim=claim._replace(is_final=is_final)
         )
-        return State(progress(program, state.point, x, error), state.trial, True, path)
+        if program.P is not None:
+            path = _refined_if_far_out(path)
+        return State(progress(path.program, state.point, x, error), state.trial, True, path)
+
+
+def _first_iterate(program: Scaled) -> Iterate:
+    """Every product s·z is one, and a distant bound starts with the slack that it has."""
+    rows, one = Rows.of(program), jnp.ones((), program.q.dtype)
+    s = jnp.where(rows.is_inequality, jnp.maximum(rows.h, 1), 0)
+    return Iterate(jnp.zeros_like(program.q), jnp.where(rows.is_inequality, 1 / s, 0), s, one, one)
+
+
+def _refined_if_far_out(path: Path) -> Path:
+    """The refinement begins at a first answer whose slope is a small remainder of its terms.
+
+    With no inequality close by, that is only a minimum inside them, and is already accurate.
+    """
+    program, claim, now, eps = path.program, path.claim, path.iterate, path.program.eps
+    slope, terms = program.q + program.curve(claim.x), largest_magnitude(program.q)
+    zoom = jnp.maximum(largest_magnitude(slope), HALF_DIGITS(eps) * terms)
+    is_close = Rows.of(program).is_inequality & (now.s < COARSE(eps) * now.tau)
+    refines = claim.is_final & (path.zoom == 1) & (path.error <= HALF_DIGITS(eps))
+    refines &= (zoom < NEARBY(eps) * terms) & jnp.any(is_close)
+
+    def refined() -> Path:
+        around = program.around(claim.x, zoom)
+        error = around.error(jnp.zeros_like(claim.x), claim.y / zoom)
+        going_on = claim._replace(is_final=jnp.bool(False))
+        return Path(program, _first_iterate(around), error, jnp.int32(0), going_on, claim.x, zoom)
+
+    return select(refines, refined(), path)
+
+
+def _shows_active_rows(program: Scaled, now: Iterate) -> Array:
+    """Whether each row's slack is far below its multiplier, or far above it."""
+    is_clear = jnp.minimum(now.s, now.z) <= NEARBY(program.eps) * jnp.maximum(now.s, now.z)
+    return jnp.all(is_clear | ~Rows.of(program).is_inequality)
 
 
 def _advance(system: System | None, program: Scaled, now: Iterate) -> Iterate:

@@ -62,6 +62,15 @@ class Scaled(NamedTuple):
     def without_cost(self, condition: Array) -> "Scaled":
         return self._replace(q=jnp.where(condition, 0, self.q))
 
+    def around(self, origin: Array, zoom: Array) -> "Scaled":
+        """The program in (x − origin)/zoom, whose multipliers are y/zoom. Its units are stale."""
+        return self._replace(
+            q=(self.q + self.curve(origin)) / zoom,
+            b=(self.b - dot(self.A, origin)) / zoom,
+            lower=(self.lower - origin) / zoom,
+            upper=(self.upper - origin) / zoom,
+        )
+
     def signed(self, y: Array) -> Array:
         return jnp.where(self.is_equality, y, jnp.maximum(y, 0))
 

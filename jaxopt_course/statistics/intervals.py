@@ -115,7 +115,7 @@ def _following(
         def height(values: Leaves, value: Array) -> Array:
             held = Profile(plan, problem_at(values), Limits(None, 0), index).held_at(value)
             face = held.at_solution(end.unknowns[: held.size])
-            return plan.criterion.stationary_value(face, end.unknowns)
+            return plan.criterion.conditions.stationary_value(face, end.unknowns)
 
         modes, at = primals[0].first_order, end.unknowns[index]
         slope = modes.jvp(lambda t: height(values, t), at, jnp.ones_like(at))

@@ -5,7 +5,6 @@ is large, and x + exp(−x) soon does. So the way that x came there is judged to
 taken.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,8 +18,8 @@ from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import COARSE, HALF_DIGITS, ROUNDINGS, SETTLED, WORKING
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.linalg.products import positive_or
+from jaxopt_course.roots.conditions import ZeroResiduals
 from jaxopt_course.roots.mapping import Map
-from jaxopt_course.roots.sensitivity import inverse_jacobian
 from jaxopt_course.verdict.root import is_far_out
 from jaxopt_course.verdict.runaway import has_run_away
 from jaxopt_course.verdict.survey import EVALUATIONS, MARGIN, Survey, survey
@@ -51,6 +50,7 @@ class Watch(NamedTuple):
 @dataclass(frozen=True)
 class Invariance(Criterion[Map, Watch]):
     extrapolates: bool  # Whether the method could also reach a fixed point that repels.
+    conditions = ZeroResiduals()
 
     def init(self, problem: Problem, x0: Array) -> Watch:
         size, zero, records = jnp.abs(x0), jnp.int32(0), jnp.full(2, jnp.inf, x0.dtype)
@@ -106,12 +106,6 @@ class Invariance(Criterion[Map, Watch]):
 
     def reviews_when_spent(self, tol: Tol) -> bool:
         return tol is None
-
-    def condition(self, problem: Problem, x: Array) -> Array:
-        return problem.output(x)
-
-    def inverse_jacobian(self, problem: Map, x: Array) -> Callable[[Array], Array]:
-        return inverse_jacobian(problem, x)
 
 
 def _measures(point: Point, extent: Array, eps: float) -> Array:

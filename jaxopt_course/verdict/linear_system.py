@@ -5,13 +5,13 @@ has stopped. So it only calls for a review, which computes the true residual. If
 small, the method starts again from it, which is iterative refinement.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxopt_course.core.conditions import Conditions, Factor
 from jaxopt_course.core.loop import Limits, Loop
 from jaxopt_course.core.method import Criterion, State, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
@@ -19,7 +19,7 @@ from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, HOPELESS, LOOSE, WORKING
 from jaxopt_course.linalg.generic import generic_vector
-from jaxopt_course.linalg.products import dot, norm, positive_or
+from jaxopt_course.linalg.products import LinearMap, dot, norm, positive_or
 from jaxopt_course.linear.conjugate_gradients import ConjugateGradients
 from jaxopt_course.linear.descent import Progress
 from jaxopt_course.linear.system import LinearSystem
@@ -39,7 +39,30 @@ class Watch(NamedTuple):
 
 
 @dataclass(frozen=True)
+class SolvedAgain(Factor):
+    """Each solution is that of a whole solve, or NaN if that fails."""
+
+    system: LinearSystem
+
+    def solve(self, b: Array) -> Array:
+        method = ConjugateGradients()
+        limits = Limits(None, method.default_steps(b.size))
+        loop = Loop(replace(self.system, b=b), method, TrueResidual(), limits)
+        run = loop.solve(jnp.zeros_like(b))
+        return jnp.where(run.reason == Reason.ROUNDING_FLOOR, run.best.x, jnp.nan)
+
+
+class ZeroResidual(Conditions[LinearSystem]):
+    needs_regularity_test = False
+
+    def linearize(self, problem: LinearSystem, x: Array) -> tuple[LinearMap, Factor]:
+        return problem.output, SolvedAgain(problem.frozen())
+
+
+@dataclass(frozen=True)
 class TrueResidual(Criterion[LinearSystem, Watch]):
+    conditions = ZeroResidual()
+
     def init(self, problem: Problem, x0: Array) -> Watch:
         zero = jnp.zeros((), x0.dtype)
         return Watch(zero, zero, zero, zero, jnp.bool(False))
@@ -93,16 +116,6 @@ class TrueResidual(Criterion[LinearSystem, Watch]):
 
     def reviews_when_spent(self, tol: Tol) -> bool:
         return True
-
-    def inverse_jacobian(self, problem: LinearSystem, x: Array) -> Callable[[Array], Array]:
-        frozen, method = problem.frozen(), ConjugateGradients()
-        limits = Limits(None, method.default_steps(problem.size))
-
-        def solve(_: object, b: Array) -> Array:
-            run = Loop(replace(frozen, b=b), method, self, limits).solve(jnp.zeros_like(b))
-            return jnp.where(run.reason == Reason.ROUNDING_FLOOR, run.best.x, jnp.nan)
-
-        return lambda b: lax.custom_linear_solve(problem.output, b, solve, symmetric=True)
 
 
 def _inspect(system: LinearSystem) -> tuple[Array, Array]:

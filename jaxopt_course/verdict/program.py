@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.method import State, Tol, Trip, Verdict
+from jaxopt_course.constrained.conditions import KKT
+from jaxopt_course.core.method import Criterion, State, Tol, Trip, Verdict
 from jaxopt_course.core.point import ABSENT, Point
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT
@@ -23,7 +24,6 @@ from jaxopt_course.linalg.products import diagonal, diagonal_matrix, dot, positi
 from jaxopt_course.programming.gap import Search
 from jaxopt_course.programming.program import QuadraticProgram
 from jaxopt_course.programming.scaled import Claim, Scaled, scale
-from jaxopt_course.verdict.constrained.sensitivity import ActiveSetDerivatives
 
 
 class Watch(NamedTuple):
@@ -34,8 +34,10 @@ class Watch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Certificates(ActiveSetDerivatives[QuadraticProgram, Watch]):
+class Certificates(Criterion[QuadraticProgram, Watch]):
     """`tol` and `optimality` refer to the relative error in the conditions for an optimum."""
+
+    conditions = KKT()
 
     def init(self, problem: QuadraticProgram, x0: Array) -> Watch:
         program, no = scale(problem), jnp.bool(False)

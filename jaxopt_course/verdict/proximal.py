@@ -3,17 +3,11 @@
 The method stops when its steps are short. Short steps prove nothing, so Newton's method is applied
 to R(x) = x − prox(x − t·∇f). Its steps supply the last digits, and the point is a solution if they
 become negligible and no probe finds a lower one. Otherwise the method goes on, to shorter steps.
-
-With P for the Jacobian of the map, that of R is I − P(I − tH). In units of √t both P and H are
-symmetric, and the solution of ∂R·d = b is d = b + P·S⁻¹·P(I − H)b, where S = P − P² + PHP. That is
-the curvature among the unknowns that are free to move, so conjugate gradients can solve with it.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -22,11 +16,11 @@ from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, LOOSE, NEARBY, SETTLED, TIGHT
 from jaxopt_course.core.trees import select
-from jaxopt_course.linalg.conjugate_gradients import Solution, conjugate_gradients
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
-from jaxopt_course.linalg.products import dot, finite_part, norm, positive_or
+from jaxopt_course.linalg.products import finite_part, norm, positive_or
 from jaxopt_course.nonsmooth.composite import Composite
+from jaxopt_course.nonsmooth.conditions import Linearized, ProximalFixedPoint
 from jaxopt_course.nonsmooth.proximal_gradient import Memory
 from jaxopt_course.verdict.runaway import falls_forever, first_value
 
@@ -52,38 +46,11 @@ class Watch(NamedTuple):
     idle: Array  # Rounds in a row that did not lower it.
 
 
-class Linearized:
-    """R's Jacobian at a point."""
-
-    def __init__(self, problem: Composite, x: Array, steps: Array) -> None:
-        gradient, hessian = problem.second_order.linearize(problem.gradient, x)
-        image, slope = jax.linearize(lambda u: problem.prox(u, steps), x - steps * gradient)
-        self.unit, self.residual, self.most = jnp.sqrt(steps), x - image, 4 * x.size + 20
-        self._p = lambda v: slope(self.unit * v) / self.unit
-        self._h = lambda v: self.unit * finite_part(hessian(self.unit * v))
-
-    def free_curvature(self, b: Array, rtol: float, most: int) -> Solution:
-        def apply(v: Array) -> Array:
-            moved = self._p(v)
-            return self._p(v - moved + self._h(moved))
-
-        found = conjugate_gradients(apply, self._p(b), rtol, most)
-        return found._replace(x=self._p(found.x), direction=self._p(found.direction))
-
-    def solve(self, b: Array, rtol: float) -> Solution:
-        b = b / self.unit
-        found = self.free_curvature(b - self._h(b), rtol, self.most)
-        return found._replace(x=self.unit * (b + found.x))
-
-    def solve_transposed(self, b: Array, rtol: float) -> Solution:
-        b = b * self.unit
-        found = self.free_curvature(b, rtol, self.most)
-        return found._replace(x=(b + found.x - self._h(found.x)) / self.unit)
-
-
 @dataclass(frozen=True)
 class ProximalResidual(Criterion[Composite, Watch]):
     """`tol` bounds R/t, which is the gradient wherever the term does not act."""
+
+    conditions = ProximalFixedPoint()
 
     def init(self, problem: Composite, x0: Array) -> Watch:
         unknown, size, zero = jnp.full((), jnp.inf, x0.dtype), jnp.abs(x0), jnp.int32(0)
@@ -126,32 +93,6 @@ class ProximalResidual(Criterion[Composite, Watch]):
         point = point._replace(x=jnp.where(falls, lower, point.x))
         return Verdict(point, reason, evaluations + probes, watch)
 
-    def condition(self, problem: Composite, x: Array) -> Array:
-        return problem.residual(x, problem.gradient(x), problem.natural_steps(x))
-
-    def stationary_value(self, problem: Composite, x: Array) -> Array:
-        """The forward-backward envelope (Patrinos and Bemporad)."""
-        steps, (value, gradient) = problem.natural_steps(x), problem.value_and_gradient(x)
-        move = -problem.residual(x, gradient, steps)
-        return value + dot(gradient + move / (2 * steps), move) + problem.penalty(x + move)
-
-    def inverse_jacobian(self, problem: Composite, x: Array) -> Callable[[Array], Array]:
-        steps, rtol = problem.natural_steps(x), TIGHT(problem.eps)
-        apply = problem.second_order.linearize(
-            lambda x: problem.residual(x, problem.gradient(x), steps), x
-        )[1]
-        fixed = Linearized(problem.frozen(), lax.stop_gradient(x), steps)
-
-        def checked(solve: Callable[[Array, float], Solution]) -> Callable[..., Array]:
-            def solver(_: object, b: Array) -> Array:
-                found = solve(b, rtol)
-                return jnp.where(found.converged, found.x, jnp.nan)
-
-            return solver
-
-        solvers = checked(fixed.solve), checked(fixed.solve_transposed)
-        return lambda b: lax.custom_linear_solve(apply, b, *solvers)
-
 
 class _Progress(NamedTuple):
     point: Point
@@ -177,7 +118,7 @@ def _polish(
             size + norm(unit * steps * trial.gradient)
         )
         is_last = is_rounding | (now.length <= HALF_DIGITS(eps))  # That step left next to nothing.
-        found = model.solve(jnp.where(is_last, 0, -model.residual), min(NEARBY(eps), 1e-3))
+        found = model.iterate(jnp.where(is_last, 0, -model.residual), min(NEARBY(eps), 1e-3))
         length = jnp.where(found.converged, norm(unit * found.x) / size, jnp.inf)
 
         # The step is made in u, and mapped, so that the point is feasible and keeps its zeros.

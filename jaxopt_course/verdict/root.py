@@ -17,8 +17,8 @@ from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, SETTLED
 from jaxopt_course.linalg.magnitudes import relative_size, typical_magnitudes
 from jaxopt_course.linalg.products import positive_or
+from jaxopt_course.roots.conditions import ZeroResiduals
 from jaxopt_course.roots.equations import Equations
-from jaxopt_course.roots.sensitivity import inverse_jacobian
 from jaxopt_course.verdict.runaway import first_value, has_run_away
 from jaxopt_course.verdict.survey import EVALUATIONS, Survey, survey
 
@@ -45,6 +45,7 @@ class Watch(NamedTuple):
 @dataclass(frozen=True)
 class Vanishing(Criterion[Equations, Watch]):
     descends: bool = True
+    conditions = ZeroResiduals()
 
     def init(self, problem: Equations, x0: Array) -> Watch:
         unknown = jnp.full((), jnp.inf, x0.dtype)
@@ -91,12 +92,6 @@ class Vanishing(Criterion[Equations, Watch]):
 
     def is_root(self, watch: Watch, x: Array, around: Survey, eps: float) -> Array:
         return around.is_rounding() & around.is_small(eps)
-
-    def condition(self, problem: Equations, x: Array) -> Array:
-        return problem.output(x)
-
-    def inverse_jacobian(self, problem: Equations, x: Array) -> Callable[[Array], Array]:
-        return inverse_jacobian(problem, x)
 
     def _is_finished(
         self, watch: Watch, before: Point, state: State, roundings: Callable[[Array], Array]

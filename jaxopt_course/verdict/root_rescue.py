@@ -5,7 +5,6 @@ dogleg, and then full Newton steps, which can leap over a minimum of ‖F‖ tha
 A small system gets both again from other starts. Each search ends with the usual verdict.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -56,6 +55,7 @@ class WithFallbacks(Criterion[Equations, Progress]):
     """`Vanishing`, with a rescue. However long that takes, it counts as one step."""
 
     usual: Vanishing = Vanishing()  # noqa: RUF009 (it is immutable)
+    conditions = Vanishing.conditions
 
     def init(self, problem: Equations, x0: Array) -> Progress:
         watch = self.usual.init(problem, x0)
@@ -93,12 +93,6 @@ class WithFallbacks(Criterion[Equations, Progress]):
         kept = select(is_found, other, verdict)
         watch = watch.after(kept)._replace(may_fall_back=watch.may_fall_back & ~is_wanted)
         return Verdict(kept.point, reason, other.evaluations, watch)
-
-    def condition(self, problem: Equations, x: Array) -> Array:
-        return self.usual.condition(problem, x)
-
-    def inverse_jacobian(self, problem: Equations, x: Array) -> Callable[[Array], Array]:
-        return self.usual.inverse_jacobian(problem, x)
 
 
 @dataclass(frozen=True)

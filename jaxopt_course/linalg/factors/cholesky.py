@@ -91,17 +91,15 @@ def least_shift(n: int, eps: float) -> float:
     return 8 * eps * n**0.5
 
 
-def factor_hessian(
-    hessian: Array, gradient: Array, typical: Array, eps: float, may_shift: bool = True
-) -> ShiftedCholesky:
-    """Factor a finite Hessian in the units that give it a diagonal of ones.
+def definite_cholesky(matrix: Array) -> ShiftedCholesky:
+    """With no shift. If the matrix is not definite, the shift is given as infinite."""
+    scale = jnp.sqrt(diagonal(matrix))
+    inverse, pivot = inverse_factor(matrix / scale[:, None] / scale[None, :])
+    return ShiftedCholesky(inverse, scale, jnp.where(pivot > 0, 0, jnp.inf))
 
-    If it is not definite and may not be shifted, the shift is infinite.
-    """
-    if not may_shift:
-        scale = jnp.sqrt(diagonal(hessian))
-        inverse, pivot = inverse_factor(hessian / scale[:, None] / scale[None, :])
-        return ShiftedCholesky(inverse, scale, jnp.where(pivot > 0, 0, jnp.inf))
+
+def factor_hessian(hessian: Array, gradient: Array, typical: Array, eps: float) -> ShiftedCholesky:
+    """Factor a finite Hessian in the units that give it a diagonal of ones."""
     # Where the diagonal is zero, another quantity with the same units stands in.
     substitute = (dot(jnp.abs(hessian), typical) + jnp.abs(gradient)) / typical
     scale = jnp.sqrt(positive_or(jnp.abs(diagonal(hessian)), positive_or(substitute, 1)))

@@ -1,21 +1,11 @@
-"""What every factor offers, whether its matrix is dense, sparse or never formed."""
+"""What the factor of a curvature offers, whether its matrix is dense, sparse or never formed."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import TYPE_CHECKING
 
 from jax import Array
 
-
-class Factor(ABC):
-    """A square matrix A, in a form that is quick to solve with."""
-
-    @abstractmethod
-    def solve(self, b: Array) -> Array:
-        """A⁻¹b."""
-
-    @abstractmethod
-    def solve_transposed(self, b: Array) -> Array:
-        """A⁻ᵀb."""
+from jaxopt_course.core.conditions import Factor
 
 
 class SymmetricFactor(Factor):
@@ -30,9 +20,6 @@ class SymmetricFactor(Factor):
         @property
         def shift(self) -> Array:
             """What was added to the scaled diagonal to make it definite."""
-
-    def solve_transposed(self, b: Array) -> Array:
-        return self.solve(b)
 
     @abstractmethod
     def is_definite(self, eps: float) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.linalg.factors.factor import Factor
+from jaxopt_course.core.conditions import Factor
 from jaxopt_course.linalg.factors.krylov import Krylov
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import Operator, Products, combine, dot, positive_or
@@ -27,8 +27,6 @@ class SparseNormal(Factor):
     def solve(self, b: Array) -> Array:
         equations = self.jacobian.pattern.solver(NormalEquations)
         return equations.solve(self.jacobian, self.lengths, self.damping, b)
-
-    solve_transposed = solve
 
 
 def factor_normal(jacobian: Operator, lengths: Array, damping: Array) -> Factor:

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_course.core.conditions import Factor
 from jaxopt_course.core.point import largest_magnitude
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.tolerances import TIGHT
 from jaxopt_course.linalg.entries import largest_along, magnitudes, scaled
-from jaxopt_course.linalg.factors.factor import Factor
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.gmres import gmres
 from jaxopt_course.linalg.products import Operator, Products, combine, dot, norm, positive_or

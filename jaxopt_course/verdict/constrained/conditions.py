@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_course.constrained.conditions import KKT
 from jaxopt_course.constrained.interior_point import FIRST_MU, Memory
 from jaxopt_course.constrained.problem import Constrained
-from jaxopt_course.core.method import State, Tol, Trip, Verdict
+from jaxopt_course.core.method import Criterion, State, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, first_that_holds
@@ -27,7 +28,6 @@ from jaxopt_course.verdict.constrained.interior import (
 )
 from jaxopt_course.verdict.constrained.polish import Polished, polish
 from jaxopt_course.verdict.constrained.rescue import rescue
-from jaxopt_course.verdict.constrained.sensitivity import ActiveSetDerivatives
 from jaxopt_course.verdict.constrained.watch import Watch
 from jaxopt_course.verdict.runaway import falls_forever, first_value
 
@@ -40,10 +40,11 @@ MOST_REJECTIONS, MOST_SHORT_STEPS, SHORT = 50, 15, 1e-4
 
 
 @dataclass(frozen=True)
-class KKTConditions(ActiveSetDerivatives[Constrained, Watch]):
+class KKTConditions(Criterion[Constrained, Watch]):
     """It needs the memory of `InteriorPoint`."""
 
     first_mu: float = FIRST_MU
+    conditions = KKT()
 
     def init(self, problem: Constrained, x0: Array) -> Watch:
         unknown, zero = jnp.full((), jnp.inf, x0.dtype), jnp.int32(0)

@@ -14,67 +14,23 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.constrained.kkt import active_factor, blank_active_parts
+from jaxopt_course.constrained.kkt import blank_active_parts
+from jaxopt_course.constrained.local import Local
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.constrained.scaling import Scaling
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, SETTLED, STABLE, TIGHT
 from jaxopt_course.core.trees import select
-from jaxopt_course.linalg.entries import largest_along, magnitudes, scaled, sum_along
+from jaxopt_course.linalg.entries import largest_along, magnitudes, scaled
 from jaxopt_course.linalg.factors.null_space import KKTFactor
 from jaxopt_course.linalg.generic import generic_vector
-from jaxopt_course.linalg.products import Matrix, combine, dot, finite_part, positive_or
+from jaxopt_course.linalg.products import combine, dot, finite_part
 
 MOST_STEPS = 80
 # It gives up after this many steps in a row that do not lower the error by a tenth.
 PATIENCE = 4
 # A step longer than this share of the size of x shows that the guess was wrong.
 LONGEST = 0.2
-
-
-class Local(NamedTuple):
-    """The problem near a point, in units of the size of x, with its largest terms near one."""
-
-    scaling: Scaling
-    gradient: Array
-    hessian: Matrix
-    values: Array
-    jacobian: Matrix
-    multipliers: Array
-
-    @classmethod
-    def at(cls, problem: Constrained, point: Point, size: Array) -> "Local":
-        hessian = problem.curvature(point)
-        rows = 1 / positive_or(dot(magnitudes(point.jacobian), size), 1)
-        terms = jnp.abs(point.gradient) + dot(magnitudes(hessian), size)
-        cost = 1 / positive_or(largest_magnitude(jnp.where(problem.is_frozen, 0, terms * size)), 1)
-        scaling = Scaling(size, cost, rows)
-        multipliers = point.dual * cost / rows
-        return cls(
-            scaling,
-            scaling.gradient(point),
-            scaling.hessian(hessian),
-            *scaling.constraints(point),
-            multipliers,
-        )
-
-    @property
-    def terms(self) -> Array:
-        """The size of each unknown's own part in the cost."""
-        return jnp.abs(self.gradient) + sum_along(magnitudes(self.hessian), 1)
-
-    def factor(self, problem: Constrained, is_active: Array) -> KKTFactor:
-        """An unknown with a small part is enlarged, or the others would hide its curvature."""
-        is_curved = largest_along(self.hessian, 1) > 0
-        unit = jnp.where(is_curved, lax.rsqrt(jnp.maximum(self.terms, problem.eps)), 1)
-        return self.factor_in(problem, unit, is_active, HALF_DIGITS(problem.eps))
-
-    def factor_in(
-        self, problem: Constrained, unit: Array, is_active: Array, first_shift: float
-    ) -> KKTFactor:
-        hessian, rows = scaled(self.hessian, unit, unit), scaled(self.jacobian, None, unit)
-        factor = active_factor(problem, hessian, rows, is_active, first_shift)
-        return factor.in_units(unit)
 
 
 class Polished(NamedTuple):
@@ -140,7 +96,7 @@ def _newton(
 ) -> tuple[Polished, Array, Array]:
     """The verdict on a point, and the next point with its multipliers."""
     point = point._replace(dual=jnp.where(jnp.any(point.gradient != 0), point.dual, 0))
-    eps, local = problem.eps, Local.at(problem, point, size)
+    eps, local = problem.eps, Local.at(problem, point, problem.curvature(point), size)
     values, y = local.values, local.multipliers
     # On the central path an active row's multiplier is larger than its value, and no other's is.
     parts = jnp.where(local.terms > eps, jnp.minimum(local.terms, 1), 1)

@@ -14,7 +14,12 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import HALF_DIGITS, LOOSE, NEARBY, TIGHT
 from jaxopt_course.core.trees import select
-from jaxopt_course.linalg.factors.cholesky import ShiftedCholesky, factor_hessian, least_shift
+from jaxopt_course.linalg.factors.cholesky import (
+    ShiftedCholesky,
+    definite_cholesky,
+    factor_hessian,
+    least_shift,
+)
 from jaxopt_course.linalg.factors.factor import SymmetricFactor
 from jaxopt_course.linalg.factors.krylov import Krylov
 from jaxopt_course.linalg.generic import generic_vector
@@ -30,6 +35,7 @@ from jaxopt_course.linalg.products import (
     positive_or,
 )
 from jaxopt_course.linalg.scaling import estimate_scale
+from jaxopt_course.unconstrained.conditions import preconditioner
 
 # Products spent on Newton's step and on the search for negative curvature.
 PRODUCTS_FOR_STEP = 250
@@ -136,7 +142,10 @@ def _dense(
     is_free, hessian = problem.is_free(x, gradient), finite_part(hessian)
     own = jnp.abs(diagonal(hessian))
     hessian = jnp.where(jnp.outer(is_free, is_free), hessian, diagonal_matrix(positive_or(own, 1)))
-    factor = factor_hessian(hessian, point.gradient, typical, eps, may_shift)
+    if may_shift:
+        factor = factor_hessian(hessian, point.gradient, typical, eps)
+    else:
+        factor = definite_cholesky(hessian)
     step, least = -factor.solve(point.gradient), factor.least_curvature
 
     def weakest() -> Weakest:
@@ -209,12 +218,3 @@ def _matrix_free(face: Problem, point: Point, extent: Array, needs_step: Array) 
         stiffness,
         lambda: weakest,
     )
-
-
-def preconditioner(problem: Problem, x: Array, scale: Array | int) -> Callable[[Array], Array]:
-    """The problem's preconditioner, or else the identity, for unknowns multiplied by `scale`."""
-    solve = problem.preconditioner(x)
-    if solve is None:
-        return lambda r: r
-    restrict = problem.restrict
-    return lambda r: restrict(solve(restrict(r) * scale)) * scale + (r - restrict(r))

@@ -5,7 +5,6 @@ arrived. So these cheap tests, made on every trip, never declare success. They h
 the certificate, and that hands what it cannot settle to the rescue.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
@@ -20,10 +19,10 @@ from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED, PowerOfEps
 from jaxopt_course.linalg.magnitudes import relative_size
+from jaxopt_course.unconstrained.conditions import ZeroGradient
 from jaxopt_course.verdict.minimum.certificate import Polished, certify, polish
 from jaxopt_course.verdict.minimum.curvature import LocalModel, exact_model, quick_model
 from jaxopt_course.verdict.minimum.rescue import rescue
-from jaxopt_course.verdict.minimum.sensitivity import inverse_hessian
 from jaxopt_course.verdict.minimum.watch import Watch
 from jaxopt_course.verdict.runaway import falls_forever, first_value, has_run_away
 
@@ -40,6 +39,7 @@ class Stationarity(Criterion[P, Watch]):
     """A solution has a vanishing gradient and no direction in which the cost falls."""
 
     descends: bool
+    conditions = ZeroGradient()
     # With half the digits right, one Newton step supplies the rest.
     last_step: ClassVar[PowerOfEps] = HALF_DIGITS
 
@@ -121,9 +121,6 @@ class Stationarity(Criterion[P, Watch]):
     def complete(self, result: Result, watch: Watch, point: Point) -> Result:
         culprits = jnp.where(point.is_finite, watch.culprits, ~jnp.isfinite(point.gradient))
         return replace(result, _culprits=culprits)
-
-    def inverse_jacobian(self, problem: P, x: Array) -> Callable[[Array], Array]:
-        return inverse_hessian(problem, x)
 
 
 def _is_within_reach(next_step: Array, last_step: Array) -> Array:
