@@ -57,9 +57,9 @@ def _inverse_along(hessian: np.ndarray, *held: np.ndarray) -> np.ndarray:
     return free @ np.linalg.solve(free.T @ hessian @ free, free.T)
 
 
-def _minimum(p: Instance, hessian: np.ndarray, *held: np.ndarray) -> Known:
-    inverse = _inverse_along(hessian, *held)
-    return Known(-inverse, inverse / p.cost_unit)
+def _minimum(p: Instance, *held: np.ndarray) -> Known:
+    """The covariance ignores the rows that are held, which are bounds."""
+    return Known(-_inverse_along(_hessian(p), *held), np.linalg.inv(_hessian(p)) / p.cost_unit)
 
 
 def _box(p: Instance, lower: Any = LOWER, upper: Any = UPPER) -> jc.Bounds:
@@ -91,7 +91,9 @@ def constrained(p: Instance, tilt: Array) -> jc.Result:
 
 
 def _of_constrained(p: Instance) -> Known:
-    return _minimum(p, _hessian(p) + p.forces[0] / 4 * np.eye(UNKNOWNS), *p.rows[1:3])
+    """The covariance ignores the ball."""
+    inverse = _inverse_along(_hessian(p) + p.forces[0] / 4 * np.eye(UNKNOWNS), *p.rows[1:3])
+    return Known(-inverse, _inverse_along(_hessian(p), p.rows[1]) / p.cost_unit)
 
 
 def _for_penalty(p: Instance) -> Instance:
@@ -155,9 +157,8 @@ def _fit(p: Instance, tilt: Array, push: Array, **options: Any) -> jc.Result:
 
 def _of_fit(p: Instance, push: np.ndarray, *held: np.ndarray) -> Known:
     gram, scatter = p.design.T @ p.design, _scatter(p, push)
-    inverse = _inverse_along(4 * gram, *held)
-    variance = scatter @ scatter / (ROWS - UNKNOWNS + len(held))
-    return Known(inverse @ (2 * gram), variance * inverse)
+    variance = scatter @ scatter / (ROWS - UNKNOWNS)
+    return Known(_inverse_along(4 * gram, *held) @ (2 * gram), variance * np.linalg.inv(4 * gram))
 
 
 def _on_bounds(p: Instance) -> Any:
@@ -224,8 +225,8 @@ def _of_quadprog(p: Instance) -> Known:
 
 
 FAMILIES = {
-    "plain": Family(plain, lambda p: _minimum(p, _hessian(p))),
-    "bounded": Family(bounded, lambda p: _minimum(p, _hessian(p), FIRST, SECOND)),
+    "plain": Family(plain, _minimum),
+    "bounded": Family(bounded, lambda p: _minimum(p, FIRST, SECOND)),
     "constrained": Family(constrained, _of_constrained),
     "penalised": Family(penalised, _of_penalised, _for_penalty),
     "projected": Family(projected, lambda p: Known(-_inverse_along(_hessian(p), p.rows[1]))),

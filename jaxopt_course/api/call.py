@@ -37,6 +37,7 @@ IN_PLACE_OF = {
         f"None of its methods can honour that. {_AS_COST}",
     ),
     "fixed": "Give that unknown equal `bounds`, or pass its value in `args`",
+    "rescue": "Leave it out: the verdict of this solve has no stage that it can do without",
     "loss": "A loss applies to residuals, in `least_squares` and `curve_fit`",
     "errors": "`curve_fit` always gives them, and `minimize` and `least_squares` do if asked",
 }
@@ -94,5 +95,6 @@ def task(
         errors.check(problem)
     limits = options.limits(recipe.method.default_steps(problem.size))
     monitor = Monitor(options.callback, Bar() if options.progress else None)
-    plan = Plan(*recipe, options.history_rows(limits, problem.size), monitor, errors)
+    rows = options.history_rows(limits, problem.size)
+    plan = Plan(*recipe, rows, monitor, errors, bool(options.rescue))
     return Task(plan.shared(problem), start, problem, limits)

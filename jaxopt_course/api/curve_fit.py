@@ -104,6 +104,7 @@ def curve_fit(
     noise: str = "gaussian",
     tol: SupportsFloat | None = None,
     max_steps: SupportsIndex | None = None,
+    rescue: bool = True,
     has_aux: bool = False,
     history: bool = False,
     callback: Callback | None = None,
@@ -136,6 +137,8 @@ def curve_fit(
         tol: A bound on the largest component of the gradient. Left out, the solve runs to
             what the dtype allows.
         max_steps: The most accepted steps.
+        rescue: Whether to examine a point that the quick test declines. Without that stage a
+            transformed call compiles much sooner, and such a point is `STALLED`.
         has_aux: Whether `model` returns `(values, aux)`.
         history: Whether to record every accepted step.
         callback: A function that receives each step, and returns True to stop the solve.

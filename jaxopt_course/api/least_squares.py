@@ -91,6 +91,7 @@ def least_squares(
     errors: bool = False,
     tol: SupportsFloat | None = None,
     max_steps: SupportsIndex | None = None,
+    rescue: bool = True,
     has_aux: bool = False,
     history: bool = False,
     callback: Callback | None = None,
@@ -120,6 +121,8 @@ def least_squares(
         tol: A bound on the largest component of the gradient Jᵀr. Left out, the solve runs to
             what the dtype allows.
         max_steps: The most accepted steps.
+        rescue: Whether to examine a point that the quick test declines. Without that stage a
+            transformed call compiles much sooner, and such a point is `STALLED`.
         has_aux: Whether `residuals` returns `(residuals, aux)`.
         history: Whether to record every accepted step.
         callback: A function that receives each step, and returns True to stop the solve.

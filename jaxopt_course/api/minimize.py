@@ -88,6 +88,7 @@ def minimize(
     errors: bool = False,
     tol: SupportsFloat | None = None,
     max_steps: SupportsIndex | None = None,
+    rescue: bool = True,
     has_aux: bool = False,
     history: bool = False,
     callback: Callback | None = None,
@@ -118,6 +119,8 @@ def minimize(
         tol: A bound on the largest component of the projected gradient or, with constraints, on
             the error in the KKT conditions. Left out, the solve runs to what the dtype allows.
         max_steps: The most accepted steps. Each method has a generous default.
+        rescue: Whether to examine a point that the quick test declines. Without that stage a
+            transformed call compiles much sooner, and such a point is `STALLED`.
         has_aux: Whether `fun` returns `(cost, aux)`.
         history: Whether to record every accepted step.
         callback: A function that receives each step, and returns True to stop the solve.

@@ -79,6 +79,7 @@ def multistart(
     errors: bool = False,
     tol: SupportsFloat | None = None,
     max_steps: SupportsIndex | None = None,
+    rescue: bool = True,
     has_aux: bool = False,
     history: bool = False,
     callback: Callback | None = None,

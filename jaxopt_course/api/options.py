@@ -31,6 +31,7 @@ class Options:
     loss: Any = None
     sparsity: Any = None
     errors: bool = False
+    rescue: bool = True
     has_aux: bool = False
     tol: SupportsFloat | None = None
     max_steps: SupportsIndex | None = None
@@ -39,7 +40,7 @@ class Options:
     progress: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("errors", "has_aux", "history", "progress"):
+        for name in ("errors", "rescue", "has_aux", "history", "progress"):
             require_flag(name, getattr(self, name))
         for name in ("eq", "ineq"):
             if isinstance(getattr(self, name), list | tuple | dict):

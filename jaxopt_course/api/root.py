@@ -109,6 +109,7 @@ def root(
     sparsity: Any = None,
     tol: SupportsFloat | None = None,
     max_steps: SupportsIndex | None = None,
+    rescue: bool = True,
     has_aux: bool = False,
     history: bool = False,
     callback: Callback | None = None,
@@ -129,6 +130,8 @@ def root(
             or "matrix-free".
         tol: A bound on the largest residual. Left out, the solve runs to what the dtype allows.
         max_steps: The most accepted steps.
+        rescue: Whether to examine a point that the quick test declines. Without that stage a
+            transformed call compiles much sooner, and such a point is `STALLED`.
         has_aux: Whether `fun` returns `(residuals, aux)`.
         history: Whether to record every accepted step.
         callback: A function that receives each step, and returns True to stop the solve.

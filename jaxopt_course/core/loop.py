@@ -80,6 +80,7 @@ class Loop(Generic[P, M, W]):
     limits: Limits
     history_rows: int | None = None
     viewer: Viewer | None = None
+    rescues: bool = True
 
     def solve(self, x0: Array) -> Run[W]:
         def one_round(run: Run[W]) -> Run[W]:
@@ -115,11 +116,18 @@ class Loop(Generic[P, M, W]):
 
     def review(self, run: Run[W]) -> Run[W]:
         def once(run: Run[W]) -> Run[W]:
-            verdict = self.criterion.review(self.problem, run.watch, run.best, self.limits.tol)
-            run = self._apply(run, verdict)
+            run = self._apply(run, self._review(run))
             return self._show(run, run.best, run.reason == Reason.UNDER_REVIEW)
 
         return lax.while_loop(lambda run: run.reason == Reason.UNDER_REVIEW, once, run)
+
+    def _review(self, run: Run[W]) -> Verdict[W]:
+        case = self.problem, run.watch, run.best, self.limits.tol
+        if self.rescues or not self.criterion.has_certificate(self.problem):
+            return self.criterion.review(*case)
+        verdict = self.criterion.certify(*case)
+        declined = verdict.reason == Reason.UNDER_REVIEW, Reason.NOT_RESCUED
+        return verdict._replace(reason=first_that_holds(declined, otherwise=verdict.reason))
 
     def begin(self, run: Run[W]) -> tuple[Run[W], State[M]]:
         """Start the method, and evaluate its start and no more."""

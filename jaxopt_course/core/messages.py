@@ -36,6 +36,10 @@ _TEXT = {
         "minimum. The cost may have a kink, a jump or noise here (try method='nelder-mead'), "
         "or the steps may be too small to change it."
     ),
+    Reason.NOT_RESCUED: (
+        "Stopped with optimality {optimality:.3g} at a point that the quick test could not "
+        "certify. The rescue may settle it: leave out rescue=False."
+    ),
     Reason.TOLERANCE_TOO_TIGHT: (
         "Rounding in {dtype} stops progress at optimality {optimality:.3g}, short of "
         "tol = {tol:.3g}. Raise `tol` or leave it out."

@@ -145,6 +145,10 @@ class Criterion(ABC, Generic[P, W]):
         `UNDER_REVIEW`. A direct call compiles the rest only then."""
         return self.review(problem, watch, point, tol)
 
+    def has_certificate(self, problem: P) -> bool:
+        """Whether `certify` settles the common case alone, so that the rest can be left out."""
+        return False
+
     def review(self, problem: P, watch: W, point: Point, tol: Tol) -> Verdict[W]:
         """Judge a point that is `UNDER_REVIEW`. This runs once in most solves."""
         return Verdict(point, jnp.int32(Reason.NO_PROGRESS), jnp.int32(0), watch)

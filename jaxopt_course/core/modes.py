@@ -17,8 +17,10 @@ from jax.flatten_util import ravel_pytree
 from jaxopt_course.core.tolerances import LOOSE
 from jaxopt_course.tracing.jaxprs import Program
 
+# JAX can differentiate these once, but not twice in every argument.
+ONCE_DIFFERENTIABLE = frozenset({"igamma", "igammac", "random_gamma", "eig"})
 # A program without these primitives has both modes, and is spared the trial traces.
-RESTRICTIVE = frozenset(
+RESTRICTIVE = ONCE_DIFFERENTIABLE | frozenset(
     {"while", "custom_vjp_call", "custom_jvp_call", "pure_callback", "io_callback", "ffi_call"}
 )
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxopt_course.core.messages import explain
-from jaxopt_course.core.spread import Hold
+from jaxopt_course.core.spread import COUNTS_AS_HELD, Hold
 from jaxopt_course.core.status import Reason, Status
 from jaxopt_course.tracing.flatten import PyTree
 from jaxopt_course.tracing.hazards import KINK_NAMES
@@ -54,6 +54,13 @@ def _remarks_on_errors(result: "Result") -> list[str]:
     is_lost, remarks = np.isinf(flat(result.stderr)), []
     if is_lost.any():
         remarks.append(f"The data do not determine {_named(result, is_lost, ', ')}.")
+    if result._spread and (is_held := np.asarray(result._spread.held) >= COUNTS_AS_HELD).any():
+        remarks.append(
+            f"The errors take the limits on {_named(result, is_held, ', ')} as holding, since the "
+            "curvature is not definite without them. `jc.intervals` needs no such assumption."
+        )
+    if result.success and np.isnan(flat(result.stderr)).any():
+        remarks.append("The cost has no curvature here to give errors. Use `jc.intervals`.")
     if result.alternative is not None and np.isfinite(other := flat(result.alternative)).all():
         values = ", ".join(f"{name_of(result, i)} = {v:.4g}" for i, v in enumerate(other))
         remarks.append(f"A clearly different curve fits about as well: {values}.")
@@ -127,6 +134,7 @@ def parameter_table(result: "Result", columns: Mapping[str, PyTree]) -> str:
     width = max(map(len, ("name", *names))) + 2
     lines = [f"{'name':<{width}}" + "".join(f"{title:>15}" for title in numbers)]
     held = np.asarray(result._spread.held) if result._spread else np.zeros(len(names), int)
+    held = held % COUNTS_AS_HELD
     for i, name in enumerate(names):
         cells = (f"{v[i]:>15.{4 if t == 'std. error' else 7}g}" for t, v in numbers.items())
         note = Hold(held[i]).name.lower().replace("_", " ") if held[i] else ""

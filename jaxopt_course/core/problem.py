@@ -6,7 +6,7 @@ structure, with its static fields, is all that shapes the compiled program.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, Self
 from weakref import WeakKeyDictionary
 
@@ -53,6 +53,8 @@ class Problem:
     function: Function
     bounds: Box | None = None
     held: Array | None = None  # −1 or +1 for an unknown that is held at its lower or upper bound.
+    # If this is set, second derivatives come from differences over such a move in each unknown.
+    spacing: Array | None = field(default=None, kw_only=True)
     has_residuals: ClassVar[bool] = False
 
     @property
@@ -187,9 +189,19 @@ class Problem:
         )
 
     def gradient(self, x: Array) -> Array:
-        gradient = self.value_and_gradient(x)[1]
+        gradient = self.value_and_gradient(x)[1] if self.spacing is None else self._by_spacing(x)
         # A held unknown is tied to its bound by a spring, which keeps the Hessian regular.
         return gradient if self.held is None else self.restrict(gradient) + (x - self._hold(x))
+
+    def _by_spacing(self, x: Array) -> Array:
+        """The exact gradient, with the derivatives of a central difference of the cost."""
+        assert self.spacing is not None
+        frozen, at = self.frozen(), lax.stop_gradient(x)
+        up, down = (frozen.project(at + sign * self.spacing) - at for sign in (1, -1))
+        moves = jnp.concatenate([jnp.diag(up), jnp.diag(down)])
+        above, below = lax.map(lambda move: self.value(x + move), moves).reshape(2, -1)
+        slopes = (above - below) / jnp.where(up > down, up - down, jnp.inf)
+        return frozen.value_and_gradient(at)[1] + (slopes - lax.stop_gradient(slopes))
 
     def hessian(self, x: Array) -> Array:
         """The matrix of second derivatives: `jax.hessian`, in the modes that the cost allows."""
@@ -254,7 +266,7 @@ class Problem:
 
     @property
     def second_order(self) -> Modes:
-        return self._modes("gradient")
+        return self._modes("gradient" if self.spacing is None else "value")
 
     def _modes(self, name: str) -> Modes:
         if not self.program.primitives & RESTRICTIVE:
@@ -262,7 +274,7 @@ class Problem:
         known = _known_modes.setdefault(self.function.traced, {})
         if name not in known:
             x = jax.ShapeDtypeStruct((self.size,), self.dtype)
-            plain = replace(self, held=None)
+            plain = replace(self, held=None, spacing=None)
             known[name] = Modes.of(lambda x, problem: getattr(problem, name)(x), x, plain)
         return known[name]
 

@@ -7,10 +7,17 @@ from jax import Array
 
 
 class Hold(IntEnum):
+    """What an unknown rests on."""
+
     FREE = 0
     FIXED = 1
     AT_LOWER_BOUND = 2
     AT_UPPER_BOUND = 3
+    ON_AN_INEQUALITY = 4
+
+
+# This is added to the mark of a bound or an inequality, if the covariance counts that as held.
+COUNTS_AS_HELD = 8
 
 
 class Spread(NamedTuple):

@@ -10,6 +10,7 @@ itself for x, so it can be differentiated again. Reverse mode is JAX's transpose
 """
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import jax
@@ -26,6 +27,7 @@ from jaxopt_course.core.status import Reason, Status, status_of
 from jaxopt_course.engine.compiled import with_usual_promotion
 from jaxopt_course.tracing.flatten import PyTree
 from jaxopt_course.tracing.zeros import is_moving
+from jaxopt_course.verdict.differences import with_sound_curvature
 from jaxopt_course.verdict.regularity import inverse_jacobian
 
 Outcome = tuple[Run, Report]
@@ -45,10 +47,8 @@ def with_implicit_derivatives(
 
     def rule(primals: tuple, tangents: tuple) -> tuple[Outcome, Outcome]:
         run, report = outcome = solution(*primals)
-        problem = primals[1].at_solution(run.best.x)
-        solved = status_of(run.reason) == Status.CONVERGED
-        solved &= run.reason != Reason.AT_KINK
-        solved &= criterion.is_smooth(problem.frozen(), lax.stop_gradient(run.best))
+        solved = (status_of(run.reason) == Status.CONVERGED) & is_smooth(criterion, primals[1], run)
+        problem = with_sound_curvature(primals[1].at_solution(run.best.x), run.best.unknowns)
         # Masking keeps a failed solve's NaNs out of the cotangents that a batch shares.
         moving = {k: jnp.where(solved, t, jnp.zeros_like(t)) for k, t in moving_leaves(tangents[1])}
         dx, dvalue, dreport = _tangents(
@@ -71,6 +71,24 @@ def with_implicit_derivatives(
     return solution
 
 
+def is_smooth(criterion: Criterion, problem: Problem, run: Run) -> Array:
+    """Whether the criterion's conditions describe the run's end, as they do not at a kink."""
+    problem, point = problem.frozen(), lax.stop_gradient(run.best)
+    return (run.reason != Reason.AT_KINK) & criterion.is_smooth(problem.at_solution(point.x), point)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def following(conditions: Conditions, problem: Problem, z: Array) -> Array:
+    """A solution z that is already known, with the derivatives that it has in the problem."""
+    return z
+
+
+@partial(following.defjvp, symbolic_zeros=True)
+def _following_rule(conditions: Conditions, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    z = following(conditions, *primals)
+    return z, _shift(primals[0], conditions, z, dict(moving_leaves(tangents[0])))
+
+
 def moving_leaves(tangent: Problem) -> list[tuple[str, Array]]:
     """The leaves of a problem's tangent that may be other than zero, with their paths."""
     return [(keystr(path), t) for path, t in jax.tree.leaves_with_path(tangent) if is_moving(t)]
@@ -84,6 +102,13 @@ def vary(problem: P, paths: Iterable[str]) -> tuple[Leaves, Callable[[Leaves], P
     return chosen, lambda new: structure.unflatten((leaves | new).values())
 
 
+def _shift(problem: Problem, conditions: Conditions, x: Array, moving: Leaves) -> Array:
+    """dx, by the formula at the top."""
+    theta, at = vary(problem, moving)
+    push = problem.second_order.jvp(lambda t: conditions.residual(at(t), x), theta, moving)
+    return -inverse_jacobian(conditions, problem, x)(push)
+
+
 def _tangents(
     problem: Problem, conditions: Conditions, x: Array, report: Report, moving: Leaves
 ) -> tuple[Array, Array, Report]:
@@ -91,8 +116,7 @@ def _tangents(
     if not moving:
         return jnp.zeros_like(x), jnp.zeros((), x.dtype), jax.tree.map(_zero_tangent, report)
     theta, at = vary(problem, moving)
-    push = problem.second_order.jvp(lambda t: conditions.residual(at(t), x), theta, moving)
-    dx = -inverse_jacobian(conditions, problem, x)(push)
+    dx = _shift(problem, conditions, x, moving)
     # The gradient is zero at x, so the value does not feel dx (the envelope theorem). Its
     # derivative therefore exists even where the Hessian is singular.
     dvalue = problem.first_order.jvp(lambda t: conditions.stationary_value(at(t), x), theta, moving)

@@ -19,7 +19,7 @@ from jaxopt_course.engine.batching.kernel import is_switched_off
 from jaxopt_course.engine.batching.schedule import with_batching
 from jaxopt_course.engine.batching.watched import watched_schedule
 from jaxopt_course.engine.compiled import MOST_COMPILED, compiled
-from jaxopt_course.engine.implicit import with_implicit_derivatives
+from jaxopt_course.engine.implicit import is_smooth, with_implicit_derivatives
 from jaxopt_course.engine.method_key import method_key
 from jaxopt_course.engine.monitor import Monitor
 from jaxopt_course.tracing.hazards import KINK_NAMES
@@ -34,7 +34,9 @@ class Estimator(Protocol):
 
     def check(self, problem: Problem) -> None: ...
 
-    def add_to(self, result: Result, problem: Problem, point: Point) -> Result: ...
+    def add_to(
+        self, result: Result, problem: Problem, point: Point, is_smooth: Array
+    ) -> Result: ...
 
 
 @dataclass(eq=False)
@@ -46,6 +48,7 @@ class Plan:
     history_rows: int | None
     monitor: Monitor
     errors: Estimator | None = None
+    rescues: bool = True
     is_shared: bool = False  # Whether later calls can find it.
 
     def shared(self, problem: Problem) -> "Plan":
@@ -62,6 +65,7 @@ class Plan:
             self.history_rows,
             self.monitor.key,
             self.errors,
+            self.rescues,
         )
         plan = _plans.get(key, lambda: replace(self, is_shared=True))
         plan.method = self.method  # The earlier object may have been changed since.
@@ -83,7 +87,7 @@ class Plan:
         """One that neither records nor shows its steps."""
         if limits.tol is not None:
             limits = limits._replace(tol=jnp.asarray(limits.tol, problem.dtype))
-        return Loop(problem, self.method, self.criterion, limits)
+        return Loop(problem, self.method, self.criterion, limits, rescues=self.rescues)
 
     def solve(self, start: list[Array], problem: Problem, limits: Limits) -> Result:
         x0 = problem.flatten(start)
@@ -127,7 +131,10 @@ class Plan:
             _culprits=jnp.zeros(problem.layout.size, bool),
         )
         result = problem.complete(self.criterion.complete(result, run.watch, run.best), run.best)
-        return self.errors.add_to(result, problem, run.best) if self.errors else result
+        if self.errors is None:
+            return result
+        smooth = is_smooth(self.criterion, problem, run) if problem.kinks else jnp.bool(True)
+        return self.errors.add_to(result, problem, run.best, smooth)
 
 
 _plans: Recent[Plan] = Recent(MOST_COMPILED)

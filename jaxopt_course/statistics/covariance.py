@@ -22,6 +22,10 @@ class Inverse(NamedTuple):
     is_undetermined: Array
     rank: Array
 
+    @property
+    def is_definite(self) -> Array:
+        return ~jnp.any(self.is_undetermined) & jnp.all(jnp.isfinite(self.matrix))
+
 
 def inverse_gram(columns: Array, eps: float) -> Inverse:
     """(JᵀJ)⁻¹, from the singular values of J with its columns scaled alike."""

@@ -1,6 +1,7 @@
 """The covariance and the standard errors of a solution.
 
-An unknown that is fixed or on a bound counts as a constant, and active constraints stay active.
+Fixed unknowns and equalities always hold. A bound or an inequality does not make an unknown known,
+so the covariance ignores them, unless the curvature is not definite without them.
 """
 
 from abc import ABC, abstractmethod
@@ -14,11 +15,12 @@ from jaxopt_course.core.limits import LARGEST_MATRIX
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
-from jaxopt_course.core.spread import Hold, Spread
+from jaxopt_course.core.spread import COUNTS_AS_HELD, Hold, Spread
 from jaxopt_course.core.status import first_that_holds
 from jaxopt_course.fitting.residuals import SumOfSquares
 from jaxopt_course.linalg.products import diagonal, dot, times
 from jaxopt_course.statistics.covariance import Inverse, inverse_gram, inverse_on_face
+from jaxopt_course.verdict.differences import with_sound_curvature
 
 
 @dataclass(frozen=True)
@@ -40,15 +42,15 @@ class Errors(ABC):
                 f"is {LARGEST_MATRIX:,} entries. Use least_squares or minimize without `errors`."
             )
 
-    def add_to(self, result: Result, problem: Problem, point: Point) -> Result:
-        x, (lower, upper) = point.x, problem.box
-        held = first_that_holds(
-            (lower == upper, Hold.FIXED),
-            (x <= lower, Hold.AT_LOWER_BOUND),
-            (x >= upper, Hold.AT_UPPER_BOUND),
-            otherwise=Hold.FREE,
-        )
-        is_free = held == Hold.FREE
+    def add_to(self, result: Result, problem: Problem, point: Point, is_smooth: Array) -> Result:
+        x, held = point.x, _resting_places(problem, point)
+        problem, is_limited = with_sound_curvature(problem, point.unknowns), held > Hold.FIXED
+        limits_hold = jnp.bool(False)
+        if problem.bounded or isinstance(problem, Constrained):
+            face = _face(problem, lax.stop_gradient(point), held, limits_hold)
+            limits_hold = jnp.any(is_limited) & ~self.inverse(problem.frozen(), *face).is_definite
+            held += jnp.where(is_limited & limits_hold, jnp.int32(COUNTS_AS_HELD), 0)
+        point, is_free = _face(problem, point, held, limits_hold)
         inverse = self.inverse(problem, point, is_free)
         freedom = jnp.full((), jnp.inf, x.dtype)
         if problem.shapes.residuals is not None:
@@ -62,7 +64,7 @@ class Errors(ABC):
             is_lost[:, None] | is_lost[None, :], jnp.inf, variance * inverse.matrix
         )
         covariance = jnp.where(jnp.outer(is_free, is_free), covariance, 0)
-        covariance = jnp.where(result.success, covariance, jnp.nan)
+        covariance = jnp.where(result.success & is_smooth, covariance, jnp.nan)
         root = jnp.where(is_free[:, None], jnp.sqrt(lax.stop_gradient(variance)) * inverse.root, 0)
         return replace(
             result,
@@ -126,6 +128,35 @@ class OfScatter(OfKnownNoise):
         return unit * mean(weights) / mean(curvatures), unit, freedom
 
 
+def _resting_places(problem: Problem, point: Point) -> Array:
+    """A `Hold` for each unknown. An interior point only comes near, and has a multiplier."""
+    x, (lower, upper) = point.x, problem.box
+    at_lower, at_upper, on_inequality = x <= lower, x >= upper, jnp.bool(False)
+    if isinstance(problem, Constrained):
+        presses = problem.is_inequality & (point.dual > 0)
+        rows = _rows(problem.frozen(), lax.stop_gradient(x), presses)
+        on_inequality = jnp.any(rows != 0, axis=0)
+        if problem.bounded:
+            from_below, from_above = presses[problem.given :].reshape(2, -1)
+            at_lower, at_upper = at_lower | from_below, at_upper | from_above
+    return first_that_holds(
+        (lower == upper, Hold.FIXED),
+        (at_lower, Hold.AT_LOWER_BOUND),
+        (at_upper, Hold.AT_UPPER_BOUND),
+        (on_inequality, Hold.ON_AN_INEQUALITY),
+        otherwise=Hold.FREE,
+    )
+
+
+def _face(problem: Problem, point: Point, held: Array, limits_hold: Array) -> tuple[Point, Array]:
+    """The point with multipliers only for the constraints that hold, and its free unknowns."""
+    if isinstance(problem, Constrained):
+        point = point._replace(dual=jnp.where(problem.is_equality | limits_hold, point.dual, 0))
+    place = held % COUNTS_AS_HELD
+    is_on_bound = (place == Hold.AT_LOWER_BOUND) | (place == Hold.AT_UPPER_BOUND)
+    return point, (place != Hold.FIXED) & ~(is_on_bound & limits_hold)
+
+
 def _as_fit(problem: Problem) -> SumOfSquares:
     """Its residuals, without any constraints."""
     return SumOfSquares(problem.function, problem.bounds)
@@ -140,9 +171,14 @@ def _active_rows(problem: Problem, point: Point, is_free: Array) -> Array:
     rows = jnp.zeros((1, problem.size), point.x.dtype)
     if not isinstance(problem, Constrained):
         return rows
-    is_active = (problem.is_equality | (point.dual != 0))[: problem.given]
-    jacobian = problem.first_order.transposed_jacobian(problem.given_rows, point.x)[1].T
-    return jnp.vstack([rows, jnp.where(jnp.outer(is_active, is_free), jacobian, 0)])
+    active = _rows(problem, point.x, problem.is_equality | (point.dual != 0))
+    return jnp.vstack([rows, jnp.where(is_free[None, :], active, 0)])
+
+
+def _rows(problem: Constrained, x: Array, is_chosen: Array) -> Array:
+    """The Jacobian of the user's constraints, with zeros for those that are not chosen."""
+    jacobian = problem.first_order.transposed_jacobian(problem.given_rows, x)[1].T
+    return jnp.where(is_chosen[: problem.given, None], jacobian, 0)
 
 
 def standard_error(variance: Array) -> Array:

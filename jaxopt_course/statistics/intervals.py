@@ -13,7 +13,7 @@ from jaxopt_course.core.loop import Limits
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
 from jaxopt_course.engine.batching.schedule import with_batching
-from jaxopt_course.engine.implicit import Leaves, moving_leaves, vary
+from jaxopt_course.engine.implicit import Leaves, following, moving_leaves, vary
 from jaxopt_course.engine.plan import Plan
 from jaxopt_course.linalg.products import diagonal
 from jaxopt_course.statistics.crossing import Crossing, find_crossing
@@ -93,7 +93,7 @@ def find_intervals(
     batched = with_batching(program)
     found = jax.vmap(lambda *own: batched(captured, *own, shared))(indices, signs)
 
-    ends = _following(plan, problem, best.fun + rise, indices, found)
+    ends = _with_derivatives(plan, problem, best.fun + rise, indices, found)
     sides = jnp.concatenate(problem.box)
     is_bound = (found.end == sides) & jnp.isfinite(sides)
     ends = jnp.where(is_bound, sides, ends).reshape(2, n)
@@ -103,21 +103,28 @@ def find_intervals(
     return lower, upper, jnp.all(found.is_sound) & best.success
 
 
-def _following(
+def _with_derivatives(
     plan: Plan, problem: Problem, level: Array, indices: Array, found: Crossing
 ) -> Array:
-    """The ends, with their first derivatives: at each, the profile stays at the `level`."""
+    """The ends, with their derivatives: at each, the profile stays at the `level`."""
+    conditions = plan.criterion.conditions
 
-    def shift(primals: tuple, tangents: tuple, index: Array, end: Crossing) -> Array:
+    def shift(primals: tuple, tangents: tuple, index: Array, end: Crossing, moved: Array) -> Array:
         changes = {k: jnp.where(end.is_on_profile, t, 0) for k, t in moving_leaves(tangents[0])}
         values, problem_at = vary(primals[0], changes)
 
-        def height(values: Leaves, value: Array) -> Array:
+        def face(values: Leaves, value: Array) -> Problem:
             held = Profile(plan, problem_at(values), Limits(None, 0), index).held_at(value)
-            face = held.at_solution(end.unknowns[: held.size])
-            return plan.criterion.conditions.stationary_value(face, end.unknowns)
+            return held.at_solution(end.unknowns[: held.size])
 
-        modes, at = primals[0].first_order, end.unknowns[index]
+        # The last solve on the profile follows the end, which gives the higher derivatives.
+        at = end.unknowns[index] + jnp.where(end.is_on_profile, moved - lax.stop_gradient(moved), 0)
+        unknowns = following(conditions, face(values, at), end.unknowns)
+
+        def height(values: Leaves, value: Array) -> Array:
+            return conditions.stationary_value(face(values, value), unknowns)
+
+        modes = primals[0].first_order
         slope = modes.jvp(lambda t: height(values, t), at, jnp.ones_like(at))
         lift = modes.jvp(lambda v: height(v, at), values, changes) if values else 0
         return jnp.where(
@@ -130,6 +137,8 @@ def _following(
 
     @ends.defjvp
     def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        return primals[3].end, jax.vmap(functools.partial(shift, primals, tangents))(*primals[2:])
+        _, _, indices, found = primals
+        moved = ends(*primals)
+        return moved, jax.vmap(functools.partial(shift, primals, tangents))(indices, found, moved)
 
     return ends(problem, level, indices, found)

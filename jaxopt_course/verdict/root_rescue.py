@@ -73,6 +73,9 @@ class WithFallbacks(Criterion[Equations, Progress]):
         )
         return watch, first_that_holds((watch.is_slow, Reason.UNDER_REVIEW), otherwise=reason)
 
+    def has_certificate(self, problem: Equations) -> bool:
+        return True
+
     def certify(self, problem: Equations, watch: Progress, point: Point, tol: Tol) -> Verdict:
         verdict = self.usual.review(problem, watch.watch, point, tol)
         declines = _has_failed(verdict.reason) & watch.may_fall_back

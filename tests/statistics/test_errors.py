@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.stats
 from jax.scipy.stats import norm
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -73,19 +74,86 @@ def test_a_likelihood_that_is_flat_in_a_direction_says_so():
     assert_allclose(jc.propagate(lambda p: p[1:], fit)[1], [np.inf, 2])
 
 
-def test_a_parameter_that_is_fixed_or_on_a_bound_is_a_constant():
+def test_a_fixed_parameter_is_a_constant_and_one_on_a_bound_is_not():
     slope, covariance = scipy.optimize.curve_fit(lambda t, b: line(t, 1.5, b), T, Y)
+    box = [1.5, -9], 9
     cases = {
-        "fixed": {"fixed": "offset"},
-        "at lower bound": {"bounds": ([1.5, -9], 9)},
+        "fixed": ({"fixed": "offset"}, [[0, 0], [0, covariance[0, 0]]]),
+        "at lower bound": ({"bounds": box}, scipy.optimize.curve_fit(line, T, Y, bounds=box)[1]),
     }
-    for words, options in cases.items():
+    for words, (options, expected) in cases.items():
         fit = jc.curve_fit(line, T, Y, [1.5, 1], **options)
         assert_allclose(fit.x, [1.5, slope[0]])
-        assert_allclose(fit.covariance, [[0, 0], [0, covariance[0, 0]]], rtol=1e-6)
+        assert_allclose(fit.covariance, expected, rtol=1e-6)
         assert str(fit).splitlines()[2].endswith(words)
     free = jc.curve_fit(line, T, Y, [1.5, 1], bounds=(-9, 9))
     assert f"{-T.mean() / np.sqrt(np.mean(T**2)):.4f}  offset and slope" in str(free)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_error_bars_hold_the_truth_where_a_background_ends_on_its_bound(dtype):
+    def decay(t, size, time, floor):
+        return size * jnp.exp(-t / time) + floor
+
+    generator, t = np.random.default_rng(0), np.linspace(5, 200, 16)
+    times, floors = generator.uniform(20, 120, (8000, 1)), generator.uniform(0, 20, (8000, 1))
+    y = 600 * np.exp(-t[None] / times) + floors + generator.normal(0, 5, (8000, 16))
+    box, p0 = ([-np.inf, -np.inf, 0], np.inf), dtype([500, 50, 10])
+    fits = jax.jit(jax.vmap(lambda y: jc.curve_fit(decay, dtype(t), y, p0, bounds=box)))(dtype(y))
+    assert fits.success.all()
+    holds = np.abs(fits.x[:, 1] - times[:, 0]) < scipy.stats.t.ppf(0.975, 13) * fits.stderr[:, 1]
+    on_bound = np.flatnonzero(fits.x[:, 2] == 0)
+    assert len(on_bound) > 200 and holds[on_bound].mean() > 0.94
+    for i in on_bound[:5]:
+        covariance = scipy.optimize.curve_fit(decay, t, y[i], np.float64(p0), bounds=box)[1]
+        assert_allclose(fits.stderr[i], np.sqrt(np.diag(covariance)), rtol=1e-3)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("sparsity", ["dense", "auto"])
+def test_an_inequality_leaves_the_errors_alone(sparsity):
+    def cost(x):
+        return x @ x / 8
+
+    fit = jc.minimize(
+        cost, [2, 2, 2], ineq=lambda x: x[0] + x[1] - 1, errors=True, sparsity=sparsity
+    )
+    assert_allclose(fit.stderr, 2)
+    marks = [row.endswith("on an inequality") for row in str(fit).splitlines()[2:5]]
+    assert marks == [True, True, False]
+
+
+@pytest.mark.thorough
+def test_a_bound_holds_where_nothing_else_stops_the_cost():
+    fit = jc.minimize(lambda x: x[0] + (x[1] - 1) ** 2 / 8, [1, 3], bounds=(0, 9), errors=True)
+    assert_allclose(fit.stderr, [0, 2])
+    assert "take the limits on x[0] as holding" in fit.message
+
+
+@pytest.mark.thorough
+def test_there_are_no_errors_at_a_kink():
+    fit = jc.minimize(lambda m: jnp.abs(Y[:5] - m).sum() + (m / 10) ** 2 / 2, 0.0, errors=True)
+    assert_allclose(fit.x, np.median(Y[:5]), rtol=1e-7)
+    assert fit.success and np.isnan(fit.stderr) and "jc.intervals" in fit.message
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_errors_and_derivatives_where_eigenvalues_meet(dtype):
+    """The cost is tr S − log det S − a·p₁. At the identity its Hessian is diag(1, 2, 1)."""
+
+    def solve(a):
+        def cost(p):
+            values = jnp.linalg.eigvalsh(jnp.array([[p[0], p[1]], [p[1], p[2]]]))
+            return jnp.sum(values - jnp.log(values)) - a * p[1]
+
+        fit = jc.minimize(cost, dtype([2, 0.3, 0.7]), errors=True)
+        return fit.x, fit.stderr
+
+    slope, errors = jax.jacfwd(solve, has_aux=True)(dtype(0))
+    assert_allclose(errors, [1, 0.5**0.5, 1], rtol=2e-3)
+    assert_allclose(slope, [0, 0.5, 0], atol=2e-3)
 
 
 def test_least_squares_fits_the_unknowns_that_are_not_fixed():

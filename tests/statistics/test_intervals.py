@@ -151,3 +151,17 @@ def test_an_unknown_on_a_tiny_bound_has_the_interval_that_it_has_on_zero():
         )
         assert found.success and found.lower == bound
         assert_allclose(found.upper / unit, mean + np.hypot(mean, 1), rtol=1e-3)
+
+
+@pytest.mark.thorough
+def test_the_second_derivative_of_an_end():
+    def upper(n):
+        return jc.intervals(jc.minimize, lambda m: m - n * jnp.log(m), 1.0).upper
+
+    def by_bisection(n):
+        return scipy.optimize.brentq(
+            lambda m: m - n - n * np.log(m / n) - ONE_SIGMA**2 / 2, n, 9 * n, xtol=1e-14
+        )
+
+    expected = (by_bisection(3.01) - 2 * by_bisection(3) + by_bisection(2.99)) / 0.01**2
+    assert_allclose(jax.hessian(upper)(3.0), expected, rtol=1e-4)

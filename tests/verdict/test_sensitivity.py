@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from jax import lax
 from numpy.testing import assert_allclose
 
@@ -82,3 +83,47 @@ def test_second_derivative_through_a_scan_of_solves():
         return lax.scan(solve, 1.0, length=3)[0]
 
     assert_allclose(jax.jit(jax.hessian(chained))(1.0), 12 / 2**5)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_cost_that_jax_can_differentiate_only_once(dtype):
+    def solve(share):
+        return jc.minimize(lambda a: (jax.scipy.special.gammainc(a, 2) - share) ** 2, dtype(1)).x
+
+    below, shape, above = (scipy.special.gdtrib(1, 0.5 + d, 2) for d in (-1e-5, 0, 1e-5))
+    expected = shape, (above - below) / 2e-5
+    assert_allclose(jax.value_and_grad(solve)(dtype(0.5)), expected, rtol=2e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.thorough
+def test_a_root_with_a_component_at_zero(dtype):
+    def solve(a):
+        return jc.root(lambda x: [x[0] ** 3 + x[1] - a, x[0] + 2 * x[1] - 1], dtype([2, 1])).x
+
+    assert_allclose(jax.jacrev(solve)(dtype(1)), [0.4, -0.2], rtol=1e-5)
+
+
+@pytest.mark.thorough
+def test_an_implicit_layer_has_the_gradient_of_its_unrolled_loop():
+    def implicit(w, x):
+        return jnp.sum(jc.fixed_point(lambda z: jnp.tanh(z @ w + x), 0 * x).x ** 2)
+
+    def unrolled(w, x):
+        return jnp.sum(lax.fori_loop(0, 300, lambda _, z: jnp.tanh(z @ w + x), 0 * x) ** 2)
+
+    found, expected = (jax.jit(jax.grad(f)) for f in (implicit, unrolled))
+    generator = np.random.default_rng(0)
+    for _ in range(5):
+        w, x = (generator.standard_normal((n, 64), np.float32) for n in (64, 128))
+        assert_allclose(found(w / 10, x), expected(w / 10, x), atol=1e-2)
+
+
+@pytest.mark.thorough
+def test_a_bound_under_a_penalty_holds_its_unknown():
+    def solve(w):
+        result = jc.minimize(lambda x: (x - 3) ** 2 / 2, 0.0, penalty=jc.L1(w), bounds=(-1, 1))
+        return result.x, result.fun
+
+    assert_allclose(jax.jacrev(solve)(0.5), [0, 1], atol=1e-12)

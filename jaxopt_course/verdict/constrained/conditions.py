@@ -103,6 +103,9 @@ class KKTConditions(Criterion[Constrained, Watch]):
     ) -> Array:
         return state.memory.error <= watch.target
 
+    def has_certificate(self, problem: Constrained) -> bool:
+        return True
+
     def certify(self, problem: Constrained, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         return _certify(watch, *polish(problem, point, working_size(point.x, watch.extent)), tol)
 

@@ -47,6 +47,9 @@ class SettledCost(Stationarity[SumOfSquares]):
         stops = (reason == Reason.RUNNING) & state.accepted & is_spent
         return watch, first_that_holds((stops, Reason.UNDER_REVIEW), otherwise=reason)
 
+    def has_certificate(self, problem: SumOfSquares) -> bool:
+        return True
+
     def certify(
         self, problem: SumOfSquares, watch: Watch, point: Point, tol: Tol
     ) -> Verdict[Watch]:

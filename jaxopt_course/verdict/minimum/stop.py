@@ -89,6 +89,9 @@ class Stationarity(Criterion[P, Watch]):
             otherwise=Reason.RUNNING,
         )
 
+    def has_certificate(self, problem: P) -> bool:
+        return problem.is_small
+
     def certify(self, problem: P, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         if not problem.is_small:
             return Verdict(point, jnp.int32(Reason.UNDER_REVIEW), jnp.int32(0), watch)
