@@ -29,6 +29,6 @@ def working_size(x: Array, extent: Array) -> Array:
     return jnp.maximum(jnp.abs(x), jnp.minimum(typical_magnitudes(extent), 1))
 
 
-def in_sizes(direction: Array, sizes: Array) -> Array:
+def in_sizes(direction: Array, sizes: Array | float) -> Array:
     """The direction, made as long as it can be with no entry beyond its size."""
     return direction / jnp.max(jnp.abs(direction / sizes))

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.method import SelfStarting, Start, State
-from jaxopt_course.core.point import Point
+from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.trees import select
-from jaxopt_course.linalg.products import combine, dot, norm, positive_or
+from jaxopt_course.linalg.products import combine, diagonal, diagonal_matrix, dot, norm, positive_or
 from jaxopt_course.line_search.descent import DescentMethod, Heading, LastStep, Ray, downhill
 from jaxopt_course.line_search.search import LineSearch
 from jaxopt_course.line_search.weak_wolfe import WeakWolfe
@@ -27,7 +27,7 @@ from jaxopt_course.line_search.weak_wolfe import WeakWolfe
 
 class Root(NamedTuple):
     factor: Array  # C.
-    is_guess: Array  # Whether it is still the first guess, a multiple of the identity.
+    is_guess: Array  # Whether it is still the first guess, which is diagonal.
 
 
 class Extension(NamedTuple):
@@ -41,8 +41,13 @@ class KinkedBFGS(DescentMethod[Problem, Root]):
 
     line_search: LineSearch = WeakWolfe()  # noqa: RUF009 (it is immutable)
 
-    def first_memory(self, problem: Problem, start: Point) -> Root:
-        return Root(jnp.eye(start.x.size, dtype=start.x.dtype), jnp.bool(True))
+    def first_state(self, problem: Problem, start: Start) -> State[tuple[Ray, Root]]:
+        """A restart is in the units that the review has found for the unknowns."""
+        state = super().first_state(problem, start)
+        units = jnp.ones_like(start.point.x) if start.watch is None else start.watch.units
+        return state._replace(
+            memory=(state.memory[0], Root(diagonal_matrix(units), jnp.bool(True)))
+        )
 
     def remember(self, memory: Root, old: Point, new: Point, accepted: Array) -> Root:
         (root, is_guess), s, y = memory, new.x - old.x, new.gradient - old.gradient
@@ -50,7 +55,11 @@ class KinkedBFGS(DescentMethod[Problem, Root]):
         # As in plain BFGS, the first guess is scaled, and so is an estimate that is too small.
         scale = jnp.maximum(length / norm(cy), jnp.where(is_guess, 0, 1))
         updated = scale * root + jnp.outer(a / norm(a) - scale * cy / length, s / length)
-        kept = Root(jnp.where(old.is_blank, jnp.sqrt(downhill(new).size), 1) * root, is_guess)
+        units, slopes = diagonal(root), diagonal(root) * new.gradient
+        first = downhill(
+            Point(new.x / units, new.value, slopes, largest_magnitude(slopes), new.noise)
+        )
+        kept = Root(jnp.where(old.is_blank, jnp.sqrt(first.size), 1) * root, is_guess)
         return select(accepted & (length > 0), Root(updated, jnp.bool(False)), kept)
 
     def heading(self, problem: Problem, point: Point, last: LastStep, memory: Root) -> Heading:

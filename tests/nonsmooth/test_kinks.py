@@ -50,6 +50,26 @@ def test_absolute_quantile_and_hinge_losses(n, bounds, dtype):
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("dtype", "origin", "step"),
+    [(np.float32, 0, 1e4), (np.float32, 0, 1e-5), (np.float64, 1.7e9, 86400)],
+)
+def test_a_robust_line_in_any_units_of_time(dtype, origin, step):
+    days = np.arange(7.0)
+    scatter = np.random.default_rng(0).standard_t(2, (40, 7))
+    data = np.vstack([[1, 3, 5, 40, 9, 11, 13], 1 + 2 * days + scatter])
+    t = dtype(origin + step * days)
+
+    def fit(y):
+        return jc.minimize(lambda p: jnp.sum(jnp.abs(p[0] + p[1] * t - y)), np.zeros(2, dtype))
+
+    fits, features = jax.jit(jax.vmap(fit))(dtype(data)), np.vander(days, 2)
+    assert fits.success.all()
+    best = [least_pinball(features, y, 1, 1, None) for y in data]
+    assert_allclose(fits.fun, best, rtol=1e-7 if dtype is np.float64 else 1e-3)
+
+
+@pytest.mark.thorough
 def test_a_minimax_fit_of_fifty_unknowns():
     features, y = data(50, 0)
     result = jc.minimize(lambda w: jnp.max(jnp.abs(features @ w - y)), np.zeros(50))

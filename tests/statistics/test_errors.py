@@ -231,5 +231,10 @@ def test_a_peak_of_counts_whose_background_ends_at_zero(dtype):
     width = np.sqrt(np.average((t - mean) ** 2, weights=counts))
     assert fit.success
     assert_allclose(fit.x, [total, mean, width, 0], rtol=1e-4)
-    expected = np.array([total, width, width / 2**0.5, 0]) / np.sqrt(total)
-    assert_allclose(fit.stderr, expected, rtol=1e-3)
+
+    def likelihood(p):
+        seen = counts > 0
+        return jnp.sum(peak(np.float64(t), *p)) - counts[seen] @ jnp.log(peak(t[seen], *p))
+
+    covariance = np.linalg.inv(jax.hessian(likelihood)(np.array([total, mean, width, 0])))
+    assert_allclose(fit.stderr, np.sqrt(np.diag(covariance)), rtol=1e-3)

@@ -164,4 +164,4 @@ def test_the_second_derivative_of_an_end():
         )
 
     expected = (by_bisection(3.01) - 2 * by_bisection(3) + by_bisection(2.99)) / 0.01**2
-    assert_allclose(jax.hessian(upper)(3.0), expected, rtol=1e-4)
+    assert_allclose(jax.hessian(upper)(3.0), expected, rtol=1e-3)

@@ -12,7 +12,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import Criterion, P, Tol, Trip, Verdict
+from jaxopt_course.core.method import Criterion, P, State, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.result import Result
@@ -58,7 +58,10 @@ class Stationarity(Criterion[P, Watch]):
         is_idle = is_level & (point.optimality >= watch.record)
 
         if self.descends:
-            has_climbed, is_still = jnp.bool(False), next_step <= SETTLED * eps
+            has_climbed, is_still = (
+                jnp.bool(False),
+                self._is_no_step(problem, watch, state, next_step),
+            )
             if tol is None:
                 is_still |= accepted & is_level & (next_step <= self.last_step(eps))
             if problem.has_residuals and problem.is_small:
@@ -88,6 +91,9 @@ class Stationarity(Criterion[P, Watch]):
             (stops, Reason.UNDER_REVIEW),
             otherwise=Reason.RUNNING,
         )
+
+    def _is_no_step(self, problem: P, watch: Watch, state: State, next_step: Array) -> Array:
+        return next_step <= SETTLED * problem.eps
 
     def has_certificate(self, problem: P) -> bool:
         return problem.is_small

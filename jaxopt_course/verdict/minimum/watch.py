@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_course.core.point import ABSENT
+
 
 class Watch(NamedTuple):
     start: Array
@@ -23,6 +25,7 @@ class Watch(NamedTuple):
     lowest_promise: Array  # Of Newton's step, at any rescue.
     was_singular: Array  # At the last one.
     culprits: Array  # The unknowns to name in the message.
+    units: Array = ABSENT  # For a cost with kinks: moves of the unknowns that change it equally.
 
     @classmethod
     def at(cls, x0: Array, has_residuals: bool) -> "Watch":

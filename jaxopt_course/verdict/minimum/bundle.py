@@ -1,0 +1,133 @@
+"""Whether a cost is stationary at a kink, where no gradient is small.
+
+At such a minimum, a weighted mean of the gradients nearby is zero (Clarke; Goldstein). So the
+shortest mean of those known gives a direction, and the cost is sampled a short way along it. Either
+it falls, or the gradient there shortens the mean.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, WORKING
+from jaxopt_course.core.trees import select, with_row
+from jaxopt_course.linalg.generic import generic_vector
+from jaxopt_course.linalg.hull import Hull
+from jaxopt_course.linalg.magnitudes import in_sizes
+from jaxopt_course.linalg.products import dot, finite_part, norm, positive_or
+
+# Each round of two samples halves the number of decades by which the units are wrong.
+ROUNDS = 8
+# The samples start and end at these distances, in the units.
+NEAREST, FARTHEST = 1 / 2, 64
+SAMPLES_PER_UNKNOWN = 20
+# A mean that is this small beside its terms no longer gives a direction to sample in.
+CANCELLED = 2e-8
+# This much further away, a smooth gradient has changed in proportion, and one past a kink has not.
+FURTHER = 64
+
+
+class Units(NamedTuple):
+    moves: Array  # For each unknown, a move that changes the cost by `cost`.
+    cost: Array  # A change that no one could care about.
+
+
+class Bundle(NamedTuple):
+    hull: Hull  # Of the gradients, in the units.
+    misses: Array  # How far the tangent plane of each gradient is from the cost at the point.
+    distance: Array  # Of the next sample.
+    has_turned: Array  # Whether the cost had stopped falling at the last sample.
+    lowest: Array  # The lowest sample.
+    gain: Array  # How far that is below the point.
+    samples: Array
+
+    def has_vanished(self, eps: float) -> Array:
+        return largest_magnitude(self.hull.shortest) <= max(WORKING(eps), CANCELLED)
+
+    @property
+    def gap(self) -> Array:
+        """Once the mean has vanished, this bounds how far a convex cost can still fall."""
+        return jnp.maximum(dot(self.hull.weights, self.misses), self.gain)
+
+    def with_sample(self, x: Array, gain: Array) -> "Bundle":
+        lowest, gain = select(gain > self.gain, (x, gain), (self.lowest, self.gain))
+        return self._replace(lowest=lowest, gain=gain, samples=self.samples + 1)
+
+
+def find_units(problem: Problem, point: Point, size: Array) -> Units:
+    """Each move is the negligible change over the steepest slope within that move.
+
+    So it follows the units of its unknown, whatever the value of that is.
+    """
+
+    def refine(k: Array, units: Units) -> Units:
+        move = units.moves * generic_vector(size, k)
+        ends = jnp.stack([problem.project(point.x + move), problem.project(point.x - move)])
+        slopes = jnp.max(jnp.abs(finite_part(lax.map(problem.gradient, ends))), axis=0)
+        cost = HALF_DIGITS(problem.eps) * jnp.abs(point.value)
+        cost = positive_or(cost + NEGLIGIBLE * problem.eps * dot(slopes, size), units.cost)
+        wanted = positive_or(cost / slopes, units.moves)
+        return Units(jnp.sqrt(units.moves) * jnp.sqrt(wanted), cost)
+
+    guess = Units(HALF_DIGITS(problem.eps) * size, jnp.ones_like(point.value))
+    return lax.fori_loop(0, ROUNDS, refine, guess)
+
+
+def is_at_kink(problem: Problem, x: Array, size: Array) -> Array:
+    """The gradient changes about as much across a short move as across a long one."""
+    is_inside = (problem.box.lower < x) & (x < problem.box.upper)
+    across = NEGLIGIBLE * HALF_DIGITS(problem.eps) * is_inside * size * generic_vector(x)
+    distances = jnp.array([1, -1, FURTHER, -FURTHER], x.dtype)
+    slopes = lax.map(
+        lambda t: across * problem.gradient(problem.project(x + t * across)), distances
+    )
+    return norm(slopes[0] - slopes[1]) > norm(slopes[2] - slopes[3]) / FURTHER**0.5
+
+
+def gather(problem: Problem, point: Point, units: Units) -> Bundle:
+    """Sample until the mean vanishes, or until a fall that counts has been followed to its end."""
+    budget = SAMPLES_PER_UNKNOWN * (problem.size + 2)
+
+    def extend(bundle: Bundle) -> Bundle:
+        mean = bundle.hull.shortest
+        wanted = point.x - bundle.distance * units.moves * mean / norm(mean)
+        value, gradient = problem.value_and_gradient(x := problem.project(wanted))
+        # Beyond a bound, the gradient is that of a wall.
+        slope = jnp.where(x == wanted, units.moves * gradient / units.cost, jnp.sign(wanted - x))
+        miss = point.value - value + units.cost * dot(slope, (x - point.x) / units.moves)
+        has_turned = dot(slope, mean) < dot(mean, mean) / 2
+        usual = NEAREST * (FARTHEST / NEAREST) ** (bundle.samples.astype(x.dtype) / budget)
+        following = bundle.with_sample(x, point.value - value)._replace(
+            hull=bundle.hull.including(slope),
+            misses=with_row(bundle.misses, bundle.hull.spare, jnp.abs(miss)),
+            distance=jnp.where(has_turned, usual, 4 * bundle.distance),
+            has_turned=has_turned,
+        )
+        is_finite = jnp.isfinite(value + dot(slope, slope))
+        return select(is_finite, following, bundle._replace(samples=jnp.int32(budget)))
+
+    def goes_on(bundle: Bundle) -> Array:
+        has_fallen = (bundle.gain > units.cost) & bundle.has_turned
+        return ~bundle.has_vanished(problem.eps) & ~has_fallen & (bundle.samples < budget)
+
+    hull, zero = Hull.of(units.moves * point.gradient / units.cost), jnp.zeros_like(point.value)
+    start = hull, 0 * hull.weights, zero + NEAREST, jnp.bool(True), point.x, zero, jnp.int32(0)
+    return lax.while_loop(goes_on, extend, Bundle(*start))
+
+
+def along_ridge(
+    problem: Problem, point: Point, bundle: Bundle, units: Units, weakest: Array, size: Array
+) -> Bundle:
+    """A saddle's mean vanishes too. Its way down runs along the kink."""
+    ridge = finite_part(in_sizes(weakest / units.moves, 1)) + generic_vector(size) / FURTHER
+    ridge = finite_part(in_sizes(units.moves * bundle.hull.orthogonal_part(ridge), size))
+
+    def sample(bundle: Bundle, distance: Array) -> tuple[Bundle, None]:
+        value = problem.value(x := problem.project(point.x + distance * ridge))
+        return bundle.with_sample(x, finite_part(point.value - value)), None
+
+    distances = NEARBY(problem.eps) ** 0.5 * jnp.array([1, -1, 1 / FURTHER], size.dtype)
+    return lax.scan(sample, bundle, distances)[0]
