@@ -22,69 +22,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
-from jax import Array, lax
+from jax import Array
 
 import jaxopt_course as jc
 from benchmarks import peers
+from benchmarks.jobs import (
+    NOISY,
+    TIMES,
+    circle_and_curve,
+    decay,
+    gaussian_process,
+    hock_schittkowski_71,
+    misfit,
+    ode_misfit,
+    python_loop,
+    rosenbrock,
+)
 from benchmarks.report import print_setting, print_table
 
 OURS, STEPS = "jaxopt_course", 5_000
-TIMES = np.linspace(0, 5, 64)
-DECAY = 3 * np.exp(-0.7 * TIMES) + 0.5
-NOISY = DECAY + np.random.default_rng(0).normal(0, 0.02, len(TIMES))
 VALLEY_START = np.array([-1.2, 1.0])
 
 Solve = Callable[[Array], Array]
-
-
-def rosenbrock(x: Array) -> Array:
-    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
-
-
-def decay(t: Array, a: Array, b: Array, c: Array) -> Array:
-    return a * jnp.exp(-b * t) + c
-
-
-def misfit(p: Array) -> Array:
-    return decay(TIMES, *p) - NOISY
-
-
-def circle_and_curve(x: Array) -> Array:
-    return jnp.stack([x[0] ** 2 + x[1] ** 2 - 4, jnp.exp(x[0]) + x[1] - 1])
-
-
-def ode_misfit(p: Array) -> Array:
-    def rates(y: Array) -> Array:
-        return jnp.stack([-p[0] * y[0], p[0] * y[0] - p[1] * y[1]])
-
-    def midpoint(y: Array, dt: Array) -> tuple[Array, Array]:
-        y += dt * rates(y + dt / 2 * rates(y))
-        return y, y[1]
-
-    exact = 2 * (np.exp(-TIMES[1:] / 2) - np.exp(-TIMES[1:]))
-    return lax.scan(midpoint, np.array([1.0, 0.0]), np.diff(TIMES))[1] - exact
-
-
-def gaussian_process(p: Array, y: np.ndarray = NOISY) -> Array:
-    """The negative log-likelihood."""
-    kernel = jnp.exp(p[0] - np.subtract.outer(TIMES, TIMES) ** 2 / jnp.exp(p[1]))
-    lower = jnp.linalg.cholesky(kernel + jnp.exp(p[2]) * np.eye(len(y)))
-    whitened = jax.scipy.linalg.solve_triangular(lower, y, lower=True)
-    return whitened @ whitened / 2 + jnp.sum(jnp.log(jnp.diag(lower)))
-
-
-def python_loop(p: Array) -> Array:
-    return sum((decay(t, *p) - y) ** 2 for t, y in zip(TIMES[::2], NOISY[::2], strict=True))
-
-
-def hock_schittkowski_71(x0: Array) -> jc.Result:
-    return jc.minimize(
-        lambda x: x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2],
-        x0,
-        bounds=(1, 5),
-        eq=lambda x: x @ x - 40,
-        ineq=lambda x: jnp.prod(x) - 25,
-    )
 
 
 def newton(x0: Array) -> tuple[Array, None]:

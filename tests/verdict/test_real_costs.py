@@ -97,3 +97,60 @@ def test_a_direct_call_ends_as_it_does_under_jit():
         direct, traced = solve(x0), jax.jit(solve)(x0)
         assert direct.success and direct.message == traced.message
         assert_allclose([direct.x, traced.x], [np.sign(direct.x)] * 2, rtol=1e-14)
+
+
+def two_normals(p, sample):
+    shares = jax.nn.log_sigmoid(jnp.stack([p[0], -p[0]]))
+    misses = (sample[None, :] - p[1:3, None]) * jnp.exp(-p[3:, None])
+    return -jnp.sum(jax.nn.logsumexp((shares - p[3:])[:, None] - misses**2 / 2, axis=0))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_mixture_from_zeros_parts_its_two_normals(dtype):
+    solve = jax.jit(lambda sample: jc.minimize(two_normals, np.zeros(5, dtype), (sample,)))
+    result = solve(dtype([-3, -2, -1, 1, 2, 4]))
+    assert result.success
+    assert_allclose(result.fun, 7.158, atol=1e-3)
+    generator = np.random.default_rng(0)
+    for _ in range(20):
+        sample = generator.normal(np.repeat([-2, 2], 100), np.repeat([1, 0.7], 100))
+        best = scipy.optimize.minimize(
+            jax.jit(jax.value_and_grad(two_normals)), [0, -2, 2, 0, 0], (sample,), jac=True
+        )
+        result = solve(dtype(sample))
+        assert result.success
+        assert_allclose(result.fun, best.fun, rtol=1e-5)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_decay_that_fits_only_its_first_datum_is_no_success(dtype):
+    def cooling(t, first, time, last):
+        return (first - last) * jnp.exp(-t / time) + last
+
+    t = np.linspace(50, 2500, 50)
+    data = 70 * np.exp(-t[None] / 350) + 22 + np.random.default_rng(0).normal(0, 0.2, (20, 50))
+    fits = jax.vmap(lambda y: jc.curve_fit(cooling, dtype(t), y, np.ones(3, dtype)))(dtype(data))
+    assert np.all(~fits.success | (np.abs(fits.x[:, 1] - 350) < 10))
+
+
+@pytest.mark.thorough
+def test_two_parameters_that_share_one_datum_by_design_are_a_success():
+    def residuals(p):
+        return [p[0] * jnp.exp(-p[1]) - 2, p[2] - np.arange(3)]
+
+    fit = jc.least_squares(residuals, np.ones(3))
+    assert fit.success
+    assert_allclose(fit.fun, 1)
+
+
+@pytest.mark.thorough
+def test_a_signal_of_zero_beside_a_background():
+    def likelihood(p):
+        expected = 6 * p[0] + 40 + 8 * p[1]
+        return expected - 40 * jnp.log(expected) + p[1] ** 2 / 2
+
+    result = jc.minimize(likelihood, np.float32([1, 0]), bounds=[(0, None), (None, None)])
+    assert result.success
+    assert_allclose(result.x, 0, atol=1e-4)

@@ -17,7 +17,7 @@ from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import LOOSE, NEARBY, ROUNDINGS, STABLE
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.magnitudes import relative_size
-from jaxopt_course.linalg.products import dot
+from jaxopt_course.linalg.products import dot, finite_part
 from jaxopt_course.verdict.minimum.curvature import LocalModel
 from jaxopt_course.verdict.minimum.watch import Watch
 
@@ -71,7 +71,8 @@ def polish(
     def advance(carry: tuple[Polished, Array, Array]) -> tuple[Polished, Array, Array]:
         now, is_check, _ = carry
         old = now.point
-        trial = problem.evaluate(problem.project(old.x + jnp.where(is_check, aside, now.step)))
+        move = jnp.where(is_check, aside, _within_bounds(problem, model, old.x, now.step))
+        trial = problem.evaluate(problem.project(old.x + move))
         step = -model.solve(trial.gradient)
         agrees = model.length(now.step - step - aside) <= STABLE * model.length(aside)
 
@@ -92,3 +93,13 @@ def polish(
     no, checks = jnp.bool(False), model.is_definite & (is_near | ~wants_step)
     start = Polished(point, model.step, no, no, jnp.int32(0)), checks, checks | wants_step
     return lax.while_loop(lambda carry: carry[2], advance, start)[0]
+
+
+def _within_bounds(problem: Problem, model: LocalModel, x: Array, step: Array) -> Array:
+    """Where a bound cuts Newton's step short, the other unknowns make up for that."""
+    if not (problem.bounded and problem.is_small):
+        return step
+    cut = jnp.where(problem.project(x + step) == x + step, 0, problem.project(x + step) - x - step)
+    response = model.solve(cut)
+    corrected = step + finite_part(response * dot(cut, cut) / dot(cut, response))
+    return jnp.where(cut == 0, corrected, step)

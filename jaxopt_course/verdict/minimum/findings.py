@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, ROUNDINGS, SETTLED, TIGHT
+from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import relative_size, working_size
 from jaxopt_course.linalg.products import dot
 from jaxopt_course.verdict.minimum.certificate import Polished
@@ -62,9 +63,9 @@ class Site(NamedTuple):
 
     @property
     def is_idle(self) -> Array:
-        """The unknowns that would hardly change the cost if they doubled, going by the model."""
+        """The unknowns that by the model could double, or go as far again, to no effect."""
         point, model = self.point, self.model
-        size = jnp.abs(point.x)
+        size = jnp.maximum(jnp.abs(point.x), jnp.abs(point.x - self.watch.start))
         effect = (jnp.abs(point.gradient) + model.diagonal * size) * size
         return model.is_free & (effect < HALF_DIGITS(model.eps) * jnp.abs(point.value))
 
@@ -135,13 +136,11 @@ def is_plateau(site: Site, ahead: Array, back: Array) -> Array:
 def has_lost_its_effect(site: Site, outward: Array, inward: Array) -> Array:
     """The idle unknowns can go further out to no effect, yet the cost does depend on them.
 
-    That is a rate so high that exp(−rate·t) is zero, or a peak outside the data. A cost that is
-    zero to rounding is let through, being as low as a sum of squares can go.
+    That is a rate so high that exp(−rate·t) is zero, or a peak outside the data.
     """
     value, margin = site.point.value, site.margin
     is_level = jnp.abs(outward[0] - value) <= margin + HALF_DIGITS(site.model.eps) * jnp.abs(value)
-    is_zero = jnp.abs(value) <= SETTLED * site.model.eps * site.cancellation
-    return is_level & jnp.any(jnp.abs(inward - value) > SETTLED * margin) & ~is_zero
+    return is_level & jnp.any(jnp.abs(inward - value) > SETTLED * margin) & ~_is_zero(site)
 
 
 def has_collapsed(site: Site) -> Array:
@@ -157,6 +156,28 @@ def has_collapsed(site: Site) -> Array:
     is_known = jnp.isfinite(model.diagonal) & is_in_valley(site)
     stays = jnp.abs(value) > jnp.maximum(site.cancellation, site.promise / HALF_DIGITS(model.eps))
     return jnp.any(is_tiny & is_loose & is_known) & stays
+
+
+def rests_on_too_few(site: Site, ahead: Array, problem: Problem) -> Array:
+    """The unknowns of a curved valley enter many residuals, and still act on fewer than they are.
+
+    That is a decay so fast, or a peak so narrow, that it fits one datum and misses the rest. The
+    valley falls toward the true fit, though at first by less than rounding.
+    """
+    x, is_loose = site.point.x, is_in_valley(site)
+    # A tangent of NaN reaches every residual that those unknowns enter, even with a slope of zero.
+    tangents = jnp.stack([x * generic_vector(x), jnp.full_like(x, jnp.nan)])
+    push = problem.first_order.linearize(problem.output, x)[1]
+    effects, entered = jnp.abs(lax.map(lambda t: push(jnp.where(is_loose, t, 0)), tangents))
+    acted_on = jnp.sum(effects > NEARBY(problem.eps) * jnp.max(effects))
+    are_too_few = (acted_on < jnp.sum(is_loose)) & (jnp.sum(is_loose) <= jnp.sum(entered != 0))
+    is_curved = jnp.any(ahead > site.point.value + site.margin)
+    return site.weakest.is_singular & are_too_few & is_curved & ~_is_zero(site)
+
+
+def _is_zero(site: Site) -> Array:
+    """The cost is zero to rounding, which is as low as a sum of squares can go."""
+    return jnp.abs(site.point.value) <= SETTLED * site.model.eps * site.cancellation
 
 
 def is_sloping_valley(

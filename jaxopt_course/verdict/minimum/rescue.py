@@ -18,6 +18,7 @@ from jaxopt_course.linalg.products import dot, positive_or
 from jaxopt_course.verdict.minimum import findings as test
 from jaxopt_course.verdict.minimum.certificate import Polished
 from jaxopt_course.verdict.minimum.curvature import LocalModel
+from jaxopt_course.verdict.minimum.escape import escape
 from jaxopt_course.verdict.minimum.findings import NOISE_SAMPLES, Site
 from jaxopt_course.verdict.minimum.probes import Line, sample
 from jaxopt_course.verdict.minimum.watch import Watch
@@ -61,10 +62,19 @@ def rescue(
     # The noise was measured further out, where a cost that tends to zero is far larger.
     is_lower = gain > jnp.minimum(noise, jnp.abs(point.value) / 2)
     escapes = is_lower & (best_line > list(lines).index("newton"))
+    lower = problem.project(point.x + move)
+    if problem.is_small and descends:
+        level = site.below_walk - 4 * jnp.abs(site.promise) - noise
+        wanted = site.weakest.is_singular & ~is_converging & ~is_lower
+        beside, has_escaped, samples = escape(problem, site, level, wanted)
+        lower, evaluations = jnp.where(has_escaped, beside, lower), evaluations + samples
+        is_lower, escapes = is_lower | has_escaped, escapes | has_escaped
     has_no_effect = test.has_lost_its_effect(site, values["outward"], values["inward"])
     is_plateau = test.is_plateau(site, values["ahead"], values["back"])
     slopes = test.is_sloping_valley(site, is_settled, lines["ahead"], values, problem)
     slopes |= test.is_lost_in_rounding(site._replace(point=reached), values["origin"][0])
+    if problem.has_residuals:
+        slopes |= test.rests_on_too_few(site, values["ahead"], problem)
     # Damping hides a valley whose curvature is far below it, so a fit gets one try without.
     is_singular = site.weakest.is_singular & ~escapes & (reached.optimality > 0)
     undamps = problem.has_residuals & is_singular & ~watch.was_singular
@@ -87,9 +97,7 @@ def rescue(
         otherwise=Reason.NO_PROGRESS,
     )
     if descends:  # The restart evaluates the rest of this point.
-        reached = reached._replace(
-            x=jnp.where(is_lower, problem.project(point.x + move), reached.x)
-        )
+        reached = reached._replace(x=jnp.where(is_lower, lower, reached.x))
     watch = watch._replace(
         idle=jnp.int32(0),
         rescues=watch.rescues + 1,
