@@ -221,3 +221,22 @@ def test_a_local_minimum_of_the_violation_is_not_the_end():
     result = jc.minimize(lambda x: x @ x, [0.5, 1.0], eq=lambda x: x[0] ** 3 - 3 * x[0] + 3)
     assert result.success
     assert_allclose(result.x, [np.roots([1, 0, -3, 3]).real.min(), 0], atol=1e-12)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("has_sum", [True, False])
+def test_an_entropy_that_is_steep_near_its_bound(dtype, has_sum):
+    """The shares are e^(−cost), normalised if they have to add up to one."""
+
+    def solve(gap):
+        sums = {"eq": lambda x: x.sum() - 1} if has_sum else {}
+        return jc.minimize(
+            lambda x: x @ jnp.log(x) + gap * x[1], dtype([0.5, 0.5]), bounds=(0, 1), **sums
+        )
+
+    gaps = np.linspace(1, 7 if dtype is np.float32 else 16, 61)
+    found = jax.jit(jax.vmap(solve))(dtype(gaps))
+    assert found.success.all()
+    expected = 1 / (1 + np.exp(gaps)) if has_sum else np.exp(-1 - gaps)
+    assert_allclose(found.x[:, 1], expected, rtol=1e-3)

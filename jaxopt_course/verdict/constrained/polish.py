@@ -6,7 +6,8 @@ that gets violated joins them. That ends on the constraints to rounding, with mu
 exactly zero for the rest, so the KKT conditions can be checked with no tolerance to tune.
 
 A last trip starts a little way off, along the constraints. If Newton's step leads back, the point
-is no inflection and lies in no valley, and that is the certificate.
+is no inflection and lies in no valley, and that is the certificate. That step ignores the
+inequalities with next to no multiplier, so the curvature must be positive across them too.
 """
 
 from typing import NamedTuple
@@ -19,7 +20,15 @@ from jaxopt_course.constrained.local import Local
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.constrained.scaling import Scaling
 from jaxopt_course.core.point import Point, largest_magnitude
-from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, SETTLED, STABLE, TIGHT
+from jaxopt_course.core.tolerances import (
+    HALF_DIGITS,
+    LOOSE,
+    NEARBY,
+    NEGLIGIBLE,
+    SETTLED,
+    STABLE,
+    TIGHT,
+)
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.entries import largest_along, magnitudes, scaled
 from jaxopt_course.linalg.factors.null_space import KKTFactor
@@ -65,11 +74,11 @@ def polish(problem: Constrained, point: Point, size: Array) -> tuple[Polished, A
 
     def advance(progress: _Progress) -> _Progress:
         at = problem.evaluate(progress.x)._replace(dual=progress.dual)
-        now, x, dual = _newton(problem, at, size, progress.steps == 0)
         best, is_check = progress.best, progress.idle == PATIENCE
+        now, x, dual = _newton(problem, at, size, progress.steps == 0, is_check)
         away, missed = (largest_magnitude((end - best.point.x) / size) for end in (at.x, x))
         returns = (missed <= STABLE * away + HALF_DIGITS(eps)) & (now.factor.shift == 0)
-        is_confirmed = is_check & returns & (best.factor.shift == 0) & ~best.has_loose_rows
+        is_confirmed = is_check & returns & (best.factor.shift == 0)
 
         is_better = jnp.where(
             now.is_solution == best.is_solution, now.error < best.error, now.is_solution
@@ -92,7 +101,7 @@ def polish(problem: Constrained, point: Point, size: Array) -> tuple[Polished, A
 
 
 def _newton(
-    problem: Constrained, point: Point, size: Array, is_guess: Array
+    problem: Constrained, point: Point, size: Array, is_guess: Array, is_check: Array
 ) -> tuple[Polished, Array, Array]:
     """The verdict on a point, and the next point with its multipliers."""
     point = point._replace(dual=jnp.where(jnp.any(point.gradient != 0), point.dual, 0))
@@ -105,7 +114,10 @@ def _newton(
         is_guess, jnp.maximum(y, force) > values, (y > 0) | (values < -NEGLIGIBLE * eps)
     )
     is_active = problem.is_equality | (problem.is_inequality & presses)
-    y, gaps = jnp.where(is_active, y, 0), jnp.where(is_active, values, 0)
+    y = jnp.where(is_active, y, 0)
+    is_loose = problem.is_inequality & (y < NEARBY(eps))
+    is_active &= ~(is_check & is_loose)
+    gaps = jnp.where(is_active, values, 0)
 
     slope = local.gradient - combine(y, local.jacobian)
     pulls = combine(jnp.abs(y), magnitudes(local.jacobian))
@@ -120,14 +132,7 @@ def _newton(
     is_small |= jnp.abs(dot(slope, step)) <= local.scaling.cost * point.noise
     is_small &= jnp.all(jnp.abs(slope) <= HALF_DIGITS(eps) * (local.terms + pulls) + SETTLED * eps)
     is_stationary = is_level | is_small
-    # Where no multipliers exist, huge ones cancel each other and make any slope look like rounding.
-    bend = problem.hessian_operator(point.x)(size * generic_vector(size))
-    own = largest_magnitude(local.gradient) + local.scaling.cost * largest_magnitude(
-        size * finite_part(bend)
-    )
-    is_stationary &= (TIGHT(eps) ** 0.5 * pull <= own) & (
-        largest_magnitude(slope) <= HALF_DIGITS(eps) * own
-    )
+    is_stationary &= _cost_explains(problem, point, local.scaling, slope, pull)
     is_feasible = largest_magnitude(gaps) <= TIGHT(eps)
     is_feasible &= largest_magnitude(problem.violations(values)) <= TIGHT(eps)
     terms_now = 1 + dot(magnitudes(point.jacobian), jnp.abs(point.x))  # In the user's units.
@@ -137,14 +142,39 @@ def _newton(
     here = problem.with_multipliers(point, local.scaling.unscale(y)).bare
     error = jnp.maximum(largest_magnitude(slope) / terms, largest_magnitude(gaps))
     error = jnp.maximum(error, jnp.where(factor.shift == 0, largest_magnitude(step), 0))
-    is_loose = problem.is_inequality & (values < NEARBY(eps)) & (y < NEARBY(eps))
+    is_loose &= values < NEARBY(eps)
     is_solution = is_stationary & is_feasible & point.is_finite
     local = local._replace(multipliers=y)
     verdict = Polished(here, error, is_solution, factor, jnp.any(is_loose), local, is_active)
 
-    y = jnp.where(problem.is_inequality, jnp.maximum(y + change, 0), y + change)
+    is_released = problem.is_inequality & is_active & (y + change < 0)
+    following = jnp.where(problem.is_inequality, jnp.maximum(y + change, 0), y + change)
     x = problem.project(point.x + size * step)
     if problem.bounded:
-        for bound, is_on in zip(problem.box, y[problem.given :].reshape(2, -1) > 0, strict=True):
-            x = jnp.where(is_on, bound, x)
+        is_pressed = following[problem.given :].reshape(2, -1) > 0
+        x = jnp.where(
+            is_pressed[0], problem.box.lower, jnp.where(is_pressed[1], problem.box.upper, x)
+        )
+    # A row that was guessed wrongly is released before x moves, as the cost may be steep on it.
+    stays = is_guess & jnp.any(is_released)
+    x, y = select(stays, (point.x, jnp.where(is_released, 0, y)), (x, following))
     return verdict, x, local.scaling.unscale(y)
+
+
+def _cost_explains(
+    problem: Constrained, point: Point, scaling: Scaling, slope: Array, pull: Array
+) -> Array:
+    """The cost's own gradient changes by as much as the slope, within half the digits of x.
+
+    Two things can make any slope look like rounding. One is huge multipliers that cancel, where
+    none exist. The other is a huge curvature that holds over no distance, as in x·log x near zero.
+    """
+    eps, here = problem.eps, scaling.gradient(point)
+    move = HALF_DIGITS(eps) * jnp.where(slope > 0, -1, 1) * jnp.abs(generic_vector(slope))
+    beside = problem.gradient(problem.project(point.x + scaling.x * move))
+    change = jnp.abs(finite_part(scaling.cost * scaling.x * beside - here))
+    own = largest_magnitude(here) + largest_magnitude(change) / HALF_DIGITS(eps)
+    allowed = (
+        change + LOOSE(eps) * largest_magnitude(change) + HALF_DIGITS(eps) * largest_magnitude(here)
+    )
+    return (TIGHT(eps) ** 0.5 * pull <= own) & jnp.all(jnp.abs(slope) <= allowed)

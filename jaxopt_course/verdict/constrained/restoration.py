@@ -8,20 +8,22 @@ from jax import Array
 
 from jaxopt_course.constrained.problem import Constrained, rows_of
 from jaxopt_course.core.loop import Limits, Loop, Run
-from jaxopt_course.core.problem import STATIC, Problem
+from jaxopt_course.core.method import Tol, Verdict
+from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import STATIC
+from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.fitting.levenberg_marquardt import LevenbergMarquardt
 from jaxopt_course.fitting.residuals import SumOfSquares
 from jaxopt_course.tracing.output import Output
-from jaxopt_course.unconstrained.newton import Newton
-from jaxopt_course.verdict.minimum.large_fits import SettledCost
-from jaxopt_course.verdict.minimum.stop import Stationarity
+from jaxopt_course.verdict.minimum.large_fits import SLIGHT, SettledCost
+from jaxopt_course.verdict.minimum.watch import Watch
 
 MOST_STEPS = 200
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Violation(Problem):
+class Violation(SumOfSquares):
     """Half the sum of the squares of the weighted amounts by which the constraints are broken."""
 
     weights: Array
@@ -37,18 +39,27 @@ class Violation(Problem):
         return Output(jnp.where(is_broken, values, 0))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, kw_only=True)
-class ViolationAsFit(Violation, SumOfSquares):
-    """The same for a method that works on the residuals."""
+@dataclass(frozen=True)
+class LeastViolation(SettledCost):
+    """The linear model decides alone. At a saddle, the rescue's other starts lead away."""
+
+    hands_over_early = False
+
+    def review(self, problem: SumOfSquares, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
+        here = problem.linearize(point.x)
+        step = problem.damped_step(here, problem.leash(here, SLIGHT))
+        is_settled = problem.predicted_decrease(here, step) <= SLIGHT * here.value + here.noise
+        reason = first_that_holds((is_settled, Reason.COST_SETTLED), otherwise=Reason.NO_PROGRESS)
+        return Verdict(point, reason, jnp.int32(1), watch)
 
 
 def restore(problem: Constrained, x: Array, weights: Array) -> Run:
     """If this converges with a violation left, no feasible point is near."""
-    parts, limits = (problem.function, problem.bounds), Limits(None, MOST_STEPS)
-    weights, count = weights[: problem.given], problem.equalities
-    if problem.has_pattern:
-        fit = ViolationAsFit(*parts, weights=weights, equalities=count, storage=problem.storage)
-        return Loop(fit, LevenbergMarquardt(), SettledCost(True), limits).solve(x)
-    cost = Violation(*parts, weights=weights, equalities=count)
-    return Loop(cost, Newton(), Stationarity(True), limits).solve(x)
+    fit = Violation(
+        problem.function,
+        problem.bounds,
+        weights=weights[: problem.given],
+        equalities=problem.equalities,
+        storage=problem.storage if problem.has_pattern else "dense",
+    )
+    return Loop(fit, LevenbergMarquardt(), LeastViolation(True), Limits(None, MOST_STEPS)).solve(x)

@@ -42,6 +42,7 @@ class Stationarity(Criterion[P, Watch]):
     conditions = ZeroGradient()
     # With half the digits right, one Newton step supplies the rest.
     last_step: ClassVar[PowerOfEps] = HALF_DIGITS
+    hands_over_early: ClassVar[bool] = True  # A fit can, if Newton's steps follow.
 
     def init(self, problem: P, x0: Array) -> Watch:
         return Watch.at(x0, problem.has_residuals)
@@ -64,7 +65,7 @@ class Stationarity(Criterion[P, Watch]):
             )
             if tol is None:
                 is_still |= accepted & is_level & (next_step <= self.last_step(eps))
-            if problem.has_residuals and problem.is_small:
+            if problem.has_residuals and problem.is_small and self.hands_over_early:
                 last_step = relative_size(point.x - before.x, point.x, floor)
                 is_still |= accepted & _is_within_reach(next_step, last_step)
         else:  # A momentum that turns round also makes a short step, but not a tiny gradient.
