@@ -12,10 +12,30 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.conditions import Conditions, Factor
-from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT
+from jaxopt_course.core.tolerances import HALF_DIGITS, NEGLIGIBLE, TIGHT
 from jaxopt_course.linalg.conjugate_gradients import Solution, conjugate_gradients
 from jaxopt_course.linalg.products import LinearMap, dot, finite_part
+from jaxopt_course.linalg.scaling import estimate_scale
 from jaxopt_course.nonsmooth.composite import Composite
+
+
+def resolved_residual(problem: Composite, x: Array, gradient: Array, steps: Array) -> Array:
+    """R, with the digits that the subtraction from x loses.
+
+    Where all the unknowns share one t, the step of a weakly curved one is below its rounding. But
+    P·(t∇f + t∇g − R) is zero in exact arithmetic, so it measures what has been lost.
+    """
+    residual = problem.residual(x, gradient, steps)
+    if problem.is_separable:
+        return residual
+    problem, (x, force, plain) = (
+        problem.frozen(),
+        lax.stop_gradient((x, steps * gradient, residual)),
+    )
+    image, slope = jax.linearize(lambda u: problem.prox(u, steps), x - force)
+    lost = slope(force + steps * finite_part(jax.grad(problem.penalty)(image)) - plain)
+    is_rounding = jnp.abs(lost) <= NEGLIGIBLE * problem.eps * (jnp.abs(x) + jnp.abs(force))
+    return residual + jnp.where(is_rounding, lost, 0)
 
 
 class Linearized(Factor):
@@ -23,18 +43,33 @@ class Linearized(Factor):
 
     def __init__(self, problem: Composite, x: Array, steps: Array) -> None:
         gradient, hessian = problem.second_order.linearize(problem.gradient, x)
-        image, slope = jax.linearize(lambda u: problem.prox(u, steps), x - steps * gradient)
-        self.unit, self.residual, self._eps = jnp.sqrt(steps), x - image, problem.eps
-        self._most = 4 * x.size + 20
-        self._p = lambda v: slope(self.unit * v) / self.unit
+        # P needs no units: either it is diagonal, or all the unknowns share one t.
+        self._p = jax.linearize(lambda u: problem.prox(u, steps), x - steps * gradient)[1]
+        self.unit, self.residual = jnp.sqrt(steps), resolved_residual(problem, x, gradient, steps)
+        self._eps, self._most, self._is_scaled = problem.eps, 4 * x.size + 20, problem.is_separable
         self._h = lambda v: self.unit * finite_part(hessian(self.unit * v))
+        self._scale = jnp.ones_like(x)
+        if not self._is_scaled:
+            self._scale = estimate_scale(lambda v: self._removed(v, self._p(v)) + self._h(v), x)
+
+    @property
+    def scale(self) -> Array:
+        """About the root of the curvature in each unknown."""
+        return self._scale / self.unit
+
+    def _removed(self, v: Array, moved: Array) -> Array:
+        """v − Pv, without its rounding, which would swamp a weak curvature."""
+        return jnp.where(jnp.abs(v - moved) <= NEGLIGIBLE * self._eps * jnp.abs(v), 0, v - moved)
 
     def free_curvature(self, b: Array, rtol: float, most: int) -> Solution:
         def apply(v: Array) -> Array:
             moved = self._p(v)
-            return self._p(v - moved + self._h(moved))
+            return self._p(self._removed(v, moved) + self._h(moved))
 
-        found = conjugate_gradients(apply, self._p(b), rtol, most)
+        def precondition(r: Array) -> Array:
+            return r if self._is_scaled else self._p(self._p(r) / self._scale**2)
+
+        found = conjugate_gradients(apply, self._p(b), rtol, most, precondition=precondition)
         return found._replace(x=self._p(found.x), direction=self._p(found.direction))
 
     def iterate(self, b: Array, rtol: float) -> Solution:
@@ -61,7 +96,7 @@ class ProximalFixedPoint(Conditions[Composite]):
     is_symmetric = False
 
     def residual(self, problem: Composite, x: Array) -> Array:
-        return problem.residual(x, problem.gradient(x), problem.steps)
+        return resolved_residual(problem, x, problem.gradient(x), problem.steps)
 
     def stationary_value(self, problem: Composite, x: Array) -> Array:
         """The forward-backward envelope (Patrinos and Bemporad)."""

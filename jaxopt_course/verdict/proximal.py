@@ -14,11 +14,19 @@ from jax import Array, lax
 from jaxopt_course.core.method import Criterion, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.status import Reason, first_that_holds
-from jaxopt_course.core.tolerances import HALF_DIGITS, LOOSE, NEARBY, SETTLED, TIGHT
+from jaxopt_course.core.tolerances import (
+    HALF_DIGITS,
+    LOOSE,
+    NEARBY,
+    NEGLIGIBLE,
+    ROUNDINGS,
+    SETTLED,
+    TIGHT,
+)
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
-from jaxopt_course.linalg.products import finite_part, norm, positive_or
+from jaxopt_course.linalg.products import dot, finite_part, norm, positive_or
 from jaxopt_course.nonsmooth.composite import Composite
 from jaxopt_course.nonsmooth.conditions import Linearized, ProximalFixedPoint
 from jaxopt_course.nonsmooth.proximal_gradient import Memory
@@ -30,7 +38,9 @@ FIRST_TARGET, TIGHTER = 1e-5, 1e-2
 LONGEST_RUN = 500
 # The solve has stalled after so many rounds in a row that do not lower the cost.
 PATIENCE = 4
-MOST_NEWTON_STEPS, PRODUCTS_FOR_PROBE = 12, 20
+MOST_NEWTON_STEPS, PRODUCTS_FOR_PROBE = 16, 20
+# A Newton step that raises the cost is shortened, down to this share.
+SHORTEST = 1 / 64
 # The probes go this far, as shares of the size of x.
 PROBES = (1e-1, -1e-1, 1e-3, -1e-3)
 
@@ -97,48 +107,68 @@ class ProximalResidual(Criterion[Composite, Watch]):
 class _Progress(NamedTuple):
     point: Point
     length: Array  # Of Newton's step from it, relative to x.
-    trial: Array
+    target: Array  # The u that the whole step leads to.
+    share: Array  # Of that step, for the next trial.
+    is_last: Array  # Whether the step will leave next to nothing.
     weakest: Array
     evaluations: Array
     goes_on: Array
 
 
+def _noise(problem: Composite, point: Point) -> Array:
+    """The gradient of f is not small at a solution, so the rounding of x shows in the cost."""
+    return point.noise + problem.eps * dot(jnp.abs(point.gradient), jnp.abs(point.x)) / ROUNDINGS
+
+
 def _polish(
     problem: Composite, watch: Watch, point: Point, tol: Tol
 ) -> tuple[Point, Array, Array, Array]:
-    """The point, whether Newton's step from it is negligible, a weak direction, and the count."""
+    """The point, whether Newton's method has arrived there, a weak direction, and the count."""
     eps, steps = problem.eps, watch.steps
-    unit = lax.rsqrt(steps)
 
     def advance(now: _Progress) -> _Progress:
-        trial, model = problem.evaluate(now.trial), Linearized(problem, now.trial, steps)
-        trial = trial._replace(optimality=largest_magnitude(model.residual / steps))
-        size = positive_or(norm(unit * trial.x) + TIGHT(eps) * norm(unit * watch.extent), 1)
-        is_rounding = norm(unit * model.residual) <= 4 * eps * (
-            size + norm(unit * steps * trial.gradient)
-        )
-        is_last = is_rounding | (now.length <= HALF_DIGITS(eps))  # That step left next to nothing.
-        found = model.iterate(jnp.where(is_last, 0, -model.residual), min(NEARBY(eps), 1e-3))
-        length = jnp.where(found.converged, norm(unit * found.x) / size, jnp.inf)
-
         # The step is made in u, and mapped, so that the point is feasible and keeps its zeros.
-        moved = problem.project(trial.x + found.x)
-        change = problem.hessian_operator(trial.x)(found.x)
-        following = problem.prox(moved - steps * (trial.gradient + finite_part(change)), steps)
-        is_lower = trial.value < now.point.value - now.point.noise
-        is_level = trial.value <= now.point.value + SETTLED * now.point.noise
-        helps = (now.evaluations == 0) | is_lower | (is_level & (length < now.length / 2))
-        helps &= trial.is_finite
-        goes_on = helps & (length > 0) & (now.evaluations < MOST_NEWTON_STEPS)
-        goes_on &= tol is None or trial.optimality > tol
-        kept = select(helps, (trial, length), now[:2])
-        weakest = jnp.where(found.indefinite, found.direction / unit, now.weakest)
-        return _Progress(*kept, following, weakest, now.evaluations + 1, goes_on)
+        is_first, u = now.evaluations == 0, now.point.x - steps * now.point.gradient
+        x = problem.prox(now.target + (1 - now.share) * (u - now.target), steps)
+        trial = problem.evaluate(jnp.where(is_first, point.x, x))
+        model = Linearized(problem, trial.x, steps)
+        trial = trial._replace(optimality=largest_magnitude(model.residual / steps))
+        scale, noise = model.scale, _noise(problem, now.point)
+        size = positive_or(norm(scale * trial.x) + TIGHT(eps) * norm(scale * watch.extent), 1)
+        # An offset in x adds to its size, but not to how far the cost has fallen.
+        span = jnp.minimum(size, jnp.sqrt(2 * jnp.abs(watch.start_value - trial.value)))
+        slope, force = norm(model.residual / steps / scale), norm(trial.gradient / scale)
+        is_exact = now.is_last | (slope <= NEGLIGIBLE * eps * (span + force))
+        found = model.iterate(jnp.where(is_exact, 0, -model.residual), min(NEARBY(eps), 1e-3))
+        length = jnp.where(found.converged, norm(scale * found.x) / size, jnp.inf)
+        change = finite_part(problem.hessian_operator(trial.x)(found.x))
+        target = problem.project(trial.x + found.x) - steps * (trial.gradient + change)
 
-    unknown = jnp.full_like(point.value, jnp.inf)
-    start = _Progress(point, unknown, point.x, 0 * point.x, jnp.int32(0), jnp.bool(True))
-    end = lax.while_loop(lambda now: now.goes_on, advance, start)
-    return end.point, end.length <= min(LOOSE(eps), 1e-4), end.weakest, end.evaluations
+        is_lower = trial.value < now.point.value - noise
+        is_level = trial.value <= now.point.value + SETTLED * noise
+        helps = trial.is_finite & (is_first | is_lower | (is_level & (length < now.length / 2)))
+        is_open = (length > 0) & (tol is None or trial.optimality > tol)
+        goes_on = jnp.where(helps, is_open, ~is_level)
+        return _Progress(
+            *select(helps, (trial, length, target), now[:3]),
+            jnp.where(helps, 1, now.share / 4),
+            helps & (length * size <= HALF_DIGITS(eps) * span),
+            jnp.where(found.indefinite, found.direction * model.unit, now.weakest),
+            now.evaluations + 1,
+            goes_on,
+        )
+
+    unknown, no = jnp.full_like(point.value, jnp.inf), jnp.bool(False)
+    start = _Progress(
+        point, unknown, point.x, jnp.ones_like(unknown), no, 0 * point.x, jnp.int32(0), ~no
+    )
+    end = lax.while_loop(
+        lambda now: now.goes_on & (now.evaluations < MOST_NEWTON_STEPS) & (now.share >= SHORTEST),
+        advance,
+        start,
+    )
+    has_arrived = ~end.goes_on & (end.length <= min(LOOSE(eps), 1e-4))
+    return end.point, has_arrived, end.weakest, end.evaluations
 
 
 def _probe(
@@ -163,5 +193,7 @@ def _probe(
         return x, jnp.where(jnp.isfinite(value), value, jnp.inf)
 
     points, values = lax.map(sample, moves)
-    margin = SETTLED * point.noise + TIGHT(problem.eps) * (watch.start_value - point.value)
+    margin = SETTLED * _noise(problem, point) + TIGHT(problem.eps) * (
+        watch.start_value - point.value
+    )
     return points[jnp.argmin(values)], jnp.min(values) < point.value - margin, len(moves)
