@@ -34,6 +34,8 @@ from jaxopt_course.programming.scaled import Claim, Scaled, progress
 TO_BOUNDARY = 0.99
 # The method ends after so many steps that do not halve its error: before and after it is small.
 PATIENCE, PATIENCE_AT_END = 60, 3
+# The refinement gets so many more steps, to come down to the error of the first answer.
+CATCHING_UP = 10
 
 
 class Iterate(NamedTuple):
@@ -134,7 +136,8 @@ def _refined_if_far_out(path: Path) -> Path:
         around = program.around(claim.x, zoom)
         error = around.error(jnp.zeros_like(claim.x), claim.y / zoom)
         going_on = claim._replace(is_final=jnp.bool(False))
-        return Path(program, _first_iterate(around), error, jnp.int32(0), going_on, claim.x, zoom)
+        idle = jnp.int32(-CATCHING_UP)
+        return Path(program, _first_iterate(around), error, idle, going_on, claim.x, zoom)
 
     return select(refines, refined(), path)
 

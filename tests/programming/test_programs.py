@@ -243,3 +243,12 @@ def test_a_big_m_does_not_pass_off_a_rounded_point(dtype):
         data = [100, 2], [[-big, 1]], [0], [[0, 1]], [3]
         result = jc.linprog(*map(dtype, data), [(0, 1), (0, None)], integrality=[1, 0])
         assert result.success and result.x.tolist() == [1, 3]
+
+
+@pytest.mark.thorough
+def test_a_quadratic_program_far_from_the_origin_in_float32():
+    result = jc.quadprog(
+        np.eye(2, dtype=np.float32), np.float32([-1001, -999]), bounds=(1000, None)
+    )
+    assert result.success
+    assert_allclose(result.x, [1001, 1000], atol=1e-3)

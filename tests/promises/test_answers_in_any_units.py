@@ -3,7 +3,6 @@
 The solves run in a process of their own, with the compiler's default settings.
 """
 
-import functools
 import json
 from collections import Counter
 from types import SimpleNamespace
@@ -14,60 +13,25 @@ import pytest
 from benchmarks.known_answers.families import FAMILIES, Known
 from benchmarks.known_answers.instances import POSES, posed
 from benchmarks.known_answers.scoring import faults
-from tests.harness import as_a_user
+from tests.harness import as_a_user, thorough
 
 COUNT = 100
-USUALLY = [("plain", "float32")]
-# The poses in which a family's verdict or derivative is known to be at fault.
-AT_FAULT = {
-    ("constrained", "float32"): ("own scales", "offset in x"),
-    ("penalised", "float32"): ("offset in x",),
-    ("penalised", "float64"): ("offset in x",),
-    ("projected", "float32"): ("own scales", "offset in x"),
-    ("projected", "float64"): ("own scales", "offset in x"),
-    ("kinks", "float32"): ("own scales", "offset in x", "far start"),
-    ("root", "float32"): ("own scales", "offset in x", "zeros"),
-    ("root", "float64"): ("offset in x", "zeros"),
-    ("fixed-point", "float32"): ("own scales", "offset in x", "zeros"),
-    ("fixed-point", "float64"): ("offset in x", "zeros"),
-    ("linprog", "float32"): ("own scales",),
-    ("linprog-interior", "float32"): ("own scales", "offset in x"),
-    ("linprog-interior", "float64"): ("offset in x",),
-    ("quadprog", "float32"): ("offset in x",),
-    ("quadprog", "float64"): ("offset in x",),
-}
+USUALLY = "plain", "float32"
 
 
-@functools.cache
-def scored(family, dtype):
-    options = f"{family} --dtype {dtype} --count {COUNT} --json"
-    return json.loads(as_a_user("-m", "benchmarks.known_answers", *options.split()))[2]
+def case(family, dtype):
+    return (family, dtype) if (family, dtype) == USUALLY else thorough(family, dtype)
 
 
-def check(family, dtype, poses):
-    found = Counter(
-        {fault: sum(by.get(p, 0) for p in poses) for fault, by in scored(family, dtype).items()}
-    )
-    assert not any(count for fault, count in found.items() if fault.startswith("wrong")), found
-    assert found.total() < COUNT * len(poses) / 100, found
-
-
-def cases(pairs, *marks):
-    def case(pair):
-        own = [*marks, pytest.mark.xdist_group("-".join(pair))]
-        return pytest.param(*pair, marks=own + [pytest.mark.thorough] * (pair not in USUALLY))
-
-    return pytest.mark.parametrize(("family", "dtype"), list(map(case, pairs)))
-
-
-@cases((family, dtype) for family in FAMILIES for dtype in ("float32", "float64"))
+@pytest.mark.parametrize(
+    ("family", "dtype"), [case(f, dtype) for f in FAMILIES for dtype in ("float32", "float64")]
+)
 def test_nothing_is_wrong_and_under_one_in_a_hundred_fails(family, dtype):
-    check(family, dtype, set(POSES) - set(AT_FAULT.get((family, dtype), ())))
-
-
-@cases(AT_FAULT, pytest.mark.xfail(strict=True, raises=AssertionError, reason="It is at fault."))
-def test_the_same_in_every_pose(family, dtype):
-    check(family, dtype, POSES)
+    options = f"{family} --dtype {dtype} --count {COUNT} --json"
+    by_pose = json.loads(as_a_user("-m", "benchmarks.known_answers", *options.split()))[2]
+    found = Counter({fault: sum(counts.values()) for fault, counts in by_pose.items()})
+    assert not any(count for fault, count in found.items() if fault.startswith("wrong")), by_pose
+    assert found.total() < COUNT * len(POSES) / 100, by_pose
 
 
 @pytest.mark.parametrize(
