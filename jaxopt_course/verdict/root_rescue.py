@@ -129,7 +129,7 @@ def _has_failed(reason: Array) -> Array:
     return is_over & (status_of(reason) != Status.CONVERGED)
 
 
-class _Wary(Vanishing):
+class _VanishingNearStart(Vanishing):
     """A search can roam to where rounding is coarse enough to hide that there is no root."""
 
     def is_root(self, watch: Watch, x: Array, around: Survey, eps: float) -> Array:
@@ -138,7 +138,7 @@ class _Wary(Vanishing):
         return super().is_root(watch, x, around, eps) & ~is_hidden
 
 
-class _WarySignChange(_Wary, SignChange):
+class _SignChangeNearStart(_VanishingNearStart, SignChange):
     pass
 
 
@@ -166,7 +166,9 @@ def _try_again(
         k, last = carry
         moved = x0 + typical_magnitudes(x0) * generic_vector(x0, k) / 2
         start, method = jnp.where(k < 2, x0, moved), _Leaping(k % 2 == 1)
-        return k + 1, _search(problem, method, _Wary(), start, progress.watch, last, tol)
+        return k + 1, _search(
+            problem, method, _VanishingNearStart(), start, progress.watch, last, tol
+        )
 
     def goes_on(carry: tuple[Array, Verdict]) -> Array:
         return is_wanted & _has_failed(carry[1].reason) & (carry[0] < searches)
@@ -184,7 +186,9 @@ def _bracket(
         scan = next_change(problem, x0, scan)
         box = Box(scan.ends[:1], scan.ends[1:])
         between = problem.within(box)
-        found = _search(between, Brent(), _WarySignChange(), box.lower, progress.watch, last, tol)
+        found = _search(
+            between, Brent(), _SignChangeNearStart(), box.lower, progress.watch, last, tol
+        )
         return (
             jnp.where(scan.has_change, k + 1, CHANGES),
             scan,

@@ -53,7 +53,7 @@ def _examine(x, index):
         "lost if level outside": findings.has_lost_its_effect(site, level, higher),
         "lost if level all over": findings.has_lost_its_effect(site, level, level),
         "collapsed": findings.has_collapsed(site),
-        "swamped": findings.is_swamped(site),
+        "far along": findings.is_far_along_valley(site),
         "in valley": findings.is_in_valley(site),
     }
 
@@ -62,15 +62,15 @@ def _examine(x, index):
     ("name", "x", "expected"),
     [
         ("bowl", [1, 2], {"definite": 1, "confirmed": 1, "settled": 1, "gradient noise": 1}),
-        ("bowl", [1, 2], {"singular": 0, "plateau if level": 0, "idle": [0, 0], "swamped": 0}),
+        ("bowl", [1, 2], {"singular": 0, "plateau if level": 0, "idle": [0, 0], "far along": 0}),
         ("bowl", [2, 3], {"promise": 5, "negligible": 0, "settled": 0, "lost in noise": 0}),
         ("bowl", [1 + 1e-6, 2], {"negligible": 1, "settled": 0, "gradient noise": 0}),
         ("bowl", [1 + 1e-4, 2], {"negligible": 0, "lost in rounding": 0, "lost in noise": 1}),
         ("saddle", [1, 2], {"definite": 0, "indefinite": 1, "pole": 0}),
         ("saddle", [1, 2], {"plateau if level": 1, "plateau if walled": 0}),
         ("inflection", [1, 2 + 1e-9], {"definite": 1, "negligible": 1, "confirmed": 0}),
-        ("trough", [1, 2], {"singular": 1, "indefinite": 0, "in valley": [1, 1], "swamped": 0}),
-        ("trough", [1e12, 3.001 - 1e12], {"swamped": 1}),
+        ("trough", [1, 2], {"singular": 1, "indefinite": 0, "in valley": [1, 1], "far along": 0}),
+        ("trough", [1e12, 3.001 - 1e12], {"far along": 1}),
         ("product", [1e-12, 1e12], {"collapsed": 1}),
         ("product", [0.5, 2], {"collapsed": 0}),
         ("pole", [1e-30, 2], {"pole": 1}),

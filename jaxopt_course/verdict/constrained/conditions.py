@@ -53,7 +53,7 @@ class KKTConditions(Criterion[Constrained, Watch]):
             target=jnp.full_like(unknown, max(FIRST_TARGET, HALF_DIGITS(problem.eps))),
             rows=jnp.ones(problem.is_equality.size, x0.dtype),
             is_close=jnp.bool(False),
-            unit=jnp.ones_like(unknown),
+            cost_unit=jnp.ones_like(unknown),
             promise=unknown,
             start_value=unknown,
             start=x0,
@@ -78,7 +78,7 @@ class KKTConditions(Criterion[Constrained, Watch]):
             start_value=first_value(watch.start_value, point),
             scaled_at=jnp.where(before.is_blank, jnp.maximum(_sizes(point), 1), watch.scaled_at),
             rows=memory.scaling.rows,
-            unit=1 / memory.scaling.cost,
+            cost_unit=1 / memory.scaling.cost,
             mu=memory.mu,
             promise=jnp.where(
                 memory.factor.shift == 0, jnp.abs(memory.step.slope) / memory.scaling.cost, jnp.inf
@@ -130,9 +130,9 @@ class InteriorConditions(KKTConditions):
         point, memory = state.point, state.memory
         if tol is None:
             slope = point.gradient - combine(point.dual, point.jacobian)
-            promise = watch.unit * jnp.abs(memory.step.slope)
-            holds = promise <= negligible_change(problem, point, size, watch.unit)
-            holds &= holds_inside(problem, point, slope, size, watch.unit)
+            promise = watch.cost_unit * jnp.abs(memory.step.slope)
+            holds = promise <= negligible_change(problem, point, size, watch.cost_unit)
+            holds &= holds_inside(problem, point, slope, size, watch.cost_unit)
         else:
             holds = point.optimality <= tol
         is_in_doubt = holds & (memory.factor.shift > 0)
@@ -145,8 +145,8 @@ class InteriorConditions(KKTConditions):
             problem.lagrangian(point.dual).gradient(point.x),
             working_size(point.x, watch.extent),
         )
-        found = without_inactive(problem, here, slope, size, watch.unit)
-        holds = holds_inside(problem, here, slope, size, watch.unit)
+        found = without_inactive(problem, here, slope, size, watch.cost_unit)
+        holds = holds_inside(problem, here, slope, size, watch.cost_unit)
         if tol is not None:
             holds = (here.optimality <= tol) & jnp.all(
                 problem.is_frozen | (jnp.abs(slope) <= 2 * tol)

@@ -52,13 +52,13 @@ def rescue(
     slope = here.gradient - combine(here.dual, here.jacobian)
     # At a degenerate solution no set of active rows works, but the method's multipliers do.
     is_inside = (
-        holds_inside(problem, here, slope, size, watch.unit) & ~is_stationary & (tol is None)
+        holds_inside(problem, here, slope, size, watch.cost_unit) & ~is_stationary & (tol is None)
     )
-    is_inside &= watch.promise <= negligible_change(problem, here, size, watch.unit)
+    is_inside &= watch.promise <= negligible_change(problem, here, size, watch.cost_unit)
     is_stuck = ~is_stationary & ~is_inside & ~watch.is_close
     wanted = is_stuck & ~problem.is_feasible(here, size)
     other, is_infeasible, spent = _restored(problem, watch, point, wanted)
-    inside = without_inactive(problem, here, slope, size, watch.unit).bare
+    inside = without_inactive(problem, here, slope, size, watch.cost_unit).bare
 
     reason = first_that_holds(
         (escapes, Reason.RUNNING),

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
@@ -53,12 +54,15 @@ class Site(NamedTuple):
 
     @property
     def below_newton(self) -> Array:
-        """Newton's step makes progress if it gets below this."""
+        """The cost that a sample along Newton's step must beat to count as progress."""
         return jnp.minimum(self.point.value - self.point.noise, self.watch.lowest_value)
 
     @property
     def below_walk(self) -> Array:
-        """And a walk below this. A fall that the model expects is only the tolerance at work."""
+        """The cost that a sample along the weakest direction must beat to count as progress.
+
+        A fall that the model expects only shows that the solve has stopped at its tolerance.
+        """
         return self.point.value - self.margin - 4 * self.to_vertex**2 * self.weakest.curvature
 
     @property
@@ -164,11 +168,13 @@ def rests_on_too_few(site: Site, ahead: Array, problem: Problem) -> Array:
     That is a decay so fast, or a peak so narrow, that it fits one datum and misses the rest. The
     valley falls toward the true fit, though at first by less than rounding.
     """
+    if not (problem.has_residuals and problem.is_small):
+        return jnp.bool(False)
     x, is_loose = site.point.x, is_in_valley(site)
     # A tangent of NaN reaches every residual that those unknowns enter, even with a slope of zero.
     tangents = jnp.stack([x * generic_vector(x), jnp.full_like(x, jnp.nan)])
     push = problem.first_order.linearize(problem.output, x)[1]
-    effects, entered = jnp.abs(lax.map(lambda t: push(jnp.where(is_loose, t, 0)), tangents))
+    effects, entered = jnp.abs(jax.vmap(push)(jnp.where(is_loose[None, :], tangents, 0)))
     acted_on = jnp.sum(effects > NEARBY(problem.eps) * jnp.max(effects))
     are_too_few = (acted_on < jnp.sum(is_loose)) & (jnp.sum(is_loose) <= jnp.sum(entered != 0))
     is_curved = jnp.any(ahead > site.point.value + site.margin)
@@ -204,7 +210,7 @@ def is_sloping_valley(
     return slopes & (size > jnp.where(is_walled, HALF_DIGITS(eps), TIGHT(eps)) * cancellation)
 
 
-def is_swamped(site: Site) -> Array:
+def is_far_along_valley(site: Site) -> Array:
     """x lies so far along a flat direction that its rounding would hide any slope."""
     point, eps, model_is_level = site.point, site.model.eps, site.watch.model_is_level
     share = NEARBY(eps) if model_is_level is None else HALF_DIGITS(eps)  # A QR hides less.
@@ -215,7 +221,7 @@ def is_swamped(site: Site) -> Array:
 
 def is_lost_in_rounding(site: Site, at_origin: Array) -> Array:
     is_zero = counts_as_zero(site.point.value, at_origin, site.cancellation, site.model.eps)
-    return is_swamped(site) & ~is_zero
+    return is_far_along_valley(site) & ~is_zero
 
 
 def counts_as_zero(value: Array, at_origin: Array, cancellation: Array, eps: float) -> Array:

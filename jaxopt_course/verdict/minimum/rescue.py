@@ -1,8 +1,11 @@
 """Stage 3: everything rare. Saddles, singular Hessians, narrow valleys, plateaus, kinks and noise.
 
 The cost is sampled along a few lines. If one leads clearly lower, the solve goes on from there.
-Otherwise the tests in `findings` say what the point is. No test depends on the units of x or f.
+Otherwise the table in `_kind_of_point` gives the verdict, from the tests in `findings`.
+No test depends on the units of x or f.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,7 +23,7 @@ from jaxopt_course.verdict.minimum.certificate import Polished
 from jaxopt_course.verdict.minimum.curvature import LocalModel
 from jaxopt_course.verdict.minimum.escape import escape
 from jaxopt_course.verdict.minimum.findings import NOISE_SAMPLES, Site
-from jaxopt_course.verdict.minimum.probes import Line, sample
+from jaxopt_course.verdict.minimum.probes import Line, Samples, sample
 from jaxopt_course.verdict.minimum.watch import Watch
 
 # The factor between one probe's length and the next.
@@ -29,6 +32,21 @@ STRIDE = 8
 LONGEST_FIRST_STRIDE, FARTHEST = 1 / 64, 4
 # Noise is sampled at this share of x, which a float32 part of a float64 cost can resolve.
 NOISE_SPACING = 2e-6
+
+
+class _Newton(NamedTuple):
+    """What the certificate's Newton steps have come to."""
+
+    point: Point
+    is_settled: Array  # Whether a further step would be pointless.
+    is_converging: Array  # Whether they deserve to go on, with a new Hessian.
+
+
+class _WayDown(NamedTuple):
+    exists: Array
+    x: Array
+    leaves_saddle: Array  # Whether it is other than along Newton's step.
+    evaluations: Array
 
 
 def rescue(
@@ -41,72 +59,114 @@ def rescue(
     descends: bool,
 ) -> Verdict[Watch]:
     site = Site(point, model, model.weakest(), watch)
-    # Among rounding errors some step always looks better, so a move must also set a record.
-    has_moved = polished.has_moved & (site.promise < watch.lowest_promise / 2)
-    reached = select(has_moved, polished.point, point)
-    is_settled = test.is_settled(site) | (has_moved & test.has_all_digits(site, polished))
-    needs_step = jnp.asarray(tol is None or point.optimality > tol)
-    meets_tol = tol is not None and reached.optimality <= tol
-    gains = tol is not None and reached.optimality < point.optimality
-    is_converging = has_moved & (~is_settled | gains) & jnp.logical_not(meets_tol)
-
+    newton, needs_step = _after_newton(site, polished, tol), ~_meets(point, tol)
     lines = {
         "zero": _toward_zero(site, descends & needs_step),
-        "newton": _newton(site, descends & needs_step & ~is_settled),
-        **_surroundings(problem, site, ~is_converging, needs_step & ~is_settled),
+        "newton": _newton(site, descends & needs_step & ~newton.is_settled),
+        **_surroundings(problem, site, ~newton.is_converging, needs_step & ~newton.is_settled),
     }
-    values, evaluations, gain, move, best_line = sample(problem, point, lines)
-    noise = test.measured_noise(values["noise"])
-    is_stationary = ~test.is_pole(site) & (is_settled | test.is_lost_in_noise(site, noise))
-    arrived = is_stationary if tol is None else meets_tol
-    # The noise was measured further out, where a cost that tends to zero is far larger.
-    is_lower = gain > jnp.minimum(noise, jnp.abs(point.value) / 2)
-    escapes = is_lower & (best_line > list(lines).index("newton"))
-    lower = problem.project(point.x + move)
-    if problem.is_small and descends:
-        level = site.below_walk - 4 * jnp.abs(site.promise) - noise
-        wanted = site.weakest.is_singular & ~is_converging & ~is_lower
-        beside, has_escaped, samples = escape(problem, site, level, wanted)
-        lower, evaluations = jnp.where(has_escaped, beside, lower), evaluations + samples
-        is_lower, escapes = is_lower | has_escaped, escapes | has_escaped
-    has_no_effect = test.has_lost_its_effect(site, values["outward"], values["inward"])
-    is_plateau = test.is_plateau(site, values["ahead"], values["back"])
-    slopes = test.is_sloping_valley(site, is_settled, lines["ahead"], values, problem)
-    slopes |= test.is_lost_in_rounding(site._replace(point=reached), values["origin"][0])
-    if problem.has_residuals:
-        slopes |= test.rests_on_too_few(site, values["ahead"], problem)
+    seen = sample(problem, point, lines)
+    way_down = _way_down(problem, site, seen, descends, ~newton.is_converging)
     # Damping hides a valley whose curvature is far below it, so a fit gets one try without.
-    is_singular = site.weakest.is_singular & ~escapes & (reached.optimality > 0)
-    undamps = problem.has_residuals & is_singular & ~watch.was_singular
+    is_singular = site.weakest.is_singular & ~way_down.leaves_saddle & (newton.point.optimality > 0)
+    undamps = problem.has_residuals & is_singular & ~watch.was_singular & ~_meets(newton.point, tol)
 
     reason = first_that_holds(
-        (undamps & jnp.logical_not(meets_tol), Reason.RUNNING_UNDAMPED),
-        (is_lower & descends, Reason.RUNNING),
-        (is_converging, Reason.UNDER_REVIEW),
-        (arrived & escapes, Reason.NOT_A_MINIMUM),
-        (is_plateau, Reason.PLATEAU),
-        (arrived & has_no_effect, Reason.NO_EFFECT),
-        (test.has_collapsed(site) & (tol is None), Reason.ILL_CONDITIONED),
-        (arrived & slopes & (tol is None), Reason.ILL_CONDITIONED),
-        (meets_tol, Reason.TOLERANCE_MET),
-        (arrived & site.weakest.is_singular, Reason.SINGULAR_FLOOR),
-        (arrived, Reason.ROUNDING_FLOOR),
-        (is_stationary, Reason.TOLERANCE_TOO_TIGHT),
-        (watch.obstacle == -jnp.inf, Reason.FALLS_FOREVER),
-        (jnp.isnan(watch.obstacle), Reason.EDGE_OF_DOMAIN),
-        otherwise=Reason.NO_PROGRESS,
+        (undamps, Reason.RUNNING_UNDAMPED),
+        (way_down.exists & descends, Reason.RUNNING),
+        (newton.is_converging, Reason.UNDER_REVIEW),
+        otherwise=_kind_of_point(problem, site, newton, way_down, lines["ahead"], seen.values, tol),
     )
+    reached = newton.point
     if descends:  # The restart evaluates the rest of this point.
-        reached = reached._replace(x=jnp.where(is_lower, lower, reached.x))
+        reached = reached._replace(x=jnp.where(way_down.exists, way_down.x, reached.x))
+    lowest_promise = jnp.minimum(watch.lowest_promise, site.promise)
     watch = watch._replace(
         idle=jnp.int32(0),
         rescues=watch.rescues + 1,
         lowest_value=jnp.minimum(watch.lowest_value, jnp.minimum(point.value, reached.value)),
-        lowest_promise=jnp.where(escapes, jnp.inf, jnp.minimum(watch.lowest_promise, site.promise)),
+        lowest_promise=jnp.where(way_down.leaves_saddle, jnp.inf, lowest_promise),
         was_singular=is_singular,
-        culprits=jnp.where(has_no_effect, site.is_idle, test.is_in_valley(site)),
+        culprits=jnp.where(reason == Reason.NO_EFFECT, site.is_idle, test.is_in_valley(site)),
     )
-    return Verdict(reached, reason, polished.evaluations + evaluations, watch)
+    return Verdict(reached, reason, polished.evaluations + way_down.evaluations, watch)
+
+
+def _kind_of_point(
+    problem: Problem,
+    site: Site,
+    newton: _Newton,
+    way_down: _WayDown,
+    walk: Line,
+    values: dict[str, Array],
+    tol: Tol,
+) -> Array:
+    """The verdict where the solve can go no further. The first row that holds decides."""
+    is_lost_in_noise = test.is_lost_in_noise(site, test.measured_noise(values["noise"]))
+    is_stationary = (newton.is_settled | is_lost_in_noise) & ~test.is_pole(site)
+    meets_tol, obstacle = _meets(newton.point, tol), site.watch.obstacle
+    arrived = is_stationary if tol is None else meets_tol
+    is_plateau = test.is_plateau(site, values["ahead"], values["back"])
+    has_no_effect = test.has_lost_its_effect(site, values["outward"], values["inward"])
+    may_slope = (
+        test.is_sloping_valley(site, newton.is_settled, walk, values, problem)
+        | test.is_lost_in_rounding(site._replace(point=newton.point), values["origin"][0])
+        | test.rests_on_too_few(site, values["ahead"], problem)
+    )
+    return first_that_holds(
+        (arrived & way_down.leaves_saddle, Reason.NOT_A_MINIMUM),
+        (is_plateau, Reason.PLATEAU),
+        (arrived & has_no_effect, Reason.NO_EFFECT),
+        (meets_tol, Reason.TOLERANCE_MET),
+        (tol is None and test.has_collapsed(site), Reason.ILL_CONDITIONED),
+        (arrived & may_slope, Reason.ILL_CONDITIONED),
+        (arrived & site.weakest.is_singular, Reason.SINGULAR_FLOOR),
+        (arrived, Reason.ROUNDING_FLOOR),
+        (is_stationary, Reason.TOLERANCE_TOO_TIGHT),
+        (obstacle == -jnp.inf, Reason.FALLS_FOREVER),
+        (jnp.isnan(obstacle), Reason.EDGE_OF_DOMAIN),
+        otherwise=Reason.NO_PROGRESS,
+    )
+
+
+def _meets(point: Point, tol: Tol) -> Array:
+    return jnp.asarray(tol is not None and point.optimality <= tol)
+
+
+def _after_newton(site: Site, polished: Polished, tol: Tol) -> _Newton:
+    # Among rounding errors some step always looks better, so a move must also set a record.
+    has_moved = polished.has_moved & (site.promise < site.watch.lowest_promise / 2)
+    reached = select(has_moved, polished.point, site.point)
+    is_settled = test.is_settled(site) | (has_moved & test.has_all_digits(site, polished))
+    nears_tol = tol is not None and reached.optimality < site.point.optimality
+    return _Newton(
+        reached, is_settled, has_moved & (~is_settled | nears_tol) & ~_meets(reached, tol)
+    )
+
+
+def _way_down(
+    problem: Problem, site: Site, seen: Samples, descends: bool, is_stuck: Array
+) -> _WayDown:
+    """A point that is clearly lower: on one of the lines, or else beyond a flat direction."""
+    # The noise was measured further out, where a cost that tends to zero is far larger.
+    noise = test.measured_noise(seen.values["noise"])
+    exists = seen.gain > jnp.minimum(noise, jnp.abs(site.point.value) / 2)
+    is_aside = seen.line > list(seen.values).index("newton")
+    found = _WayDown(
+        exists, problem.project(site.point.x + seen.move), exists & is_aside, seen.evaluations
+    )
+    if not (problem.is_small and descends):
+        return found
+    level = site.below_walk - 4 * jnp.abs(site.promise) - noise
+    x, escapes, samples = escape(
+        problem, site, level, site.weakest.is_singular & is_stuck & ~exists
+    )
+    return _WayDown(
+        exists | escapes,
+        jnp.where(escapes, x, found.x),
+        found.leaves_saddle | escapes,
+        found.evaluations + samples,
+    )
 
 
 def _toward_zero(site: Site, wanted: Array) -> Line:
@@ -154,7 +214,7 @@ def _surroundings(
         "noise": Line(
             unit, (wanted & is_in_doubt) * 2 * NOISE_SAMPLES, 0.5 - NOISE_SAMPLES, spacing=1
         ),
-        "origin": Line(jnp.where(model.is_free, -x, 0), wanted & test.is_swamped(site)),
+        "origin": Line(jnp.where(model.is_free, -x, 0), wanted & test.is_far_along_valley(site)),
         "outward": Line(-jnp.sign(inward) * model.typical, is_idle),
         "inward": Line(inward, is_idle * 8, first=1 / 8, spacing=1 / 8, level=site.below_walk),
     }

@@ -21,9 +21,9 @@ class Watch(NamedTuple):
     rejected: Array  # Rejected trials in a row.
 
     rescues: Array
-    lowest_value: Array  # At any of them.
-    lowest_promise: Array  # Of Newton's step, at any rescue.
-    was_singular: Array  # At the last one.
+    lowest_value: Array  # The lowest cost at any earlier rescue.
+    lowest_promise: Array  # The least decrease that Newton's step predicted at any of them.
+    was_singular: Array  # Whether the Hessian was singular at the last rescue.
     culprits: Array  # The unknowns to name in the message.
     units: Array = ABSENT  # For a cost with kinks: moves of the unknowns that change it equally.
 
