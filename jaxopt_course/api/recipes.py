@@ -6,42 +6,42 @@ from typing import NamedTuple
 
 from jaxopt_course.constrained.interior_point import InteriorPoint
 from jaxopt_course.constrained.lbfgsb import LBFGSB
+from jaxopt_course.constrained.verdict.stop import InteriorConditions, KKTConditions
 from jaxopt_course.core.method import Criterion, Method
 from jaxopt_course.core.settings import require_choice
 from jaxopt_course.fitting.gauss_newton import GaussNewton
 from jaxopt_course.fitting.hybrid import Hybrid
 from jaxopt_course.fitting.levenberg_marquardt import LevenbergMarquardt
+from jaxopt_course.fitting.sparse_verdict import SettledCost
 from jaxopt_course.linear.conjugate_gradients import ConjugateGradients
+from jaxopt_course.linear.verdict import TrueResidual
 from jaxopt_course.nonconvex.branch_and_bound import Certificate
 from jaxopt_course.nonconvex.exploration import BestSample, ConstrainedExploration, Exploration
 from jaxopt_course.nonconvex.portfolio import Portfolio
 from jaxopt_course.nonconvex.search import RoundsMethod
 from jaxopt_course.nonsmooth.kinked_bfgs import KinkedBFGS, WithinBounds
+from jaxopt_course.nonsmooth.kinked_verdict import StationarityWithKinks
 from jaxopt_course.nonsmooth.proximal_gradient import ProximalGradient
+from jaxopt_course.nonsmooth.proximal_verdict import ProximalResidual
+from jaxopt_course.programming.integer_verdict import Gap
 from jaxopt_course.programming.interior_point import PredictorCorrector
 from jaxopt_course.programming.simplex import Simplex
+from jaxopt_course.programming.verdict import Certificates
 from jaxopt_course.roots import brent as roots_brent
 from jaxopt_course.roots.anderson import Anderson
+from jaxopt_course.roots.fallbacks import SignChangeIfClosed, WithFallbacks
+from jaxopt_course.roots.fixed_point_verdict import Invariance
 from jaxopt_course.roots.interval import IntervalMethod
 from jaxopt_course.roots.newton import NewtonRaphson
+from jaxopt_course.roots.verdict import SignChange, Vanishing
 from jaxopt_course.unconstrained.bfgs import BFGS
 from jaxopt_course.unconstrained.lbfgs import LBFGS
 from jaxopt_course.unconstrained.nelder_mead import NelderMead
+from jaxopt_course.unconstrained.simplex_verdict import Collapse
 from jaxopt_course.univariate.bracket import BracketMethod
 from jaxopt_course.univariate.brent import Brent
-from jaxopt_course.verdict.bracket import Narrowing
-from jaxopt_course.verdict.constrained.conditions import InteriorConditions, KKTConditions
-from jaxopt_course.verdict.integer_program import Gap
-from jaxopt_course.verdict.invariance import Invariance
-from jaxopt_course.verdict.linear_system import TrueResidual
-from jaxopt_course.verdict.minimum.kinks import StationarityWithKinks
-from jaxopt_course.verdict.minimum.large_fits import SettledCost
+from jaxopt_course.univariate.verdict import Narrowing
 from jaxopt_course.verdict.minimum.stop import Stationarity
-from jaxopt_course.verdict.program import Certificates
-from jaxopt_course.verdict.proximal import ProximalResidual
-from jaxopt_course.verdict.root import SignChange, Vanishing
-from jaxopt_course.verdict.root_rescue import SignChangeIfClosed, WithFallbacks
-from jaxopt_course.verdict.simplex import Collapse
 
 Methods = Mapping[str, Callable[[], Method]]
 

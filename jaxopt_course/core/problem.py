@@ -148,6 +148,10 @@ class Problem:
         frozen, x = self.frozen(), lax.stop_gradient(x)
         return replace(self, held=frozen.box.pressed(x, frozen.gradient(x)))
 
+    def lagrangian(self, multipliers: Array) -> Self:
+        """The problem whose value is the Lagrangian. Without constraints, that is the cost."""
+        return self
+
     def restrict(self, vector: Array) -> Array:
         """The vector with zeros for the unknowns that are held."""
         return vector if self.held is None else jnp.where(self.held == 0, vector, 0)

@@ -26,7 +26,7 @@ SHRINK, GROW = 0.5, 2.0
 SHORTEST = 1e-3
 # Levenberg-Marquardt always keeps so much of the damping that holds a step to the size of x, or
 # rounding would push x about where the Jacobian is singular.
-LEASH = 1e-9
+LEAST_SHARE = 1e-9
 FIRST_DAMPING = 1e-4
 
 
@@ -52,7 +52,9 @@ class Hybrid(LeastSquaresMethod[Blend]):
 
         is_wild = ~(norm(move) <= share * norm(old.x)) | (share < SHORTEST)
         share = jnp.where(accepted, jnp.minimum(GROW * share, 1), SHRINK * share * ~is_wild)
-        damped = jnp.hypot(jnp.sqrt(damping.strength) * damping.scale, problem.leash(point, LEASH))
+        damped = jnp.hypot(
+            jnp.sqrt(damping.strength) * damping.scale, problem.relative_damping(point, LEAST_SHARE)
+        )
         plain = problem.least_damping * point.model.lengths
         step = problem.damped_step(point, jnp.where(share == 0, damped, plain))
         return State(

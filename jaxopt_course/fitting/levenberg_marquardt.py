@@ -77,7 +77,7 @@ def adapt(
 ) -> tuple[Array, Damping]:
     """Whether to accept the trial, and the damping for the next."""
     gain_ratio = decrease(old, trial) / jnp.abs(problem.predicted_decrease(old, trial.x - old.x))
-    accepted = old.is_blank | ((gain_ratio > ACCEPTABLE) & ~_evaporates(old, trial))
+    accepted = old.is_blank | ((gain_ratio > ACCEPTABLE) & ~_loses_a_parameter(old, trial))
 
     release = jnp.maximum(FASTEST_RELEASE, 1 - (2 * gain_ratio - 1) ** 3)
     release = jnp.where(old.is_blank, 1, release)
@@ -90,7 +90,7 @@ def adapt(
     return accepted, select(accepted, relaxed, tightened)
 
 
-def _evaporates(old: Point, trial: Point) -> Array:
+def _loses_a_parameter(old: Point, trial: Point) -> Array:
     """Whether the step throws an unknown so far out that it no longer has any effect."""
     thrown = jnp.abs(trial.x) > 2 * jnp.abs(old.x)
     return jnp.any(thrown & (trial.model.lengths < EVAPORATION * old.model.lengths))

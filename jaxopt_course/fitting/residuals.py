@@ -121,7 +121,7 @@ class SumOfSquares(WithJacobian):
         """So slight a damping changes no direction that J determines, and pins down the others."""
         return TIGHT(self.eps)
 
-    def leash(self, point: Point, share: float) -> Array:
+    def relative_damping(self, point: Point, share: float) -> Array:
         """A damping that charges this share of the cost for a move as long as an unknown.
 
         One near zero counts as long enough to double the cost, or as long as the longest.

@@ -28,7 +28,7 @@ from jaxopt_course.nonconvex.local import (
 )
 from jaxopt_course.nonconvex.problem import ConstrainedLandscape, Landscape
 from jaxopt_course.nonconvex.search import Progress
-from jaxopt_course.verdict.from_values import FoundFromValues
+from jaxopt_course.verdict.kink import FoundFromValues
 
 L = TypeVar("L", bound=Landscape)
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxopt_course.constrained.interior_point import InteriorPoint
 from jaxopt_course.constrained.lbfgsb import LBFGSB
+from jaxopt_course.constrained.verdict.stop import KKTConditions
 from jaxopt_course.core.loop import Limits, Loop, Run
 from jaxopt_course.core.method import Criterion, Method, Tol, Verdict
 from jaxopt_course.core.point import Point
@@ -18,9 +19,8 @@ from jaxopt_course.nonconvex.compass import compass_search
 from jaxopt_course.nonconvex.problem import ConstrainedLandscape, Ends, Landscape
 from jaxopt_course.tracing.jaxprs import Program
 from jaxopt_course.unconstrained.nelder_mead import NelderMead
-from jaxopt_course.verdict.constrained.conditions import KKTConditions
+from jaxopt_course.unconstrained.simplex_verdict import Collapse
 from jaxopt_course.verdict.minimum.stop import Stationarity
-from jaxopt_course.verdict.simplex import Collapse
 
 # Nelder-Mead takes some 50·n² evaluations to collapse, one after another.
 LARGEST_SIMPLEX = 64

@@ -1,1 +1,1 @@
-"""When a solve stops, and what its point is: one file or folder for each kind of problem."""
+"""The parts of a verdict that the families share. Each has its own criterion beside its methods."""

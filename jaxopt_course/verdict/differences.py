@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.method import P
 from jaxopt_course.core.modes import ONCE_DIFFERENTIABLE
 from jaxopt_course.core.point import largest_magnitude
@@ -36,10 +35,8 @@ def with_sound_curvature(problem: P, z: Array) -> P:
     """The problem, with a `spacing` if it needs one at z, which is x and any multipliers."""
     if not (problem.is_small and problem.program.primitives & (SPECTRAL | ONCE_DIFFERENTIABLE)):
         return problem
-    cost: Problem = problem.frozen()
     x, multipliers = jnp.split(lax.stop_gradient(z), [problem.size])
-    if isinstance(cost, Constrained):
-        cost = cost.lagrangian(multipliers)
+    cost = problem.frozen().lagrangian(multipliers)
     spacing = lax.map(lambda k: best_spacing(cost, x, k), jnp.arange(problem.size))
     return replace(problem, spacing=spacing)
 

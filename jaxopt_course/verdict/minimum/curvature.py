@@ -35,7 +35,7 @@ from jaxopt_course.linalg.products import (
     positive_or,
 )
 from jaxopt_course.linalg.scaling import estimate_scale
-from jaxopt_course.unconstrained.conditions import preconditioner
+from jaxopt_course.verdict.minimum.conditions import preconditioner
 
 # Products spent on Newton's step and on the search for negative curvature.
 PRODUCTS_FOR_STEP = 250

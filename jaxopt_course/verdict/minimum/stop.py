@@ -19,8 +19,8 @@ from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED, PowerOfEps
 from jaxopt_course.linalg.magnitudes import relative_size
-from jaxopt_course.unconstrained.conditions import ZeroGradient
 from jaxopt_course.verdict.minimum.certificate import Polished, certify, polish
+from jaxopt_course.verdict.minimum.conditions import ZeroGradient
 from jaxopt_course.verdict.minimum.curvature import LocalModel, exact_model, quick_model
 from jaxopt_course.verdict.minimum.rescue import rescue
 from jaxopt_course.verdict.minimum.watch import Watch

@@ -26,8 +26,8 @@ from jaxopt_course.roots.dogleg import Dogleg, Path, within
 from jaxopt_course.roots.equations import Equations
 from jaxopt_course.roots.newton import NewtonRaphson
 from jaxopt_course.roots.sign_search import Scan, begin_scan, next_change
-from jaxopt_course.verdict.root import SignChange, Vanishing, Watch, is_far_out
-from jaxopt_course.verdict.survey import Survey
+from jaxopt_course.roots.survey import Survey
+from jaxopt_course.roots.verdict import SignChange, Vanishing, Watch, is_far_out
 
 # Newton's method hands over after this many trials that do not halve the residual.
 PATIENCE = 100

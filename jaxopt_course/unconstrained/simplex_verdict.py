@@ -18,7 +18,7 @@ from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEGLIGIBLE
 from jaxopt_course.linalg.magnitudes import relative_size, typical_magnitudes
 from jaxopt_course.unconstrained.nelder_mead import Simplex
-from jaxopt_course.verdict.from_values import FoundFromValues
+from jaxopt_course.verdict.kink import FoundFromValues
 from jaxopt_course.verdict.runaway import falls_forever
 
 # Two collapses this many roundings apart are in the same place.

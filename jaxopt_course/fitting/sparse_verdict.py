@@ -54,7 +54,7 @@ class SettledCost(Stationarity[SumOfSquares]):
         self, problem: SumOfSquares, watch: Watch, point: Point, tol: Tol
     ) -> Verdict[Watch]:
         here = problem.linearize(point.x)
-        damping = problem.leash(here, SLIGHT)
+        damping = problem.relative_damping(here, SLIGHT)
         promise = problem.predicted_decrease(here, problem.damped_step(here, damping))
         is_settled = jnp.abs(promise) <= SLIGHT * here.value + here.noise
         is_sound = self.descends & ~_may_fall(problem, here, damping)

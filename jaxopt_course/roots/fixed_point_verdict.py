@@ -20,9 +20,9 @@ from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.linalg.products import positive_or
 from jaxopt_course.roots.conditions import ZeroResiduals
 from jaxopt_course.roots.mapping import Map
-from jaxopt_course.verdict.root import is_far_out
+from jaxopt_course.roots.survey import EVALUATIONS, MARGIN, Survey, survey
+from jaxopt_course.roots.verdict import is_far_out
 from jaxopt_course.verdict.runaway import has_run_away
-from jaxopt_course.verdict.survey import EVALUATIONS, MARGIN, Survey, survey
 
 # Progress is a fall of the residual to this share of its record.
 GAIN = 0.99

@@ -12,7 +12,7 @@ from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.programming.branch_and_bound import Tree
 from jaxopt_course.programming.gap import Search
 from jaxopt_course.programming.program import QuadraticProgram
-from jaxopt_course.verdict.program import Certificates, Watch, answer
+from jaxopt_course.programming.verdict import Certificates, Watch, answer
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,8 @@ from jaxopt_course.linalg.magnitudes import relative_size, typical_magnitudes
 from jaxopt_course.linalg.products import positive_or
 from jaxopt_course.roots.conditions import ZeroResiduals
 from jaxopt_course.roots.equations import Equations
+from jaxopt_course.roots.survey import EVALUATIONS, Survey, survey
 from jaxopt_course.verdict.runaway import first_value, has_run_away
-from jaxopt_course.verdict.survey import EVALUATIONS, Survey, survey
 
 # x has moved far out once it is this many times the size of the start.
 FAR_OUT = 10

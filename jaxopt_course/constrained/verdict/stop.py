@@ -13,6 +13,14 @@ from jax import Array
 from jaxopt_course.constrained.conditions import KKT
 from jaxopt_course.constrained.interior_point import FIRST_MU, Memory
 from jaxopt_course.constrained.problem import Constrained
+from jaxopt_course.constrained.verdict.interior import (
+    holds_inside,
+    negligible_change,
+    without_inactive,
+)
+from jaxopt_course.constrained.verdict.polish import Polished, polish
+from jaxopt_course.constrained.verdict.rescue import rescue
+from jaxopt_course.constrained.verdict.watch import Watch
 from jaxopt_course.core.method import Criterion, State, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.rarely import rarely
@@ -21,14 +29,6 @@ from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.magnitudes import working_size
 from jaxopt_course.linalg.products import combine
-from jaxopt_course.verdict.constrained.interior import (
-    holds_inside,
-    negligible_change,
-    without_inactive,
-)
-from jaxopt_course.verdict.constrained.polish import Polished, polish
-from jaxopt_course.verdict.constrained.rescue import rescue
-from jaxopt_course.verdict.constrained.watch import Watch
 from jaxopt_course.verdict.runaway import falls_forever, first_value
 
 # The scaled error at which the method first hands over.

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.constrained.problem import Constrained
+from jaxopt_course.constrained.verdict.polish import Polished
 from jaxopt_course.core.point import largest_magnitude
 from jaxopt_course.core.tolerances import NEARBY, SETTLED, TIGHT
 from jaxopt_course.linalg.entries import largest_along, magnitudes, scaled
 from jaxopt_course.linalg.factors.cholesky import least_shift
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import combine, diagonal, dot, positive_or
-from jaxopt_course.verdict.constrained.polish import Polished
 from jaxopt_course.verdict.minimum.findings import counts_as_zero
 
 # The step away from a saddle, as a share of the size of x.

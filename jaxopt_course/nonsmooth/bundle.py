@@ -26,8 +26,8 @@ NEAREST, FARTHEST = 1 / 2, 64
 SAMPLES_PER_UNKNOWN = 20
 # A mean that is this small beside its terms no longer gives a direction to sample in.
 CANCELLED = 2e-8
-# This much further away, a smooth gradient has changed in proportion, and one past a kink has not.
-FURTHER = 64
+# The last sample along a kink is this many times nearer than the first two.
+NEARER = 64
 
 
 class Units(NamedTuple):
@@ -76,17 +76,6 @@ def find_units(problem: Problem, point: Point, size: Array) -> Units:
     return lax.fori_loop(0, ROUNDS, refine, guess)
 
 
-def is_at_kink(problem: Problem, x: Array, size: Array) -> Array:
-    """The gradient changes about as much across a short move as across a long one."""
-    is_inside = (problem.box.lower < x) & (x < problem.box.upper)
-    across = NEGLIGIBLE * HALF_DIGITS(problem.eps) * is_inside * size * generic_vector(x)
-    distances = jnp.array([1, -1, FURTHER, -FURTHER], x.dtype)
-    slopes = lax.map(
-        lambda t: across * problem.gradient(problem.project(x + t * across)), distances
-    )
-    return norm(slopes[0] - slopes[1]) > norm(slopes[2] - slopes[3]) / FURTHER**0.5
-
-
 def gather(problem: Problem, point: Point, units: Units) -> Bundle:
     """Sample until the mean vanishes, or until a fall that counts has been followed to its end."""
     budget = SAMPLES_PER_UNKNOWN * (problem.size + 2)
@@ -122,12 +111,12 @@ def along_ridge(
     problem: Problem, point: Point, bundle: Bundle, units: Units, weakest: Array, size: Array
 ) -> Bundle:
     """A saddle's mean vanishes too. Its way down runs along the kink."""
-    ridge = finite_part(in_sizes(weakest / units.moves, 1)) + generic_vector(size) / FURTHER
+    ridge = finite_part(in_sizes(weakest / units.moves, 1)) + generic_vector(size) / NEARER
     ridge = finite_part(in_sizes(units.moves * bundle.hull.orthogonal_part(ridge), size))
 
     def sample(bundle: Bundle, distance: Array) -> tuple[Bundle, None]:
         value = problem.value(x := problem.project(point.x + distance * ridge))
         return bundle.with_sample(x, finite_part(point.value - value)), None
 
-    distances = NEARBY(problem.eps) ** 0.5 * jnp.array([1, -1, 1 / FURTHER], size.dtype)
+    distances = NEARBY(problem.eps) ** 0.5 * jnp.array([1, -1, 1 / NEARER], size.dtype)
     return lax.scan(sample, bundle, distances)[0]

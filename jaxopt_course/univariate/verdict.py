@@ -17,7 +17,7 @@ from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEGLIGIBLE
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.univariate.bracket import Search
-from jaxopt_course.verdict.from_values import FoundFromValues
+from jaxopt_course.verdict.kink import FoundFromValues
 from jaxopt_course.verdict.runaway import falls_forever
 
 # The test for a pole looks this many bracket widths away.

@@ -13,15 +13,15 @@ from jaxopt_course.core.status import Reason, Status, first_that_holds, status_o
 from jaxopt_course.core.tolerances import HALF_DIGITS, ITERATED
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.magnitudes import in_sizes, relative_size, working_size
-from jaxopt_course.verdict.minimum.bundle import (
+from jaxopt_course.nonsmooth.bundle import (
     FARTHEST,
     ROUNDS,
     Units,
     along_ridge,
     find_units,
     gather,
-    is_at_kink,
 )
+from jaxopt_course.verdict.kink import KINK_SAMPLES, has_kink
 from jaxopt_course.verdict.minimum.certificate import Polished
 from jaxopt_course.verdict.minimum.curvature import LocalModel
 from jaxopt_course.verdict.minimum.stop import Stationarity
@@ -92,7 +92,9 @@ def _at_kink(
 ) -> Verdict[Watch]:
     """It overrules the verdict for a smooth cost only if there is a kink here, or a way down."""
     point, size = smooth.point, working_size(smooth.point.x, smooth.watch.extent)
-    is_kink = is_at_kink(problem, point.x, size) | (smooth.reason == Reason.NO_PROGRESS)
+    is_inside = (problem.box.lower < point.x) & (point.x < problem.box.upper)
+    is_kink = has_kink(problem, point.x, 4 * HALF_DIGITS(problem.eps) * is_inside * size, FARTHEST)
+    is_kink |= smooth.reason == Reason.NO_PROGRESS  # The test can miss one among many others.
     bundle = gather(problem, point, units)
     bundle = along_ridge(problem, point, bundle, units, model.weakest().direction, size)
     optimality = largest_magnitude(bundle.hull.shortest * units.cost / units.moves)
@@ -110,4 +112,4 @@ def _at_kink(
     )
     point = select(is_kink, point._replace(optimality=optimality), point)
     point = point._replace(x=jnp.where(descends, bundle.lowest, point.x))
-    return Verdict(point, reason, smooth.evaluations + bundle.samples + 4, smooth.watch)
+    return Verdict(point, reason, smooth.evaluations + bundle.samples + KINK_SAMPLES, smooth.watch)

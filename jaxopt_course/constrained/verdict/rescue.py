@@ -9,6 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.constrained.problem import Constrained
+from jaxopt_course.constrained.verdict.interior import (
+    holds_inside,
+    negligible_change,
+    without_inactive,
+)
+from jaxopt_course.constrained.verdict.polish import Polished
+from jaxopt_course.constrained.verdict.restoration import restore
+from jaxopt_course.constrained.verdict.surroundings import survey
+from jaxopt_course.constrained.verdict.watch import Watch
 from jaxopt_course.core.method import Tol, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.rarely import rarely
@@ -18,15 +27,6 @@ from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import typical_magnitudes, working_size
 from jaxopt_course.linalg.products import combine
-from jaxopt_course.verdict.constrained.interior import (
-    holds_inside,
-    negligible_change,
-    without_inactive,
-)
-from jaxopt_course.verdict.constrained.polish import Polished
-from jaxopt_course.verdict.constrained.restoration import restore
-from jaxopt_course.verdict.constrained.surroundings import survey
-from jaxopt_course.verdict.constrained.watch import Watch
 
 MOST_RESCUES = 20
 # The starts from which the violation is minimised, before it is said to stay.
