@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.problem import STATIC, cost_of
 from jaxopt_course.core.result import Multipliers, Result
-from jaxopt_course.core.tolerances import WORKING
+from jaxopt_course.core.tolerances import HALF_DIGITS, WORKING
 from jaxopt_course.linalg.entries import finite_entries, magnitudes
 from jaxopt_course.linalg.factors.augmented import System
 from jaxopt_course.linalg.products import Matrix, Operator, combine, dot, finite_part
@@ -118,6 +118,11 @@ class Constrained(WithJacobian):
         """To the accuracy that a method works to, for unknowns of this size."""
         allowed = WORKING(self.eps) * dot(magnitudes(point.jacobian), size)
         return jnp.all(jnp.abs(self.violations(point.output)) <= allowed)
+
+    def is_feasible_as_stated(self, point: Point) -> Array:
+        """To half the digits of each row's terms at the point, or of one in the user's units."""
+        terms = 1 + dot(magnitudes(point.jacobian), jnp.abs(point.x))
+        return jnp.all(jnp.abs(self.violations(point.output)) <= HALF_DIGITS(self.eps) * terms)
 
     def linearize(self, x: Array) -> tuple[Array, Array, Array, Operator]:
         """The cost and its gradient, and the user's constraints and their Jacobian."""

@@ -240,3 +240,20 @@ def test_an_entropy_that_is_steep_near_its_bound(dtype, has_sum):
     assert found.success.all()
     expected = 1 / (1 + np.exp(gaps)) if has_sum else np.exp(-1 - gaps)
     assert_allclose(found.x[:, 1], expected, rtol=1e-3)
+
+
+@pytest.mark.thorough
+def test_a_huge_unknown_excuses_no_violation():
+    """The cost falls toward zero as the bars thicken for ever."""
+
+    def balance(x):
+        areas, moves = x[:2], x[2:]
+        return [
+            areas[0] * moves[0] + areas[1] * (moves[0] - moves[1]),
+            areas[1] * (moves[1] - moves[0]) - 1,
+        ]
+
+    starts = np.random.default_rng(0).uniform(0.1, 3, (32, 4))
+    box = jc.Bounds([0, 0, -np.inf, -np.inf], np.inf)
+    found = jax.vmap(lambda x0: jc.minimize(lambda x: x[3], x0, bounds=box, eq=balance))(starts)
+    assert np.all(~found.success | (found.violation < 1e-6))

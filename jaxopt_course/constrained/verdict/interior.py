@@ -39,7 +39,8 @@ def holds_inside(
     )
     # An unknown that a constraint keeps at zero has no size of its own.
     least = COARSE(problem.eps) * jnp.minimum(jnp.max(size), 1)
-    return is_level & problem.is_feasible(point, jnp.maximum(size, least))
+    is_feasible = problem.is_feasible(point, jnp.maximum(size, least))
+    return is_level & is_feasible & problem.is_feasible_as_stated(point)
 
 
 def without_inactive(

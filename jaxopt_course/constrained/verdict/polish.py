@@ -135,10 +135,7 @@ def _newton(
     is_stationary &= _cost_explains(problem, point, local.scaling, slope, pull)
     is_feasible = largest_magnitude(gaps) <= TIGHT(eps)
     is_feasible &= largest_magnitude(problem.violations(values)) <= TIGHT(eps)
-    terms_now = 1 + dot(magnitudes(point.jacobian), jnp.abs(point.x))  # In the user's units.
-    is_feasible &= jnp.all(
-        jnp.abs(problem.violations(point.output)) <= HALF_DIGITS(eps) * terms_now
-    )
+    is_feasible &= problem.is_feasible_as_stated(point)
     here = problem.with_multipliers(point, local.scaling.unscale(y)).bare
     error = jnp.maximum(largest_magnitude(slope) / terms, largest_magnitude(gaps))
     error = jnp.maximum(error, jnp.where(factor.shift == 0, largest_magnitude(step), 0))
