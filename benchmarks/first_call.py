@@ -8,12 +8,13 @@ The best round counts. This library is called directly, or with --jit as the pee
 """
 
 import argparse
+import importlib
 import os
 import subprocess
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,12 +28,18 @@ from jax import Array
 import jaxopt_course as jc
 from benchmarks import peers
 from benchmarks.jobs import (
+    INPUTS,
     NOISY,
     TIMES,
+    WEIGHTS,
     circle_and_curve,
+    control_a_pendulum,
     decay,
+    diffrax_misfit,
     gaussian_process,
     hock_schittkowski_71,
+    layer,
+    layer_gradient,
     misfit,
     ode_misfit,
     python_loop,
@@ -63,12 +70,26 @@ def fitters(residuals: Solve) -> dict[str, Callable[[Array], Any]]:
     return squares | {"Optimistix": peers.optimistix_lm(residuals, 1e-8, STEPS)}
 
 
+def iterated_layer(weights: Array) -> tuple[Array, bool]:
+    solver = optimistix.FixedPointIteration(rtol=1e-10, atol=1e-10)
+    return optimistix.fixed_point(layer, solver, 0 * INPUTS, weights).value, True
+
+
+def gradient_of_sum(solve: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    def total(weights: Array) -> tuple[Array, Array]:
+        x, success = solve(weights)
+        return jnp.sum(x), success
+
+    return jax.grad(total, has_aux=True)
+
+
 @dataclass
 class Row:
-    ours: Callable[[Array], jc.Result]
+    ours: Callable[[Array], Any]  # It returns a `Result`, or x and whether that is a success.
     start: Any
     answer: Any
     rivals: dict[str, Callable[[Array], Any]] | None = None  # If not, those of "minimize" count.
+    transform: Callable[[Any], Any] | None = None  # With one, this library is under `jit` too.
 
 
 def rows() -> dict[str, Row]:
@@ -81,7 +102,7 @@ def rows() -> dict[str, Row]:
     starts, truth = np.random.default_rng(0).uniform(-2, 2, (256, 2)), [3, 0.7, 0.5]
     return {
         "minimize": minimize(rosenbrock, VALLEY_START, 1),
-        "batch": minimize(rosenbrock, starts, 1),
+        "batch": replace(minimize(rosenbrock, starts, 1), transform=jax.vmap),
         "fit": fit(misfit, np.ones(3), truth),
         "root": Row(
             partial(jc.root, circle_and_curve), [1, -1], [1, -1.73], {"Optimistix": newton}
@@ -95,6 +116,19 @@ def rows() -> dict[str, Row]:
         "constraints": Row(hock_schittkowski_71, [1, 5, 5, 1], [1, 4.743, 3.821, 1.379]),
         "bounds": Row(partial(jc.minimize, rosenbrock, bounds=(-2, 0.5)), [-1, 0], [0.5, 0.25]),
         "linprog": Row(lambda c: jc.linprog(c, [[1, 1], [2, 1]], [4, 6]), [-3, -2], 2),
+        "diffrax fit": fit(diffrax_misfit, [1.2, 0.3], [1, 0.5]),
+        "batch of fits": replace(fit(misfit, np.ones((256, 3)), truth), transform=jax.vmap),
+        "layer gradient": Row(
+            lambda weights: jc.fixed_point(layer, 0 * INPUTS, (weights,)),
+            WEIGHTS / 10,
+            layer_gradient(WEIGHTS / 10),
+            {"Optimistix": iterated_layer},
+            gradient_of_sum,
+        ),
+        "scan": Row(control_a_pendulum, [0.5, 0], 0, transform=jax.jit),
+        "scan, no rescue": Row(
+            partial(control_a_pendulum, rescue=False), [0.5, 0], 0, transform=jax.jit
+        ),
     }
 
 
@@ -109,16 +143,17 @@ def wait(name: str, solver: str, jitted: bool) -> float:
         if solver != OURS:
             return (row.rivals or {})[solver](x0)[0], True
         found = row.ours(x0)
-        return found.x, found.success
+        return (found.x, found.success) if isinstance(found, jc.Result) else found
 
-    is_batch = name == "batch"
-    run = jax.vmap(solve) if is_batch else solve
-    run = jax.jit(run) if jitted or is_batch or solver != OURS else run
+    run = row.transform(solve) if row.transform else solve
+    run = jax.jit(run) if jitted or row.transform or solver != OURS else run
+    if name == "diffrax fit":
+        importlib.import_module("diffrax")
     jax.jit(lambda x: jnp.sin(x) + 1)(1.0).block_until_ready()
     began = time.perf_counter()
     x, success = jax.device_get(run(start))
     elapsed = time.perf_counter() - began
-    is_right = np.all(success) and np.allclose(x, row.answer, rtol=0.05)
+    is_right = np.all(success) and np.allclose(x, row.answer, rtol=0.05, atol=1e-6)
     if solver == OURS and not is_right:
         raise RuntimeError(f"{name} ended at {x}")
     return elapsed if is_right else np.inf

@@ -12,6 +12,7 @@ import jaxopt_course as jc
 TIMES = np.linspace(0, 5, 64)
 DECAY = 3 * np.exp(-0.7 * TIMES) + 0.5
 NOISY = DECAY + np.random.default_rng(0).normal(0, 0.02, len(TIMES))
+INPUTS, WEIGHTS = np.split(np.random.default_rng(0).normal(size=(48, 16)), [32])
 
 
 def rosenbrock(x: Array) -> Array:
@@ -63,3 +64,59 @@ def hock_schittkowski_71(x0: Array, **options: Any) -> jc.Result:
         ineq=lambda x: jnp.prod(x) - 25,
         **options,
     )
+
+
+def diffrax_misfit(p: Array) -> Array:
+    """The model of `ode_misfit`, with an adaptive integrator."""
+    import diffrax
+
+    def rates(t: Array, y: Array, _: None) -> Array:
+        return jnp.stack([-p[0] * y[0], p[0] * y[0] - p[1] * y[1]])
+
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(rates),
+        diffrax.Tsit5(),
+        0,
+        TIMES[-1],
+        0.1,
+        jnp.array([1.0, 0.0]),
+        saveat=diffrax.SaveAt(ts=TIMES),
+        stepsize_controller=diffrax.PIDController(rtol=1e-8, atol=1e-8),
+        adjoint=diffrax.ForwardMode(),
+        throw=False,
+    )
+    return solution.ys[:, 1] - 2 * (np.exp(-TIMES / 2) - np.exp(-TIMES))
+
+
+def layer(z: Array, weights: Array) -> Array:
+    return jnp.tanh(z @ weights + INPUTS)
+
+
+def layer_gradient(weights: np.ndarray) -> np.ndarray:
+    """That of the sum of the layer's fixed point, by iterating the map and its adjoint."""
+    z, adjoint = np.zeros_like(INPUTS), np.zeros_like(INPUTS)
+    for _ in range(500):
+        z = np.tanh(z @ weights + INPUTS)
+        adjoint = (1 + adjoint @ weights.T) * (1 - z**2)
+    return z.T @ adjoint
+
+
+def control_a_pendulum(state: Array, **options: Any) -> tuple[Array, Array]:
+    """Its last angle and speed, and whether every solve succeeded. Each plans five steps ahead."""
+
+    def advance(state: Array, torque: Array) -> Array:
+        angle, speed = state[..., 0], state[..., 1]
+        return state + 0.2 * jnp.stack([speed, jnp.sin(angle) + torque], axis=-1)
+
+    def step(state: Array, _: None) -> tuple[Array, Array]:
+        plan = jc.minimize(
+            lambda x: jnp.sum(x**2 * np.array([[10, 1, 0.1]])),
+            np.zeros((5, 3)),
+            eq=lambda x: x[:, :2] - advance(jnp.vstack([state, x[:-1, :2]]), x[:, 2]),
+            ineq=lambda x: [2 - x[:, 2], 2 + x[:, 2]],
+            **options,
+        )
+        return advance(state, plan.x[0, 2]), plan.success
+
+    last, successes = lax.scan(step, state, length=50)
+    return last, jnp.all(successes)
