@@ -116,7 +116,10 @@ def rows() -> dict[str, Row]:
         "constraints": Row(hock_schittkowski_71, [1, 5, 5, 1], [1, 4.743, 3.821, 1.379]),
         "bounds": Row(partial(jc.minimize, rosenbrock, bounds=(-2, 0.5)), [-1, 0], [0.5, 0.25]),
         "linprog": Row(lambda c: jc.linprog(c, [[1, 1], [2, 1]], [4, 6]), [-3, -2], 2),
-        "diffrax fit": fit(diffrax_misfit, [1.2, 0.3], [1, 0.5]),
+        "diffrax fit": replace(
+            fit(diffrax_misfit, [1.2, 0.3], [1, 0.5]),
+            rivals={"Optimistix": peers.optimistix_lm(diffrax_misfit, 1e-8, STEPS)},
+        ),
         "batch of fits": replace(fit(misfit, np.ones((256, 3)), truth), transform=jax.vmap),
         "layer gradient": Row(
             lambda weights: jc.fixed_point(layer, 0 * INPUTS, (weights,)),
