@@ -33,13 +33,13 @@ def _examine(x, index):
     watch = Watch.at(jnp.full(2, 3.0), False)._replace(start_value=point.value + 1)
     model = exact_model(problem, point, watch.extent, jnp.bool(True))
     site = findings.Site(point, model, model.weakest(), watch)
-    polished = certificate.polish(problem, watch, point, model, None, True)
+    polished = certificate.Polisher(problem, watch, point, None, True, model).run()
     level, higher = jnp.full(3, point.value), jnp.full(3, point.value + 1)
     return {
         "promise": site.promise,
         "definite": model.is_definite,
         "confirmed": polished.is_confirmed,
-        "negligible": certificate.is_negligible_step(point, model.step, model, watch.extent),
+        "negligible": certificate.is_negligible_step(point, model.step, watch.extent, model.eps),
         "indefinite": site.weakest.is_indefinite,
         "singular": site.weakest.is_singular,
         "settled": findings.is_settled(site),

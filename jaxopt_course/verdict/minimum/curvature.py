@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
-from jaxopt_course.core.tolerances import HALF_DIGITS, LOOSE, NEARBY, TIGHT
+from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, TIGHT
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.factors.cholesky import (
     ShiftedCholesky,
@@ -23,7 +23,7 @@ from jaxopt_course.linalg.factors.cholesky import (
 from jaxopt_course.linalg.factors.factor import SymmetricFactor
 from jaxopt_course.linalg.factors.krylov import Krylov
 from jaxopt_course.linalg.generic import generic_vector
-from jaxopt_course.linalg.magnitudes import typical_magnitudes, working_size
+from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.linalg.products import (
     Operator,
     Products,
@@ -42,8 +42,6 @@ PRODUCTS_FOR_STEP = 250
 PRODUCTS_FOR_CURVATURE = 20
 # H is checked this many Newton steps away, so that the noise which stopped the method is small.
 CHECK_DISTANCE = 16
-# For a cost of more operations than this, differences compile much sooner than the exact Hessian.
-LONGEST_EXACT = 64
 
 
 class Weakest(NamedTuple):
@@ -109,33 +107,15 @@ class LocalModel:
         return point.noise + jnp.where(is_slight, self.cancellation(point), self.in_terms(point))
 
 
-def quick_model(problem: Problem, point: Point, extent: Array) -> LocalModel:
-    """All that the certificate needs, in the form that compiles soonest."""
-    program = problem.program
-    if program.length <= LONGEST_EXACT and not program.primitives & {"scan", "while", "cholesky"}:
-        derivatives = problem.gradient_and_hessian(point.x)
-    else:
-        derivatives = _by_differences(problem, point.x, working_size(point.x, extent))
-    return _dense(problem, point, extent, *derivatives, may_shift=False)
-
-
 def exact_model(problem: Problem, point: Point, extent: Array, needs_step: Array) -> LocalModel:
     if not problem.is_small:
         return _matrix_free(problem.at_solution(point.x), point, extent, needs_step)
-    return _dense(problem, point, extent, *problem.gradient_and_hessian(point.x), may_shift=True)
+    return dense_model(
+        problem, point, extent, *problem.gradient_and_hessian(point.x), may_shift=True
+    )
 
 
-def _by_differences(problem: Problem, x: Array, size: Array) -> tuple[Array, Array]:
-    """The gradient, and central differences of it. They are one-sided at a bound."""
-    steps, n = diagonal_matrix(LOOSE(problem.eps) * size), x.size
-    moves = jnp.concatenate([steps, -steps, jnp.zeros_like(steps[:1])])
-    gradients = lax.map(lambda move: problem.gradient(problem.project(x + move)), moves)
-    widths = problem.project(x + diagonal(steps)) - problem.project(x - diagonal(steps))
-    rows = (gradients[:n] - gradients[n:-1]) / widths[:, None]
-    return gradients[-1], (rows + rows.T) / 2
-
-
-def _dense(
+def dense_model(
     problem: Problem, point: Point, extent: Array, gradient: Array, hessian: Array, may_shift: bool
 ) -> LocalModel:
     x, eps, typical = point.x, problem.eps, typical_magnitudes(extent)

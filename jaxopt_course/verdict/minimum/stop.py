@@ -19,9 +19,9 @@ from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED, PowerOfEps
 from jaxopt_course.linalg.magnitudes import relative_size
-from jaxopt_course.verdict.minimum.certificate import Polished, certify, polish
+from jaxopt_course.verdict.minimum.certificate import Polished, Polisher, certify, quick_polish
 from jaxopt_course.verdict.minimum.conditions import ZeroGradient
-from jaxopt_course.verdict.minimum.curvature import LocalModel, exact_model, quick_model
+from jaxopt_course.verdict.minimum.curvature import LocalModel, exact_model
 from jaxopt_course.verdict.minimum.rescue import rescue
 from jaxopt_course.verdict.minimum.watch import Watch
 from jaxopt_course.verdict.runaway import falls_forever, first_value, has_run_away
@@ -102,14 +102,13 @@ class Stationarity(Criterion[P, Watch]):
     def certify(self, problem: P, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         if not problem.is_small:
             return Verdict(point, jnp.int32(Reason.UNDER_REVIEW), jnp.int32(0), watch)
-        model = quick_model(problem, point, watch.extent)
-        polished = polish(problem, watch, point, model, tol, self.descends)
-        return certify(watch, point, model, polished, tol)
+        polished = quick_polish(problem, watch, point, tol, self.descends)
+        return certify(watch, point, polished, tol, problem.eps)
 
     def review(self, problem: P, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         model = exact_model(problem, point, watch.extent, ~point.meets(tol))
-        polished = polish(problem, watch, point, model, tol, self.descends)
-        verdict = certify(watch, point, model, polished, tol)
+        polished = Polisher(problem, watch, point, tol, self.descends, model).run()
+        verdict = certify(watch, point, polished, tol, problem.eps)
         rare = partial(self.rescue, problem, watch, point, model, polished, tol)
         return rarely(verdict.reason < 0, rare, verdict)
 
