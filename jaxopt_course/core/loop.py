@@ -84,7 +84,7 @@ class Loop(Generic[P, M, W]):
 
     def solve(self, x0: Array) -> Run[W]:
         def one_round(run: Run[W]) -> Run[W]:
-            return self.review(self._trips(*self._restart(run))[0])
+            return self.review(self._round(run))
 
         run = lax.while_loop(lambda run: run.reason < 0, one_round, self.prepare(x0))
         if self.viewer and run.due is not None:
@@ -104,7 +104,7 @@ class Loop(Generic[P, M, W]):
         """Solve with the certificate alone. A point that it declines stays under review."""
 
         def one_round(run: Run[W]) -> Run[W]:
-            run, _ = self._trips(*self._restart(run))
+            run = self._round(run)
             verdict = self.criterion.certify(self.problem, run.watch, run.best, self.limits.tol)
             settles = (run.reason == Reason.UNDER_REVIEW) & (verdict.reason != Reason.UNDER_REVIEW)
             return select(settles, self._apply(run, verdict), run)
@@ -175,6 +175,12 @@ class Loop(Generic[P, M, W]):
     def _blank(self, x: Array) -> Point:
         zeros = jax.tree.map(jnp.zeros_like, self._evaluation[0].outputs)
         return zeros._replace(x=x).blank
+
+    def _round(self, run: Run[W]) -> Run[W]:
+        """In lockstep, a solve that has ended takes no trips in the others' later rounds."""
+        started, state = self._restart(run)
+        reason = jnp.where(run.reason < 0, started.reason, run.reason)
+        return self._trips(started._replace(reason=reason), state)[0]
 
     def _restart(self, run: Run[W]) -> tuple[Run[W], State[M]]:
         problem, method = self.problem, self.method

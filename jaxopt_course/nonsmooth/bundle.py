@@ -19,7 +19,7 @@ from jaxopt_course.linalg.hull import Hull
 from jaxopt_course.linalg.magnitudes import in_sizes
 from jaxopt_course.linalg.products import dot, finite_part, norm, positive_or
 
-# Each round of two samples halves the number of decades by which the units are wrong.
+# Each round takes two gradients, and halves the error in the logarithms of the units.
 ROUNDS = 8
 # The samples start and end at these distances, in the units.
 NEAREST, FARTHEST = 1 / 2, 64
@@ -31,13 +31,13 @@ NEARER = 64
 
 
 class Units(NamedTuple):
-    moves: Array  # For each unknown, a move that changes the cost by `cost`.
-    cost: Array  # A change that no one could care about.
+    moves: Array  # For each unknown, a move that makes a `negligible` change.
+    negligible: Array  # A change in the cost that no one could care about.
 
 
 class Bundle(NamedTuple):
     hull: Hull  # Of the gradients, in the units.
-    misses: Array  # How far the tangent plane of each gradient is from the cost at the point.
+    linearization_errors: Array  # How far each tangent plane is from the cost at the point.
     distance: Array  # Of the next sample.
     has_turned: Array  # Whether the cost had stopped falling at the last sample.
     lowest: Array  # The lowest sample.
@@ -50,7 +50,7 @@ class Bundle(NamedTuple):
     @property
     def gap(self) -> Array:
         """Once the mean has vanished, this bounds how far a convex cost can still fall."""
-        return jnp.maximum(dot(self.hull.weights, self.misses), self.gain)
+        return jnp.maximum(dot(self.hull.weights, self.linearization_errors), self.gain)
 
     def with_sample(self, x: Array, gain: Array) -> "Bundle":
         lowest, gain = select(gain > self.gain, (x, gain), (self.lowest, self.gain))
@@ -68,7 +68,7 @@ def find_units(problem: Problem, point: Point, size: Array) -> Units:
         ends = jnp.stack([problem.project(point.x + move), problem.project(point.x - move)])
         slopes = jnp.max(jnp.abs(finite_part(lax.map(problem.gradient, ends))), axis=0)
         cost = HALF_DIGITS(problem.eps) * jnp.abs(point.value)
-        cost = positive_or(cost + NEGLIGIBLE * problem.eps * dot(slopes, size), units.cost)
+        cost = positive_or(cost + NEGLIGIBLE * problem.eps * dot(slopes, size), units.negligible)
         wanted = positive_or(cost / slopes, units.moves)
         return Units(jnp.sqrt(units.moves) * jnp.sqrt(wanted), cost)
 
@@ -84,14 +84,18 @@ def gather(problem: Problem, point: Point, units: Units) -> Bundle:
         mean = bundle.hull.shortest
         wanted = point.x - bundle.distance * units.moves * mean / norm(mean)
         value, gradient = problem.value_and_gradient(x := problem.project(wanted))
-        # Beyond a bound, the gradient is that of a wall.
-        slope = jnp.where(x == wanted, units.moves * gradient / units.cost, jnp.sign(wanted - x))
-        miss = point.value - value + units.cost * dot(slope, (x - point.x) / units.moves)
+        # A component that a bound has clipped gets that bound's outward normal.
+        slope = jnp.where(
+            x == wanted, units.moves * gradient / units.negligible, jnp.sign(wanted - x)
+        )
+        miss = point.value - value + units.negligible * dot(slope, (x - point.x) / units.moves)
         has_turned = dot(slope, mean) < dot(mean, mean) / 2
         usual = NEAREST * (FARTHEST / NEAREST) ** (bundle.samples.astype(x.dtype) / budget)
         following = bundle.with_sample(x, point.value - value)._replace(
             hull=bundle.hull.including(slope),
-            misses=with_row(bundle.misses, bundle.hull.spare, jnp.abs(miss)),
+            linearization_errors=with_row(
+                bundle.linearization_errors, bundle.hull.spare, jnp.abs(miss)
+            ),
             distance=jnp.where(has_turned, usual, 4 * bundle.distance),
             has_turned=has_turned,
         )
@@ -99,10 +103,13 @@ def gather(problem: Problem, point: Point, units: Units) -> Bundle:
         return select(is_finite, following, bundle._replace(samples=jnp.int32(budget)))
 
     def goes_on(bundle: Bundle) -> Array:
-        has_fallen = (bundle.gain > units.cost) & bundle.has_turned
+        has_fallen = (bundle.gain > units.negligible) & bundle.has_turned
         return ~bundle.has_vanished(problem.eps) & ~has_fallen & (bundle.samples < budget)
 
-    hull, zero = Hull.of(units.moves * point.gradient / units.cost), jnp.zeros_like(point.value)
+    hull, zero = (
+        Hull.of(units.moves * point.gradient / units.negligible),
+        jnp.zeros_like(point.value),
+    )
     start = hull, 0 * hull.weights, zero + NEAREST, jnp.bool(True), point.x, zero, jnp.int32(0)
     return lax.while_loop(goes_on, extend, Bundle(*start))
 
@@ -110,7 +117,7 @@ def gather(problem: Problem, point: Point, units: Units) -> Bundle:
 def along_ridge(
     problem: Problem, point: Point, bundle: Bundle, units: Units, weakest: Array, size: Array
 ) -> Bundle:
-    """A saddle's mean vanishes too. Its way down runs along the kink."""
+    """A mean of the gradients vanishes at a saddle too, so the cost is sampled along the kink."""
     ridge = finite_part(in_sizes(weakest / units.moves, 1)) + generic_vector(size) / NEARER
     ridge = finite_part(in_sizes(units.moves * bundle.hull.orthogonal_part(ridge), size))
 

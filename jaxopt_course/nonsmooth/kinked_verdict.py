@@ -97,8 +97,8 @@ def _at_kink(
     is_kink |= smooth.reason == Reason.NO_PROGRESS  # The test can miss one among many others.
     bundle = gather(problem, point, units)
     bundle = along_ridge(problem, point, bundle, units, model.weakest().direction, size)
-    optimality = largest_magnitude(bundle.hull.shortest * units.cost / units.moves)
-    is_stationary = bundle.has_vanished(problem.eps) & (bundle.gap <= units.cost)
+    optimality = largest_magnitude(bundle.hull.shortest * units.negligible / units.moves)
+    is_stationary = bundle.has_vanished(problem.eps) & (bundle.gap <= units.negligible)
     has_failed = status_of(smooth.reason) != Status.CONVERGED
     descends = ~is_stationary & (bundle.gain > 4 * point.noise) & (is_kink | has_failed)
     descends &= smooth.watch.rescues <= MOST_RESCUES

@@ -32,7 +32,7 @@ def has_kink(problem: Problem, x: Array, reach: Array, further: float) -> Array:
 
 
 class FoundFromValues(Criterion[P, W]):
-    """For a minimum that values alone have placed, to within its `optimality`."""
+    """For a minimum that a method without derivatives has found, to within its `optimality`."""
 
     conditions: ClassVar[Conditions] = ZeroGradient()
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
 from jaxopt_course.core.rarely import rarely
+from jaxopt_course.core.status import Reason
 from jaxopt_course.engine.batching import kernel
 from jaxopt_course.engine.batching.rewrite import respelled, with_folded_vectors
 from jaxopt_course.tracing.jaxprs import Program, equations
@@ -242,3 +243,13 @@ def test_no_call_inside_the_kernel_inherits_its_attribute():
     lines = jax.jit(kernel.as_one_kernel(total)).lower(np.ones(3)).as_text().splitlines()
     marked = [line for line in lines if "call @" in line and 'small_call = "true"' in line]
     assert len(marked) == (jax.__version_info__ in kernel.NEEDS_ATTRIBUTE)
+
+
+@pytest.mark.thorough
+def test_in_lockstep_a_solve_that_has_ended_does_not_run_again():
+    """There it goes through each round that another solve needs, whose outcome is then dropped."""
+    task = jc.minimize.prepare(jnp.cosh, 9.0)
+    loop = task.plan.loop(task.problem, task.limits)
+    fresh = loop.prepare(jnp.array([9.0]))
+    trips = jax.jit(lambda reason: loop._round(fresh._replace(reason=reason)).nfev)
+    assert trips(jnp.int32(Reason.RUNNING)) > 5 and trips(jnp.int32(Reason.ROUNDING_FLOOR)) == 0

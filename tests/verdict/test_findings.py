@@ -36,7 +36,7 @@ def _examine(x, index):
     polished = certificate.Polisher(problem, watch, point, None, True, model).run()
     level, higher = jnp.full(3, point.value), jnp.full(3, point.value + 1)
     return {
-        "promise": site.promise,
+        "promise": site.predicted_decrease,
         "definite": model.is_definite,
         "confirmed": polished.is_confirmed,
         "negligible": certificate.is_negligible_step(point, model.step, watch.extent, model.eps),
@@ -49,7 +49,7 @@ def _examine(x, index):
         "pole": findings.is_pole(site),
         "plateau if level": findings.is_plateau(site, level, level),
         "plateau if walled": findings.is_plateau(site, higher, level),
-        "idle": site.is_idle,
+        "idle": site.has_slight_effect,
         "lost if level outside": findings.has_lost_its_effect(site, level, higher),
         "lost if level all over": findings.has_lost_its_effect(site, level, level),
         "collapsed": findings.has_collapsed(site),

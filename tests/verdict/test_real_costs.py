@@ -113,14 +113,19 @@ def test_a_mixture_from_zeros_parts_its_two_normals(dtype):
     assert result.success
     assert_allclose(result.fun, 7.158, atol=1e-3)
     generator = np.random.default_rng(0)
+    both, hessian = jax.jit(jax.value_and_grad(two_normals)), jax.jit(jax.hessian(two_normals))
     for _ in range(20):
         sample = generator.normal(np.repeat([-2, 2], 100), np.repeat([1, 0.7], 100))
-        best = scipy.optimize.minimize(
-            jax.jit(jax.value_and_grad(two_normals)), [0, -2, 2, 0, 0], (sample,), jac=True
-        )
+        best = scipy.optimize.minimize(both, [0, -2, 2, 0, 0], (sample,), jac=True)
         result = solve(dtype(sample))
         assert result.success
         assert_allclose(result.fun, best.fun, rtol=1e-5)
+    # From far off, the first steps can lead to another minimum, or leave one normal with no data.
+    for means in 20 * [[55, 80], [165, 185], [1000, 1020]]:
+        sample = generator.normal(np.repeat(means, 100), 5)
+        result = solve(dtype(sample))
+        if result.success:
+            assert np.linalg.eigvalsh(hessian(np.float64(result.x), sample))[0] > 1e-3
 
 
 @pytest.mark.thorough

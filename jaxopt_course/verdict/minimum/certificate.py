@@ -63,7 +63,7 @@ class _Progress(NamedTuple):
 
 
 class Polisher:
-    """It checks H if that is definite, and takes Newton steps with it: one, unless it is confirmed.
+    """It checks H, and takes Newton steps while they help. If H fails, it takes one at most.
 
     A method that does not descend (a fixed step, an optax optimiser) is to be seen as it is, so it
     gets only small corrections.

@@ -47,11 +47,11 @@ CHECK_DISTANCE = 16
 class Weakest(NamedTuple):
     """What only the rescue needs to know."""
 
-    direction: Array  # Of low curvature, negative if any was found, and as long as x may be.
+    direction: Array  # Of low curvature, negative if any was found, in the sizes of the unknowns.
     curvature: Array  # The second derivative along it.
     is_indefinite: Array  # By far more than rounding.
     is_singular: Array  # Whether some curvature is no more than rounding.
-    unexplained: Array  # The gradient that Newton's step may leave, with H scaled to ones.
+    unexplained: Array  # The gradient that Newton's step may leave, for H with a unit diagonal.
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class LocalModel:
         return self.factor.is_definite(self.eps)
 
     def solve(self, gradient: Array) -> Array:
-        """H⁻¹ times a gradient near the point. To spare products, it may keep to Newton's step."""
+        """H⁻¹ times a gradient near the point. By products, its part along Newton's step."""
         if isinstance(self.hessian, Products):
             return -self.step * (dot(gradient, self.step) / dot(self.gradient, self.step))
         return self.factor.solve(gradient)
@@ -97,14 +97,16 @@ class LocalModel:
         """eps·|x|ᵀ|H||x|: the error in a cost such as an expanded square."""
         return self.eps * dot(self.stiffness, jnp.abs(point.x))
 
-    def in_terms(self, point: Point) -> Array:
+    def rounding_of_terms(self, point: Point) -> Array:
         """The error in a sum of squares, or the like, from each term's argument."""
         return jnp.sqrt(self.eps * jnp.abs(point.value)) * jnp.sqrt(self.cancellation(point)) / 4
 
     def allowance(self, point: Point) -> Array:
         """How far rounding may raise the cost over Newton's step."""
         is_slight = jnp.max(jnp.abs(self.step)) <= HALF_DIGITS(self.eps) * jnp.max(jnp.abs(point.x))
-        return point.noise + jnp.where(is_slight, self.cancellation(point), self.in_terms(point))
+        return point.noise + jnp.where(
+            is_slight, self.cancellation(point), self.rounding_of_terms(point)
+        )
 
 
 def exact_model(problem: Problem, point: Point, extent: Array, needs_step: Array) -> LocalModel:

@@ -1,8 +1,9 @@
 """The way down from a saddle that has no negative curvature to show it.
 
 Where two parts of a model are alike, as in a mixture that starts from zeros, the cost falls only
-along a curved path that no straight probe follows. So x is displaced at random, and a few gradient
-steps bring it back to the floor of the valley, with the step sizes of Barzilai and Borwein.
+along a curved path that no straight probe follows. So x is displaced in a generic direction, and a
+few gradient steps bring it back to the floor of the valley. They have the step sizes of Barzilai
+and Borwein.
 """
 
 from typing import NamedTuple
@@ -10,15 +11,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.point import largest_magnitude
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import dot, finite_part, positive_or
 from jaxopt_course.verdict.minimum.findings import Site
 
-# The displacements, as shares of each unknown's reach. No step is longer than the first.
-SHARES = 1 / 4, -1 / 4, 1 / 16, -1 / 16
-STEPS = 32  # After each displacement.
+# The number of displacements, each in another direction, and of the gradient steps after each.
+ATTEMPTS, STEPS = 4, 32
+# A displacement, and the longest step, is this share of each unknown's reach.
+SHARE = 1 / 4
+# The last two displacements aim at this share of the cost, or at its decrease if that is less.
+LOWER = 1 / 16
+# An unknown has no curvature to go by if its reach would be this many times its size.
+FLAT = 100
 
 
 class _Descent(NamedTuple):
@@ -32,28 +37,31 @@ class _Descent(NamedTuple):
 def escape(problem: Problem, site: Site, level: Array, wanted: Array) -> tuple[Array, Array, Array]:
     """The last sample, whether it is below the `level`, and the number of samples."""
     point, watch = site.point, site.watch
-    # By the Hessian's diagonal, a move of its reach changes the cost by its whole size.
-    height = positive_or(jnp.abs(point.value) + watch.start_value - point.value, 1)
+    height = positive_or(jnp.abs(point.value), 1)
+    # By the Hessian's diagonal, a move of its reach changes the cost by about that height.
     reach = jnp.sqrt(height) / site.model.factor.scale
-    reach = jnp.minimum(reach, jnp.maximum(largest_magnitude(watch.extent), jnp.min(reach)))
+    size = jnp.maximum(watch.extent, jnp.min(reach))
+    reach = jnp.where(reach > FLAT * size, size, reach)
+    shorter = jnp.sqrt(
+        jnp.minimum(positive_or((watch.start_value - point.value) / height, 1), LOWER)
+    )
 
     def sample(now: _Descent) -> _Descent:
         attempt, k = (f(now.samples, jnp.int32(STEPS)) for f in (lax.div, lax.rem))
-        share = lax.select_n(attempt, *(jnp.full_like(height, share) for share in SHARES))
-        step = jnp.clip(-now.size * now.slope, -SHARES[0], SHARES[0])
-        move = jnp.where(k == 0, share * generic_vector(reach), now.move + step)
+        share = SHARE * jnp.where(attempt < ATTEMPTS // 2, 1, shorter)
+        step = jnp.clip(-now.size * now.slope, -share, share)
+        move = jnp.where(k == 0, share * generic_vector(reach, attempt), now.move + step)
         trial = problem.evaluate(problem.project(point.x + reach * move))
         slope = finite_part(reach * trial.gradient / height)
         change = slope - now.slope
-        size = positive_or((k > 0) * jnp.abs(dot(step, change)) / dot(change, change), SHARES[0])
+        size = positive_or((k > 0) * jnp.abs(dot(step, change)) / dot(change, change), SHARE)
         is_lower = (trial.value < level) & (trial.value > -jnp.inf)
         return _Descent(now.samples + 1, move, slope, size, is_lower)
 
     def goes_on(now: _Descent) -> Array:
-        return wanted & ~now.is_lower & (now.samples < len(SHARES) * STEPS)
+        return wanted & ~now.is_lower & (now.samples < ATTEMPTS * STEPS)
 
     none = jnp.zeros_like(reach)
-    end = lax.while_loop(
-        goes_on, sample, _Descent(jnp.int32(0), none, none, height, jnp.bool(False))
-    )
+    start = _Descent(jnp.int32(0), none, none, height, jnp.bool(False))
+    end = lax.while_loop(goes_on, sample, start)
     return problem.project(point.x + reach * end.move), end.is_lower, end.samples

@@ -1,4 +1,4 @@
-"""The rescue's tests. Each asks one question about a point, and compares like with like."""
+"""The rescue's tests. Each asks one question about a point, from quantities in like units."""
 
 from typing import NamedTuple
 
@@ -33,7 +33,7 @@ class Site(NamedTuple):
     watch: Watch
 
     @property
-    def promise(self) -> Array:
+    def predicted_decrease(self) -> Array:
         """The decrease that Newton's step predicts."""
         return -dot(self.point.gradient, self.model.step) / 2
 
@@ -66,8 +66,8 @@ class Site(NamedTuple):
         return self.point.value - self.margin - 4 * self.to_vertex**2 * self.weakest.curvature
 
     @property
-    def is_idle(self) -> Array:
-        """The unknowns that by the model could double, or go as far again, to no effect."""
+    def has_slight_effect(self) -> Array:
+        """The unknowns that the model lets move by |x| or |x − x₀| with next to no effect."""
         point, model = self.point, self.model
         size = jnp.maximum(jnp.abs(point.x), jnp.abs(point.x - self.watch.start))
         effect = (jnp.abs(point.gradient) + model.diagonal * size) * size
@@ -77,13 +77,12 @@ class Site(NamedTuple):
 def is_settled(site: Site) -> Array:
     """Newton's step would be pointless even if it worked.
 
-    Components that tend to zero can improve for ever. They are done once the step is near the
-    rounding of their earlier size and, since a far start makes that generous, is worth no more
-    than the rounding of x now.
+    Components that tend to zero can improve for ever. They are done once the step is tiny beside
+    the largest |x| so far, and the gradient or the predicted decrease is at the level of rounding.
     """
     point, step, eps, extent = site.point, site.model.step, site.model.eps, site.watch.extent
     is_worthless = is_gradient_noise(site)
-    is_worthless |= site.promise <= NEGLIGIBLE**2 * eps * site.cancellation
+    is_worthless |= site.predicted_decrease <= NEGLIGIBLE**2 * eps * site.cancellation
     has_vanished = is_worthless & jnp.all(jnp.abs(step) <= TIGHT(eps) * extent)
     return has_vanished | (relative_size(step, point.x, eps * extent) <= NEGLIGIBLE * eps)
 
@@ -119,14 +118,14 @@ def is_lost_in_noise(site: Site, noise: Array) -> Array:
     step, eps = jnp.abs(model.step), model.eps
     is_short = jnp.all(step <= HALF_DIGITS(eps) * jnp.abs(point.x) + ROUNDINGS * eps * extent)
     is_excused = jnp.all(step <= LARGEST_EXCUSED * working_size(point.x, extent))
-    hidden = point.noise + model.in_terms(point) + jnp.where(is_excused, noise, 0)
-    return is_short | is_gradient_noise(site) | (jnp.abs(site.promise) <= hidden)
+    hidden = point.noise + model.rounding_of_terms(point) + jnp.where(is_excused, noise, 0)
+    return is_short | is_gradient_noise(site) | (jnp.abs(site.predicted_decrease) <= hidden)
 
 
 def is_pole(site: Site) -> Array:
     """As at log(x) near zero: the step is tiny, but what it promises is not."""
     slight = site.point.noise + site.model.eps * (site.watch.start_value - site.point.value)
-    return site.weakest.is_indefinite & (site.promise > slight)
+    return site.weakest.is_indefinite & (site.predicted_decrease > slight)
 
 
 def is_plateau(site: Site, ahead: Array, back: Array) -> Array:
@@ -138,7 +137,7 @@ def is_plateau(site: Site, ahead: Array, back: Array) -> Array:
 
 
 def has_lost_its_effect(site: Site, outward: Array, inward: Array) -> Array:
-    """The idle unknowns can go further out to no effect, yet the cost does depend on them.
+    """Some unknowns can go further out to no effect, yet the cost does depend on them.
 
     That is a rate so high that exp(−rate·t) is zero, or a peak outside the data.
     """
@@ -154,19 +153,23 @@ def has_collapsed(site: Site) -> Array:
     valley is too curved for any step to follow.
     """
     (x, value, *_), model, weakest, watch = site
-    is_tiny = (jnp.abs(x) < HALF_DIGITS(model.eps) * watch.extent) & (x != 0) & ~site.is_idle
+    is_tiny = (
+        (jnp.abs(x) < HALF_DIGITS(model.eps) * watch.extent) & (x != 0) & ~site.has_slight_effect
+    )
     to_double = jnp.abs(weakest.curvature) * (x / weakest.direction) ** 2  # Along the valley.
     is_loose = (to_double < HALF_DIGITS(model.eps) * jnp.abs(value)) | weakest.is_singular
     is_known = jnp.isfinite(model.diagonal) & is_in_valley(site)
-    stays = jnp.abs(value) > jnp.maximum(site.cancellation, site.promise / HALF_DIGITS(model.eps))
-    return jnp.any(is_tiny & is_loose & is_known) & stays
+    is_far_from_zero = jnp.abs(value) > jnp.maximum(
+        site.cancellation, site.predicted_decrease / HALF_DIGITS(model.eps)
+    )
+    return jnp.any(is_tiny & is_loose & is_known) & is_far_from_zero
 
 
 def rests_on_too_few(site: Site, ahead: Array, problem: Problem) -> Array:
-    """The unknowns of a curved valley enter many residuals, and still act on fewer than they are.
+    """Fewer residuals respond to the unknowns of a curved valley than there are such unknowns.
 
-    That is a decay so fast, or a peak so narrow, that it fits one datum and misses the rest. The
-    valley falls toward the true fit, though at first by less than rounding.
+    Yet they enter more. That is a decay so fast, or a peak so narrow, that it fits one datum and
+    misses the rest. The valley falls toward the true fit, though at first by less than rounding.
     """
     if not (problem.has_residuals and problem.is_small):
         return jnp.bool(False)
@@ -201,13 +204,13 @@ def is_sloping_valley(
     rounding = 4 * eps * jnp.sqrt(size + 4 * cancellation / problem.size)
     # A settled step rules a slope out, unless it is only the shift that made it short.
     slopes = (weakest.unexplained > rounding) & (weakest.is_singular | ~is_settled)
-    if not problem.has_residuals:  # A QR of the Jacobian sees much further than the Hessian.
+    if not problem.has_residuals:  # A fit skips this, since its QR resolves smaller slopes.
         # If the cost is a small remainder of terms that cancel, rounding swamps the slope too.
         slopes |= weakest.is_singular & ~is_settled & (cancellation > size)
     strides = jnp.sum(~jnp.isnan(values["ahead"]) | ~jnp.isnan(values["back"]))
     walked = jnp.abs(walk.distance(strides - 1)) * dot(model.stiffness, jnp.abs(walk.direction))
-    is_walled = 4 * walked <= dot(model.stiffness, jnp.abs(point.x))
-    return slopes & (size > jnp.where(is_walled, HALF_DIGITS(eps), TIGHT(eps)) * cancellation)
+    rises_nearby = 4 * walked <= dot(model.stiffness, jnp.abs(point.x))
+    return slopes & (size > jnp.where(rises_nearby, HALF_DIGITS(eps), TIGHT(eps)) * cancellation)
 
 
 def is_far_along_valley(site: Site) -> Array:
@@ -220,6 +223,7 @@ def is_far_along_valley(site: Site) -> Array:
 
 
 def is_lost_in_rounding(site: Site, at_origin: Array) -> Array:
+    """Rounding could hide a slope along the valley, and the cost is not already zero."""
     is_zero = counts_as_zero(site.point.value, at_origin, site.cancellation, site.model.eps)
     return is_far_along_valley(site) & ~is_zero
 

@@ -2,7 +2,7 @@
 
 The cost is sampled along a few lines. If one leads clearly lower, the solve goes on from there.
 Otherwise the table in `_kind_of_point` gives the verdict, from the tests in `findings`.
-No test depends on the units of x or f.
+Each measures an unknown by its own size or curvature, and by the others' only if it has neither.
 """
 
 from typing import NamedTuple
@@ -80,14 +80,16 @@ def rescue(
     reached = newton.point
     if descends:  # The restart evaluates the rest of this point.
         reached = reached._replace(x=jnp.where(way_down.exists, way_down.x, reached.x))
-    lowest_promise = jnp.minimum(watch.lowest_promise, site.promise)
+    least_predicted = jnp.minimum(watch.least_predicted, site.predicted_decrease)
     watch = watch._replace(
         idle=jnp.int32(0),
         rescues=watch.rescues + 1,
         lowest_value=jnp.minimum(watch.lowest_value, jnp.minimum(point.value, reached.value)),
-        lowest_promise=jnp.where(way_down.leaves_saddle, jnp.inf, lowest_promise),
+        least_predicted=jnp.where(way_down.leaves_saddle, jnp.inf, least_predicted),
         was_singular=is_singular,
-        culprits=jnp.where(reason == Reason.NO_EFFECT, site.is_idle, test.is_in_valley(site)),
+        culprits=jnp.where(
+            reason == Reason.NO_EFFECT, site.has_slight_effect, test.is_in_valley(site)
+        ),
     )
     return Verdict(reached, reason, polished.evaluations + way_down.evaluations, watch)
 
@@ -135,7 +137,7 @@ def _meets(point: Point, tol: Tol) -> Array:
 
 def _after_newton(site: Site, polished: Polished, tol: Tol) -> _Newton:
     # Among rounding errors some step always looks better, so a move must also set a record.
-    has_moved = polished.has_moved & (site.promise < site.watch.lowest_promise / 2)
+    has_moved = polished.has_moved & (site.predicted_decrease < site.watch.least_predicted / 2)
     reached = select(has_moved, polished.point, site.point)
     is_settled = test.is_settled(site) | (has_moved & test.has_all_digits(site, polished))
     nears_tol = tol is not None and reached.optimality < site.point.optimality
@@ -157,7 +159,7 @@ def _way_down(
     )
     if not (problem.is_small and descends):
         return found
-    level = site.below_walk - 4 * jnp.abs(site.promise) - noise
+    level = site.below_walk - 4 * jnp.abs(site.predicted_decrease) - noise
     x, escapes, samples = escape(
         problem, site, level, site.weakest.is_singular & is_stuck & ~exists
     )
@@ -181,7 +183,7 @@ def _newton(site: Site, wanted: Array) -> Line:
     """Newton's step, then shorter ones while they promise a decrease that could be seen."""
     point, step, eps = site.point, site.model.step, site.model.eps
     moves = relative_size(step, point.x, eps * site.watch.extent) / eps
-    visible = _strides(jnp.fmin(2 * site.promise / point.noise, moves))
+    visible = _strides(jnp.fmin(2 * site.predicted_decrease / point.noise, moves))
     return Line(step, wanted * visible, ratio=1 / STRIDE, level=site.below_newton)
 
 
@@ -193,10 +195,12 @@ def _surroundings(
     # A walk in growing strides leaves saddles and maxima, and flat ones such as x³ at zero too. It
     # turns back at the first rise, so it does not wander into another basin.
     to_margin = jnp.sqrt(8 * site.margin / jnp.abs(weakest.curvature))
-    telling = jnp.maximum(to_margin, STRIDE * site.to_vertex)
-    first = positive_or(telling, HALF_DIGITS(model.eps))
+    to_visible_change = jnp.maximum(to_margin, STRIDE * site.to_vertex)
+    first = positive_or(to_visible_change, HALF_DIGITS(model.eps))
     first = jnp.clip(first, STRIDE * model.eps, LONGEST_FIRST_STRIDE)
-    farthest = jnp.maximum(FARTHEST, jnp.where(weakest.is_indefinite, STRIDE * telling, 0))
+    farthest = jnp.maximum(
+        FARTHEST, jnp.where(weakest.is_indefinite, STRIDE * to_visible_change, 0)
+    )
     ahead = jnp.where(dot(site.point.gradient, weakest.direction) > 0, -first, first)
     count = wanted * _strides(farthest / first)
     walk = Line(
@@ -206,8 +210,8 @@ def _surroundings(
     size = working_size(x, watch.extent)
     spacing = max(NOISE_SPACING, HALF_DIGITS(model.eps) / 8)
     unit = spacing * model.step / positive_or(relative_size(model.step, x, size), 1)
-    inward = jnp.where(site.is_idle, jnp.where(x == watch.start, 0, watch.start) - x, 0)
-    is_idle = wanted & jnp.any(inward != 0)
+    inward = jnp.where(site.has_slight_effect, jnp.where(x == watch.start, 0, watch.start) - x, 0)
+    is_probed = wanted & jnp.any(inward != 0)
     return {
         "ahead": walk,
         "back": walk._replace(first=-ahead),
@@ -215,8 +219,8 @@ def _surroundings(
             unit, (wanted & is_in_doubt) * 2 * NOISE_SAMPLES, 0.5 - NOISE_SAMPLES, spacing=1
         ),
         "origin": Line(jnp.where(model.is_free, -x, 0), wanted & test.is_far_along_valley(site)),
-        "outward": Line(-jnp.sign(inward) * model.typical, is_idle),
-        "inward": Line(inward, is_idle * 8, first=1 / 8, spacing=1 / 8, level=site.below_walk),
+        "outward": Line(-jnp.sign(inward) * model.typical, is_probed),
+        "inward": Line(inward, is_probed * 8, first=1 / 8, spacing=1 / 8, level=site.below_walk),
     }
 
 

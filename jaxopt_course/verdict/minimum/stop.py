@@ -56,7 +56,7 @@ class Stationarity(Criterion[P, Watch]):
         floor = jnp.where(has_halved | ~accepted, eps * watch.extent, watch.extent)
         next_step = relative_size(state.trial - point.x, point.x, floor)
         is_level = jnp.abs(point.value - before.value) <= before.noise
-        is_idle = is_level & (point.optimality >= watch.record)
+        is_idle = is_level & (point.optimality >= watch.lowest_optimality)
 
         if self.descends:
             has_climbed, is_still = (
@@ -79,7 +79,9 @@ class Stationarity(Criterion[P, Watch]):
             extent=jnp.maximum(watch.extent, jnp.where(has_climbed, 0, jnp.abs(point.x))),
             obstacle=_obstacle(trial, jnp.where(is_clear, 0, watch.obstacle)),
             model_is_level=problem.model_is_level(point),
-            record=jnp.minimum(point.optimality, jnp.where(is_level, watch.record, jnp.inf)),
+            lowest_optimality=jnp.minimum(
+                point.optimality, jnp.where(is_level, watch.lowest_optimality, jnp.inf)
+            ),
             idle=jnp.where(accepted, jnp.where(is_idle, watch.idle + 1, 0), watch.idle),
             rejected=jnp.where(accepted, 0, watch.rejected + 1),
         )
@@ -110,7 +112,7 @@ class Stationarity(Criterion[P, Watch]):
         polished = Polisher(problem, watch, point, tol, self.descends, model).run()
         verdict = certify(watch, point, polished, tol, problem.eps)
         rare = partial(self.rescue, problem, watch, point, model, polished, tol)
-        return rarely(verdict.reason < 0, rare, verdict)
+        return rarely(verdict.reason == Reason.UNDER_REVIEW, rare, verdict)
 
     def rescue(
         self,

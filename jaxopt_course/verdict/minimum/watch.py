@@ -16,13 +16,13 @@ class Watch(NamedTuple):
     obstacle: Array  # Minus infinity or NaN if such a value is in the way, and otherwise zero.
     model_is_level: Array | None  # For a fit: whether its Jacobian rules out a slope.
 
-    record: Array  # The lowest optimality since the cost last changed.
+    lowest_optimality: Array  # The lowest since the cost last changed.
     idle: Array  # Accepted steps in a row that achieved nothing.
     rejected: Array  # Rejected trials in a row.
 
     rescues: Array
     lowest_value: Array  # The lowest cost at any earlier rescue.
-    lowest_promise: Array  # The least decrease that Newton's step predicted at any of them.
+    least_predicted: Array  # The least decrease that Newton's step predicted at any of them.
     was_singular: Array  # Whether the Hessian was singular at the last rescue.
     culprits: Array  # The unknowns to name in the message.
     units: Array = ABSENT  # For a cost with kinks: moves of the unknowns that change it equally.
@@ -37,12 +37,12 @@ class Watch(NamedTuple):
             extent=jnp.abs(x0),
             obstacle=jnp.zeros_like(unknown),
             model_is_level=no if has_residuals else None,
-            record=unknown,
+            lowest_optimality=unknown,
             idle=zero,
             rejected=zero,
             rescues=zero,
             lowest_value=unknown,
-            lowest_promise=unknown,
+            least_predicted=unknown,
             was_singular=no,
             culprits=jnp.zeros(x0.shape, bool),
         )
