@@ -78,8 +78,15 @@ class Linearized(Factor):
         return found._replace(x=self.unit * (b + found.x))
 
     def solve(self, b: Array) -> Array:
-        found = self.iterate(b, TIGHT(self._eps))
-        return jnp.where(found.converged, found.x, jnp.nan)
+        """A shared t leaves the weakly curved unknowns a small part of b, so it is refined once."""
+
+        def refine(_: Array, d: Array) -> Array:
+            v = d / self.unit
+            product = self.unit * (self._removed(v, self._p(v)) + self._p(self._h(v)))
+            found = self.iterate(b - product, TIGHT(self._eps))
+            return jnp.where(found.converged, d + found.x, jnp.where(jnp.any(d != 0), d, jnp.nan))
+
+        return lax.fori_loop(0, 1 if self._is_scaled else 2, refine, jnp.zeros_like(b))
 
     def solve_roughly(self, b: Array) -> Array:
         return self.iterate(b, HALF_DIGITS(self._eps)).x

@@ -257,3 +257,20 @@ def test_a_huge_unknown_excuses_no_violation():
     box = jc.Bounds([0, 0, -np.inf, -np.inf], np.inf)
     found = jax.vmap(lambda x0: jc.minimize(lambda x: x[3], x0, bounds=box, eq=balance))(starts)
     assert np.all(~found.success | (found.violation < 1e-6))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("dtype", "gaps"), [(np.float32, [8, 12, 30]), (np.float64, [12, 30, 60])])
+def test_trace_amounts_have_their_own_digits_and_derivatives(dtype, gaps):
+    def solve(energies):
+        def cost(x):
+            return x @ (jnp.log(x) + energies)
+
+        start = np.full(6, 1 / 6, dtype)
+        return jc.minimize(cost, start, bounds=(0, None), eq=lambda x: x.sum() - 1).x
+
+    both, change = jax.jit(lambda e, de: jax.jvp(solve, (e,), (de,))), np.arange(6, dtype=dtype)
+    for gap in gaps:
+        energies = dtype([0, 1, 2, gap, gap + 1, gap + 3])
+        expected = jax.jvp(lambda e: jax.nn.softmax(-e), (energies,), (change,))
+        assert_allclose(both(energies, change), expected, rtol=1e-3)

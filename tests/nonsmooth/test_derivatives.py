@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from jax import lax
 from numpy.testing import assert_allclose
@@ -107,3 +108,16 @@ def test_an_infinite_derivative_is_named_and_is_no_success():
 def test_smooth_costs_pay_nothing(cost, kinks, is_singular):
     marks = jc.minimize.prepare(cost, np.ones(3)).problem.function.traced.marks
     assert (marks.kinks, marks.is_singular) == (set(kinks.split()), is_singular)
+
+
+@pytest.mark.thorough
+def test_a_stiff_unknown_does_not_hide_how_the_others_move_on_the_simplex():
+    def nearest(target):
+        def cost(x):
+            return np.float32([1e6, 1, 1, 1]) @ (x - target) ** 2
+
+        start, projection = np.zeros(4, np.float32), optax.projections.projection_simplex
+        return jc.minimize(cost, start, projection=projection).x
+
+    at = (np.float32([0.5, 0.4, 0.3, -0.2]),), (np.float32([1, 1, 0, 0]),)
+    assert_allclose(jax.jvp(nearest, *at)[1], [1, 0, -1, 0], atol=0.02)

@@ -133,3 +133,18 @@ def test_a_kink_in_a_constraint_is_solved_or_named():
     )
     assert not result.success
     assert all(words in result.message for words in ("`abs`", "violation", "p - q"))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("dtype", "level"), [(np.float32, 100), (np.float64, 1e4)])
+def test_a_slight_kink_far_from_zero_is_not_taken_for_noise(dtype, level):
+    """The two values are fused if their data differ by under twice the weight."""
+
+    def fused(y):
+        def cost(p):
+            return jnp.sum((p - y) ** 2) / 2 + 0.01 * jnp.abs(p[0] - p[1])
+
+        return jc.minimize(cost, dtype([0, 1])).x[0]
+
+    slopes = jax.jit(jax.vmap(jax.grad(fused)))(dtype(level + np.array([[0.005, 0], [0.04, 0]])))
+    assert_allclose(slopes, [[np.nan, np.nan], [1, 0]], atol=1e-4)

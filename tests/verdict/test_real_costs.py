@@ -125,7 +125,7 @@ def test_a_mixture_from_zeros_parts_its_two_normals(dtype):
         sample = generator.normal(np.repeat(means, 100), 5)
         result = solve(dtype(sample))
         if result.success:
-            assert np.linalg.eigvalsh(hessian(np.float64(result.x), sample))[0] > 1e-3
+            assert np.linalg.eigvalsh(hessian(np.float64(result.x), sample))[0] > 1e-3, result
 
 
 @pytest.mark.thorough

@@ -19,6 +19,7 @@ from jaxopt_course.constrained.kkt import blank_active_parts
 from jaxopt_course.constrained.local import Local
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.constrained.scaling import Scaling
+from jaxopt_course.constrained.verdict.steep import SteepBounds
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.tolerances import (
     HALF_DIGITS,
@@ -66,6 +67,7 @@ class _Progress(NamedTuple):
     steps: Array
     idle: Array  # Steps in a row that did not help. At PATIENCE, the trip is the check.
     is_confirmed: Array
+    steep: SteepBounds
 
 
 def polish(problem: Constrained, point: Point, size: Array) -> tuple[Polished, Array, Array]:
@@ -73,9 +75,20 @@ def polish(problem: Constrained, point: Point, size: Array) -> tuple[Polished, A
     eps = problem.eps
 
     def advance(progress: _Progress) -> _Progress:
-        at = problem.evaluate(progress.x)._replace(dual=progress.dual)
-        best, is_check = progress.best, progress.idle == PATIENCE
-        now, x, dual = _newton(problem, at, size, progress.steps == 0, is_check)
+        if not SteepBounds.are_possible(problem):
+            at = problem.evaluate(progress.x)._replace(dual=progress.dual)
+            return after(progress, *_newton(problem, at, size, progress))
+        steep, inner = progress.steep, progress.steep.dropped_from(problem)
+        at = inner.evaluate(progress.x)._replace(dual=progress.dual)
+        now, x, dual = _newton(inner, at, steep.sizes(at.x, size), progress)
+        following = after(progress, now, problem.project(steep.bent(at.x, x)), dual)
+        # It begins again whenever it meets another such bound.
+        met = steep.with_those_at(problem, at)
+        has_met = (met.number > steep.number) & (progress.idle < PATIENCE)
+        return select(has_met, start._replace(steps=following.steps, steep=met), following)
+
+    def after(progress: _Progress, now: Polished, x: Array, dual: Array) -> _Progress:
+        best, is_check, at = progress.best, progress.idle == PATIENCE, now.point
         away, missed = (largest_magnitude((end - best.point.x) / size) for end in (at.x, x))
         returns = (missed <= STABLE * away + HALF_DIGITS(eps)) & (now.factor.shift == 0)
         is_confirmed = is_check & returns & (best.factor.shift == 0)
@@ -88,22 +101,24 @@ def polish(problem: Constrained, point: Point, size: Array) -> tuple[Polished, A
         ends |= ~(largest_magnitude((x - at.x) / size) <= LONGEST) | (progress.steps >= MOST_STEPS)
         idle = jnp.where(is_check, PATIENCE + 1, jnp.where(ends, PATIENCE, idle))
         best = select(is_better & ~is_check, now, best)
-        aside = problem.project(best.point.x + NEARBY(eps) * size * best.factor.weak())
+        aside = problem.project(
+            best.point.x + NEARBY(eps) * best.local.scaling.x * best.factor.weak()
+        )
         x, dual = select(idle == PATIENCE, (aside, best.point.dual), (x, dual))
-        return _Progress(best, x, dual, progress.steps + 1, idle, is_confirmed)
+        return _Progress(best, x, dual, progress.steps + 1, idle, is_confirmed, progress.steep)
 
-    zero = jnp.int32(0)
-    start = _Progress(
-        Polished.blank(problem, point), point.x, point.dual, zero, zero, jnp.bool(False)
-    )
+    zero, blank = jnp.int32(0), Polished.blank(problem, point)
+    none = SteepBounds(jnp.full_like(size, jnp.nan))
+    start = _Progress(blank, point.x, point.dual, zero, zero, jnp.bool(False), none)
     end = lax.while_loop(lambda progress: progress.idle <= PATIENCE, advance, start)
     return end.best, end.is_confirmed & end.best.is_solution, end.steps
 
 
 def _newton(
-    problem: Constrained, point: Point, size: Array, is_guess: Array, is_check: Array
+    problem: Constrained, point: Point, size: Array, progress: _Progress
 ) -> tuple[Polished, Array, Array]:
     """The verdict on a point, and the next point with its multipliers."""
+    is_guess, is_check = progress.best.error == jnp.inf, progress.idle == PATIENCE
     point = point._replace(dual=jnp.where(jnp.any(point.gradient != 0), point.dual, 0))
     eps, local = problem.eps, Local.at(problem, point, problem.curvature(point), size)
     values, y = local.values, local.multipliers

@@ -44,7 +44,7 @@ def rescue(
     arrived = found.is_solution if tol is None else found.point.optimality <= tol
     is_stationary, may_go_on = arrived | found.is_solution, watch.rescues < MOST_RESCUES
     is_indefinite = found.factor.shift > HALF_DIGITS(eps)
-    beside, falls, in_valley, is_singular, samples = survey(problem, found, size)
+    beside, falls, in_valley, is_singular, samples = survey(problem, found, found.local.scaling.x)
     in_valley &= is_stationary & (tol is None)
     is_new = value + found.point.noise < watch.saddle_value - HALF_DIGITS(eps) * jnp.abs(value)
     escapes = is_stationary & (is_indefinite | falls) & is_new & may_go_on

@@ -19,6 +19,7 @@ from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED, PowerOfEps
 from jaxopt_course.linalg.magnitudes import relative_size
+from jaxopt_course.verdict.kink import has_slight_kink
 from jaxopt_course.verdict.minimum.certificate import Polished, Polisher, certify, quick_polish
 from jaxopt_course.verdict.minimum.conditions import ZeroGradient
 from jaxopt_course.verdict.minimum.curvature import LocalModel, exact_model
@@ -124,6 +125,12 @@ class Stationarity(Criterion[P, Watch]):
         tol: Tol,
     ) -> Verdict[Watch]:
         return rescue(problem, watch, point, model, polished, tol, self.descends)
+
+    def is_smooth(self, problem: P, point: Point) -> Array | bool:
+        """The kinks in a `while_loop` are nearly always those of an integrator's step control."""
+        if not problem.kinks or "while" in problem.program.primitives:
+            return True
+        return ~has_slight_kink(problem, point)
 
     def reviews_when_spent(self, tol: Tol) -> bool:
         """A method that can climb may reach the rounding floor and bounce off it for ever."""
