@@ -120,4 +120,5 @@ def test_a_stiff_unknown_does_not_hide_how_the_others_move_on_the_simplex():
         return jc.minimize(cost, start, projection=projection).x
 
     at = (np.float32([0.5, 0.4, 0.3, -0.2]),), (np.float32([1, 1, 0, 0]),)
-    assert_allclose(jax.jvp(nearest, *at)[1], [1, 0, -1, 0], atol=0.02)
+    with jax.enable_x64(False):
+        assert_allclose(jax.jvp(nearest, *at)[1], [1, 0, -1, 0], atol=0.02)

@@ -17,10 +17,11 @@ from jaxopt_course.linalg.products import dot, finite_part, positive_or
 from jaxopt_course.verdict.minimum.findings import Site
 
 # The number of displacements, each in another direction, and of the gradient steps after each.
-ATTEMPTS, STEPS = 4, 32
+ATTEMPTS, STEPS = 6, 32
 # A displacement, and the longest step, is this share of each unknown's reach.
 SHARE = 1 / 4
-# The last two displacements aim at this share of the cost, or at its decrease if that is less.
+# The second pair of displacements aims at this share of the cost, or at its decrease if that is
+# less. The third pair is shorter again by this factor, and is also kept to the sizes of x.
 LOWER = 1 / 16
 # An unknown has no curvature to go by if its reach would be this many times its size.
 FLAT = 100
@@ -28,8 +29,8 @@ FLAT = 100
 
 class _Descent(NamedTuple):
     samples: Array
-    move: Array  # From the point to the last sample, in units of each unknown's reach.
-    slope: Array  # The gradient there.
+    x: Array  # The last sample.
+    slope: Array  # The gradient there, in units of each unknown's reach.
     size: Array  # Of the next step against it.
     is_lower: Array
 
@@ -39,29 +40,29 @@ def escape(problem: Problem, site: Site, level: Array, wanted: Array) -> tuple[A
     point, watch = site.point, site.watch
     height = positive_or(jnp.abs(point.value), 1)
     # By the Hessian's diagonal, a move of its reach changes the cost by about that height.
-    reach = jnp.sqrt(height) / site.model.factor.scale
-    size = jnp.maximum(watch.extent, jnp.min(reach))
-    reach = jnp.where(reach > FLAT * size, size, reach)
-    shorter = jnp.sqrt(
-        jnp.minimum(positive_or((watch.start_value - point.value) / height, 1), LOWER)
-    )
+    longest = jnp.sqrt(height) / site.model.factor.scale
+    typical = jnp.maximum(jnp.maximum(watch.extent, jnp.abs(point.x)), jnp.min(longest))
+    fall = positive_or((watch.start_value - point.value) / height, 1)
+    shorter = jnp.sqrt(jnp.minimum(fall, LOWER))
 
     def sample(now: _Descent) -> _Descent:
         attempt, k = (f(now.samples, jnp.int32(STEPS)) for f in (lax.div, lax.rem))
-        share = SHARE * jnp.where(attempt < ATTEMPTS // 2, 1, shorter)
+        reach = jnp.where(longest > jnp.where(attempt < 4, FLAT, 1) * typical, typical, longest)
+        share = SHARE * jnp.where(attempt < 2, 1, jnp.where(attempt < 4, shorter, LOWER * shorter))
         step = jnp.clip(-now.size * now.slope, -share, share)
-        move = jnp.where(k == 0, share * generic_vector(reach, attempt), now.move + step)
-        trial = problem.evaluate(problem.project(point.x + reach * move))
+        displaced = point.x + reach * share * generic_vector(reach, attempt)
+        trial = problem.evaluate(
+            problem.project(jnp.where(k == 0, displaced, now.x + reach * step))
+        )
         slope = finite_part(reach * trial.gradient / height)
         change = slope - now.slope
         size = positive_or((k > 0) * jnp.abs(dot(step, change)) / dot(change, change), SHARE)
         is_lower = (trial.value < level) & (trial.value > -jnp.inf)
-        return _Descent(now.samples + 1, move, slope, size, is_lower)
+        return _Descent(now.samples + 1, trial.x, slope, size, is_lower)
 
     def goes_on(now: _Descent) -> Array:
         return wanted & ~now.is_lower & (now.samples < ATTEMPTS * STEPS)
 
-    none = jnp.zeros_like(reach)
-    start = _Descent(jnp.int32(0), none, none, height, jnp.bool(False))
+    start = _Descent(jnp.int32(0), point.x, jnp.zeros_like(point.x), height, jnp.bool(False))
     end = lax.while_loop(goes_on, sample, start)
-    return problem.project(point.x + reach * end.move), end.is_lower, end.samples
+    return end.x, end.is_lower, end.samples

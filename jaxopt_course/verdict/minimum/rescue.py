@@ -82,6 +82,7 @@ def rescue(
         reached = reached._replace(x=jnp.where(way_down.exists, way_down.x, reached.x))
     least_predicted = jnp.minimum(watch.least_predicted, site.predicted_decrease)
     watch = watch._replace(
+        extent=jnp.maximum(watch.extent, jnp.abs(reached.x)),
         idle=jnp.int32(0),
         rescues=watch.rescues + 1,
         lowest_value=jnp.minimum(watch.lowest_value, jnp.minimum(point.value, reached.value)),
