@@ -91,7 +91,7 @@ def call(entry, names, y, by=lambda solve, *args, **options: solve(*args, **opti
 
 
 def reference(names, y):
-    """The answer, which is positive, and the rows that hold it."""
+    """The answer, which is positive."""
     equalities = [EQUALITIES[name] for name in names & EQUALITIES.keys()]
     inequalities = [INEQUALITIES[name] for name in names & INEQUALITIES.keys()]
     slope = A.T @ y - WEIGHT * ("penalty" in names)
@@ -103,7 +103,7 @@ def reference(names, y):
             found = np.linalg.solve(matrix, np.r_[slope, [b for _, b in held]])
             x, multipliers = found[:4], found[4 + len(equalities) :]
             if all(multipliers >= 0) and all(x @ a >= b - 1e-9 for a, b in inequalities):
-                return x, rows
+                return x
     raise AssertionError("The reference found no answer.")
 
 
@@ -141,7 +141,7 @@ def drawn(entry, seed):
 )
 def test_a_combination_is_solved(entry, names, transform):
     names = set(names.split())
-    x, rows = reference(names, Y)
+    x = reference(names, Y)
     if transform == "grad":
 
         def third(y):
@@ -149,11 +149,11 @@ def test_a_combination_is_solved(entry, names, transform):
             return result.x[2], result
 
         slopes, result = jax.grad(third, has_aux=True)(Y)
-        moved = [reference(names, Y + 1e-4 * axis)[0][2] for axis in np.eye(len(Y))]
+        moved = [reference(names, Y + 1e-4 * axis)[2] for axis in np.eye(len(Y))]
         assert_allclose(slopes, (np.array(moved) - x[2]) / 1e-4, atol=1e-6)
     elif transform == "vmap":
         batch = jax.vmap(lambda y: call(entry, names, y))(np.stack([Y, Y + T / 10]))
-        assert_allclose(batch.x[1], reference(names, Y + T / 10)[0], atol=1e-5)
+        assert_allclose(batch.x[1], reference(names, Y + T / 10), atol=1e-5)
         result = jax.tree.map(lambda column: column[0], batch)
     elif transform == "jit":
         result = jax.jit(lambda y: call(entry, names, y))(Y)
@@ -172,7 +172,8 @@ def test_a_combination_is_solved(entry, names, transform):
     if is_fit := entry in ("least_squares", "curve_fit"):
         assert_allclose(result.residuals, A @ x - Y, atol=1e-5)
     if "errors" in names or (entry == "curve_fit" and not names & TERMS):
-        free = scipy.linalg.null_space(np.vstack([rows, np.zeros(4)]))
+        rows = [EQUALITIES[name][0] for name in names & EQUALITIES.keys()]
+        free = scipy.linalg.null_space(np.vstack([*rows, np.zeros(4)]))
         variance = squares / (len(Y) - free.shape[1]) if is_fit else 1
         covariance = variance * free @ np.linalg.inv(free.T @ A.T @ A @ free) @ free.T
         assert_allclose(result.covariance, covariance, atol=1e-5)

@@ -171,7 +171,7 @@ def test_a_sine_is_computed_once_for_each_evaluation():
     def residuals(p, y):
         return p[0] * jnp.cos(p[1] * np.linspace(0, 5, 20) + p[2]) - y
 
-    fit = jax.vmap(lambda y: jc.least_squares(residuals, np.ones(3), (y,)).x)
+    fit = jax.vmap(lambda y: jc.least_squares(residuals, np.ones(3), (y,), rescue=False).x)
     text = jax.jit(fit).lower(np.ones((2, 20))).compile().as_text()
     assert 0 < text.count(" sine(") <= 3  # In the loop, the Hessian, and the certificate's steps.
 

@@ -9,18 +9,28 @@ from tests.harness import as_a_user
 
 # With the rescue and without it. Each version of JAX has its own count.
 CEILINGS = {
-    (0, 10, 2): {},
-    (0, 12, 2): {},
+    (0, 10, 2): {
+        "minimize": (287, 163),
+        "fit": (340, 203),
+        "root": (322, 120),
+        "constraints": (704, 373),
+    },
+    (0, 12, 2): {
+        "minimize": (248, 136),
+        "fit": (311, 186),
+        "root": (279, 107),
+        "constraints": (691, 370),
+    },
 }
-# Another version gets the highest of those, and this much room.
-ROOM = 1.25
+# The factors allow for another processor, and for a version that is not listed.
+OTHER_PROCESSOR, OTHER_VERSION = 1.02, 1.25
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("job", ["minimize", "fit", "root", "constraints"])
 def test_no_program_grows_longer(job):
     ((_, *counts),) = json.loads(as_a_user("-m", "benchmarks.fusions", job, "--json"))
-    highest = [ROOM * max(known[job][k] for known in CEILINGS.values()) for k in (0, 1)]
+    highest = [OTHER_VERSION * max(known[job][k] for known in CEILINGS.values()) for k in (0, 1)]
     full, lean = CEILINGS.get(jax.__version_info__, {job: highest})[job]
-    assert counts[0] <= full and counts[1] <= lean
+    assert counts[0] <= OTHER_PROCESSOR * full and counts[1] <= OTHER_PROCESSOR * lean
     assert counts[1] < 0.7 * counts[0]
