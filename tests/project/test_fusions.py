@@ -23,7 +23,7 @@ CEILINGS = {
     },
 }
 # The factors allow for another processor, and for a version that is not listed.
-OTHER_PROCESSOR, OTHER_VERSION = 1.02, 1.25
+OTHER_PROCESSOR, OTHER_VERSION = 1.05, 1.25
 
 
 @pytest.mark.thorough

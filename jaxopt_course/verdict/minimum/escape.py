@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import dot, finite_part, positive_or
-from jaxopt_course.verdict.minimum.findings import Site
+from jaxopt_course.verdict.minimum.findings import Site, is_zero
 
 # The number of displacements, each in another direction, and of the gradient steps after each.
 ATTEMPTS, STEPS = 6, 32
@@ -44,6 +44,8 @@ def escape(problem: Problem, site: Site, level: Array, wanted: Array) -> tuple[A
     typical = jnp.maximum(jnp.maximum(watch.extent, jnp.abs(point.x)), jnp.min(longest))
     fall = positive_or((watch.start_value - point.value) / height, 1)
     shorter = jnp.sqrt(jnp.minimum(fall, LOWER))
+    # A cost of zero is the least that a fit can have, and nearly always the least of any other.
+    attempts = jnp.where(is_zero(site), 0 if problem.has_residuals else 2, ATTEMPTS)
 
     def sample(now: _Descent) -> _Descent:
         attempt, k = (f(now.samples, jnp.int32(STEPS)) for f in (lax.div, lax.rem))
@@ -61,7 +63,7 @@ def escape(problem: Problem, site: Site, level: Array, wanted: Array) -> tuple[A
         return _Descent(now.samples + 1, trial.x, slope, size, is_lower)
 
     def goes_on(now: _Descent) -> Array:
-        return wanted & ~now.is_lower & (now.samples < ATTEMPTS * STEPS)
+        return wanted & ~now.is_lower & (now.samples < attempts * STEPS)
 
     start = _Descent(jnp.int32(0), point.x, jnp.zeros_like(point.x), height, jnp.bool(False))
     end = lax.while_loop(goes_on, sample, start)

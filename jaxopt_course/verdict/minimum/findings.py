@@ -143,7 +143,7 @@ def has_lost_its_effect(site: Site, outward: Array, inward: Array) -> Array:
     """
     value, margin = site.point.value, site.margin
     is_level = jnp.abs(outward[0] - value) <= margin + HALF_DIGITS(site.model.eps) * jnp.abs(value)
-    return is_level & jnp.any(jnp.abs(inward - value) > SETTLED * margin) & ~_is_zero(site)
+    return is_level & jnp.any(jnp.abs(inward - value) > SETTLED * margin) & ~is_zero(site)
 
 
 def has_collapsed(site: Site) -> Array:
@@ -181,10 +181,10 @@ def rests_on_too_few(site: Site, ahead: Array, problem: Problem) -> Array:
     acted_on = jnp.sum(effects > NEARBY(problem.eps) * jnp.max(effects))
     are_too_few = (acted_on < jnp.sum(is_loose)) & (jnp.sum(is_loose) <= jnp.sum(entered != 0))
     is_curved = jnp.any(ahead > site.point.value + site.margin)
-    return site.weakest.is_singular & are_too_few & is_curved & ~_is_zero(site)
+    return ~site.model.is_definite & are_too_few & is_curved & ~is_zero(site)
 
 
-def _is_zero(site: Site) -> Array:
+def is_zero(site: Site) -> Array:
     """The cost is zero to rounding, which is as low as a sum of squares can go."""
     return jnp.abs(site.point.value) <= SETTLED * site.model.eps * site.cancellation
 
@@ -224,8 +224,8 @@ def is_far_along_valley(site: Site) -> Array:
 
 def is_lost_in_rounding(site: Site, at_origin: Array) -> Array:
     """Rounding could hide a slope along the valley, and the cost is not already zero."""
-    is_zero = counts_as_zero(site.point.value, at_origin, site.cancellation, site.model.eps)
-    return is_far_along_valley(site) & ~is_zero
+    vanishes = counts_as_zero(site.point.value, at_origin, site.cancellation, site.model.eps)
+    return is_far_along_valley(site) & ~vanishes
 
 
 def counts_as_zero(value: Array, at_origin: Array, cancellation: Array, eps: float) -> Array:
