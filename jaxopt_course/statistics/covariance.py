@@ -22,9 +22,8 @@ class Inverse(NamedTuple):
     is_undetermined: Array
     rank: Array
 
-    @property
-    def is_definite(self) -> Array:
-        return ~jnp.any(self.is_undetermined) & jnp.all(jnp.isfinite(self.matrix))
+    def is_definite(self, is_free: Array) -> Array:
+        return ~jnp.any(self.is_undetermined & is_free) & jnp.all(jnp.isfinite(self.matrix))
 
 
 def inverse_gram(columns: Array, eps: float) -> Inverse:

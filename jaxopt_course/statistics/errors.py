@@ -48,7 +48,8 @@ class Errors(ABC):
         limits_hold = jnp.bool(False)
         if problem.bounded or isinstance(problem, Constrained):
             face = _face(problem, lax.stop_gradient(point), held, limits_hold)
-            limits_hold = jnp.any(is_limited) & ~self.inverse(problem.frozen(), *face).is_definite
+            is_definite = self.inverse(problem.frozen(), *face).is_definite(face[1])
+            limits_hold = jnp.any(is_limited) & ~is_definite
             held += jnp.where(is_limited & limits_hold, jnp.int32(COUNTS_AS_HELD), 0)
         point, is_free = _face(problem, point, held, limits_hold)
         inverse = self.inverse(problem, point, is_free)
