@@ -38,5 +38,7 @@ ROUNDINGS = 8  # A computed cost is taken to be this far from the true one, unti
 ABOVE_ROUNDING = 16  # A curvature must be this large beside the diagonal to be believed.
 SETTLED = 64  # All that can be expected of a step that solves a linear system.
 
+# No step counts as negligible beyond this share of x, however coarse the dtype.
+LARGEST_NEGLIGIBLE = 1e-4
 # A second derivative that changes by no more than this share of itself is no artefact of x.
 STABLE = 0.25

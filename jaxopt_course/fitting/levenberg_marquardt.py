@@ -32,8 +32,8 @@ ACCEPTABLE = 1e-4
 FASTEST_RELEASE = 0.1
 # The share of a column's greatest length that is remembered from one step to the next.
 MEMORY = 0.8
-# A column that shrinks to this share of its length in one step has evaporated.
-EVAPORATION = 0.1
+# An unknown is losing its effect if one step shrinks its column to this share of its length.
+SHRUNK = 0.1
 
 
 class Damping(NamedTuple):
@@ -93,4 +93,4 @@ def adapt(
 def _loses_a_parameter(old: Point, trial: Point) -> Array:
     """Whether the step throws an unknown so far out that it no longer has any effect."""
     thrown = jnp.abs(trial.x) > 2 * jnp.abs(old.x)
-    return jnp.any(thrown & (trial.model.lengths < EVAPORATION * old.model.lengths))
+    return jnp.any(thrown & (trial.model.lengths < SHRUNK * old.model.lengths))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import Tol, Trip, Verdict
+from jaxopt_course.core.method import State, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, first_that_holds
@@ -21,7 +21,7 @@ from jaxopt_course.linalg.conjugate_gradients import conjugate_gradients
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import relative_size
 from jaxopt_course.linalg.products import finite_part
-from jaxopt_course.verdict.minimum.stop import Stationarity
+from jaxopt_course.verdict.minimum.stop import Stationarity, Steps
 from jaxopt_course.verdict.minimum.watch import Watch
 
 # The share of the cost that does not matter. It is a tenth of a unit of χ² for 10,000 residuals.
@@ -47,6 +47,12 @@ class SettledCost(Stationarity[SumOfSquares]):
         stops = (reason == Reason.RUNNING) & state.accepted & is_spent
         return watch, first_that_holds((stops, Reason.UNDER_REVIEW), otherwise=reason)
 
+    def is_still(
+        self, problem: SumOfSquares, watch: Watch, state: State, steps: Steps, tol: Tol
+    ) -> Array:
+        """No Newton steps follow, so the method does not hand over early."""
+        return steps.are_over(problem.eps, tol)
+
     def has_certificate(self, problem: SumOfSquares) -> bool:
         return True
 
@@ -54,10 +60,9 @@ class SettledCost(Stationarity[SumOfSquares]):
         self, problem: SumOfSquares, watch: Watch, point: Point, tol: Tol
     ) -> Verdict[Watch]:
         here = problem.linearize(point.x)
-        damping = problem.relative_damping(here, SLIGHT)
-        promise = problem.predicted_decrease(here, problem.damped_step(here, damping))
+        promise = promised_decrease(problem, here)
         is_settled = jnp.abs(promise) <= SLIGHT * here.value + here.noise
-        is_sound = self.descends & ~_may_fall(problem, here, damping)
+        is_sound = self.descends & ~_may_fall(problem, here)
         is_lower = here.value < jnp.minimum(watch.lowest_value, watch.start_value) - here.noise
         reason = first_that_holds(
             (tol is not None and is_sound & (point.optimality <= tol), Reason.TOLERANCE_MET),
@@ -76,10 +81,16 @@ class SettledCost(Stationarity[SumOfSquares]):
         return rarely(is_open, lambda: usual(problem, watch, point, tol), verdict)
 
 
-def _may_fall(problem: SumOfSquares, point: Point, damping: Array) -> Array:
+def promised_decrease(problem: SumOfSquares, point: Point) -> Array:
+    """What the linear model expects of a move that is about as long as x at most."""
+    step = problem.damped_step(point, problem.relative_damping(point, SLIGHT))
+    return problem.predicted_decrease(point, step)
+
+
+def _may_fall(problem: SumOfSquares, point: Point) -> Array:
     """Whether the damped Hessian is not definite, or the model misses an unknown."""
     face, lengths = problem.at_solution(point.x), point.model.lengths
-    damping = jnp.hypot(damping, NEARBY(problem.eps) * lengths)
+    damping = jnp.hypot(problem.relative_damping(point, SLIGHT), NEARBY(problem.eps) * lengths)
     hessian, solve = (face.hessian_operator(point.x), problem.factor(point, damping).solve)
     probe = conjugate_gradients(
         lambda v: finite_part(hessian(v)) + damping**2 * v,

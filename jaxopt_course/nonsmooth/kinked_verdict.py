@@ -24,7 +24,7 @@ from jaxopt_course.nonsmooth.bundle import (
 from jaxopt_course.verdict.kink import KINK_SAMPLES, has_kink
 from jaxopt_course.verdict.minimum.certificate import Polished
 from jaxopt_course.verdict.minimum.curvature import LocalModel
-from jaxopt_course.verdict.minimum.stop import Stationarity
+from jaxopt_course.verdict.minimum.stop import Stationarity, Steps
 from jaxopt_course.verdict.minimum.watch import Watch
 
 # A method that is not meant for kinks would go on by tiny steps for ever.
@@ -33,15 +33,16 @@ MOST_RESCUES = 20
 
 @dataclass(frozen=True)
 class StationarityWithKinks(Stationarity[Problem]):
-    last_step = ITERATED
-
     def init(self, problem: Problem, x0: Array) -> Watch:
         return super().init(problem, x0)._replace(units=jnp.ones_like(x0))
 
-    def _is_no_step(self, problem: Problem, watch: Watch, state: State, next_step: Array) -> Array:
+    def is_still(
+        self, problem: Problem, watch: Watch, state: State, steps: Steps, tol: Tol
+    ) -> Array:
         """At a kink no Newton step supplies the last digits, so the method has to."""
         x, eps = state.point.x, problem.eps
-        return relative_size(state.trial - x, x, eps * watch.extent) <= eps
+        is_spent = tol is None and steps.was_level & (steps.next <= ITERATED(eps))
+        return (relative_size(state.trial - x, x, eps * watch.extent) <= eps) | is_spent
 
     def certify(self, problem: Problem, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         return _unless_falls_inward(problem, super().certify(problem, watch, point, tol))

@@ -16,6 +16,7 @@ from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import (
     HALF_DIGITS,
+    LARGEST_NEGLIGIBLE,
     LOOSE,
     NEARBY,
     NEGLIGIBLE,
@@ -167,7 +168,7 @@ def _polish(
         advance,
         start,
     )
-    has_arrived = ~end.goes_on & (end.length <= min(LOOSE(eps), 1e-4))
+    has_arrived = ~end.goes_on & (end.length <= min(LOOSE(eps), LARGEST_NEGLIGIBLE))
     return end.point, has_arrived, end.weakest, end.evaluations
 
 

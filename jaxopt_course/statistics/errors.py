@@ -14,6 +14,7 @@ from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.limits import LARGEST_MATRIX
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.spread import COUNTS_AS_HELD, Hold, Spread
 from jaxopt_course.core.status import first_that_holds
@@ -48,8 +49,12 @@ class Errors(ABC):
         limits_hold = jnp.bool(False)
         if problem.bounded or isinstance(problem, Constrained):
             face = _face(problem, lax.stop_gradient(point), held, limits_hold)
-            is_definite = self.inverse(problem.frozen(), *face).is_definite(face[1])
-            limits_hold = jnp.any(is_limited) & ~is_definite
+            frozen = problem.frozen()
+            limits_hold = rarely(
+                jnp.any(is_limited),
+                lambda: ~self.inverse(frozen, *face).is_definite(face[1]),
+                limits_hold,
+            )
             held += jnp.where(is_limited & limits_hold, jnp.int32(COUNTS_AS_HELD), 0)
         point, is_free = _face(problem, point, held, limits_hold)
         inverse = self.inverse(problem, point, is_free)

@@ -167,13 +167,16 @@ def test_the_switch_turns_off_the_rewriting_of_a_single_solve(monkeypatch):
 
 
 @pytest.mark.thorough
-def test_a_sine_is_computed_once_for_each_evaluation():
+@pytest.mark.parametrize(("rescue", "sites"), [(False, 3), (True, 5)])
+def test_a_sine_is_computed_once_for_each_evaluation(rescue, sites):
+    """It is in the loop, the Hessian and Newton's steps, and in two of the rescue's tests."""
+
     def residuals(p, y):
         return p[0] * jnp.cos(p[1] * np.linspace(0, 5, 20) + p[2]) - y
 
-    fit = jax.vmap(lambda y: jc.least_squares(residuals, np.ones(3), (y,), rescue=False).x)
+    fit = jax.vmap(lambda y: jc.least_squares(residuals, np.ones(3), (y,), rescue=rescue).x)
     text = jax.jit(fit).lower(np.ones((2, 20))).compile().as_text()
-    assert 0 < text.count(" sine(") <= 3  # In the loop, the Hessian, and the certificate's steps.
+    assert 0 < text.count(" sine(") <= sites
 
 
 def test_lockstep_skips_a_branch_that_no_solve_takes():

@@ -159,3 +159,17 @@ def test_a_signal_of_zero_beside_a_background():
     result = jc.minimize(likelihood, np.float32([1, 0]), bounds=[(0, None), (None, None)])
     assert result.success
     assert_allclose(result.x, 0, atol=1e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda p: jnp.sum((np.ones(3) - p[0]) ** 2 / (2 * p[1] ** 2) + jnp.log(p[1])),
+        lambda p: jnp.log(p[0] - 1) + (p[1] - 2) ** 2,
+    ],
+    ids=["a normal distribution on equal data", "a logarithm"],
+)
+def test_a_cost_that_falls_into_a_pole_is_no_success(cost):
+    starts = np.random.default_rng(0).uniform(1.1, 3, (100, 2))
+    assert not jax.vmap(lambda p0: jc.minimize(cost, p0).success)(starts).any()

@@ -14,7 +14,7 @@ from jaxopt_course.core.problem import STATIC
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.fitting.levenberg_marquardt import LevenbergMarquardt
 from jaxopt_course.fitting.residuals import SumOfSquares
-from jaxopt_course.fitting.sparse_verdict import SLIGHT, SettledCost
+from jaxopt_course.fitting.sparse_verdict import SLIGHT, SettledCost, promised_decrease
 from jaxopt_course.tracing.output import Output
 from jaxopt_course.verdict.minimum.watch import Watch
 
@@ -43,12 +43,9 @@ class Violation(SumOfSquares):
 class LeastViolation(SettledCost):
     """The linear model decides alone. At a saddle, the rescue's other starts lead away."""
 
-    hands_over_early = False
-
     def review(self, problem: SumOfSquares, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         here = problem.linearize(point.x)
-        step = problem.damped_step(here, problem.relative_damping(here, SLIGHT))
-        is_settled = problem.predicted_decrease(here, step) <= SLIGHT * here.value + here.noise
+        is_settled = promised_decrease(problem, here) <= SLIGHT * here.value + here.noise
         reason = first_that_holds((is_settled, Reason.COST_SETTLED), otherwise=Reason.NO_PROGRESS)
         return Verdict(point, reason, jnp.int32(1), watch)
 

@@ -15,7 +15,7 @@ from jaxopt_course.core.method import Tol, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
-from jaxopt_course.core.tolerances import LOOSE, NEARBY, ROUNDINGS, STABLE
+from jaxopt_course.core.tolerances import LARGEST_NEGLIGIBLE, LOOSE, NEARBY, ROUNDINGS, STABLE
 from jaxopt_course.core.trees import select, with_row
 from jaxopt_course.linalg.magnitudes import relative_size, working_size
 from jaxopt_course.linalg.products import diagonal, diagonal_matrix, dot, finite_part
@@ -23,8 +23,6 @@ from jaxopt_course.verdict.minimum.curvature import LocalModel, dense_model
 from jaxopt_course.verdict.minimum.watch import Watch
 
 MOST_STEPS = 40
-# No step counts as negligible beyond this share of x, however coarse the dtype.
-LARGEST_NEGLIGIBLE = 1e-4
 # For a cost of more operations than this, differences compile much sooner than the exact Hessian.
 LONGEST_EXACT = 64
 

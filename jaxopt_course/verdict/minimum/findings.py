@@ -12,7 +12,6 @@ from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, ROUND
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import relative_size, working_size
 from jaxopt_course.linalg.products import dot
-from jaxopt_course.verdict.minimum.certificate import Polished
 from jaxopt_course.verdict.minimum.curvature import LocalModel, Weakest
 from jaxopt_course.verdict.minimum.probes import Line
 from jaxopt_course.verdict.minimum.watch import Watch
@@ -85,15 +84,6 @@ def is_settled(site: Site) -> Array:
     is_worthless |= site.predicted_decrease <= NEGLIGIBLE**2 * eps * site.cancellation
     has_vanished = is_worthless & jnp.all(jnp.abs(step) <= TIGHT(eps) * extent)
     return has_vanished | (relative_size(step, point.x, eps * extent) <= NEGLIGIBLE * eps)
-
-
-def has_all_digits(site: Site, polished: Polished) -> Array:
-    """A short Newton step has left only rounding, as it does where convergence is quadratic."""
-    x, eps = site.point.x, site.model.eps
-    taken, left = (
-        relative_size(s.step, x, eps * site.watch.extent) for s in (site.model, polished)
-    )
-    return (taken <= HALF_DIGITS(eps)) & (left <= SETTLED * eps)
 
 
 def is_gradient_noise(site: Site) -> Array:

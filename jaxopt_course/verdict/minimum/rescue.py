@@ -66,7 +66,8 @@ def rescue(
         **_surroundings(problem, site, ~newton.is_converging, needs_step & ~newton.is_settled),
     }
     seen = sample(problem, point, lines)
-    way_down = _way_down(problem, site, seen, descends, ~newton.is_converging)
+    noise = test.measured_noise(seen.values["noise"])
+    way_down = _way_down(problem, site, seen, noise, descends, ~newton.is_converging)
     # Damping hides a valley whose curvature is far below it, so a fit gets one try without.
     is_singular = site.weakest.is_singular & ~way_down.leaves_saddle & (newton.point.optimality > 0)
     undamps = problem.has_residuals & is_singular & ~watch.was_singular & ~_meets(newton.point, tol)
@@ -75,7 +76,9 @@ def rescue(
         (undamps, Reason.RUNNING_UNDAMPED),
         (way_down.exists & descends, Reason.RUNNING),
         (newton.is_converging, Reason.UNDER_REVIEW),
-        otherwise=_kind_of_point(problem, site, newton, way_down, lines["ahead"], seen.values, tol),
+        otherwise=_kind_of_point(
+            problem, site, newton, way_down, lines["ahead"], seen.values, noise, tol
+        ),
     )
     reached = newton.point
     if descends:  # The restart evaluates the rest of this point.
@@ -102,11 +105,11 @@ def _kind_of_point(
     way_down: _WayDown,
     walk: Line,
     values: dict[str, Array],
+    noise: Array,
     tol: Tol,
 ) -> Array:
     """The verdict where the solve can go no further. The first row that holds decides."""
-    is_lost_in_noise = test.is_lost_in_noise(site, test.measured_noise(values["noise"]))
-    is_stationary = (newton.is_settled | is_lost_in_noise) & ~test.is_pole(site)
+    is_stationary = (newton.is_settled | test.is_lost_in_noise(site, noise)) & ~test.is_pole(site)
     meets_tol, obstacle = _meets(newton.point, tol), site.watch.obstacle
     arrived = is_stationary if tol is None else meets_tol
     is_plateau = test.is_plateau(site, values["ahead"], values["back"])
@@ -140,7 +143,7 @@ def _after_newton(site: Site, polished: Polished, tol: Tol) -> _Newton:
     # Among rounding errors some step always looks better, so a move must also set a record.
     has_moved = polished.has_moved & (site.predicted_decrease < site.watch.least_predicted / 2)
     reached = select(has_moved, polished.point, site.point)
-    is_settled = test.is_settled(site) | (has_moved & test.has_all_digits(site, polished))
+    is_settled = test.is_settled(site)
     nears_tol = tol is not None and reached.optimality < site.point.optimality
     return _Newton(
         reached, is_settled, has_moved & (~is_settled | nears_tol) & ~_meets(reached, tol)
@@ -148,11 +151,10 @@ def _after_newton(site: Site, polished: Polished, tol: Tol) -> _Newton:
 
 
 def _way_down(
-    problem: Problem, site: Site, seen: Samples, descends: bool, is_stuck: Array
+    problem: Problem, site: Site, seen: Samples, noise: Array, descends: bool, is_stuck: Array
 ) -> _WayDown:
     """A point that is clearly lower: on one of the lines, or else beyond a flat direction."""
     # The noise was measured further out, where a cost that tends to zero is far larger.
-    noise = test.measured_noise(seen.values["noise"])
     exists = seen.gain > jnp.minimum(noise, jnp.abs(site.point.value) / 2)
     is_aside = seen.line > list(seen.values).index("newton")
     found = _WayDown(

@@ -7,7 +7,7 @@ the certificate, and that hands what it cannot settle to the rescue.
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,7 +17,7 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason, first_that_holds
-from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED, PowerOfEps
+from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED
 from jaxopt_course.linalg.magnitudes import relative_size
 from jaxopt_course.verdict.kink import has_slight_kink
 from jaxopt_course.verdict.minimum.certificate import Polished, Polisher, certify, quick_polish
@@ -35,15 +35,33 @@ MAX_REJECTIONS = 100
 WITHIN_REACH, CONTRACTION = 6e-5, 10
 
 
+class Steps(NamedTuple):
+    """The lengths of a method's last and next steps, as shares of x."""
+
+    last: Array
+    next: Array
+    was_level: Array  # Whether the last was accepted, and changed the cost by rounding alone.
+
+    def are_over(self, eps: float, tol: Tol) -> Array:
+        """With half the digits right, one Newton step supplies the rest."""
+        has_half = tol is None and self.was_level & (self.next <= HALF_DIGITS(eps))
+        return (self.next <= SETTLED * eps) | has_half
+
+    @property
+    def are_within_reach(self) -> Array:
+        """A fit's steps are short and shrinking fast, so Newton's steps can take over.
+
+        Those need no Jacobian, and converge faster than a fit whose residuals do not vanish.
+        """
+        return self.next <= jnp.minimum(WITHIN_REACH, self.last / CONTRACTION)
+
+
 @dataclass(frozen=True)
 class Stationarity(Criterion[P, Watch]):
     """A solution has a vanishing gradient and no direction in which the cost falls."""
 
     descends: bool
     conditions = ZeroGradient()
-    # With half the digits right, one Newton step supplies the rest.
-    last_step: ClassVar[PowerOfEps] = HALF_DIGITS
-    hands_over_early: ClassVar[bool] = True  # A fit can, if Newton's steps follow.
 
     def init(self, problem: P, x0: Array) -> Watch:
         return Watch.at(x0, problem.has_residuals)
@@ -55,25 +73,24 @@ class Stationarity(Criterion[P, Watch]):
         # While the cost keeps halving, a component that tends to zero is followed much further.
         has_halved = 2 * jnp.abs(point.value) < jnp.abs(before.value)
         floor = jnp.where(has_halved | ~accepted, eps * watch.extent, watch.extent)
-        next_step = relative_size(state.trial - point.x, point.x, floor)
         is_level = jnp.abs(point.value - before.value) <= before.noise
         is_idle = is_level & (point.optimality >= watch.lowest_optimality)
+        steps = Steps(
+            last=relative_size(point.x - before.x, point.x, floor),
+            next=relative_size(state.trial - point.x, point.x, floor),
+            was_level=accepted & is_level,
+        )
 
         if self.descends:
             has_climbed, is_still = (
                 jnp.bool(False),
-                self._is_no_step(problem, watch, state, next_step),
+                self.is_still(problem, watch, state, steps, tol),
             )
-            if tol is None:
-                is_still |= accepted & is_level & (next_step <= self.last_step(eps))
-            if problem.has_residuals and problem.is_small and self.hands_over_early:
-                last_step = relative_size(point.x - before.x, point.x, floor)
-                is_still |= accepted & _is_within_reach(next_step, last_step)
         else:  # A momentum that turns round also makes a short step, but not a tiny gradient.
             has_climbed = point.value > watch.start_value + point.noise
             is_still = point.optimality < HALF_DIGITS(eps) * before.optimality
-            is_still &= next_step <= SETTLED * eps
-            is_idle |= relative_size(point.x - before.x, point.x, floor) <= SETTLED * eps
+            is_still &= steps.next <= SETTLED * eps
+            is_idle |= steps.last <= SETTLED * eps
 
         is_clear = accepted & (watch.rejected == 0) & ~is_level
         watch = watch._replace(
@@ -96,8 +113,11 @@ class Stationarity(Criterion[P, Watch]):
             otherwise=Reason.RUNNING,
         )
 
-    def _is_no_step(self, problem: P, watch: Watch, state: State, next_step: Array) -> Array:
-        return next_step <= SETTLED * problem.eps
+    def is_still(self, problem: P, watch: Watch, state: State, steps: Steps, tol: Tol) -> Array:
+        """Whether a descending method has done its part, and the certificate is to take over."""
+        if problem.has_residuals and problem.is_small:
+            return steps.are_over(problem.eps, tol) | (state.accepted & steps.are_within_reach)
+        return steps.are_over(problem.eps, tol)
 
     def has_certificate(self, problem: P) -> bool:
         return problem.is_small
@@ -139,14 +159,6 @@ class Stationarity(Criterion[P, Watch]):
     def complete(self, result: Result, watch: Watch, point: Point) -> Result:
         culprits = jnp.where(point.is_finite, watch.culprits, ~jnp.isfinite(point.gradient))
         return replace(result, _culprits=culprits)
-
-
-def _is_within_reach(next_step: Array, last_step: Array) -> Array:
-    """The steps are short and shrinking fast, so the certificate's Newton steps can take over.
-
-    They need no Jacobian, and converge faster than a fit whose residuals do not vanish.
-    """
-    return next_step <= jnp.minimum(WITHIN_REACH, last_step / CONTRACTION)
 
 
 def _obstacle(trial: Point, earlier: Array) -> Array:
