@@ -43,7 +43,8 @@ def main() -> None:
         if part == "batches":
             brief = options.quick or options.rivals_only
             fields = {name: batches.compare(name, count, brief) for name in names}
-            chart.draw(fields, count, options.chart)
+            batches.summarise(fields)
+            chart.draw(fields, options.chart)
         else:
             PARTS[part](options.quick)
         jax.clear_caches()

@@ -1,7 +1,7 @@
 """Many small solves at once."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -26,8 +26,6 @@ SAMPLE = 128
 ROUNDS, SLOW = 5, 3
 # These get every rival. The rest get the two that can keep up.
 HEADLINE = "rosenbrock-2", "rosenbrock-10", "peaks"
-# These are so large that a batch has an eighth of the problems.
-HEAVY = "four-peaks", "peaks-1000"
 OTHER_METHODS = "newton", "cg", "steepest-descent"
 
 SCHEDULES = "vmap", "lax.map"
@@ -55,6 +53,12 @@ def compiled(name: str, schedule: str, one: One, items: Array, total: int) -> En
     program = jax.jit(batch).lower(items).compile()
     elapsed = time.perf_counter() - began
     return Entry(name, schedule, partial(program, items), elapsed, total / len(items))
+
+
+def on_all_cores(name: str, one: One, items: Array) -> Entry:
+    """Its time to compile is that of its first call, and so includes one run."""
+    run = partial(jc.batched(one), items)
+    return Entry(name, "jc.batched", run, timed(run))
 
 
 def ours(work: Workload, tol: float | None, method: str | None = None) -> One:
@@ -121,6 +125,7 @@ def entries(name: str, work: Workload, quick: bool) -> Iterator[Entry]:
         rivals["Optimistix BFGS"] = peer(work, peers.optimistix_bfgs, work.cost, 1e-8, MAX_STEPS)
     jax.jit(jax.vmap(work.start))(work.items)  # The compiler's own start-up is nobody's time.
     yield entry(f"jaxopt_course, tol={ASKED:g}", ours(work, ASKED))
+    yield on_all_cores(f"jaxopt_course, tol={ASKED:g}", ours(work, ASKED), work.items)
     yield from (entry(n, one, schedule) for n, one in rivals.items() for schedule in SCHEDULES)
     if name in HEADLINE and not quick:
         yield entry("jaxopt_course, no tol", ours(work, None))
@@ -131,7 +136,6 @@ def entries(name: str, work: Workload, quick: bool) -> Iterator[Entry]:
 
 
 def compare(name: str, count: int, quick: bool) -> list[Entry]:
-    count //= 8 if name in HEAVY else 1
     work = WORKLOADS[name](count)
     field = list(entries(name, work, quick))
     answers = [jnp.asarray(entry.run()).block_until_ready() for entry in field]
@@ -140,7 +144,7 @@ def compare(name: str, count: int, quick: bool) -> list[Entry]:
             if round_ == 0 or min(entry.times) < SLOW:
                 entry.times.append(timed(entry.run) * entry.scale)
 
-    costs = [jax.vmap(work.flat_cost)(x, work.items) for x in answers if len(x) == count]
+    costs = [jax.vmap(work.flat_cost)(x, work.items) for x in answers if len(x) == len(work.items)]
     lowest = jnp.nanmin(jnp.stack(costs), axis=0)
     rows = [
         [
@@ -155,3 +159,21 @@ def compare(name: str, count: int, quick: bool) -> list[Entry]:
     ]
     print_table([name, "Schedule", "Time (ms)", "Ratio", "Solved", "Compile (s)"], rows)
     return field
+
+
+def summarise(fields: Mapping[str, Sequence[Entry]]) -> None:
+    """How many times as fast as the best peer this library is, on each workload."""
+
+    def ratios(field: Sequence[Entry]) -> list[float]:
+        best = {
+            s: min(min(e.times) for e in field if e.is_rival and e.schedule == s) for s in SCHEDULES
+        }
+        plain, batched = (min(entry.times) for entry in field[:2])
+        return [best["vmap"] / plain, min(best.values()) / plain, min(best.values()) / batched]
+
+    rows = {name: ratios(field) for name, field in fields.items()}
+    rows["Geometric mean"] = list(np.exp(np.mean(np.log(list(rows.values())), axis=0)))
+    print_table(
+        ["Workload", "Both under vmap", "The peer on its best schedule", "That, and jc.batched"],
+        [[name, *(f"{ratio:.2f}" for ratio in row)] for name, row in rows.items()],
+    )

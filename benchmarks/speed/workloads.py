@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 import jaxopt_course as jc
@@ -142,6 +142,66 @@ def affine(count: int) -> Workload:
     )
 
 
+def mixture(count: int) -> Workload:
+    """The likelihood of 200 events from two normal distributions, in 5 unknowns."""
+    generator = np.random.default_rng(0)
+    events = np.concatenate([generator.normal(-1.5, 0.7, 80), generator.normal(1.5, 1, 120)])
+
+    def cost(p: Array, _: Array) -> Array:
+        parts = [
+            jax.nn.log_sigmoid(odds) - log_width - ((events - mean) * jnp.exp(-log_width)) ** 2 / 2
+            for odds, mean, log_width in ((p[0], p[1], p[2]), (-p[0], p[3], p[4]))
+        ]
+        return -jnp.sum(jnp.logaddexp(*parts))
+
+    starts = np.array([0, -1, 0, 1, 0]) + generator.uniform(-0.5, 0.5, (count, 5))
+    return Workload(jnp.asarray(starts), lambda x0: x0, cost)
+
+
+def softmax(count: int) -> Workload:
+    """Regression with a ridge on 300 rows of 8 features, into 4 classes."""
+    generator = np.random.default_rng(0)
+    features = generator.normal(size=(300, 8))
+    scores = features @ generator.normal(size=(8, 4)) + generator.gumbel(size=(300, 4))
+    targets = np.eye(4)[scores.argmax(axis=1)]
+
+    def cost(x: Array, _: Array) -> Array:
+        fit = jnp.sum(targets * jax.nn.log_softmax(features @ x.reshape(8, 4)))
+        return x @ x / 200 - fit / 300
+
+    return Workload(jnp.asarray(generator.normal(size=(count, 32))), lambda x0: x0, cost)
+
+
+def atoms(count: int) -> Workload:
+    """13 Lennard-Jones atoms from shaken lattices. They can be moved and turned as a whole."""
+    first, second = np.triu_indices(13, 1)
+    lattice = 1.15 * np.array(list(np.ndindex(3, 3, 2)))[:13].ravel()
+
+    def cost(x: Array, _: Array) -> Array:
+        places = x.reshape(13, 3)
+        attraction = jnp.sum((places[first] - places[second]) ** 2, axis=1) ** -3
+        return 4 * jnp.sum(attraction**2 - attraction)
+
+    starts = lattice + np.random.default_rng(0).uniform(-0.15, 0.15, (count, 39))
+    return Workload(jnp.asarray(starts), lambda x0: x0, cost)
+
+
+def predators(count: int) -> Workload:
+    """The four rates of the Lotka-Volterra equations, through 40 midpoint steps."""
+
+    def model(p: Array) -> Array:
+        def rate(y: Array) -> Array:
+            return y * jnp.stack([p[0] - p[1] * y[1], p[2] * y[0] - p[3]])
+
+        def step(y: Array, _: None) -> tuple[Array, Array]:
+            y += 0.1 * rate(y + 0.05 * rate(y))
+            return y, y
+
+        return lax.scan(step, jnp.array([2.0, 1.0]), length=40)[1].ravel()
+
+    return fits(model, [0.8] * 4, [1.2] * 4, [1] * 4, count)
+
+
 WORKLOADS: dict[str, Callable[[int], Workload]] = {
     "rosenbrock-2": lambda count: rosenbrock(2, count),
     "rosenbrock-10": lambda count: rosenbrock(10, count),
@@ -152,6 +212,11 @@ WORKLOADS: dict[str, Callable[[int], Workload]] = {
     "damped-sine": damped_sine,
     "power-law": power_law,
     "edge": edge,
-    "four-peaks": four_peaks,
-    "peaks-1000": lambda count: peaks(count, 1000),
+    # These take longer, so a batch has fewer problems.
+    "mixture": lambda count: mixture(count // 4),
+    "ode": lambda count: predators(count // 8),
+    "four-peaks": lambda count: four_peaks(count // 8),
+    "peaks-1000": lambda count: peaks(count // 8, 1000),
+    "softmax": lambda count: softmax(count // 16),
+    "atoms": lambda count: atoms(count // 16),
 }
