@@ -1,4 +1,4 @@
-"""`multistart` on one CPU device and on two, each in a process of its own.
+"""`multistart` under `jit` on one CPU device and on two, each in a process of its own.
 
 python -m benchmarks.devices
 """
@@ -19,7 +19,8 @@ def measure(devices: int) -> tuple[float, int]:
     jax.config.update("jax_num_cpu_devices", devices)
     jax.config.update("jax_enable_x64", True)
     starts = np.random.default_rng(0).uniform(-2, 2, (STARTS, UNKNOWNS))
-    seconds, best = race({"": lambda: jc.multistart(jc.problems.rosenbrock, starts)})[""]
+    solve = jax.jit(lambda starts: jc.multistart(jc.problems.rosenbrock, starts))
+    seconds, best = race({"": lambda: solve(starts)})[""]
     return seconds, int(best.runs.success.sum())
 
 

@@ -7,6 +7,7 @@ from jaxopt_course import problems
 from jaxopt_course.analysis.convexity import Convexity
 from jaxopt_course.analysis.stationary_points import Classification, PointKind
 from jaxopt_course.api.analysis import check_convexity, classify
+from jaxopt_course.api.batched import batched
 from jaxopt_course.api.curve_fit import curve_fit
 from jaxopt_course.api.fixed_point import fixed_point
 from jaxopt_course.api.intervals import intervals
@@ -91,6 +92,7 @@ __all__ = [
     "StrongWolfe",
     "Truncated",
     "Tukey",
+    "batched",
     "check_convexity",
     "classify",
     "curve_fit",

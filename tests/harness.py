@@ -167,3 +167,8 @@ def pick(functions, index, x):
 
 def status(result):
     return jc.Status(int(result.status))
+
+
+def use_threads(monkeypatch, count):
+    """Have the library see this many cores."""
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(count), raising=False)

@@ -105,11 +105,11 @@ class Problem:
         """Whether it runs the user's Python code, which two threads may not enter at once."""
         if "calls no host" in self.function.traced.checks:
             return False
-        used = set(self.program.primitives)
-        if used & CUSTOM and self.has_gradient:  # A derivative rule may make the call.
+        programs = [self.program]
+        if self.program.primitives & CUSTOM and self.has_gradient:  # A rule may make the call.
             x = jax.ShapeDtypeStruct((self.size,), self.dtype)
-            used |= Program.trace(self.gradient, x)[0].primitives
-        if any("callback" in name for name in used):
+            programs.append(Program.trace(self.gradient, x)[0])
+        if any(program.calls_host for program in programs):
             return True
         self.function.traced.checks.add("calls no host")
         return False

@@ -77,7 +77,7 @@ class Plan:
         return compiled(key, partial(function, self), effort)
 
     def without_bar(self) -> "Plan":
-        return replace(self, monitor=Monitor(self.monitor.callback))
+        return replace(self, monitor=Monitor(self.monitor.callback)) if self.monitor.bar else self
 
     def loop(self, problem: Problem, limits: Limits) -> Loop:
         quiet = self.quiet_loop(problem, limits)
@@ -106,6 +106,17 @@ class Plan:
             self.criterion,
         )
         return self.result(*solution(x0, problem, (captured, limits)), problem, limits)
+
+    def attempt(self, start: list[Array], problem: Problem, limits: Limits) -> Result:
+        """With no rescue and no derivative. What the certificate declines stays under review."""
+
+        def attempt(x0: Array, problem: Problem, limits: Limits) -> Run:
+            loop = self.loop(problem, limits)
+            return loop.attempt(loop.prepare(x0))
+
+        arguments = problem.flatten(start), problem, limits
+        program, captured = Program.trace(attempt, *arguments)
+        return self.result_of(with_batching(program)(captured, *arguments), problem, limits)
 
     def result_of(self, run: Run, problem: Problem, limits: Limits) -> Result:
         checked = self.loop(problem, limits).checked(run)

@@ -35,19 +35,33 @@ class Bar:
         """Show a batch's progress, after a device has finished one of its pieces."""
         with self._lock:
             if piece == 0 and (self._shown is None or device in self._finished):
-                self._open(solves, " solves")
+                self.open_batch(solves)
             self._finished[device] = piece + 1
             done, whole = sum(self._finished.values()), pieces * devices
-            figures = None
-            if best[0] < self._lowest:
-                self._lowest, figures = best[0], _figures("lowest cost", *best)
-            self._update(solves * done // whole, figures, done == whole)
+            self._update(solves * done // whole, self._if_lowest(*best), done == whole)
+
+    def open_batch(self, solves: int) -> None:
+        self._open(solves, " solves")
+
+    def add_solves(self, count: int, *best: float) -> None:
+        """`best` is the lowest cost among them and its optimality, if those are known."""
+        self._update(self._shown.n + count, self._if_lowest(*best), False)
+
+    def close(self) -> None:
+        if self._shown is not None:
+            self._shown.close()
+            self._shown = None
+
+    def _if_lowest(self, fun: float = np.inf, optimality: float = np.inf) -> str | None:
+        if not fun < self._lowest:
+            return None
+        self._lowest = fun
+        return _figures("lowest cost", fun, optimality)
 
     def _open(self, total: int | None, unit: str) -> None:
         from tqdm.auto import tqdm  # Here, because it is slow to import.
 
-        if self._shown is not None:  # The run before was interrupted.
-            self._shown.close()
+        self.close()  # The run before may have been interrupted.
         self._shown = tqdm(total=total, unit=unit, mininterval=INTERVAL, miniters=0)
         self._began, self._finished, self._lowest = time.perf_counter(), {}, np.inf
 
@@ -58,8 +72,7 @@ class Bar:
             self._shown.set_postfix_str(figures, refresh=False)
         self._shown.update(count - self._shown.n)
         if is_last:
-            self._shown.close()
-            self._shown = None
+            self.close()
 
 
 def _figures(name: str, fun: float, optimality: float) -> str:

@@ -12,6 +12,7 @@ from jaxopt_course.core.loop import Limits, Loop, Run
 from jaxopt_course.core.problem import STATIC, Problem
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason
+from jaxopt_course.engine.batching.deferral import deferred_reports
 from jaxopt_course.engine.batching.schedule import run_alone
 from jaxopt_course.engine.compiled import is_direct_call
 from jaxopt_course.engine.plan import Plan
@@ -47,7 +48,11 @@ class Task(NamedTuple):
 
     def run(self) -> Result:
         plan, start, problem, limits, labels = self
-        if plan.monitor or not is_direct_call():
+        reports, can_defer = deferred_reports(), plan.rescues and not plan.monitor
+        if reports is not None and can_defer and plan.criterion.has_certificate(problem):
+            result = plan.jitted(Plan.attempt)(start, problem, limits)
+            reports.append(result._reason < 0)
+        elif plan.monitor or not is_direct_call():
             result = plan.jitted(Plan.solve)(start, problem, limits)
         else:
             result = _in_stages(plan, start, problem, limits)

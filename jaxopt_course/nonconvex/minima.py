@@ -1,6 +1,7 @@
 """The best of many local solves, and the distinct minima among them."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,12 +14,19 @@ from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Minima, Result
 from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.core.trees import with_row
-from jaxopt_course.engine.batching.devices import map_over_devices, on_every_device
-from jaxopt_course.engine.batching.threads import deal, gather, in_threads, usable_threads
+from jaxopt_course.engine.batching.chunks import Leaves, in_chunks
+from jaxopt_course.engine.batching.devices import AXIS, can_spread, on_every_device, over_devices
+from jaxopt_course.engine.batching.pieces import Batch, can_run_in_pieces
+from jaxopt_course.engine.compiled import MOST_COMPILED
+from jaxopt_course.engine.monitor import count_piece, piece_size
 from jaxopt_course.engine.plan import Plan
+from jaxopt_course.engine.task import Task
 from jaxopt_course.linalg.products import finite_part, positive_or
 from jaxopt_course.tracing.meshes import require_whole_batch
+from jaxopt_course.tracing.recent import Recent
 
+# Under a transform, a device works on at most this many numbers of the starts at a time.
+CHUNK_ENTRIES = 2**18
 MOST_MINIMA = 1_000
 # Two answers are one minimum if they are within this share of x's size (or of one, if that is
 # more), or of the spread of the starts if that is less.
@@ -33,41 +41,55 @@ class Shared(NamedTuple):
     fixed: Fixed | None  # Each solve holds these at its own start.
 
 
+_batches: Recent[Batch] = Recent(MOST_COMPILED)
+
+
 def solve_from_all(plan: Plan, starts: list[Array], shared: Shared) -> Result:
-    """A direct call shares the starts between the cores of a CPU."""
     require_whole_batch(starts)
-    if shared.problem.calls_host:
-        return plan.jitted(_in_turn)(starts, shared)
-    threads = 1 if plan.monitor else min(usable_threads(), len(starts[0]))
-    if threads == 1:
-        return plan.jitted(_at_once)(*on_every_device((starts, shared), plan.monitor))
-    shares = in_threads(plan.jitted(_solve), deal(starts, threads), shared)
-    return plan.jitted(_from_shares)(starts, shares, shared)
+    if not _is_serial(plan, shared.problem):
+        starts, shared = on_every_device((starts, shared))
+    if can_run_in_pieces():
+        make = partial(Batch, partial(_solve, plan))
+        batch = _batches.get(plan, make) if plan.is_shared else make()
+        runs = batch(starts, shared, progress=plan.monitor.bar is not None)
+    else:
+        runs = plan.jitted(_in_one_program)(starts, shared)
+    return replace(plan.jitted(_summary)(shared.problem, starts, runs), runs=runs)
 
 
-def _solve(plan: Plan, starts: list[Array], shared: Shared, spreads: bool = True) -> Result:
-    def solve(start: list[Array], shared: Shared) -> Result:
-        problem, limits, fixed = shared
-        if fixed:
-            problem = problem.within(fixed.box_at(problem.flatten(start)))
-        return plan.without_bar().solve(start, problem, limits)
-
-    return map_over_devices(solve, starts, shared, plan.monitor, spreads)
+def _is_serial(plan: Plan, problem: Problem) -> bool:
+    """The user's Python code sees each start once, and in order."""
+    return plan.monitor.callback is not None or problem.calls_host
 
 
-def _in_turn(plan: Plan, starts: list[Array], shared: Shared) -> Result:
-    return _summary(shared.problem, starts, _solve(plan, starts, shared, spreads=False))
+def _solve(plan: Plan, start: Leaves, shared: Shared) -> Result:
+    problem, limits, fixed = shared
+    if fixed:
+        problem = problem.within(fixed.box_at(problem.flatten(list(start))))
+    return Task(plan.without_bar(), list(start), problem, limits).run()
 
 
-def _at_once(plan: Plan, starts: list[Array], shared: Shared) -> Result:
-    return _summary(shared.problem, starts, _solve(plan, starts, shared))
+def _in_one_program(plan: Plan, starts: list[Array], shared: Shared) -> Result:
+    """All the runs, on every device. Under a transform there are no threads."""
+    total, monitor, bar = len(starts[0]), plan.monitor, plan.monitor.bar
+    largest = max(CHUNK_ENTRIES * total // sum(leaf.size for leaf in starts), 1)
+    spreads = can_spread() and not _is_serial(plan, shared.problem)
+
+    def on_one_device(starts: list[Array], shared: Shared) -> Result:
+        one = partial(_solve, plan, shared=shared)
+        if bar is None:
+            return in_chunks(one, total if monitor else largest, starts)
+        devices, device = (jax.local_device_count(), lax.axis_index(AXIS)) if spreads else (1, 0)
+
+        def report(piece: Array, pieces: int, runs: Result) -> None:
+            count_piece(bar, total, devices, device, piece, pieces, runs.fun, runs.optimality)
+
+        return in_chunks(one, min(largest, piece_size(len(starts[0]), monitor)), starts, report)
+
+    return over_devices(on_one_device, starts, shared) if spreads else on_one_device(starts, shared)
 
 
-def _from_shares(plan: Plan, starts: list[Array], shares: list[Result], shared: Shared) -> Result:
-    return _summary(shared.problem, starts, gather(shares, len(starts[0])))
-
-
-def _summary(problem: Problem, starts: list[Array], runs: Result) -> Result:
+def _summary(plan: Plan, problem: Problem, starts: list[Array], runs: Result) -> Result:
     flatten = jax.vmap(problem.flatten)
     is_eligible = jnp.where(jnp.any(runs.success), runs.success, ~jnp.isnan(runs.fun))
     best = jnp.argmin(jnp.where(is_eligible, runs.fun, jnp.inf))
@@ -80,7 +102,7 @@ def _summary(problem: Problem, starts: list[Array], runs: Result) -> Result:
         jnp.where(counts > 0, runs.fun[leaders], jnp.nan),
         counts,
     )
-    return replace(jax.tree.map(lambda column: column[best], runs), runs=runs, minima=minima)
+    return replace(jax.tree.map(lambda column: column[best], runs), minima=minima)
 
 
 def _group(x: Array, values: Array, spread: Array, eps: float) -> tuple[Array, Array]:

@@ -4,10 +4,12 @@ The jobs run first, and a search is compiled only if its round is reached. The u
 reads their ends in place of running them, so it counts, records and polishes as under `jit`.
 """
 
+from concurrent.futures import Future
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, cast
+from weakref import WeakSet
 
 import jax
 import numpy as np
@@ -15,8 +17,9 @@ from jax import Array
 
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.result import Result
+from jaxopt_course.engine.batching.pieces import can_run_in_pieces
 from jaxopt_course.engine.batching.schedule import run_alone
-from jaxopt_course.engine.batching.threads import Call, Workers, can_start_threads, usable_threads
+from jaxopt_course.engine.batching.threads import Workers, is_one_cpu
 from jaxopt_course.engine.compiled import compiled
 from jaxopt_course.engine.task import EFFORTS, Task
 from jaxopt_course.nonconvex.problem import Ends, Landscape
@@ -30,25 +33,58 @@ from jaxopt_course.nonconvex.restarts import (
 )
 from jaxopt_course.nonconvex.search import Round, RoundsMethod
 
+Call = tuple[Any, Any]  # A jitted function, and its first argument.
+
+_met: WeakSet[Any] = WeakSet()
+
+
+@dataclass
+class _Jobs:
+    """Calls of the form `jitted(own, problem)`, which the workers compile and run."""
+
+    workers: Workers
+    problem: Landscape
+    programs: dict[Any, Future[jax.stages.Compiled]] = field(default_factory=dict)
+
+    def compile_ahead(self, calls: list[Call]) -> bool:
+        """Set the threads compiling. Return whether any function is new, so that it takes long."""
+        is_new = any(jitted not in _met for jitted, _ in calls)
+        for jitted, own in calls:
+            if jitted not in self.programs:
+                self.programs[jitted] = self.workers.submit(jitted.lower(own, self.problem).compile)
+                _met.add(jitted)
+        return is_new
+
+    def run(self, calls: list[Call]) -> list[Any]:
+        """The results in NumPy's arrays."""
+        self.compile_ahead(calls)
+        ready = [(self.programs[jitted].result(), own) for jitted, own in calls]
+
+        def run_one(call: Call) -> Any:
+            return jax.tree.map(np.asarray, call[0](call[1], self.problem))
+
+        return list(self.workers.map(run_one, ready))
+
 
 class SideBySide(Task):
     """The task for a `Restarts` method."""
 
     def run(self) -> Result:
-        if self.plan.monitor or not can_start_threads():
+        if self.plan.monitor or not (can_run_in_pieces() and is_one_cpu()):
             return super().run()
         method, problem = cast(Restarts, self.plan.method), cast(Landscape, self.problem)
         on_host = problem.within(jax.tree.map(np.asarray, problem.bounds))
         rounds, ends = min(method.rounds, int(self.limits.max_steps)), method.no_ends(problem, np)
         calls_host = problem.calls_host
 
-        with closing(Workers(1 if calls_host else usable_threads(), problem)) as workers:
+        with closing(Workers(calls_host)) as workers:
+            jobs = _Jobs(workers, jax.device_put(problem))
             certain = range(min(rounds, FEWEST_ROUNDS))
-            is_first = workers.compile_ahead([c for k in certain for c in self._calls(k, ends)])
+            is_first = jobs.compile_ahead([c for k in certain for c in self._calls(k, ends)])
             if is_first and not calls_host:  # This thread compiles the last stage meanwhile.
                 self._replay(ends, 0 * self.limits.max_steps)
             for index in range(rounds):
-                for k, found in enumerate(workers.run(self._calls(index, ends))):
+                for k, found in enumerate(jobs.run(self._calls(index, ends))):
                     for rows, row in zip(jax.tree.leaves(ends), found, strict=True):
                         rows[index, k] = row
                 with np.errstate(all="ignore"):  # The values may all be infinite.

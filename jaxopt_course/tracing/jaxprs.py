@@ -61,6 +61,10 @@ class Program:
     def primitives(self) -> frozenset[str]:
         return frozenset(equation.primitive.name for equation in equations(self.jaxpr))
 
+    @property
+    def calls_host(self) -> bool:
+        return any("callback" in name for name in self.primitives)
+
     @cached_property
     def length(self) -> int:
         """The number of its operations."""

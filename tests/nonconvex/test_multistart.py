@@ -12,8 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxopt_course as jc
-from jaxopt_course.nonconvex import minima
-from tests.harness import as_a_user
+from tests.harness import as_a_user, use_threads
 
 
 def wells(p, tilt):
@@ -51,7 +50,7 @@ def test_every_run_keeps_to_the_bounds_and_constraints():
 @pytest.mark.thorough
 def test_any_number_of_threads_gives_the_same_result(monkeypatch):
     def solve(threads):
-        monkeypatch.setattr(minima, "usable_threads", lambda: threads)
+        use_threads(monkeypatch, threads)
         with jax.enable_x64(False):  # It holds in this thread alone.
             return jc.multistart(lambda x: (x**2 - 1) ** 2, np.linspace(-1.3, 1.2, 10)).runs
 
@@ -68,7 +67,7 @@ def test_starts_need_a_common_first_axis():
 @pytest.mark.thorough
 @pytest.mark.parametrize("where", ["value", "rule"])
 def test_a_cost_that_calls_the_host_is_entered_by_one_thread_at_a_time(where, monkeypatch):
-    monkeypatch.setattr(minima, "usable_threads", lambda: 2)
+    use_threads(monkeypatch, 2)
     busy, overlaps = threading.Lock(), []
 
     def simulate(x):
@@ -101,6 +100,8 @@ a = jax.device_put(np.float32(3), first)
 np.testing.assert_allclose(best(a, jax.device_put(np.linspace(0.5, 2, 6), second)), 3)
 np.testing.assert_allclose(jax.value_and_grad(best)(a), (3, 1))
 np.testing.assert_allclose(jax.jit(lambda: best(a))(), 3)
+sums = jc.batched(lambda x, b: x + a * b, (0, None))(jax.device_put(np.arange(7.0), second), a)
+np.testing.assert_allclose(sums, np.arange(9, 16))
 """
 
 
@@ -120,6 +121,8 @@ starts = np.random.default_rng(0).uniform(0.5, 2, (101, 2))
 starts[::2, 0] *= -1
 best = jc.multistart(lambda x: ((x**2 - 1) ** 2).sum() + x[0] / 10, starts, method="newton")
 same_side = np.array_equal(np.sign(best.runs.x), np.sign(starts))
+roots = jc.batched(lambda a: jc.root(lambda x: x**2 - a, 1.0).x)(starts[:, 1])
+np.testing.assert_allclose(roots**2, starts[:, 1], rtol=1e-5)
 print("found", jax.device_count(), best.minima.count.tolist(), same_side)
 """
 

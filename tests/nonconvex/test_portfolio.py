@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxopt_course as jc
 from benchmarks.bbob_functions import FUNCTIONS, instance
-from jaxopt_course.nonconvex import draws, side_by_side
+from jaxopt_course.nonconvex import draws
 from jaxopt_course.nonconvex.cma_es import restart_jobs
 from jaxopt_course.nonconvex.portfolio import Portfolio
-from tests.harness import status, thorough
+from tests.harness import status, thorough, use_threads
 
 pytestmark = pytest.mark.xdist_group("portfolio")
 POPULATIONS = ["portfolio", "cma-es", "differential-evolution"]
@@ -63,7 +63,7 @@ def test_it_stops_once_the_searches_agree():
 
 def test_any_number_of_threads_gives_the_same_result(monkeypatch):
     def with_threads(count):
-        monkeypatch.setattr(side_by_side, "usable_threads", lambda: count)
+        use_threads(monkeypatch, count)
         result = solve(key=7)
         return [*result.x, result.nfev, result.nit]
 

@@ -20,6 +20,7 @@ EXPECTED = {
     "certified_minimum": (2, 2e-6),
     "data_fitting": (7, 2e-4),
     "geometric_median": (4, 2e-5),
+    "image_stack": (3, 0.015),
     "inverse_kinematics": (3, 2e-3),
     "lasso_path": (3, 2e-3),
     "learning": (3, 2e-3),

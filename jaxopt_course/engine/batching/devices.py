@@ -1,4 +1,4 @@
-"""Spreading a batch of solves over every device, those of other processes included."""
+"""Spreading a batch over every device, those of other processes included."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -9,20 +9,21 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxopt_course.core.result import Result
-from jaxopt_course.engine.batching.chunks import in_chunks
-from jaxopt_course.engine.monitor import Monitor, count_piece, piece_size
-from jaxopt_course.tracing.meshes import require_whole_batch
+from jaxopt_course.tracing.flatten import PyTree
 
 T = TypeVar("T")
 
-# A device works on at most this many numbers of the starts at a time.
-CHUNK_ENTRIES = 2**18
+AXIS = "rows"
 
 
-def on_every_device(arguments: T, monitor: Monitor) -> T:
+def can_spread() -> bool:
+    """Within a mesh the user has placed the work."""
+    return jax.device_count() > 1 and jax.sharding.get_abstract_mesh().empty
+
+
+def on_every_device(arguments: T) -> T:
     """JAX does not move an array that the user has put on some devices, so this copies it."""
-    if _is_serial(monitor):
+    if not can_spread():
         return arguments
     everywhere = NamedSharding(_mesh(), PartitionSpec())
 
@@ -35,57 +36,25 @@ def on_every_device(arguments: T, monitor: Monitor) -> T:
     return jax.tree.map(placed, arguments)
 
 
-def _is_serial(monitor: Monitor) -> bool:
-    """A callback sees each start once, and in order. Within a mesh the user has placed the work."""
-    has_mesh = not jax.sharding.get_abstract_mesh().empty
-    return jax.device_count() == 1 or monitor.callback is not None or has_mesh
+def over_devices(batch: Callable[[PyTree, Any], T], lanes: PyTree, shared: Any) -> T:
+    """`batch(lanes, shared)`, with a share of the rows on each device. They meet at the end."""
+    if not can_spread():
+        return batch(lanes, shared)
+    total, devices = len(jax.tree.leaves(lanes)[0]), jax.device_count()
+    rounds = -(-total // devices)
 
-
-def _mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()), ("starts",))
-
-
-def map_over_devices(
-    solve: Callable[[list[Array], Any], Result],
-    starts: list[Array],
-    shared: Any,
-    monitor: Monitor,
-    spreads: bool,
-) -> Result:
-    """`solve(start, shared)` for each start. The devices meet only once, to share the results.
-
-    Unless it `spreads`, one device does all the work.
-    """
-    require_whole_batch(starts)
-    total, devices, bar = len(starts[0]), jax.devices(), monitor.bar
-    largest = max(CHUNK_ENTRIES * total // sum(leaf.size for leaf in starts), 1)
-
-    def on_one_device(starts: list[Array], shared: Any, count: int, index: Any) -> Result:
-        def one(start: Any) -> Result:
-            return solve(list(start), shared)
-
-        if bar is None:
-            return in_chunks(one, total if monitor else largest, starts)
-
-        def report(piece: Array, pieces: int, runs: Result) -> None:
-            count_piece(bar, total, count, index, piece, pieces, runs.fun, runs.optimality)
-
-        return in_chunks(one, min(largest, piece_size(len(starts[0]), monitor)), starts, report)
-
-    if not spreads or _is_serial(monitor):
-        return on_one_device(starts, shared, 1, 0)
-
-    def share(starts: list[Array], shared: Any) -> Any:
-        # Dealing the starts out in turn keeps a run of slow neighbours off any one device.
-        rounds, index = -(-total // len(devices)), lax.axis_index("starts")
-        own = jnp.minimum(index + len(devices) * jnp.arange(rounds), total - 1)
-        results = on_one_device([a[own] for a in starts], shared, jax.local_device_count(), index)
-        gathered = lax.all_gather(results, "starts", axis=1)
-        return jax.tree.map(
-            lambda a: a.reshape(rounds * len(devices), *a.shape[2:])[:total], gathered
-        )
+    def share(lanes: PyTree, shared: Any) -> T:
+        # Dealing the rows out in turn keeps a run of slow neighbours off any one device.
+        own = jnp.minimum(lax.axis_index(AXIS) + devices * jnp.arange(rounds), total - 1)
+        results = batch(jax.tree.map(lambda lane: lane[own], lanes), shared)
+        gathered = lax.all_gather(results, AXIS, axis=1)
+        return jax.tree.map(lambda a: a.reshape(rounds * devices, *a.shape[2:])[:total], gathered)
 
     mesh, whole = _mesh(), PartitionSpec()
     return jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(
-        starts, shared
+        lanes, shared
     )
+
+
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), (AXIS,))

@@ -1,93 +1,51 @@
-"""Sharing a batch between the cores of a CPU, on which XLA runs a loop in only one thread."""
+"""Sharing work between the cores of a CPU, on which XLA runs a loop in only one thread."""
 
 import os
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
-from weakref import WeakSet
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
-from jaxopt_course.engine.compiled import is_direct_call
+from jaxopt_course.engine.compiled import without_nan_checks
 
 T = TypeVar("T")
-Call = tuple[Any, Any]  # A jitted function, and its first argument.
 
 
-def can_start_threads() -> bool:
-    """Only a direct call can. With several devices, those share the work."""
-    is_alone = jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
-    is_compiled = not jax.config.values["jax_disable_jit"]
-    return is_alone and is_compiled and jax.default_backend() == "cpu" and is_direct_call()
+def is_one_cpu() -> bool:
+    """With several devices, those share the work and no threads do."""
+    return jax.device_count() == 1 and jax.default_backend() == "cpu"
 
 
 def usable_threads() -> int:
-    if not can_start_threads():
+    if not is_one_cpu():
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def deal(leaves: list[Array], count: int) -> list[list[Array]]:
-    """Equal shares, dealt in turn to spread slow neighbours. The last row fills them up."""
-    total = len(leaves[0])
-    rows = np.minimum(np.arange(-(-total // count) * count), total - 1).reshape(-1, count).T
-    return [[jax.device_put(np.asarray(leaf)[own]) for leaf in leaves] for own in rows]
-
-
-def gather(shares: list[T], total: int) -> T:
-    """The reverse of `deal`."""
-
-    def join(*parts: Array) -> Array:
-        rows = len(parts) * len(parts[0])
-        return jnp.stack(parts, axis=1).reshape(rows, *parts[0].shape[1:])[:total]
-
-    return jax.tree.map(join, *shares)
-
-
-def in_threads(jitted: Any, shares: list[list[Array]], *common: Any) -> list[Any]:
-    """`jitted(share, *common)` for each share.
-
-    JAX's context managers hold for one thread only, so this one compiles and converts.
-    """
-    common = jax.device_put(common)
-    program = jitted.lower(shares[0], *common).compile()
-    with ThreadPoolExecutor(len(shares)) as pool:
-        return list(pool.map(lambda share: jax.block_until_ready(program(share, *common)), shares))
-
-
 class Workers:
-    """Threads that compile and run calls of the form `jitted(own, common)`.
+    """Threads that compile and run programs, while the caller's waits and can be interrupted.
 
-    JAX's context managers hold for one thread only, so the caller's traces and converts.
+    JAX's context managers hold for one thread only, so the caller's is the one to trace. Work that
+    calls the user's Python `is_serial`: it gets one thread, and none of it outlasts the call.
     """
 
-    def __init__(self, threads: int, common: Any) -> None:
-        self._pool, self._common = ThreadPoolExecutor(threads), jax.device_put(common)
-        self._programs: dict[Any, Future[jax.stages.Compiled]] = {}
+    def __init__(self, is_serial: bool) -> None:
+        self._pool = ThreadPoolExecutor(1 if is_serial else usable_threads())
+        self._is_serial, self._has_x64 = is_serial, getattr(jax.config, "jax_enable_x64")  # noqa: B009
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        self._pool.shutdown(wait=self._is_serial, cancel_futures=True)
 
-    def compile_ahead(self, calls: list[Call]) -> bool:
-        """Set the threads compiling. Return whether any function is new, so that it takes long."""
-        is_new = any(jitted not in _met for jitted, _ in calls)
-        for jitted, own in calls:
-            if jitted not in self._programs:
-                self._programs[jitted] = self._pool.submit(jitted.lower(own, self._common).compile)
-                _met.add(jitted)
-        return is_new
+    def submit(self, function: Callable[..., T], *arguments: Any) -> Future[T]:
+        def call() -> T:
+            with jax.enable_x64(self._has_x64), without_nan_checks():
+                return function(*arguments)
 
-    def run(self, calls: list[Call]) -> list[Any]:
-        """The results in NumPy's arrays. Each thread takes the next call when it is free."""
-        self.compile_ahead(calls)
-        programs = [self._programs[jitted].result() for jitted, _ in calls]
+        return self._pool.submit(call)
 
-        def call(program: jax.stages.Compiled, own: Any) -> Any:
-            return jax.tree.map(np.asarray, program(own, self._common))
-
-        return list(self._pool.map(call, programs, jax.device_put([own for _, own in calls])))
-
-
-_met: WeakSet[Any] = WeakSet()
+    def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+        """The results in order. Each thread takes the next item when it is free."""
+        futures = [self.submit(function, item) for item in items][::-1]
+        while futures:
+            yield futures.pop().result()
