@@ -35,16 +35,15 @@ class Bar:
         """Show a batch's progress, after a device has finished one of its pieces."""
         with self._lock:
             if piece == 0 and (self._shown is None or device in self._finished):
-                self.open_batch(solves)
+                self._open(solves, " solves")
             self._finished[device] = piece + 1
             done, whole = sum(self._finished.values()), pieces * devices
             self._update(solves * done // whole, self._if_lowest(*best), done == whole)
 
-    def open_batch(self, solves: int) -> None:
-        self._open(solves, " solves")
-
-    def add_solves(self, count: int, *best: float) -> None:
+    def add_solves(self, count: int, total: int, *best: float) -> None:
         """`best` is the lowest cost among them and its optimality, if those are known."""
+        if self._shown is None:
+            self._open(total, " solves")
         self._update(self._shown.n + count, self._if_lowest(*best), False)
 
     def close(self) -> None:

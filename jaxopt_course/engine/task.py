@@ -12,7 +12,7 @@ from jaxopt_course.core.loop import Limits, Loop, Run
 from jaxopt_course.core.problem import STATIC, Problem
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason
-from jaxopt_course.engine.batching.deferral import deferred_reports
+from jaxopt_course.engine.batching.enclosing import Reports, enclosing_reports
 from jaxopt_course.engine.batching.schedule import run_alone
 from jaxopt_course.engine.compiled import is_direct_call
 from jaxopt_course.engine.plan import Plan
@@ -48,15 +48,26 @@ class Task(NamedTuple):
 
     def run(self) -> Result:
         plan, start, problem, limits, labels = self
-        reports, can_defer = deferred_reports(), plan.rescues and not plan.monitor
-        if reports is not None and can_defer and plan.criterion.has_certificate(problem):
-            result = plan.jitted(Plan.attempt)(start, problem, limits)
-            reports.append(result._reason < 0)
+        if reports := enclosing_reports():
+            result = _in_batch(reports, plan, start, problem, limits)
         elif plan.monitor or not is_direct_call():
             result = plan.jitted(Plan.solve)(start, problem, limits)
         else:
             result = _in_stages(plan, start, problem, limits)
         return labels.add_to(result) if labels else result
+
+
+def _in_batch(
+    reports: Reports, plan: Plan, start: list[Array], problem: Problem, limits: Limits
+) -> Result:
+    reports.wants_bar |= plan.monitor.bar is not None
+    plan = plan.without_bar()
+    can_defer = reports.defers and plan.rescues and not plan.monitor
+    if not (can_defer and plan.criterion.has_certificate(problem)):
+        return plan.jitted(Plan.solve)(start, problem, limits)
+    result = plan.jitted(Plan.attempt)(start, problem, limits)
+    reports.need_rescue.append(result._reason < 0)
+    return result
 
 
 def _in_stages(plan: Plan, start: list[Array], problem: Problem, limits: Limits) -> Result:

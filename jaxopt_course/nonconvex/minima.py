@@ -51,7 +51,7 @@ def solve_from_all(plan: Plan, starts: list[Array], shared: Shared) -> Result:
     if can_run_in_pieces():
         make = partial(Batch, partial(_solve, plan))
         batch = _batches.get(plan, make) if plan.is_shared else make()
-        runs = batch(starts, shared, progress=plan.monitor.bar is not None)
+        runs = batch(starts, shared)
     else:
         runs = plan.jitted(_in_one_program)(starts, shared)
     return replace(plan.jitted(_summary)(shared.problem, starts, runs), runs=runs)
@@ -66,7 +66,7 @@ def _solve(plan: Plan, start: Leaves, shared: Shared) -> Result:
     problem, limits, fixed = shared
     if fixed:
         problem = problem.within(fixed.box_at(problem.flatten(list(start))))
-    return Task(plan.without_bar(), list(start), problem, limits).run()
+    return Task(plan, list(start), problem, limits).run()
 
 
 def _in_one_program(plan: Plan, starts: list[Array], shared: Shared) -> Result:
@@ -76,7 +76,7 @@ def _in_one_program(plan: Plan, starts: list[Array], shared: Shared) -> Result:
     spreads = can_spread() and not _is_serial(plan, shared.problem)
 
     def on_one_device(starts: list[Array], shared: Shared) -> Result:
-        one = partial(_solve, plan, shared=shared)
+        one = partial(_solve, plan.without_bar(), shared=shared)
         if bar is None:
             return in_chunks(one, total if monitor else largest, starts)
         devices, device = (jax.local_device_count(), lax.axis_index(AXIS)) if spreads else (1, 0)

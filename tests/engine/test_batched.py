@@ -179,6 +179,18 @@ def test_ctrl_c_leaves_the_later_rows_undone():
     assert 3 < len(seen) < 1000
 
 
+@pytest.mark.thorough
+def test_a_solve_that_asks_for_a_bar_gets_the_one_of_the_batch(capsys):
+    jc.batched(lambda x0: jc.minimize(jnp.cosh, x0, progress=True).x)(np.linspace(1, 2, 40))
+    (bar,) = filter(None, capsys.readouterr().err.split("\n"))
+    assert "40/40" in bar
+
+
+def test_the_check_for_nan_still_works():
+    with jax.debug_nans(True), pytest.raises(FloatingPointError):
+        jc.batched(jnp.log)(-np.ones(4))
+
+
 def test_mistakes():
     with pytest.raises(TypeError, match="`fun` must be a function"):
         jc.batched(3)

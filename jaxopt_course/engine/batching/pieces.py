@@ -12,11 +12,12 @@ from itertools import chain
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_course.core.result import Result
-from jaxopt_course.engine.batching.deferral import with_rescues_deferred
 from jaxopt_course.engine.batching.devices import on_every_device, over_devices
+from jaxopt_course.engine.batching.enclosing import collecting_reports
 from jaxopt_course.engine.batching.staging import with_keys, without_keys
 from jaxopt_course.engine.batching.threads import Workers, usable_threads
 from jaxopt_course.engine.compiled import is_direct_call
@@ -37,14 +38,16 @@ SERIAL_PIECES = 100
 # The pieces of rows that need the rescue are this many times smaller, since such rows are few.
 RARITY = 16
 MOST_KEPT = 8
+# These settings need the function to be called in the usual way.
+DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
 
 RowFunction = Callable[[PyTree, PyTree], PyTree]  # Of one row, and of what all the rows share.
 
 
 def can_run_in_pieces() -> bool:
     """Only a direct call can. Within a mesh the user has placed the work."""
-    is_compiled = not jax.config.values["jax_disable_jit"]
-    return is_compiled and jax.sharding.get_abstract_mesh().empty and is_direct_call()
+    is_debugging = any(jax.config.values[name] for name in DEBUGGING)
+    return not is_debugging and jax.sharding.get_abstract_mesh().empty and is_direct_call()
 
 
 class _Piece(NamedTuple):
@@ -62,17 +65,21 @@ class _Stage:
 
     program: Program
     captured: list[Any]
+    wants_bar: bool
     compiled: Recent[jax.stages.Compiled] = field(default_factory=lambda: Recent(MOST_KEPT))
 
     @classmethod
     def trace(cls, function: RowFunction, row: PyTree, shared: PyTree, defers: bool) -> "_Stage":
+        collected = []
+
         def one(row: PyTree, shared: PyTree) -> tuple[PyTree, Any]:
-            call = partial(function, with_keys(row), shared)
-            result, needs_rescue = with_rescues_deferred(call) if defers else (call(), None)
-            return without_keys(result), needs_rescue
+            with collecting_reports(defers) as reports:
+                result = without_keys(function(with_keys(row), shared))
+            collected.append(reports.wants_bar)
+            return result, jnp.any(jnp.stack(reports.need_rescue)) if reports.need_rescue else None
 
         program, captured = Program.trace(one, row, shared)
-        stage = cls(program, jax.device_put(captured))
+        stage = cls(program, jax.device_put(captured), any(collected))
         if stage.is_serial and program.outputs[1] is not None:
             return cls.trace(function, row, shared, defers=False)
         return stage
@@ -99,9 +106,8 @@ class _Stage:
         """The first `count` rows of the `order`. Those after them fill up the last piece."""
         common = self.captured, shared
         common = common if self.is_serial else on_every_device(common)
-        program = self.compiled.get(size, partial(self._compile, lanes, common, size))
 
-        def run_piece(first: int) -> _Piece:
+        def run_piece(program: jax.stages.Compiled, first: int) -> _Piece:
             rows, kept = order[np.arange(first, first + size) % len(order)], slice(count - first)
             outputs = program(jax.tree.map(lambda lane: lane[rows], lanes), common)
             results, flags = jax.tree.map(lambda a: np.asarray(a)[kept], outputs)
@@ -109,20 +115,47 @@ class _Stage:
             return _Piece(rows, results, np.zeros(len(rows), bool) if flags is None else flags)
 
         with closing(Workers(self.is_serial)) as workers:
-            yield from workers.map(run_piece, range(0, count, size))
+            program = self.compiled.get(
+                size, lambda: workers.submit(self._lower(lanes, common, size).compile).result()
+            )
+            yield from workers.map(partial(run_piece, program), range(0, count, size))
 
-    def _compile(self, lanes: PyTree, common: Any, size: int) -> jax.stages.Compiled:
+    def _lower(self, lanes: PyTree, common: Any, size: int) -> jax.stages.Lowered:
         def piece(lanes: PyTree, common: Any) -> Any:
             return jax.vmap(lambda row: self.program(common[0], row, common[1]))(lanes)
 
         whole = piece if self.is_serial else partial(over_devices, piece)
-        return jax.jit(whole).lower(_types(lanes, size), common).compile()
+        return jax.jit(whole).lower(_types(lanes, size), common)
 
 
 @dataclass
 class _Stages:
+    """The programs for one type of input."""
+
     first: _Stage
     whole: _Stage | None = None  # With the rescue, once some row has needed it.
+
+    def pieces(
+        self, trace: Callable[..., _Stage], lanes: PyTree, shared: PyTree, fewest: int
+    ) -> Pieces:
+        """Each piece as it ends. A row that needs the rescue comes again in a later one."""
+        total = _count(lanes)
+        size, is_open = self.first.piece_size(total, fewest), np.zeros(total, bool)
+        with closing(self.first.run(lanes, shared, np.arange(total), total, size)) as pieces:
+            opening = next(pieces)
+            is_common = opening.needs_rescue.mean() > 0.5
+            for piece in () if is_common else chain([opening], pieces):
+                is_open[piece.rows] = piece.needs_rescue
+                yield piece
+        if not (is_common or is_open.any()):
+            return
+        self.whole = self.whole or trace(defers=False)
+        if is_common:  # A cost with a symmetry needs the rescue in every row. None is to run twice.
+            self.first = self.whole
+            yield from self.pieces(trace, lanes, shared, fewest)
+        else:
+            order, count = np.argsort(~is_open, kind="stable"), int(is_open.sum())
+            yield from self.whole.run(lanes, shared, order, count, -(-size // RARITY))
 
 
 class Batch:
@@ -132,47 +165,37 @@ class Batch:
         self._function = function
         self._stages: Recent[_Stages] = Recent(MOST_KEPT)
 
-    def __call__(self, lanes: PyTree, shared: PyTree, progress: bool) -> PyTree:
+    def __call__(self, lanes: PyTree, shared: PyTree, progress: bool = False) -> PyTree:
         """The leaves of `lanes` have one row or more along their first axis."""
         lanes, shared = jax.tree.map(np.asarray, without_keys(lanes)), jax.device_put(shared)
-        total, bar = len(jax.tree.leaves(lanes)[0]), Bar()
-        columns: list[np.ndarray] = []
-        if progress:
-            bar.open_batch(total)
-        with closing(bar), closing(self._pieces(lanes, shared, total, progress)) as pieces:
-            for rows, results, needs_rescue in pieces:
-                parts, structure = jax.tree.flatten(results)
-                columns = columns or [np.empty((total, *a.shape[1:]), a.dtype) for a in parts]
-                for column, part in zip(columns, parts, strict=True):
-                    column[rows] = part
-                if progress:
-                    bar.add_solves(int(np.sum(~needs_rescue)), *_lowest(results))
-        # Each column is let go as soon as it is copied.
-        arrays = [jax.device_put(columns.pop(0)) for _ in range(len(columns))]
-        return with_keys(jax.tree.unflatten(structure, arrays))
-
-    def _pieces(self, lanes: PyTree, shared: PyTree, total: int, progress: bool) -> Pieces:
-        """Each piece as it ends. A row that needs the rescue comes again in a later one."""
         trace = partial(_Stage.trace, self._function, _types(lanes), shared)
         stages = self._stages.get(_kind(lanes, shared), lambda: _Stages(trace(defers=True)))
-        size = stages.first.piece_size(total, PIECES if progress else 1)
-        in_order, is_open = np.arange(total), np.zeros(total, bool)
+        progress |= stages.first.wants_bar
+        with closing(stages.pieces(trace, lanes, shared, PIECES if progress else 1)) as pieces:
+            return with_keys(_joined(pieces, _count(lanes), progress))
 
-        with closing(stages.first.run(lanes, shared, in_order, total, size)) as pieces:
-            opening = next(pieces)
-            is_common = opening.needs_rescue.mean() > 0.5
-            for piece in () if is_common else chain([opening], pieces):
-                is_open[piece.rows] = piece.needs_rescue
-                yield piece
-        if not (is_common or is_open.any()):
-            return
-        stages.whole = stages.whole or trace(defers=False)
-        if is_common:  # A cost with a symmetry needs the rescue in every row. None is to run twice.
-            stages.first = stages.whole
-            yield from self._pieces(lanes, shared, total, progress)
-        else:
-            order, count = np.argsort(~is_open, kind="stable"), int(is_open.sum())
-            yield from stages.whole.run(lanes, shared, order, count, -(-size // RARITY))
+
+def _joined(pieces: Pieces, total: int, progress: bool) -> PyTree:
+    """The results of all the rows. The bar opens with the first piece, after any compiling."""
+    columns: list[np.ndarray] | None = None
+    with closing(Bar()) as bar:
+        for rows, results, needs_rescue in pieces:
+            parts, structure = jax.tree.flatten(results)
+            if columns is None:
+                columns = [np.empty((total, *part.shape[1:]), part.dtype) for part in parts]
+            for column, part in zip(columns, parts, strict=True):
+                column[rows] = part
+            if progress:
+                bar.add_solves(int(np.sum(~needs_rescue)), total, *_lowest(results))
+    # Each column is let go as soon as it is copied.
+    arrays = []
+    while columns:
+        arrays.append(jax.device_put(columns.pop(0)))
+    return jax.tree.unflatten(structure, arrays)
+
+
+def _count(lanes: PyTree) -> int:
+    return len(jax.tree.leaves(lanes)[0])
 
 
 def _types(lanes: PyTree, *rows: int) -> PyTree:
