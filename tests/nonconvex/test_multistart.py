@@ -100,7 +100,9 @@ a = jax.device_put(np.float32(3), first)
 np.testing.assert_allclose(best(a, jax.device_put(np.linspace(0.5, 2, 6), second)), 3)
 np.testing.assert_allclose(jax.value_and_grad(best)(a), (3, 1))
 np.testing.assert_allclose(jax.jit(lambda: best(a))(), 3)
-sums = jc.batched(lambda x, b: x + a * b, (0, None))(jax.device_put(np.arange(7.0), second), a)
+with jax.enable_x64(), jax.numpy_dtype_promotion("strict"):
+    rows = jax.device_put(np.arange(7, dtype="f"), second)
+    sums = jc.batched(lambda x, b: x + a * b, (0, None))(rows, a)
 np.testing.assert_allclose(sums, np.arange(9, 16))
 """
 

@@ -20,7 +20,7 @@ from jaxopt_course.engine.batching.devices import on_every_device, over_devices
 from jaxopt_course.engine.batching.enclosing import collecting_reports
 from jaxopt_course.engine.batching.staging import with_keys, without_keys
 from jaxopt_course.engine.batching.threads import Workers, usable_threads
-from jaxopt_course.engine.compiled import is_direct_call
+from jaxopt_course.engine.compiled import is_direct_call, with_usual_promotion
 from jaxopt_course.engine.monitor import PIECES
 from jaxopt_course.engine.progress import Bar
 from jaxopt_course.tracing.flatten import PyTree
@@ -89,9 +89,12 @@ class _Stage:
         """Whether it calls Python, which is to see each row once, in order, from one thread."""
         return self.program.calls_host or bool(self.program.jaxpr.effects)
 
-    def piece_size(self, total: int, fewest_pieces: int) -> int:
-        is_cpu = jax.default_backend() == "cpu"
-        most = max((CPU_ENTRIES if is_cpu else OTHER_ENTRIES) // self.program.largest_array, 1)
+    def piece_size(self, lanes: PyTree, fewest_pieces: int) -> int:
+        total, is_cpu = _count(lanes), jax.default_backend() == "cpu"
+        largest = max(
+            self.program.largest_array, *(a.size // total for a in jax.tree.leaves(lanes))
+        )
+        most = max((CPU_ENTRIES if is_cpu else OTHER_ENTRIES) // max(largest, 1), 1)
         if self.is_serial:  # The size divides the total, so that no row is repeated.
             size = min(most, MOST_ROWS, -(-total // SERIAL_PIECES))
             return next(k for k in range(size, 0, -1) if total % k == 0)
@@ -125,7 +128,7 @@ class _Stage:
             return jax.vmap(lambda row: self.program(common[0], row, common[1]))(lanes)
 
         whole = piece if self.is_serial else partial(over_devices, piece)
-        return jax.jit(whole).lower(_types(lanes, size), common)
+        return jax.jit(with_usual_promotion(whole)).lower(_types(lanes, size), common)
 
 
 @dataclass
@@ -140,7 +143,7 @@ class _Stages:
     ) -> Pieces:
         """Each piece as it ends. A row that needs the rescue comes again in a later one."""
         total = _count(lanes)
-        size, is_open = self.first.piece_size(total, fewest), np.zeros(total, bool)
+        size, is_open = self.first.piece_size(lanes, fewest), np.zeros(total, bool)
         with closing(self.first.run(lanes, shared, np.arange(total), total, size)) as pieces:
             opening = next(pieces)
             is_common = opening.needs_rescue.mean() > 0.5
