@@ -96,7 +96,7 @@ def finite_box(bounds: PyTree, who: str) -> tuple[Layout, Box]:
 
 
 def require_finite(box: Box, who: str) -> None:
-    if is_known(*box) and not np.isfinite(box).all():
+    if is_known(*box) and not np.isfinite(np.asarray(box)).all():
         raise ValueError(f"{who} needs finite `bounds` on both sides.")
 
 

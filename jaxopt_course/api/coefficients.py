@@ -54,7 +54,7 @@ def as_sparse(name: str, value: Any, shape: tuple[int, int], dtype: Any) -> Spar
 
     def arrange() -> tuple[Pattern, np.ndarray]:
         kept, slots = np.unique(rows.astype(np.int64) * shape[1] + columns, return_inverse=True)
-        return Pattern(*np.divmod(kept, shape[1]), shape), slots
+        return Pattern(kept // shape[1], kept % shape[1], shape), slots
 
     pattern, slots = remembered((as_sparse, shape, by_value((rows, columns))), arrange)
     if xp is np:

@@ -44,7 +44,7 @@ class Measurements(NamedTuple):
     def real_values(self, residuals: Array) -> Any:
         points = self.y.size if self.is_present is None else jnp.sum(self.is_present)
         values = points * (2 if jnp.iscomplexobj(residuals) else 1)
-        return np.int32(values) if self.is_present is None else jnp.int32(values)
+        return np.int32(int(values)) if self.is_present is None else jnp.int32(values)
 
 
 def read(

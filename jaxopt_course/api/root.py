@@ -51,7 +51,7 @@ def _prepare(options: Options, fun: Any, x0: PyTree, args: PyTree) -> Task:
 
     box = equations.bounds
     is_interval = box is not None and equations.size == 1
-    is_interval &= all(np.isfinite(side).all() for side in box or () if is_known(side))
+    is_interval &= all(np.isfinite(np.asarray(s)).all() for s in box or () if is_known(s))
     may_be_open = x0 is not None and not is_known(box)
     kind = Kind.ROOT | Kind.BOUNDED.provided(is_interval) | Kind.MAYBE_OPEN.provided(may_be_open)
     recipe = recipe_for(kind, read_method(options.method, METHODS, "root"))

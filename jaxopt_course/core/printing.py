@@ -45,7 +45,7 @@ def _reason(result: "Result") -> Reason:
     reason = Reason(int(result._reason))
     if reason == Reason.BAD_START and result.nit > 0:
         return Reason.EDGE_OF_DOMAIN  # It was a restart, from a point that a review had found.
-    if reason == Reason.BAD_START and np.isfinite(result.fun) and np.any(result._culprits):
+    if reason == Reason.BAD_START and np.isfinite(float(result.fun)) and np.any(result._culprits):
         return Reason.BAD_DERIVATIVE
     return reason
 

@@ -54,11 +54,11 @@ def profile(
     widths = np.where(np.isfinite(widths), widths, 3 * max(known))
     sides = centre + np.outer([-1, 1] * widths, np.linspace(0, REACH, POINTS))
     sides = np.clip(sides, box.lower[index], box.upper[index]).astype(centre.dtype)
-    costs, is_solved = task.plan.jitted(_walk)(best, task.problem, task.limits, index, sides)
+    costs, successes = task.plan.jitted(_walk)(best, task.problem, task.limits, index, sides)
 
     unit = float(best._spread.unit) / 2
     x, height, is_solved = (
-        np.r_[a[0, ::-1], a[1]] for a in (sides, (costs - best.fun) / unit, is_solved)
+        np.r_[a[0, ::-1], a[1]] for a in (sides, (costs - best.fun) / unit, successes)
     )
     ax, top = axes(ax), float(rise_at(best, table_for(level))[1]) / unit
     (line,) = ax.plot(x, height, label="profile")

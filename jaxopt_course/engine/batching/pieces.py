@@ -224,7 +224,7 @@ def _kind(lanes: PyTree, shared: PyTree) -> tuple:
 
 def _lowest(results: PyTree) -> tuple[float, ...]:
     """The lowest cost and its optimality, if these are the results of solves."""
-    if not isinstance(results, Result) or np.isnan(results.fun).all():
+    if not isinstance(results, Result) or np.isnan(np.asarray(results.fun)).all():
         return ()
     best = np.nanargmin(results.fun)
     return np.ravel(results.fun)[best], np.ravel(results.optimality)[best]
