@@ -43,7 +43,7 @@ def batched(
         >>> import jax.numpy as jnp
         >>> import jaxopt_course as jc
         >>> square_roots = jc.batched(lambda a: jc.root(lambda x: x**2 - a, 1.0).x)
-        >>> square_roots(jnp.array([4.0, 9.0, 16.0])).round(3).tolist()
+        >>> [round(float(x), 3) for x in square_roots(jnp.array([4.0, 9.0, 16.0]))]
         [2.0, 3.0, 4.0]
     """
     if not callable(fun):
