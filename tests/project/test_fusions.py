@@ -11,13 +11,13 @@ from tests.harness import as_a_user
 CEILINGS = {
     (0, 10, 2): {
         "minimize": (287, 163),
-        "fit": (342, 203),
+        "fit": (340, 203),
         "root": (322, 120),
         "constraints": (704, 373),
     },
     (0, 12, 2): {
         "minimize": (248, 136),
-        "fit": (313, 186),
+        "fit": (311, 186),
         "root": (279, 107),
         "constraints": (691, 370),
     },
