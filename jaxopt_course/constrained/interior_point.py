@@ -58,6 +58,18 @@ class Memory(NamedTuple):
     error: Array  # With μ = 0.
 
 
+class OnPath(NamedTuple):
+    """What the criterion is told of the method's place on the central path."""
+
+    mu: Array
+    error: Array  # In the scaled KKT conditions.
+    share: Array  # Of Newton's step, that the next trial takes.
+    promise: Array  # What that step would change the cost by.
+    factor: KKTFactor  # That of the step.
+    rows: Array  # The factors by which the method scales the constraints.
+    cost_unit: Array  # The change in the cost that is one in its scaling.
+
+
 class BarrierWeight(Protocol):
     """A restart goes on with the μ that the criterion has kept."""
 
@@ -92,6 +104,11 @@ class InteriorPoint(SelfStarting[Constrained, Memory]):
             error=zero,
         )
         return State(blank, x, False, memory)
+
+    def readings_of(self, problem: Constrained, state: State[Memory]) -> OnPath:
+        memory, (_, cost, rows) = state.memory, state.memory.scaling
+        promise = jnp.abs(memory.step.slope) / cost
+        return OnPath(memory.mu, memory.error, memory.size, promise, memory.factor, rows, 1 / cost)
 
     def step(self, problem: Constrained, state: State[Memory], trial: Point) -> State[Memory]:
         memory, step, search = state.memory, state.memory.step, state.memory.search

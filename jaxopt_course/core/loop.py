@@ -193,7 +193,10 @@ class Loop(Generic[P, M, W]):
             return run, state._replace(accepted=jnp.bool(False))
         state = method.first_state(problem, Start(self._evaluate(x), run.reason, run.watch))
         state = state._replace(trial=problem.project(state.trial), accepted=jnp.bool(False))
-        watch, reason = self.criterion.begin(problem, run.watch, state, self.limits.tol)
+        trip = self._trip_to(
+            state.point.blank, state.point, state._replace(accepted=jnp.bool(True))
+        )
+        watch, reason = self.criterion.begin(problem, run.watch, trip, self.limits.tol)
         reason = first_that_holds((self._is_empty, Reason.BAD_START), otherwise=reason)
         return self._count(run._replace(best=state.point.bare), state, watch, reason), state
 
@@ -224,7 +227,7 @@ class Loop(Generic[P, M, W]):
         state = state._replace(
             trial=problem.project(state.trial), accepted=jnp.asarray(state.accepted)
         )
-        trip = Trip(before, trial, state)
+        trip = self._trip_to(before, trial, state)
         watch, reason = self.criterion.observe(problem, run.watch, trip, self.limits.tol)
         if not method.descends:
             unseen = run.watch, jnp.int32(Reason.RUNNING)
@@ -235,6 +238,10 @@ class Loop(Generic[P, M, W]):
             is_sound = is_admissible & (run.best or state.point).is_finite
             reason = first_that_holds((is_sound, reason), otherwise=Reason.BAD_START)
         return self._count(run, state, watch, reason), state
+
+    def _trip_to(self, before: Point, trial: Point, state: State[M]) -> Trip:
+        readings = self.method.readings_of(self.problem, state)
+        return Trip(before, trial, state.point, state.trial, jnp.asarray(state.accepted), readings)
 
     def _judge_start(self, run: Run[W]) -> Run[W]:
         """A start that has failed on a bound or at a singularity gets one more try beside it."""

@@ -1,7 +1,7 @@
 """What the loop asks of a method, and of the criterion that judges its iterates."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,6 +14,7 @@ from jaxopt_course.core.status import Reason, first_that_holds
 
 P = TypeVar("P", bound=Problem)
 M = TypeVar("M")  # A method's memory.
+R = TypeVar("R")  # The readings that a method gives to its criterion.
 W = TypeVar("W")  # What a criterion remembers, which is called its watch.
 Tol = Array | float | None  # None if the user left `tol` out.
 
@@ -70,6 +71,10 @@ class Method(ABC, Generic[P, M]):
         """Whether it stays put on purpose, as while it gathers gradients for its next step."""
         return False
 
+    def readings_of(self, problem: P, state: State[M]) -> Any:
+        """What its criterion needs besides the points, such as the size of a simplex."""
+        return None
+
     def evaluate(self, problem: P, x: Array) -> Point:
         """What the method needs to know at each trial point."""
         return problem.evaluate(x)
@@ -94,12 +99,15 @@ class SelfStarting(Method[P, M]):
         return self.step(problem, state, start)._replace(accepted=False)
 
 
-class Trip(NamedTuple, Generic[M]):
-    """One evaluation, and what the method made of it."""
+class Trip(NamedTuple, Generic[R]):
+    """One evaluation and its outcome. It is all that a criterion sees of a method."""
 
     before: Point  # The iterate that the trial was chosen from.
     trial: Point
-    state: State[M]
+    point: Point  # The iterate now.
+    following: Array  # The next trial.
+    accepted: Array
+    readings: R
 
 
 class Verdict(NamedTuple, Generic[W]):
@@ -127,13 +135,12 @@ class Criterion(ABC, Generic[P, W]):
     def observe(self, problem: P, watch: W, trip: Trip, tol: Tol) -> tuple[W, Array]:
         """The watch and a `Reason`, after one trial. It runs on every trip: keep it cheap."""
 
-    def begin(self, problem: P, watch: W, state: State, tol: Tol) -> tuple[W, Array]:
+    def begin(self, problem: P, watch: W, trip: Trip, tol: Tol) -> tuple[W, Array]:
         """The same, once a method that is not `SelfStarting` has started or restarted.
 
-        The watch sees that start as it does any other: as a step from a blank point.
+        The trip shows that start as a step from a blank point.
         """
-        start = state.point
-        trip = Trip(start.blank, start, state._replace(accepted=jnp.bool(True)))
+        start = trip.point
         return self.observe(problem, watch, trip, tol)[0], first_that_holds(
             (start.is_bad_start, Reason.BAD_START),
             (start.meets(tol), Reason.UNDER_REVIEW),

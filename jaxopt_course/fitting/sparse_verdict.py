@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import State, Tol, Trip, Verdict
+from jaxopt_course.core.method import Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, first_that_holds
@@ -37,18 +37,18 @@ class SettledCost(Stationarity[SumOfSquares]):
     def observe(
         self, problem: SumOfSquares, watch: Watch, trip: Trip, tol: Tol
     ) -> tuple[Watch, Array]:
-        before, _, state = trip
+        before, point = trip.before, trip.point
         watch, reason = super().observe(problem, watch, trip, tol)
         if tol is not None or not self.descends:
             return watch, reason
-        point, gain = state.point, before.value - state.point.value
+        gain = before.value - point.value
         drifts = relative_size(point.x - before.x, point.x, watch.extent) >= DRIFT
         is_spent = gain <= jnp.where(drifts, GAIN * SLIGHT * point.value, before.noise)
-        stops = (reason == Reason.RUNNING) & state.accepted & is_spent
+        stops = (reason == Reason.RUNNING) & trip.accepted & is_spent
         return watch, first_that_holds((stops, Reason.UNDER_REVIEW), otherwise=reason)
 
     def is_still(
-        self, problem: SumOfSquares, watch: Watch, state: State, steps: Steps, tol: Tol
+        self, problem: SumOfSquares, watch: Watch, trip: Trip, steps: Steps, tol: Tol
     ) -> Array:
         """No Newton steps follow, so the method does not hand over early."""
         return steps.are_over(problem.eps, tol)

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxopt_course.core.method import M, Method, State
 from jaxopt_course.core.point import ABSENT, Point
+from jaxopt_course.core.tolerances import HOPELESS
 from jaxopt_course.linalg.products import dot, positive_or
 from jaxopt_course.linear.system import LinearSystem
 
@@ -36,6 +37,13 @@ class Progress(NamedTuple, Generic[M]):
     memory: M
     is_blocked: Array  # Whether the last direction had no positive curvature.
     is_spent: Array  # Whether the method has no direction left.
+
+
+class Obstacles(NamedTuple):
+    """What the criterion is told of why the method cannot go on."""
+
+    lacks_curvature: Array
+    is_spent: Array
 
 
 class LinearMethod(Method[LinearSystem, Progress[M]]):
@@ -65,6 +73,12 @@ class LinearMethod(Method[LinearSystem, Progress[M]]):
 
     def is_spent(self, direction: Direction[M]) -> Array:
         return jnp.bool(False)
+
+    def readings_of(self, problem: LinearSystem, state: State[Progress[M]]) -> Obstacles:
+        progress = state.memory
+        # Only without positive curvature can the residual grow so much.
+        has_exploded = ~(progress.residual.square < HOPELESS(problem.eps))
+        return Obstacles(progress.is_blocked | has_exploded, progress.is_spent)
 
     def init(self, problem: LinearSystem, start: Point) -> State[Progress[M]]:
         unit = positive_or(start.optimality, 1)

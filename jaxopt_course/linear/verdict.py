@@ -13,15 +13,15 @@ from jax import Array
 
 from jaxopt_course.core.conditions import Conditions, Factor
 from jaxopt_course.core.loop import Limits, Loop
-from jaxopt_course.core.method import Criterion, State, Tol, Trip, Verdict
+from jaxopt_course.core.method import Criterion, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
-from jaxopt_course.core.tolerances import HALF_DIGITS, HOPELESS, LOOSE, WORKING
+from jaxopt_course.core.tolerances import HALF_DIGITS, LOOSE, WORKING
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import LinearMap, dot, norm, positive_or
 from jaxopt_course.linear.conjugate_gradients import ConjugateGradients
-from jaxopt_course.linear.descent import Progress
+from jaxopt_course.linear.descent import Obstacles
 from jaxopt_course.linear.system import LinearSystem
 
 # The true residual may be this many roundings of the terms in b − Ax.
@@ -68,9 +68,9 @@ class TrueResidual(Criterion[LinearSystem, Watch]):
         return Watch(zero, zero, zero, zero, jnp.bool(False))
 
     def begin(
-        self, problem: LinearSystem, watch: Watch, state: State[Progress], tol: Tol
+        self, problem: LinearSystem, watch: Watch, trip: Trip[Obstacles], tol: Tol
     ) -> tuple[Watch, Array]:
-        residual, eps = state.point.optimality, problem.eps
+        residual, eps = trip.point.optimality, problem.eps
         size = positive_or(norm(problem.b), residual)
         target = 2 * eps * size if tol is None else jnp.maximum(tol, eps * residual)
         # A restart has to aim clearly lower, or it would hand the same point back.
@@ -85,13 +85,11 @@ class TrueResidual(Criterion[LinearSystem, Watch]):
         )
 
     def observe(
-        self, problem: LinearSystem, watch: Watch, trip: Trip[Progress], tol: Tol
+        self, problem: LinearSystem, watch: Watch, trip: Trip[Obstacles], tol: Tol
     ) -> tuple[Watch, Array]:
-        residual, progress = trip.state.point.optimality, trip.state.memory
+        residual, (is_blocked, is_spent) = trip.point.optimality, trip.readings
         bounced = (watch.lowest < watch.floor) & (residual > BOUNCE * watch.lowest)
-        # Only without positive curvature can the residual grow so much.
-        is_blocked = progress.is_blocked | ~(progress.residual.square < HOPELESS(problem.eps))
-        done = ~(residual > watch.target) | bounced | is_blocked | progress.is_spent
+        done = ~(residual > watch.target) | bounced | is_blocked | is_spent
         watch = watch._replace(lowest=jnp.minimum(watch.lowest, residual), is_blocked=is_blocked)
         return watch, first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
 

@@ -50,6 +50,16 @@ class Pool(NamedTuple):
     idle: Array
 
 
+class Standing(NamedTuple):
+    """What the criterion is told of the pool. Its fields are described there."""
+
+    lower_bound: Array
+    rise: Array
+    blur: Array
+    idle: Array
+    steps: Array
+
+
 @dataclass(frozen=True, kw_only=True)
 class BranchAndBound(GlobalMethod[Pool]):
     """Branch and bound, on bounds from interval arithmetic.
@@ -103,6 +113,10 @@ class BranchAndBound(GlobalMethod[Pool]):
             False,
             Pool(boxes, endless, -endless, 0 * start.x[0], 0 * start.x[0], zero, zero),
         )
+
+    def readings_of(self, problem: Landscape, state: State[Pool]) -> Standing:
+        pool = state.memory
+        return Standing(pool.lower_bound, pool.rise, pool.blur, pool.idle, pool.steps)
 
     def step(self, problem: Problem, state: State[Pool], trial: Point) -> State[Pool]:
         pool, lanes = state.memory, jnp.arange(LANES)
@@ -185,9 +199,9 @@ class Certificate(GlobalCriterion[Landscape, Proof]):
         return Proof(jnp.full((), -jnp.inf, x0.dtype), jnp.zeros((), x0.dtype), jnp.int32(0))
 
     def observe(
-        self, problem: Problem, watch: Proof, trip: Trip[Pool], tol: Tol
+        self, problem: Problem, watch: Proof, trip: Trip[Standing], tol: Tol
     ) -> tuple[Proof, Array]:
-        pool, point = trip.state.memory, trip.state.point
+        pool, point = trip.readings, trip.point
         if tol is None:
             size = jnp.abs(point.value) + jnp.minimum(pool.rise, 1)
             tol = jnp.nan_to_num(HALF_DIGITS(problem.eps) * size + 4 * pool.blur, posinf=0)

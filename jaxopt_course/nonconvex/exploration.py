@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxopt_course.constrained.conditions import KKT
 from jaxopt_course.core.conditions import Conditions, Factor
-from jaxopt_course.core.method import State, Tol, Trip, Verdict, W
+from jaxopt_course.core.method import Tol, Trip, Verdict, W
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
@@ -27,7 +27,7 @@ from jaxopt_course.nonconvex.local import (
     solve,
 )
 from jaxopt_course.nonconvex.problem import ConstrainedLandscape, Landscape
-from jaxopt_course.nonconvex.search import Progress
+from jaxopt_course.nonconvex.search import Tally
 from jaxopt_course.verdict.kink import FoundFromValues
 
 L = TypeVar("L", bound=Landscape)
@@ -37,8 +37,8 @@ PLATEAU_SAMPLE = 256
 
 
 class GlobalCriterion(FoundFromValues[L, W]):
-    def begin(self, problem: L, watch: W, state: State, tol: Tol) -> tuple[W, Array]:
-        is_open = ~jnp.all(jnp.isfinite(state.point.x))
+    def begin(self, problem: L, watch: W, trip: Trip, tol: Tol) -> tuple[W, Array]:
+        is_open = ~jnp.all(jnp.isfinite(trip.point.x))
         return watch, first_that_holds((is_open, Reason.BAD_START), otherwise=Reason.RUNNING)
 
 
@@ -48,12 +48,10 @@ class AfterRounds(GlobalCriterion[L, Array]):
     def init(self, problem: L, x0: Array) -> Array:
         return jnp.int32(0)
 
-    def observe(
-        self, problem: L, watch: Array, trip: Trip[Progress], tol: Tol
-    ) -> tuple[Array, Array]:
-        done = trip.state.memory.is_finished
+    def observe(self, problem: L, watch: Array, trip: Trip[Tally], tol: Tol) -> tuple[Array, Array]:
+        evaluations, done = trip.readings
         reason = first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
-        return trip.state.memory.evaluations, reason
+        return evaluations, reason
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,13 @@ class Progress(NamedTuple, Generic[M]):
     memory: M
 
 
+class Tally(NamedTuple):
+    """What the criterion is told of the rounds."""
+
+    evaluations: Array
+    is_finished: Array
+
+
 class GlobalMethod(Method[Landscape, M]):
     entry_point: ClassVar[str] = "minimize_global"
 
@@ -61,6 +68,9 @@ class RoundsMethod(GlobalMethod[Progress[M]]):
 
     def first_memory(self, problem: Landscape, key: Array) -> M:
         return ABSENT
+
+    def readings_of(self, problem: Landscape, state: State[Progress[M]]) -> Tally:
+        return Tally(state.memory.evaluations, state.memory.is_finished)
 
     def init(self, problem: Landscape, start: Point) -> State[Progress[M]]:
         zero = jnp.int32(0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import State, Tol, Verdict
+from jaxopt_course.core.method import Tol, Trip, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.rarely import rarely
@@ -36,13 +36,11 @@ class StationarityWithKinks(Stationarity[Problem]):
     def init(self, problem: Problem, x0: Array) -> Watch:
         return super().init(problem, x0)._replace(units=jnp.ones_like(x0))
 
-    def is_still(
-        self, problem: Problem, watch: Watch, state: State, steps: Steps, tol: Tol
-    ) -> Array:
+    def is_still(self, problem: Problem, watch: Watch, trip: Trip, steps: Steps, tol: Tol) -> Array:
         """At a kink no Newton step supplies the last digits, so the method has to."""
-        x, eps = state.point.x, problem.eps
+        x, eps = trip.point.x, problem.eps
         is_spent = tol is None and steps.was_level & (steps.next <= ITERATED(eps))
-        return (relative_size(state.trial - x, x, eps * watch.extent) <= eps) | is_spent
+        return (relative_size(trip.following - x, x, eps * watch.extent) <= eps) | is_spent
 
     def certify(self, problem: Problem, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         return _unless_falls_inward(problem, super().certify(problem, watch, point, tol))

@@ -32,6 +32,13 @@ class Memory(NamedTuple):
     residual: Array  # Of a plain step.
 
 
+class PlainStep(NamedTuple):
+    """What the criterion is told of the step that has no momentum."""
+
+    units: Array  # About the inverse curvature in each unknown.
+    residual: Array  # x − x₊.
+
+
 @dataclass(frozen=True)
 class ProximalGradient(SelfStarting[Composite, Memory]):
     """x₊ = prox(u + β·(u − u₋)), with β = k/(k + 3)."""
@@ -44,6 +51,9 @@ class ProximalGradient(SelfStarting[Composite, Memory]):
         x = problem.prox(start.point.x, jnp.finfo(problem.dtype).tiny)
         blank, one = start.point._replace(x=x), jnp.ones_like(start.point.value)
         return State(blank, x, False, Memory(problem.natural_steps(x), one, blank, 0 * one, x))
+
+    def readings_of(self, problem: Composite, state: State[Memory]) -> PlainStep:
+        return PlainStep(state.memory.units, state.memory.residual)
 
     def step(self, problem: Composite, state: State[Memory], trial: Point) -> State[Memory]:
         old, (units, size, last, age, _) = state.point, state.memory

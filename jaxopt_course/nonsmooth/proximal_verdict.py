@@ -30,7 +30,7 @@ from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.linalg.products import dot, finite_part, norm, positive_or
 from jaxopt_course.nonsmooth.composite import Composite
 from jaxopt_course.nonsmooth.conditions import Linearized, ProximalFixedPoint
-from jaxopt_course.nonsmooth.proximal_gradient import Memory
+from jaxopt_course.nonsmooth.proximal_gradient import PlainStep
 from jaxopt_course.verdict.runaway import falls_forever, first_value
 
 # The relative size of step at which the method first hands over, and its factor each time after.
@@ -69,17 +69,17 @@ class ProximalResidual(Criterion[Composite, Watch]):
         return Watch(jnp.max(size), unknown, size, jnp.ones_like(x0), target, zero, unknown, zero)
 
     def observe(
-        self, problem: Composite, watch: Watch, trip: Trip[Memory], tol: Tol
+        self, problem: Composite, watch: Watch, trip: Trip[PlainStep], tol: Tol
     ) -> tuple[Watch, Array]:
-        point, memory = trip.state.point, trip.state.memory
+        point, (units, residual) = trip.point, trip.readings
         watch = watch._replace(
             start_value=first_value(watch.start_value, point),
             extent=jnp.maximum(watch.extent, jnp.abs(point.x)),
-            steps=memory.units,
+            steps=units,
             trips=watch.trips + 1,
         )
-        unit = lax.rsqrt(memory.units)
-        is_short = norm(unit * memory.residual) <= watch.target * norm(unit * watch.extent)
+        unit = lax.rsqrt(units)
+        is_short = norm(unit * residual) <= watch.target * norm(unit * watch.extent)
         stops = is_short | (watch.trips >= LONGEST_RUN)
         stops |= tol is not None and point.optimality <= tol
         return watch, first_that_holds(

@@ -23,7 +23,7 @@ from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, TIGHT
 from jaxopt_course.core.trees import select, with_row
 from jaxopt_course.linalg.products import combine, dot
 from jaxopt_course.programming.gap import Search, cutoff
-from jaxopt_course.programming.method import ProgramMethod
+from jaxopt_course.programming.method import Evidence, ProgramMethod
 from jaxopt_course.programming.program import QuadraticProgram
 from jaxopt_course.programming.scaled import Claim, Scaled, progress
 from jaxopt_course.programming.simplex import Walk, linear_costs, pivot
@@ -73,6 +73,9 @@ class BranchAndBound(ProgramMethod[Tree]):
             walk, root, pool, nothing, nothing, endless, Search(endless, -endless), walk.claim
         )
         return State(progress(program, start, walk.claim.x, endless), start.x, False, tree)
+
+    def readings_of(self, problem: QuadraticProgram, state: State[Tree]) -> Evidence:
+        return Evidence(state.memory.claim, state.memory.search)
 
     def step(self, problem: QuadraticProgram, state: State[Tree], trial: Point) -> State[Tree]:
         tree = state.memory

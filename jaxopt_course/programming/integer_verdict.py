@@ -9,8 +9,8 @@ from jaxopt_course.core.method import Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason, first_that_holds
-from jaxopt_course.programming.branch_and_bound import Tree
 from jaxopt_course.programming.gap import Search
+from jaxopt_course.programming.method import Evidence
 from jaxopt_course.programming.program import QuadraticProgram
 from jaxopt_course.programming.verdict import Certificates, Watch, answer
 
@@ -24,12 +24,12 @@ class Gap(Certificates):
         return super().init(problem, x0)._replace(search=Search(endless, -endless))
 
     def observe(
-        self, problem: QuadraticProgram, watch: Watch, trip: Trip[Tree], tol: Tol
+        self, problem: QuadraticProgram, watch: Watch, trip: Trip[Evidence], tol: Tol
     ) -> tuple[Watch, Array]:
-        tree = trip.state.memory
-        done = tree.claim.is_final | trip.state.point.meets(tol)
+        claim, search = trip.readings
+        done = claim.is_final | trip.point.meets(tol)
         reason = first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
-        return watch._replace(claim=tree.claim, search=tree.search), reason
+        return watch._replace(claim=claim, search=search), reason
 
     def review(
         self, problem: QuadraticProgram, watch: Watch, point: Point, tol: Tol

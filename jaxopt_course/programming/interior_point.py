@@ -25,7 +25,7 @@ from jaxopt_course.core.tolerances import COARSE, HALF_DIGITS, ITERATED, NEARBY
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.factors.augmented import System
 from jaxopt_course.linalg.products import dot, finite_part
-from jaxopt_course.programming.method import ProgramMethod
+from jaxopt_course.programming.method import Evidence, ProgramMethod
 from jaxopt_course.programming.newton_system import factor, rows_times, weighted_rows
 from jaxopt_course.programming.program import QuadraticProgram
 from jaxopt_course.programming.scaled import Claim, Scaled, progress
@@ -87,6 +87,9 @@ class PredictorCorrector(ProgramMethod[Path]):
         claim = Claim(x, jnp.zeros_like(program.b), x, jnp.bool(False))
         path = Path(program, _first_iterate(program), jnp.inf * one, jnp.int32(0), claim, x, one)
         return State(progress(program, start, x, path.error), start.x, False, path)
+
+    def readings_of(self, problem: QuadraticProgram, state: State[Path]) -> Evidence:
+        return Evidence(state.memory.claim)
 
     def step(self, problem: QuadraticProgram, state: State[Path], trial: Point) -> State[Path]:
         path, eps, program = state.memory, problem.eps, state.memory.working

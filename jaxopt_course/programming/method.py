@@ -1,15 +1,16 @@
 """The frame for methods that solve a program. They work on its scaled form."""
 
 from abc import abstractmethod
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.method import M, Method, Start, State
-from jaxopt_course.core.point import Point
+from jaxopt_course.core.point import ABSENT, Point
+from jaxopt_course.programming.gap import Search
 from jaxopt_course.programming.program import QuadraticProgram
-from jaxopt_course.programming.scaled import Scaled, scale
+from jaxopt_course.programming.scaled import Claim, Scaled, scale
 
 
 class Phase(Protocol):
@@ -19,14 +20,24 @@ class Phase(Protocol):
     has_ray: Array  # If so, the method is to look for a feasible point, without the cost.
 
 
+class Evidence(NamedTuple):
+    """What the criterion is given to check."""
+
+    claim: Claim
+    search: Search = ABSENT  # For an integer program.
+
+
 class ProgramMethod(Method[QuadraticProgram, M]):
-    """Its memory has a `claim`. Only the cost is evaluated at a point."""
+    """Only the cost is evaluated at a point."""
 
     entry_point: ClassVar[str] = "linprog"
 
     @abstractmethod
     def state_for(self, program: Scaled, start: Point) -> State[M]:
         """The state before the first step."""
+
+    @abstractmethod
+    def readings_of(self, problem: QuadraticProgram, state: State[M]) -> Evidence: ...
 
     def init(self, problem: QuadraticProgram, start: Point) -> State[M]:
         return self.state_for(scale(problem), start)

@@ -20,7 +20,7 @@ from jaxopt_course.core.tolerances import COARSE
 from jaxopt_course.core.trees import with_row
 from jaxopt_course.linalg.products import dot
 from jaxopt_course.programming.basis import Basis
-from jaxopt_course.programming.method import ProgramMethod
+from jaxopt_course.programming.method import Evidence, ProgramMethod
 from jaxopt_course.programming.program import QuadraticProgram
 from jaxopt_course.programming.scaled import Claim, Scaled, progress
 
@@ -122,6 +122,9 @@ class Simplex(ProgramMethod[Walk]):
     def state_for(self, program: Scaled, start: Point) -> State[Walk]:
         walk = Walk.start(program)
         return State(progress(walk.program, start, walk.claim.x, walk.slope), start.x, False, walk)
+
+    def readings_of(self, problem: QuadraticProgram, state: State[Walk]) -> Evidence:
+        return Evidence(state.memory.claim)
 
     def step(self, problem: QuadraticProgram, state: State[Walk], trial: Point) -> State[Walk]:
         walk = self.advance(state.memory)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.constrained.conditions import KKT
-from jaxopt_course.core.method import Criterion, State, Tol, Trip, Verdict
+from jaxopt_course.core.method import Criterion, Tol, Trip, Verdict
 from jaxopt_course.core.point import ABSENT, Point
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT
@@ -22,6 +22,7 @@ from jaxopt_course.linalg.factors.augmented import Augmented
 from jaxopt_course.linalg.factors.cholesky import inverse_factor, least_shift
 from jaxopt_course.linalg.products import diagonal, diagonal_matrix, dot, positive_or
 from jaxopt_course.programming.gap import Search
+from jaxopt_course.programming.method import Evidence
 from jaxopt_course.programming.program import QuadraticProgram
 from jaxopt_course.programming.scaled import Claim, Scaled, scale
 
@@ -44,12 +45,12 @@ class Certificates(Criterion[QuadraticProgram, Watch]):
         return Watch(program, Claim(x0, program.b, x0, no), no)
 
     def begin(
-        self, problem: QuadraticProgram, watch: Watch, state: State, tol: Tol
+        self, problem: QuadraticProgram, watch: Watch, trip: Trip[Evidence], tol: Tol
     ) -> tuple[Watch, Array]:
         program = watch.program
         coefficients = jax.tree.leaves((program.P, program.q, program.A, program.b))
         is_finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(part)) for part in coefficients]))
-        return watch._replace(claim=state.memory.claim), first_that_holds(
+        return watch._replace(claim=trip.readings.claim), first_that_holds(
             (~is_finite, Reason.BAD_COEFFICIENTS),
             (program.P is not None and ~_is_convex(problem, program), Reason.NOT_CONVEX),
             (jnp.any(program.lower > program.upper), Reason.NO_INTEGER_POINT),
@@ -57,9 +58,9 @@ class Certificates(Criterion[QuadraticProgram, Watch]):
         )
 
     def observe(
-        self, problem: QuadraticProgram, watch: Watch, trip: Trip, tol: Tol
+        self, problem: QuadraticProgram, watch: Watch, trip: Trip[Evidence], tol: Tol
     ) -> tuple[Watch, Array]:
-        claim = trip.state.memory.claim
+        claim = trip.readings.claim
         reason = first_that_holds((claim.is_final, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
         return watch._replace(claim=claim), reason
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxopt_course.core.bounds import Box
 from jaxopt_course.core.loop import Limits, Loop
-from jaxopt_course.core.method import Criterion, Method, State, Tol, Trip, Verdict
+from jaxopt_course.core.method import Criterion, Method, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
@@ -65,10 +65,10 @@ class WithFallbacks(Criterion[Equations, Progress]):
         self, problem: Equations, watch: Progress, trip: Trip, tol: Tol
     ) -> tuple[Progress, Array]:
         inner, reason = self.usual.observe(problem, watch.watch, trip, tol)
-        halves = trip.state.point.value < watch.record / 2
+        halves = trip.point.value < watch.record / 2
         watch = watch._replace(
             watch=inner,
-            record=jnp.where(halves, trip.state.point.value, watch.record),
+            record=jnp.where(halves, trip.point.value, watch.record),
             idle=jnp.where(halves, 0, watch.idle + 1),
         )
         return watch, first_that_holds((watch.is_slow, Reason.UNDER_REVIEW), otherwise=reason)
@@ -103,10 +103,8 @@ class SignChangeIfClosed(SignChange):
     """For traced bounds. If one turns out to be infinite, there is no interval to narrow, and the
     review solves from the start as a direct call would. That counts as one step."""
 
-    def begin(
-        self, problem: Equations, watch: Watch, state: State, tol: Tol
-    ) -> tuple[Watch, Array]:
-        watch, reason = super().begin(problem, watch, state, tol)
+    def begin(self, problem: Equations, watch: Watch, trip: Trip, tol: Tol) -> tuple[Watch, Array]:
+        watch, reason = super().begin(problem, watch, trip, tol)
         return watch, first_that_holds((_is_open(problem), Reason.UNDER_REVIEW), otherwise=reason)
 
     def review(self, problem: Equations, watch: Watch, point: Point, tol: Tol) -> Verdict:

@@ -58,8 +58,8 @@ class Invariance(Criterion[Map, Watch]):
         return Watch(jnp.max(size), size, size, largest, records, zero, zero, records[0], may_retry)
 
     def observe(self, problem: Problem, watch: Watch, trip: Trip, tol: Tol) -> tuple[Watch, Array]:
-        before, trial, state = trip
-        point, eps, size = state.point, problem.eps, jnp.abs(state.point.x)
+        before, trial, point = trip.before, trip.trial, trip.point
+        eps, size = problem.eps, jnp.abs(point.x)
         extent = jnp.maximum(watch.extent, size)
         measures = _measures(point, extent, eps)
         # Within the last digits an extrapolation sees only noise, and is not worth a long wait.
@@ -83,7 +83,7 @@ class Invariance(Criterion[Map, Watch]):
         done |= watch.idle >= patience + SHARE_OF_TRIALS * watch.trials
         done |= has_run_away(point.x, watch.start_size) & (watch.idle > 0)
         # The map is undefined at its own image, and the method has nowhere else to go.
-        done |= ~state.accepted & jnp.all(trial.x == point.output)
+        done |= ~trip.accepted & jnp.all(trial.x == point.output)
         return watch, first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
 
     def review(self, problem: Problem, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:

@@ -21,6 +21,13 @@ class Interval(NamedTuple, Generic[M]):
     memory: M
 
 
+class Enclosure(NamedTuple):
+    """What the criterion is told of the interval."""
+
+    width: Array  # From the best end to the other.
+    has_sign_change: Array
+
+
 class IntervalMethod(RootMethod[Interval[M]]):
     """It evaluates the upper bound, and if need be the lower, to find a sign unlike the start's."""
 
@@ -39,6 +46,9 @@ class IntervalMethod(RootMethod[Interval[M]]):
                 f"The method {type(self).__name__.lower()!r} needs one real unknown and "
                 "bounds=(low, high) with a change of sign. Otherwise use method='newton'."
             )
+
+    def readings_of(self, problem: Problem, state: State[Interval[M]]) -> Enclosure:
+        return Enclosure(state.memory.other.x - state.point.x, state.memory.has_sign_change)
 
     def init(self, problem: Problem, start: Point) -> State[Interval[M]]:
         lower, upper = problem.box

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import Criterion, State, Tol, Trip, Verdict
+from jaxopt_course.core.method import Criterion, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, SETTLED
@@ -19,6 +19,7 @@ from jaxopt_course.linalg.magnitudes import relative_size, typical_magnitudes
 from jaxopt_course.linalg.products import positive_or
 from jaxopt_course.roots.conditions import ZeroResiduals
 from jaxopt_course.roots.equations import Equations
+from jaxopt_course.roots.interval import Enclosure
 from jaxopt_course.roots.survey import EVALUATIONS, Survey, survey
 from jaxopt_course.verdict.runaway import first_value, has_run_away
 
@@ -56,8 +57,7 @@ class Vanishing(Criterion[Equations, Watch]):
     def observe(
         self, problem: Equations, watch: Watch, trip: Trip, tol: Tol
     ) -> tuple[Watch, Array]:
-        before, _, state = trip
-        point, eps = state.point, problem.eps
+        before, point, eps = trip.before, trip.point, problem.eps
         floor = eps * typical_magnitudes(watch.extent)
         stride = relative_size(point.x - before.x, point.x, floor)
         gains = point.value < 0.99 * watch.record
@@ -68,11 +68,11 @@ class Vanishing(Criterion[Equations, Watch]):
             least=jnp.where(point.value > 0, jnp.minimum(watch.least, point.value), watch.least),
             record=jnp.where(gains, point.value, watch.record),
             idle=jnp.where(gains, 0, watch.idle + 1),
-            stride=jnp.where(state.accepted, stride, watch.stride),
+            stride=jnp.where(trip.accepted, stride, watch.stride),
         )
         done = point.meets(tol)
         done |= self._is_finished(
-            watch, before, state, lambda step: relative_size(step, point.x, floor) / eps
+            watch, trip, lambda step: relative_size(step, point.x, floor) / eps
         )
         return watch, first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
 
@@ -93,19 +93,18 @@ class Vanishing(Criterion[Equations, Watch]):
     def is_root(self, watch: Watch, x: Array, around: Survey, eps: float) -> Array:
         return around.is_rounding() & around.is_small(eps)
 
-    def _is_finished(
-        self, watch: Watch, before: Point, state: State, roundings: Callable[[Array], Array]
-    ) -> Array:
+    def _is_finished(self, watch: Watch, trip: Trip, roundings: Callable[[Array], Array]) -> Array:
+        x, move = trip.point.x, trip.following - trip.point.x
         # A last step of a few roundings is still tried, since it may land on an exact zero.
-        limit = jnp.where(state.accepted & (watch.idle == 0), 0.25, NEGLIGIBLE)
+        limit = jnp.where(trip.accepted & (watch.idle == 0), 0.25, NEGLIGIBLE)
         limit = jnp.where(watch.idle >= 3, SETTLED**2, limit)
-        is_still = roundings(state.trial - state.point.x) <= limit
+        is_still = roundings(move) <= limit
         # In a large system, rounding nearly always offers some step that helps a little.
-        step, size = (jnp.max(jnp.abs(v)) for v in (state.trial - state.point.x, state.point.x))
+        step, size = (jnp.max(jnp.abs(v)) for v in (move, x))
         is_slight = step <= SETTLED * jnp.finfo(size.dtype).eps * size
-        is_slight &= step > CONTRACTION * jnp.max(jnp.abs(state.point.x - before.x))
-        is_still |= state.accepted & (watch.idle > 0) & is_slight
-        is_lost = has_run_away(state.point.x, watch.start_size)
+        is_slight &= step > CONTRACTION * jnp.max(jnp.abs(x - trip.before.x))
+        is_still |= trip.accepted & (watch.idle > 0) & is_slight
+        is_lost = has_run_away(x, watch.start_size)
         return is_still | is_lost | (watch.idle >= PATIENCE)
 
     def _without_a_root(self, watch: Watch, point: Point) -> Array:
@@ -116,12 +115,10 @@ class Vanishing(Criterion[Equations, Watch]):
 
 @dataclass(frozen=True)
 class SignChange(Vanishing):
-    """For a method whose memory is an `Interval`. An infinite residual still has a sign."""
+    """For an `IntervalMethod`. An infinite residual still has a sign."""
 
-    def begin(
-        self, problem: Equations, watch: Watch, state: State, tol: Tol
-    ) -> tuple[Watch, Array]:
-        point = state.point
+    def begin(self, problem: Equations, watch: Watch, trip: Trip, tol: Tol) -> tuple[Watch, Array]:
+        point = trip.point
         watch = watch._replace(was_unmet=point.gradient != 0, first=first_value(watch.first, point))
         return watch, first_that_holds(
             (jnp.isnan(point.value) | ~jnp.isfinite(point.x[0]), Reason.BAD_START),
@@ -130,24 +127,24 @@ class SignChange(Vanishing):
         )
 
     def observe(
-        self, problem: Equations, watch: Watch, trip: Trip, tol: Tol
+        self, problem: Equations, watch: Watch, trip: Trip[Enclosure], tol: Tol
     ) -> tuple[Watch, Array]:
-        before, trial, state = trip
+        before, trial = trip.before, trip.trial
         watch = watch._replace(extent=jnp.maximum(watch.extent, jnp.abs(trial.x)))
         watch, reason = super().observe(problem, watch, trip, tol)
         lower = problem.box.lower[0]
         tried_both = (trial.x[0] == lower) | (before.x[0] == lower)
         return watch, first_that_holds(
             (jnp.isnan(trial.value) | jnp.isinf(trial.x[0]), Reason.UNDEFINED_INSIDE),
-            (tried_both & ~state.memory.has_sign_change, Reason.SAME_SIGN),
+            (tried_both & ~trip.readings.has_sign_change, Reason.SAME_SIGN),
             otherwise=reason,
         )
 
     def _is_finished(
-        self, watch: Watch, before: Point, state: State, roundings: Callable[[Array], Array]
+        self, watch: Watch, trip: Trip[Enclosure], roundings: Callable[[Array], Array]
     ) -> Array:
-        width = roundings(state.memory.other.x - state.point.x)
-        return state.memory.has_sign_change & (width <= NEGLIGIBLE)
+        width, has_sign_change = trip.readings
+        return has_sign_change & (roundings(width) <= NEGLIGIBLE)
 
     def _without_a_root(self, watch: Watch, point: Point) -> Array:
         return jnp.int32(Reason.DISCONTINUITY)

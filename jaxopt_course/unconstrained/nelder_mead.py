@@ -49,10 +49,12 @@ class Simplex(NamedTuple):
     def widths(self) -> Array:
         return jnp.max(self.vertices, axis=0) - jnp.min(self.vertices, axis=0)
 
-    @property
-    def spread(self) -> Array:
-        """The range of the values, or infinity while some are unknown."""
-        return jnp.where(self.move == Move.FILL, jnp.inf, jnp.ptp(self.values))
+
+class Size(NamedTuple):
+    """What the criterion is told of the simplex."""
+
+    widths: Array
+    spread: Array  # The range of the values, or infinity while some are unknown.
 
 
 class Collapses(Protocol):
@@ -102,6 +104,11 @@ class NelderMead(Method[Problem, Simplex]):
         size = typical_magnitudes(watch.extent) * jnp.where(watch.collapses % 2 == 1, -1, 1)
         again = _state(point, _fresh(problem, point, size), False)
         return select(watch.collapses == 0, self.init(problem, point), again)
+
+    def readings_of(self, problem: Problem, state: State[Simplex]) -> Size:
+        simplex = state.memory
+        spread = jnp.where(simplex.move == Move.FILL, jnp.inf, jnp.ptp(simplex.values))
+        return Size(simplex.widths, spread)
 
     def step(self, problem: Problem, state: State[Simplex], trial: Point) -> State[Simplex]:
         simplex = state.memory

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import State, Tol, Trip, Verdict
+from jaxopt_course.core.method import Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEGLIGIBLE
 from jaxopt_course.linalg.magnitudes import relative_size, typical_magnitudes
-from jaxopt_course.unconstrained.nelder_mead import Simplex
+from jaxopt_course.unconstrained.nelder_mead import Size
 from jaxopt_course.verdict.kink import FoundFromValues
 from jaxopt_course.verdict.runaway import falls_forever
 
@@ -46,8 +46,6 @@ class Watch(NamedTuple):
 
 @dataclass(frozen=True)
 class Collapse(FoundFromValues[Problem, Watch]):
-    """It needs the `widths` and the `spread` of values from the method's memory."""
-
     def init(self, problem: Problem, x0: Array) -> Watch:
         unknown, zero = jnp.full((), jnp.inf, x0.dtype), jnp.int32(0)
         extent = typical_magnitudes(x0)
@@ -66,9 +64,9 @@ class Collapse(FoundFromValues[Problem, Watch]):
         )
 
     def begin(
-        self, problem: Problem, watch: Watch, state: State[Simplex], tol: Tol
+        self, problem: Problem, watch: Watch, trip: Trip[Size], tol: Tol
     ) -> tuple[Watch, Array]:
-        point, is_first = state.point, watch.collapses == 0
+        point, is_first = trip.point, watch.collapses == 0
         watch = watch._replace(
             start_value=jnp.where(is_first, point.value, watch.start_value),
             floor=jnp.where(is_first, watch.floor, watch.floor * HALF_DIGITS(problem.eps)),
@@ -81,10 +79,9 @@ class Collapse(FoundFromValues[Problem, Watch]):
         )
 
     def observe(
-        self, problem: Problem, watch: Watch, trip: Trip[Simplex], tol: Tol
+        self, problem: Problem, watch: Watch, trip: Trip[Size], tol: Tol
     ) -> tuple[Watch, Array]:
-        _, trial, state = trip
-        point, simplex = state.point, state.memory
+        _, trial, point, _, accepted, simplex = trip
         collapsed = relative_size(simplex.widths, point.x, watch.floor) <= NEGLIGIBLE * problem.eps
         collapsed |= watch.fruitless > min(PATIENCE * (problem.size + 1) ** 2, 2**30)
         if tol is None:
@@ -92,14 +89,14 @@ class Collapse(FoundFromValues[Problem, Watch]):
             collapsed |= (
                 (simplex.spread <= point.noise / 4)
                 & (jnp.abs(trial.value - point.value) <= point.noise)
-                & ~jnp.asarray(state.accepted)
+                & ~accepted
             )
         else:
             collapsed |= point.optimality <= tol
         watch = watch._replace(
             extent=jnp.maximum(watch.extent, jnp.abs(point.x)),
             collapses=watch.collapses + collapsed.astype(jnp.int32),
-            fruitless=jnp.where(state.accepted, 0, watch.fruitless + 1),
+            fruitless=jnp.where(accepted, 0, watch.fruitless + 1),
             since_obstacle=jnp.where(trial.is_finite, watch.since_obstacle + 1, 0),
             obstacle=jnp.where(trial.is_finite, watch.obstacle, trial.value),
             varied=watch.varied | (trial.value != watch.start_value),

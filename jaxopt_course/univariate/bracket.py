@@ -130,6 +130,9 @@ class BracketMethod(Method[Problem, Search[M]]):
         accepted = (bracket.low.x != before.low.x) | (bracket.high.x != before.high.x)
         return self._propose(problem, select(improved, trial, old), search, accepted)
 
+    def readings_of(self, problem: Problem, state: State[Search[M]]) -> Bracket:
+        return state.memory.bracket
+
     def _retries_ties(self, is_open: Array) -> Array | bool:
         return True
 

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.method import State, Tol, Trip, Verdict
+from jaxopt_course.core.method import Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEGLIGIBLE
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
-from jaxopt_course.univariate.bracket import Search
+from jaxopt_course.univariate.bracket import Bracket
 from jaxopt_course.verdict.kink import FoundFromValues
 from jaxopt_course.verdict.runaway import falls_forever
 
@@ -38,16 +38,14 @@ class Watch(NamedTuple):
 
 @dataclass(frozen=True)
 class Narrowing(FoundFromValues[Problem, Watch]):
-    """It needs the `bracket` from the method's memory."""
-
     def init(self, problem: Problem, x0: Array) -> Watch:
         unknown, no = jnp.full((), jnp.inf, x0.dtype), jnp.bool(False)
         return Watch(unknown, typical_magnitudes(x0)[0], jnp.int32(0), no, no, no)
 
     def begin(
-        self, problem: Problem, watch: Watch, state: State[Search], tol: Tol
+        self, problem: Problem, watch: Watch, trip: Trip[Bracket], tol: Tol
     ) -> tuple[Watch, Array]:
-        point = state.point
+        point = trip.point
         watch = watch._replace(
             start_value=jnp.where(watch.is_strict, watch.start_value, point.value)
         )
@@ -58,10 +56,9 @@ class Narrowing(FoundFromValues[Problem, Watch]):
         )
 
     def observe(
-        self, problem: Problem, watch: Watch, trip: Trip[Search], tol: Tol
+        self, problem: Problem, watch: Watch, trip: Trip[Bracket], tol: Tol
     ) -> tuple[Watch, Array]:
-        _, trial, state = trip
-        point, (low, best, high) = state.point, state.memory.bracket
+        _, trial, point, following, accepted, (low, best, high) = trip
         size = jnp.maximum(jnp.abs(best.x), problem.eps * watch.start_size)
         closed = [jnp.abs(end.x - best.x) <= NEGLIGIBLE * problem.eps * size for end in (low, high)]
         if tol is None:
@@ -70,15 +67,15 @@ class Narrowing(FoundFromValues[Problem, Watch]):
         else:
             done = (closed[0] & closed[1]) | ((point.optimality <= tol) & ~watch.is_strict)
         # A bound that is still an end has its turn first, since it may be the answer.
-        is_untried = [jnp.isnan(end.value) & (state.trial[0] == end.x) for end in (low, high)]
+        is_untried = [jnp.isnan(end.value) & (following[0] == end.x) for end in (low, high)]
         watch = watch._replace(
-            idle=jnp.where(state.accepted, 0, watch.idle + 1),
+            idle=jnp.where(accepted, 0, watch.idle + 1),
             varied=watch.varied | (jnp.abs(trial.value - watch.start_value) > point.noise),
             overflowed=watch.overflowed | (trial.value == -jnp.inf),
         )
         return watch, first_that_holds(
             (falls_forever(point, watch.start_size, watch.start_value), Reason.FALLS_FOREVER),
-            (jnp.isinf(state.trial[0]) | (watch.idle > PATIENCE), Reason.NO_PROGRESS),
+            (jnp.isinf(following[0]) | (watch.idle > PATIENCE), Reason.NO_PROGRESS),
             (done & ~is_untried[0] & ~is_untried[1], Reason.UNDER_REVIEW),
             otherwise=Reason.RUNNING,
         )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.constrained.conditions import KKT
-from jaxopt_course.constrained.interior_point import FIRST_MU, Memory
+from jaxopt_course.constrained.interior_point import FIRST_MU, OnPath
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.constrained.verdict.interior import (
     holds_inside,
@@ -21,7 +21,7 @@ from jaxopt_course.constrained.verdict.interior import (
 from jaxopt_course.constrained.verdict.polish import Polished, polish
 from jaxopt_course.constrained.verdict.rescue import rescue
 from jaxopt_course.constrained.verdict.watch import Watch
-from jaxopt_course.core.method import Criterion, State, Tol, Trip, Verdict
+from jaxopt_course.core.method import Criterion, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, first_that_holds
@@ -41,8 +41,6 @@ MOST_REJECTIONS, MOST_SHORT_STEPS, SHORT = 50, 15, 1e-4
 
 @dataclass(frozen=True)
 class KKTConditions(Criterion[Constrained, Watch]):
-    """It needs the memory of `InteriorPoint`."""
-
     first_mu: float = FIRST_MU
     conditions = KKT()
 
@@ -66,30 +64,27 @@ class KKTConditions(Criterion[Constrained, Watch]):
         )
 
     def observe(
-        self, problem: Constrained, watch: Watch, trip: Trip[Memory], tol: Tol
+        self, problem: Constrained, watch: Watch, trip: Trip[OnPath], tol: Tol
     ) -> tuple[Watch, Array]:
-        before, _, state = trip
-        point, memory, accepted = state.point, state.memory, jnp.asarray(state.accepted)
+        before, _, point, following, accepted, path = trip
         size = working_size(point.x, watch.extent)
-        is_short = (memory.size < SHORT) | (
+        is_short = (path.share < SHORT) | (
             largest_magnitude((point.x - before.x) / size) < TIGHT(problem.eps)
         )
         watch = watch._replace(
             start_value=first_value(watch.start_value, point),
             scaled_at=jnp.where(before.is_blank, jnp.maximum(_sizes(point), 1), watch.scaled_at),
-            rows=memory.scaling.rows,
-            cost_unit=1 / memory.scaling.cost,
-            mu=memory.mu,
-            promise=jnp.where(
-                memory.factor.shift == 0, jnp.abs(memory.step.slope) / memory.scaling.cost, jnp.inf
-            ),
+            rows=path.rows,
+            cost_unit=path.cost_unit,
+            mu=path.mu,
+            promise=jnp.where(path.factor.shift == 0, path.promise, jnp.inf),
             extent=jnp.maximum(watch.extent, jnp.abs(point.x)),
             rejected=jnp.where(accepted, 0, watch.rejected + 1),
             short=jnp.where(accepted, jnp.where(is_short, watch.short + 1, 0), watch.short),
         )
-        watch = watch._replace(is_close=self._is_close(problem, watch, state, size, tol))
+        watch = watch._replace(is_close=self._is_close(problem, watch, trip, size, tol))
         is_stuck = (watch.rejected > MOST_REJECTIONS) | (watch.short > MOST_SHORT_STEPS)
-        is_stuck |= ~(memory.size > 0) | (~accepted & jnp.all(state.trial == point.x))
+        is_stuck |= ~(path.share > 0) | (~accepted & jnp.all(following == point.x))
         falls = falls_forever(point, largest_magnitude(watch.start), watch.start_value)
         is_outgrown = jnp.any(_sizes(point) > OUTGROWN * watch.scaled_at)
         return watch, first_that_holds(
@@ -99,9 +94,9 @@ class KKTConditions(Criterion[Constrained, Watch]):
         )
 
     def _is_close(
-        self, problem: Constrained, watch: Watch, state: State[Memory], size: Array, tol: Tol
+        self, problem: Constrained, watch: Watch, trip: Trip[OnPath], size: Array, tol: Tol
     ) -> Array:
-        return state.memory.error <= watch.target
+        return trip.readings.error <= watch.target
 
     def has_certificate(self, problem: Constrained) -> bool:
         return True
@@ -125,18 +120,17 @@ class InteriorConditions(KKTConditions):
     """For a problem whose derivatives are sparse."""
 
     def _is_close(
-        self, problem: Constrained, watch: Watch, state: State[Memory], size: Array, tol: Tol
+        self, problem: Constrained, watch: Watch, trip: Trip[OnPath], size: Array, tol: Tol
     ) -> Array:
-        point, memory = state.point, state.memory
+        point, path = trip.point, trip.readings
         if tol is None:
             slope = point.gradient - combine(point.dual, point.jacobian)
-            promise = watch.cost_unit * jnp.abs(memory.step.slope)
-            holds = promise <= negligible_change(problem, point, size, watch.cost_unit)
+            holds = path.promise <= negligible_change(problem, point, size, watch.cost_unit)
             holds &= holds_inside(problem, point, slope, size, watch.cost_unit)
         else:
             holds = point.optimality <= tol
-        is_in_doubt = holds & (memory.factor.shift > 0)
-        return rarely(is_in_doubt, lambda: memory.factor.is_definite(problem.eps), holds)
+        is_in_doubt = holds & (path.factor.shift > 0)
+        return rarely(is_in_doubt, lambda: path.factor.is_definite(problem.eps), holds)
 
     def certify(self, problem: Constrained, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         here = problem.with_multipliers(problem.evaluate(point.x), point.dual)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.core.method import Criterion, P, State, Tol, Trip, Verdict
+from jaxopt_course.core.method import Criterion, P, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.result import Result
@@ -67,8 +67,7 @@ class Stationarity(Criterion[P, Watch]):
         return Watch.at(x0, problem.has_residuals)
 
     def observe(self, problem: P, watch: Watch, trip: Trip, tol: Tol) -> tuple[Watch, Array]:
-        before, trial, state = trip
-        point, accepted, eps = state.point, jnp.asarray(state.accepted), problem.eps
+        (before, trial, point, following, accepted, _), eps = trip, problem.eps
         watch = watch._replace(start_value=first_value(watch.start_value, point))
         # While the cost keeps halving, a component that tends to zero is followed much further.
         has_halved = 2 * jnp.abs(point.value) < jnp.abs(before.value)
@@ -77,15 +76,13 @@ class Stationarity(Criterion[P, Watch]):
         is_idle = is_level & (point.optimality >= watch.lowest_optimality)
         steps = Steps(
             last=relative_size(point.x - before.x, point.x, floor),
-            next=relative_size(state.trial - point.x, point.x, floor),
+            next=relative_size(following - point.x, point.x, floor),
             was_level=accepted & is_level,
         )
 
         if self.descends:
-            has_climbed, is_still = (
-                jnp.bool(False),
-                self.is_still(problem, watch, state, steps, tol),
-            )
+            has_climbed = jnp.bool(False)
+            is_still = self.is_still(problem, watch, trip, steps, tol)
         else:  # A momentum that turns round also makes a short step, but not a tiny gradient.
             has_climbed = point.value > watch.start_value + point.noise
             is_still = point.optimality < HALF_DIGITS(eps) * before.optimality
@@ -113,10 +110,10 @@ class Stationarity(Criterion[P, Watch]):
             otherwise=Reason.RUNNING,
         )
 
-    def is_still(self, problem: P, watch: Watch, state: State, steps: Steps, tol: Tol) -> Array:
+    def is_still(self, problem: P, watch: Watch, trip: Trip, steps: Steps, tol: Tol) -> Array:
         """Whether a descending method has done its part, and the certificate is to take over."""
         if problem.has_residuals and problem.is_small:
-            return steps.are_over(problem.eps, tol) | (state.accepted & steps.are_within_reach)
+            return steps.are_over(problem.eps, tol) | (trip.accepted & steps.are_within_reach)
         return steps.are_over(problem.eps, tol)
 
     def has_certificate(self, problem: P) -> bool:
