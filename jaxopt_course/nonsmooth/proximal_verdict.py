@@ -24,13 +24,13 @@ from jaxopt_course.core.tolerances import (
     SETTLED,
     TIGHT,
 )
-from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.linalg.products import dot, finite_part, norm, positive_or
 from jaxopt_course.nonsmooth.composite import Composite
 from jaxopt_course.nonsmooth.conditions import Linearized, ProximalFixedPoint
 from jaxopt_course.nonsmooth.proximal_gradient import PlainStep
+from jaxopt_course.verdict.polish import Newton, Polished, Trial
 from jaxopt_course.verdict.runaway import falls_forever, first_value
 
 # The relative size of step at which the method first hands over, and its factor each time after.
@@ -39,9 +39,9 @@ FIRST_TARGET, TIGHTER = 1e-5, 1e-2
 LONGEST_RUN = 500
 # The solve has stalled after so many rounds in a row that do not lower the cost.
 PATIENCE = 4
-MOST_NEWTON_STEPS, PRODUCTS_FOR_PROBE = 16, 20
-# A Newton step that raises the cost is shortened, down to this share.
-SHORTEST = 1 / 64
+PRODUCTS_FOR_PROBE = 20
+# A Newton step that raises the cost is tried again at this share of its length.
+SHORTER = 1 / 4
 # The probes go this far, as shares of the size of x.
 PROBES = (1e-1, -1e-1, 1e-3, -1e-3)
 
@@ -89,8 +89,10 @@ class ProximalResidual(Criterion[Composite, Watch]):
         )
 
     def review(self, problem: Composite, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
-        point, is_settled, weakest, evaluations = _polish(problem, watch, point, tol)
-        lower, falls, probes = _probe(problem, watch, point, weakest)
+        polished = NewtonOnResidual(problem, watch, point, tol).run()
+        point, length = polished.best.point, polished.best.length
+        is_settled = polished.is_settled & (length <= min(LOOSE(problem.eps), LARGEST_NEGLIGIBLE))
+        lower, falls, probes = _probe(problem, watch, point, weakest=polished.notes)
         idle = jnp.where(point.value + point.noise < watch.reviewed, 0, watch.idle + 1)
         reason = first_that_holds(
             (falls, Reason.RUNNING),
@@ -102,18 +104,14 @@ class ProximalResidual(Criterion[Composite, Watch]):
         target = jnp.maximum(TIGHTER * watch.target, problem.eps)
         watch = watch._replace(target=target, trips=jnp.int32(0), reviewed=point.value, idle=idle)
         point = point._replace(x=jnp.where(falls, lower, point.x))
-        return Verdict(point, reason, evaluations + probes, watch)
+        return Verdict(point, reason, polished.evaluations + probes, watch)
 
 
-class _Progress(NamedTuple):
+class Iterate(NamedTuple):
     point: Point
     length: Array  # Of Newton's step from it, relative to x.
     target: Array  # The u that the whole step leads to.
-    share: Array  # Of that step, for the next trial.
-    is_last: Array  # Whether the step will leave next to nothing.
-    weakest: Array
-    evaluations: Array
-    goes_on: Array
+    is_final_step: Array  # Whether that step will leave next to nothing.
 
 
 def _noise(problem: Composite, point: Point) -> Array:
@@ -121,55 +119,53 @@ def _noise(problem: Composite, point: Point) -> Array:
     return point.noise + problem.eps * dot(jnp.abs(point.gradient), jnp.abs(point.x)) / ROUNDINGS
 
 
-def _polish(
-    problem: Composite, watch: Watch, point: Point, tol: Tol
-) -> tuple[Point, Array, Array, Array]:
-    """The point, whether Newton's method has arrived there, a weak direction, and the count."""
-    eps, steps = problem.eps, watch.steps
+class NewtonOnResidual(Newton[Iterate, Array]):
+    """The error is the length of the step. Its notes are any direction of negative curvature.
 
-    def advance(now: _Progress) -> _Progress:
+    Conjugate gradients cannot show that a factor is definite, so probes take the check's place.
+    """
+
+    most_evaluations = 16
+
+    def __init__(self, problem: Composite, watch: Watch, point: Point, tol: Tol) -> None:
+        self.problem, self.watch, self.point, self.tol = problem, watch, point, tol
+
+    def first(self) -> Polished[Iterate, Array]:
+        point = self.point
+        blank = Iterate(point, jnp.full_like(point.value, jnp.inf), point.x, jnp.bool(False))
+        return Polished.at(blank, jnp.zeros_like(point.x), True, False)
+
+    def next_trial(self, now: Polished[Iterate, Array]) -> Trial[Iterate, Array]:
+        problem, steps, best, old = self.problem, self.watch.steps, now.best, now.best.point
         # The step is made in u, and mapped, so that the point is feasible and keeps its zeros.
-        is_first, u = now.evaluations == 0, now.point.x - steps * now.point.gradient
-        x = problem.prox(now.target + (1 - now.share) * (u - now.target), steps)
-        trial = problem.evaluate(jnp.where(is_first, point.x, x))
-        model = Linearized(problem, trial.x, steps)
-        trial = trial._replace(optimality=largest_magnitude(model.residual / steps))
-        scale, noise = model.scale, _noise(problem, now.point)
-        size = positive_or(norm(scale * trial.x) + TIGHT(eps) * norm(scale * watch.extent), 1)
+        is_first, u = now.evaluations == 0, old.x - steps * old.gradient
+        share = SHORTER ** now.misses.astype(u.dtype)
+        x = problem.prox(best.target + (1 - share) * (u - best.target), steps)
+        x = jnp.where(is_first, old.x, x)
+        new, weakest = self._examine(x, best.is_final_step & (now.misses == 0), now.notes)
+
+        point, noise = new.point, _noise(problem, old)
+        is_better = point.is_finite & (is_first | (point.value < old.value - noise))
+        is_level = point.is_finite & (point.value <= old.value + SETTLED * noise)
+        is_last = (new.length == 0) | (self.tol is not None and point.optimality <= self.tol)
+        return Trial(new, weakest, new.length, best.length, is_better, is_level, is_last & is_level)
+
+    def _examine(self, x: Array, is_exact: Array, weakest: Array) -> tuple[Iterate, Array]:
+        problem, watch, steps, eps = self.problem, self.watch, self.watch.steps, self.problem.eps
+        model = Linearized(problem, x, steps)
+        point = problem.evaluate(x)._replace(optimality=largest_magnitude(model.residual / steps))
+        scale = model.scale
+        size = positive_or(norm(scale * x) + TIGHT(eps) * norm(scale * watch.extent), 1)
         # An offset in x adds to its size, but not to how far the cost has fallen.
-        span = jnp.minimum(size, jnp.sqrt(2 * jnp.abs(watch.start_value - trial.value)))
-        slope, force = norm(model.residual / steps / scale), norm(trial.gradient / scale)
-        is_exact = now.is_last | (slope <= NEGLIGIBLE * eps * (span + force))
+        span = jnp.minimum(size, jnp.sqrt(2 * jnp.abs(watch.start_value - point.value)))
+        slope, force = norm(model.residual / steps / scale), norm(point.gradient / scale)
+        is_exact |= slope <= NEGLIGIBLE * eps * (span + force)
         found = model.iterate(jnp.where(is_exact, 0, -model.residual), min(NEARBY(eps), 1e-3))
         length = jnp.where(found.converged, norm(scale * found.x) / size, jnp.inf)
-        change = finite_part(problem.hessian_operator(trial.x)(found.x))
-        target = problem.project(trial.x + found.x) - steps * (trial.gradient + change)
-
-        is_lower = trial.value < now.point.value - noise
-        is_level = trial.value <= now.point.value + SETTLED * noise
-        helps = trial.is_finite & (is_first | is_lower | (is_level & (length < now.length / 2)))
-        is_open = (length > 0) & (tol is None or trial.optimality > tol)
-        goes_on = jnp.where(helps, is_open, ~is_level)
-        return _Progress(
-            *select(helps, (trial, length, target), now[:3]),
-            jnp.where(helps, 1, now.share / 4),
-            helps & (length * size <= HALF_DIGITS(eps) * span),
-            jnp.where(found.indefinite, found.direction * model.unit, now.weakest),
-            now.evaluations + 1,
-            goes_on,
-        )
-
-    unknown, no = jnp.full_like(point.value, jnp.inf), jnp.bool(False)
-    start = _Progress(
-        point, unknown, point.x, jnp.ones_like(unknown), no, 0 * point.x, jnp.int32(0), ~no
-    )
-    end = lax.while_loop(
-        lambda now: now.goes_on & (now.evaluations < MOST_NEWTON_STEPS) & (now.share >= SHORTEST),
-        advance,
-        start,
-    )
-    has_arrived = ~end.goes_on & (end.length <= min(LOOSE(eps), LARGEST_NEGLIGIBLE))
-    return end.point, has_arrived, end.weakest, end.evaluations
+        change = finite_part(problem.hessian_operator(x)(found.x))
+        target = problem.project(x + found.x) - steps * (point.gradient + change)
+        iterate = Iterate(point, length, target, length * size <= HALF_DIGITS(eps) * span)
+        return iterate, jnp.where(found.indefinite, found.direction * model.unit, weakest)
 
 
 def _probe(

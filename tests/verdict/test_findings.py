@@ -33,7 +33,7 @@ def _examine(x, index):
     watch = Watch.at(jnp.full(2, 3.0), False)._replace(start_value=point.value + 1)
     model = exact_model(problem, point, watch.extent, jnp.bool(True))
     site = findings.Site(point, model, model.weakest(), watch)
-    polished = certificate.Polisher(problem, watch, point, None, True, model).run()
+    polished = certificate.NewtonOnGradient(problem, watch, point, None, True, model).run()
     level, higher = jnp.full(3, point.value), jnp.full(3, point.value + 1)
     return {
         "promise": site.predicted_decrease,

@@ -5,15 +5,14 @@ method is run with them as equalities. One that gets a negative multiplier is re
 that gets violated joins them. That ends on the constraints to rounding, with multipliers of
 exactly zero for the rest, so the KKT conditions can be checked with no tolerance to tune.
 
-A last trip starts a little way off, along the constraints. If Newton's step leads back, the point
-is no inflection and lies in no valley, and that is the certificate. That step ignores the
-inequalities with next to no multiplier, so the curvature must be positive across them too.
+The check starts a little way off along the constraints. Its step ignores the inequalities with next
+to no multiplier, so the curvature must be positive across them too.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_course.constrained.kkt import blank_active_parts
 from jaxopt_course.constrained.local import Local
@@ -27,7 +26,6 @@ from jaxopt_course.core.tolerances import (
     NEARBY,
     NEGLIGIBLE,
     SETTLED,
-    STABLE,
     TIGHT,
 )
 from jaxopt_course.core.trees import select
@@ -35,15 +33,15 @@ from jaxopt_course.linalg.entries import largest_along, magnitudes, scaled
 from jaxopt_course.linalg.factors.null_space import KKTFactor
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import combine, dot, finite_part
+from jaxopt_course.verdict.polish import Newton, Polished, Trial
 
-MOST_STEPS = 80
-# It gives up after this many steps in a row that do not lower the error by a tenth.
-PATIENCE = 4
 # A step longer than this share of the size of x shows that the guess was wrong.
 LONGEST = 0.2
 
 
-class Polished(NamedTuple):
+class Candidate(NamedTuple):
+    """A point, with the rows that are taken to be active there."""
+
     point: Point
     error: Array
     is_solution: Array  # To rounding.
@@ -53,72 +51,94 @@ class Polished(NamedTuple):
     is_active: Array
 
     @classmethod
-    def blank(cls, problem: Constrained, point: Point) -> "Polished":
+    def blank(cls, problem: Constrained, point: Point) -> "Candidate":
         x, y, zero, no = point.x, point.dual, jnp.zeros_like(point.value), jnp.bool(False)
         hessian, jacobian, factor = blank_active_parts(problem, x)
         local = Local(Scaling(x, zero, y), x, hessian, y, jacobian, y)
         return cls(point, zero + jnp.inf, no, factor, no, local, y > 0)
 
 
-class _Progress(NamedTuple):
-    best: Polished
+class Ahead(NamedTuple):
+    """Where the last step leads. The error may rise while the active rows change, so the next
+    trial is there even if that step did not help."""
+
     x: Array
     dual: Array
-    steps: Array
-    idle: Array  # Steps in a row that did not help. At PATIENCE, the trip is the check.
-    is_confirmed: Array
     steep: SteepBounds
 
 
-def polish(problem: Constrained, point: Point, size: Array) -> tuple[Polished, Array, Array]:
-    """The best point found, whether it has the certificate, and the number of evaluations."""
-    eps = problem.eps
+KKTPoint = Polished[Candidate, Ahead]
 
-    def advance(progress: _Progress) -> _Progress:
+
+class NewtonOnKKT(Newton[Candidate, Ahead]):
+    """The error is the largest of the Lagrangian's slope, the gaps and the step."""
+
+    # It falls only linearly toward a degenerate solution.
+    contraction, most_evaluations = 0.9, 81
+
+    def __init__(self, problem: Constrained, point: Point, size: Array) -> None:
+        self.problem, self.point, self.size = problem, point, size
+
+    def first(self) -> KKTPoint:
+        point, none = self.point, SteepBounds(jnp.full_like(self.size, jnp.nan))
+        blank = Candidate.blank(self.problem, point)
+        return Polished.at(blank, Ahead(point.x, point.dual, none), True, True)
+
+    def next_trial(self, now: KKTPoint) -> Trial[Candidate, Ahead]:
+        problem, best, steep, is_check = self.problem, now.best, now.notes.steep, self.is_check(now)
+        along = NEARBY(problem.eps) * best.local.scaling.x * best.factor.weak()
+        aside = problem.project(best.point.x + along), best.point.dual
+        x, dual = select(is_check, aside, now.notes[:2])
+        is_guess = best.error == jnp.inf
         if not SteepBounds.are_possible(problem):
-            at = problem.evaluate(progress.x)._replace(dual=progress.dual)
-            return after(progress, *_newton(problem, at, size, progress))
-        steep, inner = progress.steep, progress.steep.dropped_from(problem)
-        at = inner.evaluate(progress.x)._replace(dual=progress.dual)
-        now, x, dual = _newton(inner, at, steep.sizes(at.x, size), progress)
-        following = after(progress, now, problem.project(steep.bent(at.x, x)), dual)
+            at = problem.evaluate(x)._replace(dual=dual)
+            new, x, dual = _newton(problem, at, self.size, is_guess, is_check)
+            return self._measure(now, new, Ahead(x, dual, steep))
+
+        inner = steep.dropped_from(problem)
+        at = inner.evaluate(x)._replace(dual=dual)
+        new, x, dual = _newton(inner, at, steep.sizes(x, self.size), is_guess, is_check)
+        trial = self._measure(now, new, Ahead(problem.project(steep.bent(at.x, x)), dual, steep))
         # It begins again whenever it meets another such bound.
-        met = steep.with_those_at(problem, at)
-        has_met = (met.number > steep.number) & (progress.idle < PATIENCE)
-        return select(has_met, start._replace(steps=following.steps, steep=met), following)
-
-    def after(progress: _Progress, now: Polished, x: Array, dual: Array) -> _Progress:
-        best, is_check, at = progress.best, progress.idle == PATIENCE, now.point
-        away, missed = (largest_magnitude((end - best.point.x) / size) for end in (at.x, x))
-        returns = (missed <= STABLE * away + HALF_DIGITS(eps)) & (now.factor.shift == 0)
-        is_confirmed = is_check & returns & (best.factor.shift == 0)
-
-        is_better = jnp.where(
-            now.is_solution == best.is_solution, now.error < best.error, now.is_solution
+        met, first = steep.with_those_at(problem, at), self.first()
+        again = trial._replace(
+            iterate=first.best,
+            notes=first.notes._replace(steep=met),
+            is_better=jnp.bool(True),
+            is_level=jnp.bool(False),
+            is_last=jnp.bool(False),
         )
-        idle = jnp.where(now.error < 0.9 * best.error, 0, progress.idle + 1)
-        ends = now.is_solution & ((now.error <= eps) | (idle > 0))
-        ends |= ~(largest_magnitude((x - at.x) / size) <= LONGEST) | (progress.steps >= MOST_STEPS)
-        idle = jnp.where(is_check, PATIENCE + 1, jnp.where(ends, PATIENCE, idle))
-        best = select(is_better & ~is_check, now, best)
-        aside = problem.project(
-            best.point.x + NEARBY(eps) * best.local.scaling.x * best.factor.weak()
-        )
-        x, dual = select(idle == PATIENCE, (aside, best.point.dual), (x, dual))
-        return _Progress(best, x, dual, progress.steps + 1, idle, is_confirmed, progress.steep)
+        return select((met.number > steep.number) & ~is_check, again, trial)
 
-    zero, blank = jnp.int32(0), Polished.blank(problem, point)
-    none = SteepBounds(jnp.full_like(size, jnp.nan))
-    start = _Progress(blank, point.x, point.dual, zero, zero, jnp.bool(False), none)
-    end = lax.while_loop(lambda progress: progress.idle <= PATIENCE, advance, start)
-    return end.best, end.is_confirmed & end.best.is_solution, end.steps
+    def _measure(self, now: KKTPoint, new: Candidate, ahead: Ahead) -> Trial[Candidate, Ahead]:
+        best, eps = now.best, self.problem.eps
+
+        def distance(a: Array, b: Array) -> Array:
+            return largest_magnitude((a - b) / self.size)
+
+        is_definite = (new.factor.shift == 0) & (best.factor.shift == 0)
+        missed = jnp.where(is_definite, distance(ahead.x, best.point.x) - HALF_DIGITS(eps), jnp.inf)
+        away = distance(new.point.x, best.point.x)
+        errors = select(self.is_check(now), (missed, away), (new.error, best.error))
+        is_nearer = new.is_solution | (new.error < self.contraction * best.error)
+        is_lost = ~(distance(ahead.x, new.point.x) <= LONGEST)
+        return Trial(
+            new,
+            ahead,
+            *errors,
+            is_better=is_nearer & ~best.is_solution,
+            is_level=new.is_solution & best.is_solution,
+            is_last=(new.is_solution & (new.error <= eps)) | is_lost,
+        )
 
 
 def _newton(
-    problem: Constrained, point: Point, size: Array, progress: _Progress
-) -> tuple[Polished, Array, Array]:
-    """The verdict on a point, and the next point with its multipliers."""
-    is_guess, is_check = progress.best.error == jnp.inf, progress.idle == PATIENCE
+    problem: Constrained, point: Point, size: Array, is_guess: Array, is_check: Array
+) -> tuple[Candidate, Array, Array]:
+    """The verdict on a point, and the next point with its multipliers.
+
+    The active rows are a guess at the first point, whose multipliers are the method's.
+    """
     point = point._replace(dual=jnp.where(jnp.any(point.gradient != 0), point.dual, 0))
     eps, local = problem.eps, Local.at(problem, point, problem.curvature(point), size)
     values, y = local.values, local.multipliers
@@ -157,7 +177,7 @@ def _newton(
     is_loose &= values < NEARBY(eps)
     is_solution = is_stationary & is_feasible & point.is_finite
     local = local._replace(multipliers=y)
-    verdict = Polished(here, error, is_solution, factor, jnp.any(is_loose), local, is_active)
+    verdict = Candidate(here, error, is_solution, factor, jnp.any(is_loose), local, is_active)
 
     is_released = problem.is_inequality & is_active & (y + change < 0)
     following = jnp.where(problem.is_inequality, jnp.maximum(y + change, 0), y + change)

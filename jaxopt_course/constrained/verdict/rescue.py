@@ -14,7 +14,7 @@ from jaxopt_course.constrained.verdict.interior import (
     negligible_change,
     without_inactive,
 )
-from jaxopt_course.constrained.verdict.polish import Polished
+from jaxopt_course.constrained.verdict.polish import KKTPoint
 from jaxopt_course.constrained.verdict.restoration import restore
 from jaxopt_course.constrained.verdict.surroundings import survey
 from jaxopt_course.constrained.verdict.watch import Watch
@@ -38,8 +38,9 @@ MU_AFTER_ESCAPE = 1e-5
 
 
 def rescue(
-    problem: Constrained, watch: Watch, point: Point, found: Polished, evaluations: Array, tol: Tol
+    problem: Constrained, watch: Watch, point: Point, polished: KKTPoint, tol: Tol
 ) -> Verdict[Watch]:
+    found = polished.best
     size, eps, value = working_size(point.x, watch.extent), problem.eps, found.point.value
     arrived = found.is_solution if tol is None else found.point.optimality <= tol
     is_stationary, may_go_on = arrived | found.is_solution, watch.rescues < MOST_RESCUES
@@ -82,7 +83,7 @@ def rescue(
         short=jnp.int32(0),
         rescues=watch.rescues + 1,
     )
-    return Verdict(reached, reason, evaluations + spent + samples, watch)
+    return Verdict(reached, reason, polished.evaluations + spent + samples, watch)
 
 
 def _restored(

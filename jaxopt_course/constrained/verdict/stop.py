@@ -6,6 +6,7 @@ neither can settle goes to `rescue`.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,7 +19,7 @@ from jaxopt_course.constrained.verdict.interior import (
     negligible_change,
     without_inactive,
 )
-from jaxopt_course.constrained.verdict.polish import Polished, polish
+from jaxopt_course.constrained.verdict.polish import KKTPoint, NewtonOnKKT
 from jaxopt_course.constrained.verdict.rescue import rescue
 from jaxopt_course.constrained.verdict.watch import Watch
 from jaxopt_course.core.method import Criterion, Tol, Trip, Verdict
@@ -29,6 +30,7 @@ from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.magnitudes import working_size
 from jaxopt_course.linalg.products import combine
+from jaxopt_course.verdict.polish import certified
 from jaxopt_course.verdict.runaway import falls_forever, first_value
 
 # The scaled error at which the method first hands over.
@@ -102,17 +104,13 @@ class KKTConditions(Criterion[Constrained, Watch]):
         return True
 
     def certify(self, problem: Constrained, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
-        return _certify(watch, *polish(problem, point, working_size(point.x, watch.extent)), tol)
+        return _certify(watch, _polish(problem, watch, point), tol)
 
     def review(self, problem: Constrained, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
-        size = working_size(point.x, watch.extent)
-        found, is_confirmed, evaluations = polish(problem, point, size)
-        verdict = _certify(watch, found, is_confirmed, evaluations, tol)
-        return rarely(
-            verdict.reason < 0,
-            lambda: rescue(problem, watch, point, found, evaluations, tol),
-            verdict,
-        )
+        polished = _polish(problem, watch, point)
+        verdict = _certify(watch, polished, tol)
+        rare = partial(rescue, problem, watch, point, polished, tol)
+        return rarely(verdict.reason == Reason.UNDER_REVIEW, rare, verdict)
 
 
 @dataclass(frozen=True)
@@ -156,13 +154,14 @@ class InteriorConditions(KKTConditions):
         return rarely(verdict.reason < 0, lambda: usual(problem, watch, point, tol), verdict)
 
 
-def _certify(
-    watch: Watch, found: Polished, is_confirmed: Array, evaluations: Array, tol: Tol
-) -> Verdict[Watch]:
-    holds = is_confirmed & (tol is None or found.point.optimality <= tol)
-    success = Reason.ROUNDING_FLOOR if tol is None else Reason.TOLERANCE_MET
-    reason = first_that_holds((holds, success), otherwise=Reason.UNDER_REVIEW)
-    return Verdict(found.point, reason, evaluations, watch)
+def _polish(problem: Constrained, watch: Watch, point: Point) -> KKTPoint:
+    return NewtonOnKKT(problem, point, working_size(point.x, watch.extent)).run()
+
+
+def _certify(watch: Watch, polished: KKTPoint, tol: Tol) -> Verdict[Watch]:
+    best = polished.best
+    reason = certified(polished.is_confirmed & best.is_solution, best.point, tol)
+    return Verdict(best.point, reason, polished.evaluations, watch)
 
 
 def _sizes(point: Point) -> Array:

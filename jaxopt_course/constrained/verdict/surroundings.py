@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.constrained.problem import Constrained
-from jaxopt_course.constrained.verdict.polish import Polished
+from jaxopt_course.constrained.verdict.polish import Candidate
 from jaxopt_course.core.point import largest_magnitude
 from jaxopt_course.core.tolerances import NEARBY, SETTLED, TIGHT
 from jaxopt_course.linalg.entries import largest_along, magnitudes, scaled
@@ -43,7 +43,7 @@ class _Valley(NamedTuple):
     cancellation: Array  # eps·|x|ᵀ|H||x|.
 
 
-def survey(problem: Constrained, found: Polished, size: Array) -> Surroundings:
+def survey(problem: Constrained, found: Candidate, size: Array) -> Surroundings:
     point, eps = found.point, problem.eps
     lagrangian, valley = problem.lagrangian(point.dual), _find_valley(problem, found, size)
 
@@ -77,7 +77,7 @@ def survey(problem: Constrained, found: Polished, size: Array) -> Surroundings:
     return Surroundings(beside, falls, in_valley, valley.is_singular, len(costs))
 
 
-def _find_valley(problem: Constrained, found: Polished, size: Array) -> _Valley:
+def _find_valley(problem: Constrained, found: Candidate, size: Array) -> _Valley:
     """It factors with a diagonal of ones and the least shift, so only rounding hides curvature."""
     point, local, eps = found.point, found.local, problem.eps
     hessian, cost = magnitudes(local.hessian), local.scaling.cost

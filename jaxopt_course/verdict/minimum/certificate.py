@@ -1,8 +1,6 @@
 """Stage 2: the common case, a safely definite Hessian with a negligible Newton step.
 
-The Hessian H is first checked against the gradient a little way off. That exposes a kink, an
-inflection and a wrong H, and shows that Newton's method converges here. Its steps then supply the
-last digits, until they stop shrinking. What is left is the cost's own noise, however large.
+The Hessian H is formed once. It is checked first, and then serves for all of Newton's steps.
 """
 
 from typing import NamedTuple
@@ -14,37 +12,34 @@ from jax import Array, lax
 from jaxopt_course.core.method import Tol, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
-from jaxopt_course.core.status import Reason, first_that_holds
-from jaxopt_course.core.tolerances import LARGEST_NEGLIGIBLE, LOOSE, NEARBY, ROUNDINGS, STABLE
+from jaxopt_course.core.status import Reason
+from jaxopt_course.core.tolerances import LARGEST_NEGLIGIBLE, LOOSE, NEARBY, ROUNDINGS
 from jaxopt_course.core.trees import select, with_row
 from jaxopt_course.linalg.magnitudes import relative_size, working_size
 from jaxopt_course.linalg.products import diagonal, diagonal_matrix, dot, finite_part
 from jaxopt_course.verdict.minimum.curvature import LocalModel, dense_model
 from jaxopt_course.verdict.minimum.watch import Watch
+from jaxopt_course.verdict.polish import Newton, Polished, Trial, certified
 
-MOST_STEPS = 40
 # For a cost of more operations than this, differences compile much sooner than the exact Hessian.
 LONGEST_EXACT = 64
 
 
-class Polished(NamedTuple):
+class Iterate(NamedTuple):
     point: Point
     step: Array  # Newton's, from that point.
-    is_confirmed: Array  # Whether H is safely definite, and predicts the gradient a little way off.
-    has_moved: Array
-    evaluations: Array
 
 
-def certify(watch: Watch, point: Point, polished: Polished, tol: Tol, eps: float) -> Verdict[Watch]:
+Minimum = Polished[Iterate, None]
+
+
+def certify(watch: Watch, point: Point, polished: Minimum, tol: Tol, eps: float) -> Verdict[Watch]:
     """A success, or else the same point, still under review."""
-    if tol is None:
-        arrived = is_negligible_step(polished.point, polished.step, watch.extent, eps)
-    else:
-        arrived = polished.point.optimality <= tol
-    holds = polished.is_confirmed & arrived
-    success = Reason.ROUNDING_FLOOR if tol is None else Reason.TOLERANCE_MET
-    reason = first_that_holds((holds, success), otherwise=Reason.UNDER_REVIEW)
-    return Verdict(select(holds, polished.point, point), reason, polished.evaluations, watch)
+    best, step = polished.best
+    has_arrived = tol is not None or is_negligible_step(best, step, watch.extent, eps)
+    reason = certified(polished.is_confirmed & has_arrived, best, tol)
+    reached = select(reason == Reason.UNDER_REVIEW, point, best)
+    return Verdict(reached, reason, polished.evaluations, watch)
 
 
 def is_negligible_step(point: Point, step: Array, extent: Array, eps: float) -> Array:
@@ -54,18 +49,14 @@ def is_negligible_step(point: Point, step: Array, extent: Array, eps: float) -> 
     return jnp.all(jnp.abs(step) <= allowed) | (-dot(point.gradient, step) / 2 <= point.noise)
 
 
-class _Progress(NamedTuple):
-    polished: Polished
-    is_check: Array  # Whether the next trial is the check of H, and not a step.
-    goes_on: Array
-
-
-class Polisher:
-    """It checks H, and takes Newton steps while they help. If H fails, it takes one at most.
+class NewtonOnGradient(Newton[Iterate, None]):
+    """The error is the slope along the last step. Only a definite H nearby is worth a check.
 
     A method that does not descend (a fixed step, an optax optimiser) is to be seen as it is, so it
     gets only small corrections.
     """
+
+    keeps_factor, most_evaluations = True, 42
 
     def __init__(
         self,
@@ -77,49 +68,40 @@ class Polisher:
         model: LocalModel,
     ) -> None:
         self.problem, self.watch, self.model, self.tol = problem, watch, model, tol
+        self.point, self.descends = point, descends
+        self.aside = problem.project(point.x + model.displacement(point)) - point.x
+
+    def first(self) -> Minimum:
+        model, point, tol = self.model, self.point, self.tol
         is_near = jnp.all(jnp.abs(model.step) <= NEARBY(model.eps) * model.typical)
         wants_step = jnp.any(model.step != 0) & (tol is None or point.optimality > tol)
-        self.wants_step = wants_step & (descends | is_near)
-        self.aside = problem.project(point.x + model.displacement(point)) - point.x
-        no, checks = jnp.bool(False), model.is_definite & (is_near | ~self.wants_step)
-        nothing = Polished(point, model.step, no, no, jnp.int32(0))
-        self.start = _Progress(nothing, checks, checks | self.wants_step)
+        wants_step &= self.descends | is_near
+        wants_check = model.is_definite & (is_near | ~wants_step)
+        return Polished.at(Iterate(point, model.step), None, wants_step, wants_check)
 
-    def run(self) -> Polished:
-        def advance(progress: _Progress) -> _Progress:
-            return self.after(progress, self.problem.evaluate(self.trial(progress)))
+    def next_trial(self, now: Minimum) -> Trial[Iterate, None]:
+        return self.measure(now, self.problem.evaluate(self.place(now)))
 
-        return lax.while_loop(lambda progress: progress.goes_on, advance, self.start).polished
+    def place(self, now: Minimum) -> Array:
+        x = now.best.point.x
+        step = _within_bounds(self.problem, self.model, x, now.best.step)
+        return self.problem.project(x + jnp.where(self.is_check(now), self.aside, step))
 
-    def trial(self, progress: _Progress) -> Array:
-        x, step = progress.polished.point.x, progress.polished.step
-        step = _within_bounds(self.problem, self.model, x, step)
-        return self.problem.project(x + jnp.where(progress.is_check, self.aside, step))
-
-    def after(self, progress: _Progress, trial: Point) -> _Progress:
-        (now, is_check, _), model, watch, tol = progress, self.model, self.watch, self.tol
-        old, step, eps = now.point, -model.solve(trial.gradient), model.eps
-        agrees = model.length(now.step - step - self.aside) <= STABLE * model.length(self.aside)
-
-        slope = dot(old.gradient, now.step)
+    def measure(self, now: Minimum, new: Point) -> Trial[Iterate, None]:
+        (old, last), model, watch, tol = now.best, self.model, self.watch, self.tol
+        step, eps = -model.solve(new.gradient), model.eps
+        missed = jnp.where(new.is_finite, model.length(last - step - self.aside), jnp.inf)
+        slopes = jnp.abs(dot(new.gradient, last)), jnp.abs(dot(old.gradient, last))
+        errors = select(self.is_check(now), (missed, model.length(self.aside)), slopes)
+        # Once H is confirmed, a rise in the cost can only be noise.
         ceiling = jnp.where(now.is_confirmed, jnp.inf, old.value + model.allowance(old))
-        helps = ~is_check & (jnp.abs(dot(trial.gradient, now.step)) < jnp.abs(slope) / 2)
-        helps &= trial.is_finite & (trial.value <= jnp.minimum(ceiling, watch.start_value))
-        is_done = relative_size(step, trial.x, eps * watch.extent) <= ROUNDINGS * eps
-        is_done |= (tol is not None and trial.optimality <= tol) | (now.evaluations > MOST_STEPS)
-        following = Polished(
-            *select(helps, (trial, step), (old, now.step)),
-            jnp.where(is_check, agrees & trial.is_finite, now.is_confirmed),
-            now.has_moved | helps,
-            now.evaluations + 1,
-        )
-        goes_on = jnp.where(is_check, self.wants_step, helps & now.is_confirmed & ~is_done)
-        return _Progress(following, jnp.bool(False), goes_on)
+        is_level = new.is_finite & (new.value <= jnp.minimum(ceiling, watch.start_value))
+        is_last = relative_size(step, new.x, eps * watch.extent) <= ROUNDINGS * eps
+        is_last |= tol is not None and new.optimality <= tol
+        return Trial(Iterate(new, step), None, *errors, False, is_level, is_last)
 
 
-def quick_polish(
-    problem: Problem, watch: Watch, point: Point, tol: Tol, descends: bool
-) -> Polished:
+def quick_polish(problem: Problem, watch: Watch, point: Point, tol: Tol, descends: bool) -> Minimum:
     """All that the certificate needs, in the form that compiles soonest.
 
     For a long cost, H comes from differences of the gradient. Those are the first round of the loop
@@ -127,22 +109,22 @@ def quick_polish(
     """
     x, program = point.x, problem.program
 
-    def polisher(gradient: Array, hessian: Array) -> Polisher:
+    def newton_with(gradient: Array, hessian: Array) -> NewtonOnGradient:
         model = dense_model(problem, point, watch.extent, gradient, hessian, may_shift=False)
-        return Polisher(problem, watch, point, tol, descends, model)
+        return NewtonOnGradient(problem, watch, point, tol, descends, model)
 
     if program.length <= LONGEST_EXACT and not program.primitives & {"scan", "while", "cholesky"}:
-        return polisher(*problem.gradient_and_hessian(x)).run()
+        return newton_with(*problem.gradient_and_hessian(x)).run()
     steps, n = diagonal_matrix(LOOSE(problem.eps) * working_size(x, watch.extent)), x.size
     stencil = jax.vmap(problem.project)(x[None] + jnp.concatenate([steps, -steps, 0 * steps[:1]]))
     widths = diagonal(stencil[:n] - stencil[n:-1])  # They are one-sided at a bound.
 
-    def one_round(carry: tuple[Array, Array, _Progress]) -> tuple[Array, Array, _Progress]:
+    def one_round(carry: tuple[Array, Array, Minimum]) -> tuple[Array, Array, Minimum]:
         k, gradients, progress = carry
         rows = (gradients[:n] - gradients[n:-1]) / widths[:, None]
-        newton = polisher(gradients[-1], (rows + rows.T) / 2)
-        progress = select(k == 1, newton.start, progress)
-        trial = newton.trial(progress)
+        newton = newton_with(gradients[-1], (rows + rows.T) / 2)
+        progress = select(k == 1, newton.first(), progress)
+        trial = newton.place(progress)
 
         def evaluate(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
             value, gradient = problem.value_and_gradient(jnp.where(k == 0, stencil[i], trial))
@@ -150,16 +132,14 @@ def quick_polish(
 
         count = jnp.where(k == 0, len(stencil), progress.goes_on)
         value, found = lax.fori_loop(0, count, evaluate, (point.value, gradients))
-        following = newton.after(
-            progress, problem.point(trial, value, found[0], problem.noise(value))
-        )
+        there = problem.point(trial, value, found[0], problem.noise(value))
+        following = newton.after(progress, newton.measure(progress, there))
         progress = select((k > 0) & progress.goes_on, following, progress)
         return k + 1, jnp.where(k == 0, found, gradients), progress
 
-    no = jnp.bool(False)
-    blank = _Progress(Polished(point, x, no, no, jnp.int32(0)), no, ~no)
+    blank = Polished.at(Iterate(point, x), None, True, False)
     start = jnp.int32(0), jnp.zeros_like(stencil), blank
-    return lax.while_loop(lambda carry: carry[2].goes_on, one_round, start)[2].polished
+    return lax.while_loop(lambda carry: carry[2].goes_on, one_round, start)[2]
 
 
 def _within_bounds(problem: Problem, model: LocalModel, x: Array, step: Array) -> Array:

@@ -19,7 +19,7 @@ from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.magnitudes import relative_size, working_size
 from jaxopt_course.linalg.products import dot, positive_or
 from jaxopt_course.verdict.minimum import findings as test
-from jaxopt_course.verdict.minimum.certificate import Polished
+from jaxopt_course.verdict.minimum.certificate import Minimum
 from jaxopt_course.verdict.minimum.curvature import LocalModel
 from jaxopt_course.verdict.minimum.escape import escape
 from jaxopt_course.verdict.minimum.findings import NOISE_SAMPLES, Site
@@ -34,7 +34,7 @@ LONGEST_FIRST_STRIDE, FARTHEST = 1 / 64, 4
 NOISE_SPACING = 2e-6
 
 
-class _Newton(NamedTuple):
+class _Reached(NamedTuple):
     """What the certificate's Newton steps have come to."""
 
     point: Point
@@ -54,7 +54,7 @@ def rescue(
     watch: Watch,
     point: Point,
     model: LocalModel,
-    polished: Polished,
+    polished: Minimum,
     tol: Tol,
     descends: bool,
 ) -> Verdict[Watch]:
@@ -101,7 +101,7 @@ def rescue(
 def _kind_of_point(
     problem: Problem,
     site: Site,
-    newton: _Newton,
+    newton: _Reached,
     way_down: _WayDown,
     walk: Line,
     values: dict[str, Array],
@@ -136,16 +136,17 @@ def _kind_of_point(
 
 
 def _meets(point: Point, tol: Tol) -> Array:
+    """Unlike `Point.meets`, this is false with no `tol`: a zero gradient has yet to be judged."""
     return jnp.asarray(tol is not None and point.optimality <= tol)
 
 
-def _after_newton(site: Site, polished: Polished, tol: Tol) -> _Newton:
+def _after_newton(site: Site, polished: Minimum, tol: Tol) -> _Reached:
     # Among rounding errors some step always looks better, so a move must also set a record.
     has_moved = polished.has_moved & (site.predicted_decrease < site.watch.least_predicted / 2)
-    reached = select(has_moved, polished.point, site.point)
+    reached = select(has_moved, polished.best.point, site.point)
     is_settled = test.is_settled(site)
     nears_tol = tol is not None and reached.optimality < site.point.optimality
-    return _Newton(
+    return _Reached(
         reached, is_settled, has_moved & (~is_settled | nears_tol) & ~_meets(reached, tol)
     )
 

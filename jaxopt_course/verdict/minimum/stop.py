@@ -20,7 +20,12 @@ from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED
 from jaxopt_course.linalg.magnitudes import relative_size
 from jaxopt_course.verdict.kink import has_slight_kink
-from jaxopt_course.verdict.minimum.certificate import Polished, Polisher, certify, quick_polish
+from jaxopt_course.verdict.minimum.certificate import (
+    Minimum,
+    NewtonOnGradient,
+    certify,
+    quick_polish,
+)
 from jaxopt_course.verdict.minimum.conditions import ZeroGradient
 from jaxopt_course.verdict.minimum.curvature import LocalModel, exact_model
 from jaxopt_course.verdict.minimum.rescue import rescue
@@ -127,7 +132,7 @@ class Stationarity(Criterion[P, Watch]):
 
     def review(self, problem: P, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
         model = exact_model(problem, point, watch.extent, ~point.meets(tol))
-        polished = Polisher(problem, watch, point, tol, self.descends, model).run()
+        polished = NewtonOnGradient(problem, watch, point, tol, self.descends, model).run()
         verdict = certify(watch, point, polished, tol, problem.eps)
         rare = partial(self.rescue, problem, watch, point, model, polished, tol)
         return rarely(verdict.reason == Reason.UNDER_REVIEW, rare, verdict)
@@ -138,7 +143,7 @@ class Stationarity(Criterion[P, Watch]):
         watch: Watch,
         point: Point,
         model: LocalModel,
-        polished: Polished,
+        polished: Minimum,
         tol: Tol,
     ) -> Verdict[Watch]:
         return rescue(problem, watch, point, model, polished, tol, self.descends)
