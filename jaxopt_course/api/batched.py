@@ -9,8 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_course.api.options import require_flag
 from jaxopt_course.core.problem import STATIC
 from jaxopt_course.engine.batching.pieces import Batch, can_run_in_pieces
+from jaxopt_course.engine.batching.schedule import filled
+from jaxopt_course.engine.batching.staging import holds_keys
 
 
 @jax.tree_util.register_dataclass
@@ -48,8 +51,7 @@ def batched(
     """
     if not callable(fun):
         raise TypeError(f"`fun` must be a function, not {type(fun).__name__}.")
-    if not isinstance(progress, bool | np.bool):
-        raise TypeError(f"`progress` must be True or False, not {progress!r}.")
+    require_flag("progress", progress)
     plain, in_axes = jax.vmap(fun, in_axes), tuple(in_axes) if type(in_axes) is list else in_axes
     batch = Batch(functools.partial(_on_row, fun))
 
@@ -62,8 +64,7 @@ def batched(
 
 
 def _on_row(fun: Callable[..., Any], row: list[Any], shared: _Shared) -> Any:
-    own = iter(row)
-    leaves = [next(own) if leaf is None else leaf for leaf in shared.leaves]
+    leaves = filled([leaf is None for leaf in shared.leaves], shared.leaves, row)
     args, kwargs = jax.tree.unflatten(shared.structure, leaves)
     return fun(*args, **kwargs)
 
@@ -87,7 +88,7 @@ def _split(arguments: Any, in_axes: Any) -> tuple[list[Any], _Shared] | None:
 
 
 def _rows_first(leaf: Any, axis: int) -> Any:
-    if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+    if holds_keys(leaf):
         return jnp.moveaxis(leaf, axis, 0)
     if isinstance(leaf, np.ma.MaskedArray):
         raise TypeError("NumPy would drop its mask.")

@@ -100,6 +100,9 @@ class Loop(Generic[P, M, W]):
         reason = first_that_holds((is_wrong, Reason.WRONG_PATTERN), otherwise=run.reason)
         return run._replace(reason=reason)
 
+    def first_attempt(self, x0: Array) -> Run[W]:
+        return self.attempt(self.prepare(x0))
+
     def attempt(self, run: Run[W]) -> Run[W]:
         """Solve with the certificate alone. A point that it declines stays under review."""
 

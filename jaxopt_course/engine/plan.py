@@ -111,8 +111,7 @@ class Plan:
         """With no rescue and no derivative. What the certificate declines stays under review."""
 
         def attempt(x0: Array, problem: Problem, limits: Limits) -> Run:
-            loop = self.loop(problem, limits)
-            return loop.attempt(loop.prepare(x0))
+            return self.loop(problem, limits).first_attempt(x0)
 
         arguments = problem.flatten(start), problem, limits
         program, captured = Program.trace(attempt, *arguments)

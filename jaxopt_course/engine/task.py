@@ -90,7 +90,7 @@ def _first_attempt(
     plan: Plan, start: list[Array], problem: Problem, limits: Limits
 ) -> tuple[Run, Result]:
     x0 = problem.flatten(start)
-    run = _stage(lambda loop, x0: loop.attempt(loop.prepare(x0)), plan, x0, problem, limits)
+    run = _stage(Loop.first_attempt, plan, x0, problem, limits)
     return run, plan.result_of(run, problem, limits)
 
 

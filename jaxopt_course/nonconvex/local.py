@@ -61,7 +61,7 @@ def polish_if_smooth(problem: Problem, point: Point, tol: Tol) -> Verdict[None]:
 
 def attempt(loop: Loop, x: Array) -> Verdict[None]:
     """A solve with no rescue. Unless it converges, its point stays `UNDER_REVIEW`."""
-    found = solve(loop, x, lambda loop, x: loop.attempt(loop.prepare(x)))
+    found = solve(loop, x, Loop.first_attempt)
     is_settled = status_of(found.reason) == Status.CONVERGED
     return found._replace(reason=jnp.where(is_settled, found.reason, Reason.UNDER_REVIEW))
 

@@ -31,6 +31,7 @@ from jaxopt_course.nonsmooth.composite import Composite
 from jaxopt_course.nonsmooth.conditions import Linearized, ProximalFixedPoint
 from jaxopt_course.nonsmooth.proximal_gradient import PlainStep
 from jaxopt_course.verdict.polish import Newton, Polished, Trial
+from jaxopt_course.verdict.probes import probe
 from jaxopt_course.verdict.runaway import falls_forever, first_value
 
 # The relative size of step at which the method first hands over, and its factor each time after.
@@ -92,7 +93,7 @@ class ProximalResidual(Criterion[Composite, Watch]):
         polished = NewtonOnResidual(problem, watch, point, tol).run()
         point, length = polished.best.point, polished.best.length
         is_settled = polished.is_settled & (length <= min(LOOSE(problem.eps), LARGEST_NEGLIGIBLE))
-        lower, falls, probes = _probe(problem, watch, point, weakest=polished.notes)
+        lower, falls, probes = _lowest_nearby(problem, watch, point, weakest=polished.notes)
         idle = jnp.where(point.value + point.noise < watch.reviewed, 0, watch.idle + 1)
         reason = first_that_holds(
             (falls, Reason.RUNNING),
@@ -168,7 +169,7 @@ class NewtonOnResidual(Newton[Iterate, Array]):
         return iterate, jnp.where(found.indefinite, found.direction * model.unit, weakest)
 
 
-def _probe(
+def _lowest_nearby(
     problem: Composite, watch: Watch, point: Point, weakest: Array
 ) -> tuple[Array, Array, int]:
     """The lowest point along a direction of low curvature, whether it is clearly lower, and the
@@ -183,13 +184,13 @@ def _probe(
     if problem.kinks:  # The gradient at a kink may hold x against a side from which the cost falls.
         away = PROBES[-1] * typical_magnitudes(watch.extent) * jnp.abs(generic_vector(steps))
         moves = jnp.vstack([moves, *(steps * point.gradient + sign * away for sign in (1, -1))])
-
-    def sample(move: Array) -> tuple[Array, Array]:
-        x = problem.prox(point.x - steps * point.gradient + move, steps)
-        value = problem.value(x) + problem.penalty(x)
-        return x, jnp.where(jnp.isfinite(value), value, jnp.inf)
-
-    points, values = lax.map(sample, moves)
+    points, values = probe(
+        lambda x: problem.value(x) + problem.penalty(x),
+        lambda u: problem.prox(u, steps),
+        point.x - steps * point.gradient,
+        moves,
+    )
+    values = jnp.where(jnp.isfinite(values), values, jnp.inf)
     margin = SETTLED * _noise(problem, point) + TIGHT(problem.eps) * (
         watch.start_value - point.value
     )

@@ -101,11 +101,19 @@ class WithFallbacks(Criterion[Equations, Progress]):
 @dataclass(frozen=True)
 class SignChangeIfClosed(SignChange):
     """For traced bounds. If one turns out to be infinite, there is no interval to narrow, and the
-    review solves from the start as a direct call would. That counts as one step."""
+    rescue solves from the start as a direct call would. That counts as one step."""
 
     def begin(self, problem: Equations, watch: Watch, trip: Trip, tol: Tol) -> tuple[Watch, Array]:
         watch, reason = super().begin(problem, watch, trip, tol)
         return watch, first_that_holds((_is_open(problem), Reason.UNDER_REVIEW), otherwise=reason)
+
+    def has_certificate(self, problem: Equations) -> bool:
+        return True
+
+    def certify(self, problem: Equations, watch: Watch, point: Point, tol: Tol) -> Verdict:
+        verdict = super().review(problem, watch, point, tol)
+        declined = verdict._replace(reason=jnp.int32(Reason.UNDER_REVIEW), watch=watch)
+        return select(_is_open(problem), declined, verdict)
 
     def review(self, problem: Equations, watch: Watch, point: Point, tol: Tol) -> Verdict:
         def from_start() -> Verdict:
@@ -114,7 +122,7 @@ class SignChangeIfClosed(SignChange):
             run = Loop(problem, method, WithFallbacks(), limits).solve(point.x)
             return Verdict(run.best, run.reason, run.nfev, watch)
 
-        return rarely(_is_open(problem), from_start, super().review(problem, watch, point, tol))
+        return rarely(_is_open(problem), from_start, self.certify(problem, watch, point, tol))
 
 
 def _is_open(problem: Equations) -> Array:

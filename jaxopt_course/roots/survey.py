@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import working_size
 from jaxopt_course.linalg.products import finite_part
+from jaxopt_course.verdict.probes import probe
 
 SAMPLES_PER_LINE = 8
 EVALUATIONS = 2 * SAMPLES_PER_LINE + 4
@@ -46,20 +47,15 @@ def survey(problem: Problem, x: Array, extent: Array) -> Survey:
     spacing = HALF_DIGITS(problem.eps) / 2
     first = generic_vector(x)
     second = first * -jnp.abs(generic_vector(x, 1)) if x.size == 1 else generic_vector(x, 1)
-    line = [spacing * (k + 1) for k in range(SAMPLES_PER_LINE)] + [FAR]
-    distances = np.array([*line, *line, 0, 0], x.dtype)
-
-    def sample(place: tuple[Array, Array]) -> Array:
-        k, distance = place
-        base = jnp.where(k == EVALUATIONS - 2, (1 + FAR) * x, x)
-        direction = jnp.where(k <= SAMPLES_PER_LINE, first, second)
-        if problem.bounded:  # A line that leaves by a bound would show nothing.
-            lower, upper = problem.box
-            inward = (x <= lower).astype(x.dtype) - (x >= upper).astype(x.dtype)
-            direction = jnp.where(inward == 0, direction, inward * jnp.abs(direction))
-        return problem.output(problem.project(base + distance * size * direction))
-
-    samples = lax.map(sample, (np.arange(EVALUATIONS, dtype=np.int32), distances))
+    directions = jnp.stack([first, second])
+    if problem.bounded:  # A line that leaves by a bound would show nothing.
+        lower, upper = problem.box
+        inward = ((x <= lower).astype(x.dtype) - (x >= upper).astype(x.dtype))[None, :]
+        directions = jnp.where(inward == 0, directions, inward * jnp.abs(directions))
+    distances = np.array([spacing * (k + 1) for k in range(SAMPLES_PER_LINE)] + [FAR], x.dtype)
+    along = (distances[None, :, None] * size[None, None, :]) * directions[:, None, :]
+    moves = jnp.vstack([along.reshape(-1, x.size), FAR * x, jnp.zeros_like(x)])
+    _, samples = probe(problem.output, problem.project, x, moves)
     lines, (outward, residuals) = samples[:-2].reshape(2, SAMPLES_PER_LINE + 1, -1), samples[-2:]
     close, far = lines[:, :-1], jnp.max(jnp.abs(finite_part(lines[:, -1])), axis=0)
     of_f = jnp.max(jnp.abs(finite_part(jnp.diff(close, 3, axis=1))), axis=(0, 1))

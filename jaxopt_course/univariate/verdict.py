@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_course.core.method import Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
@@ -18,6 +18,7 @@ from jaxopt_course.core.tolerances import HALF_DIGITS, NEGLIGIBLE
 from jaxopt_course.linalg.magnitudes import typical_magnitudes
 from jaxopt_course.univariate.bracket import Bracket
 from jaxopt_course.verdict.kink import FoundFromValues
+from jaxopt_course.verdict.probes import probe
 from jaxopt_course.verdict.runaway import falls_forever
 
 # The test for a pole looks this many bracket widths away.
@@ -100,8 +101,8 @@ def _look_around(problem: Problem, point: Point, start_size: Array) -> tuple[Arr
     whether it is not finite close by."""
     far = jnp.maximum(jnp.abs(point.x), start_size) / 8
     distances = jnp.append(point.optimality * jnp.array(DISTANCES, far.dtype), far)
-    places = point.x + jnp.concatenate([distances, -distances])
-    values = lax.map(lambda x: problem.value(problem.project(x[None])), places).reshape(2, -1)
+    moves = jnp.concatenate([distances, -distances])[:, None]
+    values = probe(problem.value, problem.project, point.x, moves)[1].reshape(2, -1)
     rises = jnp.diff(values[:, :-1], axis=1)
     # The rise to a far point shows what would be mere rounding.
     rounding = point.noise + HALF_DIGITS(problem.eps) * jnp.nan_to_num(

@@ -16,6 +16,7 @@ from jaxopt_course.core.point import largest_magnitude
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import NEARBY, STABLE, WORKING
 from jaxopt_course.core.trees import select
+from jaxopt_course.verdict.probes import probe
 
 SPECTRAL = frozenset({"eigh", "svd"})
 # Each trial spacing is this many times shorter than the last.
@@ -46,8 +47,8 @@ def best_spacing(problem: Problem, x: Array, index: Array) -> Array:
     axis = (jnp.arange(x.size) == index).astype(x.dtype)
 
     def shorten(now: _Trial) -> _Trial:
-        ends = jnp.stack([problem.project(x + sign * now.spacing * axis) for sign in (1, -1)])
-        slopes = lax.map(problem.gradient, ends)
+        moves = now.spacing * jnp.stack([axis, -axis])
+        ends, slopes = probe(problem.gradient, problem.project, x, moves)
         curvature = (slopes[0, index] - slopes[1, index]) / (ends[0, index] - ends[1, index])
         error = jnp.abs(now.curvature / curvature - 1)
         best = select(error < now.error, (now.spacing, error), (now.best, now.error))

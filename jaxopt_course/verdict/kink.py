@@ -3,7 +3,7 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_course.core.conditions import Conditions
 from jaxopt_course.core.method import Criterion, P, W
@@ -13,6 +13,7 @@ from jaxopt_course.core.tolerances import HALF_DIGITS, LOOSE, SETTLED, STABLE
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import norm
 from jaxopt_course.verdict.minimum.conditions import ZeroGradient
+from jaxopt_course.verdict.probes import probe
 
 KINK_SAMPLES = 4
 
@@ -44,8 +45,8 @@ def has_slight_kink(problem: Problem, point: Point) -> Array:
 
 def _slopes(problem: Problem, x: Array, step: Array, multiples: list[float]) -> Array:
     """Each unknown's part in the slope along the step, at these multiples of it."""
-    places = jnp.array(multiples, x.dtype)
-    return lax.map(lambda t: step * problem.gradient(problem.project(x + t * step)), places)
+    moves = jnp.outer(jnp.array(multiples, x.dtype), step)
+    return probe(lambda x: step * problem.gradient(x), problem.project, x, moves)[1]
 
 
 class FoundFromValues(Criterion[P, W]):

@@ -8,6 +8,7 @@ import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -20,7 +21,7 @@ EXPECTED = {
     "certified_minimum": (2, 2e-6),
     "data_fitting": (7, 2e-4),
     "geometric_median": (4, 2e-5),
-    "image_stack": (3, 0.015),
+    "image_stack": (3, (0, 2e-4, 0.015)),
     "inverse_kinematics": (3, 2e-3),
     "lasso_path": (3, 2e-3),
     "learning": (3, 2e-3),
@@ -69,8 +70,8 @@ def test_example(name, run):
     count, allowed = EXPECTED[name]
     comparisons = COMPARISON.findall(run(name))
     assert len(comparisons) == count
-    for found, independent in comparisons:
-        assert_allclose(numbers(found), numbers(independent), atol=allowed, rtol=0, equal_nan=False)
+    for (found, independent), atol in zip(comparisons, np.resize(allowed, count), strict=True):
+        assert_allclose(numbers(found), numbers(independent), atol=atol, rtol=0, equal_nan=False)
     assert plt.imread(f"{name}.png")[..., :3].std() > 0.05
 
 

@@ -40,6 +40,15 @@ def test_ordinary_problems_need_no_rescue(name):
     assert_allclose(result.x, 3)
 
 
+def test_traced_bounds_on_a_root_need_the_rescue_only_if_they_are_infinite():
+    def solve(high):
+        return jc.root(lambda x: jnp.sinh(x - 3), 1.0, bounds=(0, high), rescue=False)
+
+    found = jax.jit(jax.vmap(solve))(np.array([5, np.inf]))
+    assert found.status.tolist() == [jc.Status.CONVERGED, jc.Status.STALLED]
+    assert_allclose(found.x[0], 3)
+
+
 @pytest.mark.thorough
 def test_a_constrained_solve_in_each_step_of_a_scan():
     """The nearest point of the unit disc."""

@@ -12,13 +12,13 @@ from jax import Array, lax
 
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.constrained.verdict.polish import Candidate
-from jaxopt_course.core.point import largest_magnitude
 from jaxopt_course.core.tolerances import NEARBY, SETTLED, TIGHT
 from jaxopt_course.linalg.entries import largest_along, magnitudes, scaled
 from jaxopt_course.linalg.factors.cholesky import least_shift
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import combine, diagonal, dot, positive_or
 from jaxopt_course.verdict.minimum.findings import counts_as_zero
+from jaxopt_course.verdict.probes import probe
 
 # The step away from a saddle, as a share of the size of x.
 ESCAPE = 0.05
@@ -47,13 +47,11 @@ def survey(problem: Constrained, found: Candidate, size: Array) -> Surroundings:
     point, eps = found.point, problem.eps
     lagrangian, valley = problem.lagrangian(point.dual), _find_valley(problem, found, size)
 
-    def sample(move: Array) -> tuple[Array, Array, Array]:
+    def measure(x: Array) -> tuple[Array, Array, Array]:
         """The cost, the Lagrangian (infinite behind a constraint) and its slope down the valley."""
-        x = problem.project(point.x + move)
         is_blocked = jnp.any(
             problem.is_inequality & (point.dual == 0) & (problem.constraints(x) < 0)
         )
-        is_blocked |= largest_magnitude((x - point.x) / size) < largest_magnitude(move / size) / 100
         height, gradient = lagrangian.value_and_gradient(x)
         height = jnp.where(is_blocked, jnp.inf, jnp.nan_to_num(height, nan=jnp.inf))
         return problem.value(x), height, dot(gradient, valley.along)
@@ -62,7 +60,10 @@ def survey(problem: Constrained, found: Candidate, size: Array) -> Surroundings:
     is_slight = valley.is_singular & (jnp.abs(point.value) < valley.cancellation)
     to_origin = jnp.where(is_slight, -point.x, 0)
     strides = [k * stride * valley.along for k in SAMPLES]
-    costs, heights, slopes = lax.map(sample, jnp.stack([step, -step, to_origin, *strides]))
+    moves = jnp.stack([step, -step, to_origin, *strides])
+    ends, (costs, heights, slopes) = probe(measure, problem.project, point.x, moves)
+    made, meant = (jnp.max(jnp.abs(m / size[None, :]), 1) for m in (ends - point.x[None], moves))
+    heights = jnp.where(made < meant / 100, jnp.inf, heights)  # A bound is in the way.
     beside = point.x + jnp.where(heights[0] <= heights[1], step, -step)
     terms = positive_or(dot(jnp.abs(point.gradient), size), 0)
     falls = jnp.min(heights[:2]) < point.value - 4 * point.noise - TIGHT(eps) * terms

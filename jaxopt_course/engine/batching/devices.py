@@ -16,6 +16,10 @@ T = TypeVar("T")
 AXIS = "rows"
 
 
+def count_rows(lanes: PyTree) -> int:
+    return len(jax.tree.leaves(lanes)[0])
+
+
 def can_spread() -> bool:
     """Within a mesh the user has placed the work."""
     return jax.device_count() > 1 and jax.sharding.get_abstract_mesh().empty
@@ -40,7 +44,7 @@ def over_devices(batch: Callable[[PyTree, Any], T], lanes: PyTree, shared: Any) 
     """`batch(lanes, shared)`, with a share of the rows on each device. They meet at the end."""
     if not can_spread():
         return batch(lanes, shared)
-    total, devices = len(jax.tree.leaves(lanes)[0]), jax.device_count()
+    total, devices = count_rows(lanes), jax.device_count()
     rounds = -(-total // devices)
 
     def share(lanes: PyTree, shared: Any) -> T:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_course.core.result import Result
-from jaxopt_course.engine.batching.devices import on_every_device, over_devices
+from jaxopt_course.engine.batching.devices import count_rows, on_every_device, over_devices
 from jaxopt_course.engine.batching.enclosing import collecting_reports
 from jaxopt_course.engine.batching.staging import with_keys, without_keys
 from jaxopt_course.engine.batching.threads import Workers, usable_threads
@@ -70,16 +70,17 @@ class _Stage:
 
     @classmethod
     def trace(cls, function: RowFunction, row: PyTree, shared: PyTree, defers: bool) -> "_Stage":
-        collected = []
+        wants_bar = False
 
         def one(row: PyTree, shared: PyTree) -> tuple[PyTree, Any]:
+            nonlocal wants_bar
             with collecting_reports(defers) as reports:
                 result = without_keys(function(with_keys(row), shared))
-            collected.append(reports.wants_bar)
+            wants_bar = reports.wants_bar
             return result, jnp.any(jnp.stack(reports.need_rescue)) if reports.need_rescue else None
 
         program, captured = Program.trace(one, row, shared)
-        stage = cls(program, jax.device_put(captured), any(collected))
+        stage = cls(program, jax.device_put(captured), wants_bar)
         if stage.is_serial and program.outputs[1] is not None:
             return cls.trace(function, row, shared, defers=False)
         return stage
@@ -90,7 +91,7 @@ class _Stage:
         return self.program.calls_host or bool(self.program.jaxpr.effects)
 
     def piece_size(self, lanes: PyTree, fewest_pieces: int) -> int:
-        total, is_cpu = _count(lanes), jax.default_backend() == "cpu"
+        total, is_cpu = count_rows(lanes), jax.default_backend() == "cpu"
         largest = max(
             self.program.largest_array, *(a.size // total for a in jax.tree.leaves(lanes))
         )
@@ -142,7 +143,7 @@ class _Stages:
         self, trace: Callable[..., _Stage], lanes: PyTree, shared: PyTree, fewest: int
     ) -> Pieces:
         """Each piece as it ends. A row that needs the rescue comes again in a later one."""
-        total = _count(lanes)
+        total = count_rows(lanes)
         size, is_open = self.first.piece_size(lanes, fewest), np.zeros(total, bool)
         with closing(self.first.run(lanes, shared, np.arange(total), total, size)) as pieces:
             opening = next(pieces)
@@ -175,7 +176,7 @@ class Batch:
         stages = self._stages.get(_kind(lanes, shared), lambda: _Stages(trace(defers=True)))
         progress |= stages.first.wants_bar
         with closing(stages.pieces(trace, lanes, shared, PIECES if progress else 1)) as pieces:
-            return with_keys(_joined(pieces, _count(lanes), progress))
+            return with_keys(_joined(pieces, count_rows(lanes), progress))
 
 
 def _joined(pieces: Pieces, total: int, progress: bool) -> PyTree:
@@ -195,10 +196,6 @@ def _joined(pieces: Pieces, total: int, progress: bool) -> PyTree:
     while columns:
         arrays.append(jax.device_put(columns.pop(0)))
     return jax.tree.unflatten(structure, arrays)
-
-
-def _count(lanes: PyTree) -> int:
-    return len(jax.tree.leaves(lanes)[0])
 
 
 def _types(lanes: PyTree, *rows: int) -> PyTree:

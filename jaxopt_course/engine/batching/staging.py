@@ -19,9 +19,13 @@ class _KeyData:
     implementation: Any = field(metadata=STATIC)
 
 
+def holds_keys(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def without_keys(tree: PyTree) -> PyTree:
     def plain(leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if holds_keys(leaf):
             return _KeyData(jax.random.key_data(leaf), jax.random.key_impl(leaf))
         return leaf
 

@@ -13,8 +13,8 @@ from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import relative_size, working_size
 from jaxopt_course.linalg.products import dot
 from jaxopt_course.verdict.minimum.curvature import LocalModel, Weakest
-from jaxopt_course.verdict.minimum.probes import Line
 from jaxopt_course.verdict.minimum.watch import Watch
+from jaxopt_course.verdict.probes import Line
 
 NOISE_SAMPLES = 6  # On each side of the point.
 # Measured noise excuses Newton's step only up to this share of x.

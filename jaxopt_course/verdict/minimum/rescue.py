@@ -23,8 +23,8 @@ from jaxopt_course.verdict.minimum.certificate import Minimum
 from jaxopt_course.verdict.minimum.curvature import LocalModel
 from jaxopt_course.verdict.minimum.escape import escape
 from jaxopt_course.verdict.minimum.findings import NOISE_SAMPLES, Site
-from jaxopt_course.verdict.minimum.probes import Line, Samples, sample
 from jaxopt_course.verdict.minimum.watch import Watch
+from jaxopt_course.verdict.probes import Line, Samples, sample
 
 # The factor between one probe's length and the next.
 STRIDE = 8

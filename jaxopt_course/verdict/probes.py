@@ -1,7 +1,11 @@
-"""Sampling the cost along several lines from a point, with one copy of it in the program."""
+"""Evaluating a problem around a point, with one copy of its function in the program.
 
-from collections.abc import Mapping
-from typing import NamedTuple
+`probe` takes points that are known in advance. `sample` follows lines for as long as they are worth
+it.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,7 +14,21 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.trees import select
 
+T = TypeVar("T")
+
 MOST_SAMPLES = 24
+
+
+def probe(
+    measure: Callable[[Array], T], onto: Callable[[Array], Array], centre: Array, moves: Array
+) -> tuple[Array, T]:
+    """The point that each move leads to, once mapped `onto` the domain, and its measure."""
+
+    def at(move: Array) -> tuple[Array, T]:
+        x = onto(centre + move)
+        return x, measure(x)
+
+    return lax.map(at, moves)
 
 
 class Line(NamedTuple):
