@@ -22,7 +22,7 @@ from jaxopt_course.nonsmooth.bundle import (
     gather,
 )
 from jaxopt_course.verdict.kink import KINK_SAMPLES, has_kink
-from jaxopt_course.verdict.minimum.certificate import Minimum
+from jaxopt_course.verdict.minimum.certificate import GradientPolish
 from jaxopt_course.verdict.minimum.curvature import LocalModel
 from jaxopt_course.verdict.minimum.stop import Stationarity, Steps
 from jaxopt_course.verdict.minimum.watch import Watch
@@ -54,7 +54,7 @@ class StationarityWithKinks(Stationarity[Problem]):
         watch: Watch,
         point: Point,
         model: LocalModel,
-        polished: Minimum,
+        polished: GradientPolish,
         tol: Tol,
     ) -> Verdict[Watch]:
         units = find_units(problem, point, working_size(point.x, watch.extent))

@@ -39,7 +39,7 @@ FIRST_TARGET, TIGHTER = 1e-5, 1e-2
 # It also hands over after so many trips, which helps where the curvatures differ widely.
 LONGEST_RUN = 500
 # The solve has stalled after so many rounds in a row that do not lower the cost.
-PATIENCE = 4
+MOST_IDLE_ROUNDS = 4
 PRODUCTS_FOR_PROBE = 20
 # A Newton step that raises the cost is tried again at this share of its length.
 SHORTER = 1 / 4
@@ -99,7 +99,7 @@ class ProximalResidual(Criterion[Composite, Watch]):
             (falls, Reason.RUNNING),
             (tol is not None and point.optimality <= tol, Reason.TOLERANCE_MET),
             (is_settled, Reason.ROUNDING_FLOOR if tol is None else Reason.TOLERANCE_TOO_TIGHT),
-            (idle < PATIENCE, Reason.RUNNING),
+            (idle < MOST_IDLE_ROUNDS, Reason.RUNNING),
             otherwise=Reason.NO_PROGRESS,
         )
         target = jnp.maximum(TIGHTER * watch.target, problem.eps)

@@ -46,9 +46,9 @@ class Polished(NamedTuple, Generic[T, N]):
     wants_step: Array
     wants_check: Array
     is_confirmed: Array  # Whether the check has passed.
-    is_settled: Array  # Whether the steps ended by themselves, and were not given up.
+    is_settled: Array  # Whether the steps ended at a level or last trial, and were not given up.
     has_moved: Array
-    misses: Array  # Steps in a row that did not help.
+    misses: Array  # Trials in a row that did not help.
     evaluations: Array
 
     @classmethod
@@ -65,8 +65,10 @@ class Polished(NamedTuple, Generic[T, N]):
 
 
 class Newton(ABC, Generic[T, N]):
-    """The check is made where the Jacobian was last factored: first if one factor serves for all
-    the steps, and otherwise last."""
+    """Newton's method for one family. The check is made beside the best iterate.
+
+    If one factor serves for all the steps, the check comes first. Otherwise it comes last.
+    """
 
     keeps_factor: ClassVar[bool] = False
     contraction: ClassVar[float] = 0.5  # A step must shrink the error to this share.
@@ -91,13 +93,13 @@ class Newton(ABC, Generic[T, N]):
 
     def after(self, now: Polished[T, N], trial: Trial[T, N]) -> Polished[T, N]:
         is_check, evaluations = self.is_check(now), now.evaluations + 1
-        leads_back = trial.error <= STABLE * trial.former_error
+        leads_back = jnp.isfinite(trial.error) & (trial.error <= STABLE * trial.former_error)
         contracts = trial.error < self.contraction * trial.former_error
         helps = ~is_check & (trial.is_better | (trial.is_level & contracts))
         misses = jnp.where(helps, 0, now.misses + 1)
 
         is_settled = trial.is_last | (trial.is_level & ~helps)
-        # A factor that is kept would repeat a step that missed, and gets only one on trust.
+        # A kept factor would repeat a step that missed. Unless confirmed, it gets only one step.
         gives_up = ~(helps & now.is_confirmed) if self.keeps_factor else misses >= PATIENCE
         is_over = is_settled | gives_up | (evaluations >= self.most_evaluations)
         return Polished(

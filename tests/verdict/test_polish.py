@@ -12,7 +12,7 @@ LEVEL, BETTER, WORSE, LAST = range(4)
 
 
 class Scripted(Newton):
-    """Its iterate is its error, which starts at one. The check starts at a distance of one."""
+    """Its iterate is its error, which starts at one. The check starts at least one away."""
 
     most_evaluations = LENGTH - 2
 
@@ -24,7 +24,7 @@ class Scripted(Newton):
 
     def next_trial(self, now):
         error, kind = self.errors[now.evaluations], self.kinds[now.evaluations]
-        former = jnp.where(self.is_check(now), 1, now.best)
+        former = jnp.where(self.is_check(now), jnp.maximum(error, 1), now.best)
         return Trial(error, None, error, former, kind == BETTER, kind != WORSE, kind == LAST)
 
 
@@ -47,6 +47,7 @@ SCRIPTS = {
     "runs out": (Scripted, [4.0**-k for k in range(1, 8)], {}, (4.0**-6, 7, True, False)),
     "checks first": (WithOneFactor, [0.2, 0.4, 0.1, 0.2], {}, (0.1, 4, True, True)),
     "takes one step on trust": (WithOneFactor, [0.3, 0.1, 0.01], {}, (0.1, 2, False, False)),
+    "overflows in the check": (WithOneFactor, [np.inf, 0.1], {}, (0.1, 2, False, False)),
     "repeats no step": (WithOneFactor, [0, 0.1, 0.01], {1: WORSE}, (1, 2, True, False)),
 }
 

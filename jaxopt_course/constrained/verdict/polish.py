@@ -67,7 +67,7 @@ class Ahead(NamedTuple):
     steep: SteepBounds
 
 
-KKTPoint = Polished[Candidate, Ahead]
+KKTPolish = Polished[Candidate, Ahead]
 
 
 class NewtonOnKKT(Newton[Candidate, Ahead]):
@@ -79,12 +79,12 @@ class NewtonOnKKT(Newton[Candidate, Ahead]):
     def __init__(self, problem: Constrained, point: Point, size: Array) -> None:
         self.problem, self.point, self.size = problem, point, size
 
-    def first(self) -> KKTPoint:
+    def first(self) -> KKTPolish:
         point, none = self.point, SteepBounds(jnp.full_like(self.size, jnp.nan))
         blank = Candidate.blank(self.problem, point)
         return Polished.at(blank, Ahead(point.x, point.dual, none), True, True)
 
-    def next_trial(self, now: KKTPoint) -> Trial[Candidate, Ahead]:
+    def next_trial(self, now: KKTPolish) -> Trial[Candidate, Ahead]:
         problem, best, steep, is_check = self.problem, now.best, now.notes.steep, self.is_check(now)
         along = NEARBY(problem.eps) * best.local.scaling.x * best.factor.weak()
         aside = problem.project(best.point.x + along), best.point.dual
@@ -99,7 +99,7 @@ class NewtonOnKKT(Newton[Candidate, Ahead]):
         at = inner.evaluate(x)._replace(dual=dual)
         new, x, dual = _newton(inner, at, steep.sizes(x, self.size), is_guess, is_check)
         trial = self._measure(now, new, Ahead(problem.project(steep.bent(at.x, x)), dual, steep))
-        # It begins again whenever it meets another such bound.
+        # At a new steep bound it begins again, from a blank iterate that is passed off as better.
         met, first = steep.with_those_at(problem, at), self.first()
         again = trial._replace(
             iterate=first.best,
@@ -110,7 +110,7 @@ class NewtonOnKKT(Newton[Candidate, Ahead]):
         )
         return select((met.number > steep.number) & ~is_check, again, trial)
 
-    def _measure(self, now: KKTPoint, new: Candidate, ahead: Ahead) -> Trial[Candidate, Ahead]:
+    def _measure(self, now: KKTPolish, new: Candidate, ahead: Ahead) -> Trial[Candidate, Ahead]:
         best, eps = now.best, self.problem.eps
 
         def distance(a: Array, b: Array) -> Array:
@@ -162,11 +162,11 @@ def _newton(
     step, change = factor.step(slope, gaps)
 
     # Either the slope is rounding, or Newton's step is, or the decrease that it promises is.
-    is_level = largest_magnitude(slope) <= SETTLED * eps * jnp.minimum(terms, 1 / NEARBY(eps))
+    is_flat = largest_magnitude(slope) <= SETTLED * eps * jnp.minimum(terms, 1 / NEARBY(eps))
     is_small = largest_magnitude(step) <= HALF_DIGITS(eps)
     is_small |= jnp.abs(dot(slope, step)) <= local.scaling.cost * point.noise
     is_small &= jnp.all(jnp.abs(slope) <= HALF_DIGITS(eps) * (local.terms + pulls) + SETTLED * eps)
-    is_stationary = is_level | is_small
+    is_stationary = is_flat | is_small
     is_stationary &= _cost_explains(problem, point, local.scaling, slope, pull)
     is_feasible = largest_magnitude(gaps) <= TIGHT(eps)
     is_feasible &= largest_magnitude(problem.violations(values)) <= TIGHT(eps)

@@ -14,7 +14,7 @@ from jaxopt_course.constrained.verdict.interior import (
     negligible_change,
     without_inactive,
 )
-from jaxopt_course.constrained.verdict.polish import KKTPoint
+from jaxopt_course.constrained.verdict.polish import KKTPolish
 from jaxopt_course.constrained.verdict.restoration import restore
 from jaxopt_course.constrained.verdict.surroundings import survey
 from jaxopt_course.constrained.verdict.watch import Watch
@@ -38,7 +38,7 @@ MU_AFTER_ESCAPE = 1e-5
 
 
 def rescue(
-    problem: Constrained, watch: Watch, point: Point, polished: KKTPoint, tol: Tol
+    problem: Constrained, watch: Watch, point: Point, polished: KKTPolish, tol: Tol
 ) -> Verdict[Watch]:
     found = polished.best
     size, eps, value = working_size(point.x, watch.extent), problem.eps, found.point.value

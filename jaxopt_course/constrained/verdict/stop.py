@@ -19,7 +19,7 @@ from jaxopt_course.constrained.verdict.interior import (
     negligible_change,
     without_inactive,
 )
-from jaxopt_course.constrained.verdict.polish import KKTPoint, NewtonOnKKT
+from jaxopt_course.constrained.verdict.polish import KKTPolish, NewtonOnKKT
 from jaxopt_course.constrained.verdict.rescue import rescue
 from jaxopt_course.constrained.verdict.watch import Watch
 from jaxopt_course.core.method import Criterion, Tol, Trip, Verdict
@@ -154,11 +154,11 @@ class InteriorConditions(KKTConditions):
         return rarely(verdict.reason < 0, lambda: usual(problem, watch, point, tol), verdict)
 
 
-def _polish(problem: Constrained, watch: Watch, point: Point) -> KKTPoint:
+def _polish(problem: Constrained, watch: Watch, point: Point) -> KKTPolish:
     return NewtonOnKKT(problem, point, working_size(point.x, watch.extent)).run()
 
 
-def _certify(watch: Watch, polished: KKTPoint, tol: Tol) -> Verdict[Watch]:
+def _certify(watch: Watch, polished: KKTPolish, tol: Tol) -> Verdict[Watch]:
     best = polished.best
     reason = certified(polished.is_confirmed & best.is_solution, best.point, tol)
     return Verdict(best.point, reason, polished.evaluations, watch)

@@ -1,6 +1,7 @@
 """Stage 2: the common case, a safely definite Hessian with a negligible Newton step.
 
-The Hessian H is formed once. It is checked first, and then serves for all of Newton's steps.
+The Hessian H is formed once, and serves for all of Newton's steps. If it is definite and the point
+is near a minimum, it is checked before them.
 """
 
 from typing import NamedTuple
@@ -30,10 +31,12 @@ class Iterate(NamedTuple):
     step: Array  # Newton's, from that point.
 
 
-Minimum = Polished[Iterate, None]
+GradientPolish = Polished[Iterate, None]
 
 
-def certify(watch: Watch, point: Point, polished: Minimum, tol: Tol, eps: float) -> Verdict[Watch]:
+def certify(
+    watch: Watch, point: Point, polished: GradientPolish, tol: Tol, eps: float
+) -> Verdict[Watch]:
     """A success, or else the same point, still under review."""
     best, step = polished.best
     has_arrived = tol is not None or is_negligible_step(best, step, watch.extent, eps)
@@ -71,7 +74,7 @@ class NewtonOnGradient(Newton[Iterate, None]):
         self.point, self.descends = point, descends
         self.aside = problem.project(point.x + model.displacement(point)) - point.x
 
-    def first(self) -> Minimum:
+    def first(self) -> GradientPolish:
         model, point, tol = self.model, self.point, self.tol
         is_near = jnp.all(jnp.abs(model.step) <= NEARBY(model.eps) * model.typical)
         wants_step = jnp.any(model.step != 0) & (tol is None or point.optimality > tol)
@@ -79,15 +82,15 @@ class NewtonOnGradient(Newton[Iterate, None]):
         wants_check = model.is_definite & (is_near | ~wants_step)
         return Polished.at(Iterate(point, model.step), None, wants_step, wants_check)
 
-    def next_trial(self, now: Minimum) -> Trial[Iterate, None]:
+    def next_trial(self, now: GradientPolish) -> Trial[Iterate, None]:
         return self.measure(now, self.problem.evaluate(self.place(now)))
 
-    def place(self, now: Minimum) -> Array:
+    def place(self, now: GradientPolish) -> Array:
         x = now.best.point.x
         step = _within_bounds(self.problem, self.model, x, now.best.step)
         return self.problem.project(x + jnp.where(self.is_check(now), self.aside, step))
 
-    def measure(self, now: Minimum, new: Point) -> Trial[Iterate, None]:
+    def measure(self, now: GradientPolish, new: Point) -> Trial[Iterate, None]:
         (old, last), model, watch, tol = now.best, self.model, self.watch, self.tol
         step, eps = -model.solve(new.gradient), model.eps
         missed = jnp.where(new.is_finite, model.length(last - step - self.aside), jnp.inf)
@@ -101,7 +104,9 @@ class NewtonOnGradient(Newton[Iterate, None]):
         return Trial(Iterate(new, step), None, *errors, False, is_level, is_last)
 
 
-def quick_polish(problem: Problem, watch: Watch, point: Point, tol: Tol, descends: bool) -> Minimum:
+def quick_polish(
+    problem: Problem, watch: Watch, point: Point, tol: Tol, descends: bool
+) -> GradientPolish:
     """All that the certificate needs, in the form that compiles soonest.
 
     For a long cost, H comes from differences of the gradient. Those are the first round of the loop
@@ -119,7 +124,9 @@ def quick_polish(problem: Problem, watch: Watch, point: Point, tol: Tol, descend
     stencil = jax.vmap(problem.project)(x[None] + jnp.concatenate([steps, -steps, 0 * steps[:1]]))
     widths = diagonal(stencil[:n] - stencil[n:-1])  # They are one-sided at a bound.
 
-    def one_round(carry: tuple[Array, Array, Minimum]) -> tuple[Array, Array, Minimum]:
+    def one_round(
+        carry: tuple[Array, Array, GradientPolish],
+    ) -> tuple[Array, Array, GradientPolish]:
         k, gradients, progress = carry
         rows = (gradients[:n] - gradients[n:-1]) / widths[:, None]
         newton = newton_with(gradients[-1], (rows + rows.T) / 2)

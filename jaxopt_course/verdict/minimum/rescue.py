@@ -19,7 +19,7 @@ from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.magnitudes import relative_size, working_size
 from jaxopt_course.linalg.products import dot, positive_or
 from jaxopt_course.verdict.minimum import findings as test
-from jaxopt_course.verdict.minimum.certificate import Minimum
+from jaxopt_course.verdict.minimum.certificate import GradientPolish
 from jaxopt_course.verdict.minimum.curvature import LocalModel
 from jaxopt_course.verdict.minimum.escape import escape
 from jaxopt_course.verdict.minimum.findings import NOISE_SAMPLES, Site
@@ -54,7 +54,7 @@ def rescue(
     watch: Watch,
     point: Point,
     model: LocalModel,
-    polished: Minimum,
+    polished: GradientPolish,
     tol: Tol,
     descends: bool,
 ) -> Verdict[Watch]:
@@ -140,7 +140,7 @@ def _meets(point: Point, tol: Tol) -> Array:
     return jnp.asarray(tol is not None and point.optimality <= tol)
 
 
-def _after_newton(site: Site, polished: Minimum, tol: Tol) -> _Reached:
+def _after_newton(site: Site, polished: GradientPolish, tol: Tol) -> _Reached:
     # Among rounding errors some step always looks better, so a move must also set a record.
     has_moved = polished.has_moved & (site.predicted_decrease < site.watch.least_predicted / 2)
     reached = select(has_moved, polished.best.point, site.point)

@@ -21,7 +21,7 @@ from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED
 from jaxopt_course.linalg.magnitudes import relative_size
 from jaxopt_course.verdict.kink import has_slight_kink
 from jaxopt_course.verdict.minimum.certificate import (
-    Minimum,
+    GradientPolish,
     NewtonOnGradient,
     certify,
     quick_polish,
@@ -143,7 +143,7 @@ class Stationarity(Criterion[P, Watch]):
         watch: Watch,
         point: Point,
         model: LocalModel,
-        polished: Minimum,
+        polished: GradientPolish,
         tol: Tol,
     ) -> Verdict[Watch]:
         return rescue(problem, watch, point, model, polished, tol, self.descends)
