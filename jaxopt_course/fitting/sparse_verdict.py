@@ -22,7 +22,7 @@ from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import relative_size
 from jaxopt_course.linalg.products import finite_part
 from jaxopt_course.verdict.minimum.stop import Stationarity, Steps
-from jaxopt_course.verdict.minimum.watch import Watch
+from jaxopt_course.verdict.minimum.watch import MinimumWatch
 
 # The share of the cost that does not matter. It is a tenth of a unit of χ² for 10,000 residuals.
 SLIGHT = 1e-5
@@ -35,8 +35,8 @@ PRODUCTS = 4
 @dataclass(frozen=True)
 class SettledCost(Stationarity[SumOfSquares]):
     def observe(
-        self, problem: SumOfSquares, watch: Watch, trip: Trip, tol: Tol
-    ) -> tuple[Watch, Array]:
+        self, problem: SumOfSquares, watch: MinimumWatch, trip: Trip, tol: Tol
+    ) -> tuple[MinimumWatch, Array]:
         before, point = trip.before, trip.point
         watch, reason = super().observe(problem, watch, trip, tol)
         if tol is not None or not self.descends:
@@ -48,7 +48,7 @@ class SettledCost(Stationarity[SumOfSquares]):
         return watch, first_that_holds((stops, Reason.UNDER_REVIEW), otherwise=reason)
 
     def is_still(
-        self, problem: SumOfSquares, watch: Watch, trip: Trip, steps: Steps, tol: Tol
+        self, problem: SumOfSquares, watch: MinimumWatch, trip: Trip, steps: Steps, tol: Tol
     ) -> Array:
         """No Newton steps follow, so the method does not hand over early."""
         return steps.are_over(problem.eps, tol)
@@ -57,8 +57,8 @@ class SettledCost(Stationarity[SumOfSquares]):
         return True
 
     def certify(
-        self, problem: SumOfSquares, watch: Watch, point: Point, tol: Tol
-    ) -> Verdict[Watch]:
+        self, problem: SumOfSquares, watch: MinimumWatch, point: Point, tol: Tol
+    ) -> Verdict[MinimumWatch]:
         here = problem.linearize(point.x)
         promise = promised_decrease(problem, here)
         is_settled = jnp.abs(promise) <= SLIGHT * here.value + here.noise
@@ -75,7 +75,9 @@ class SettledCost(Stationarity[SumOfSquares]):
         lowest = jnp.where(reason == Reason.RUNNING, here.value, watch.lowest_value)
         return Verdict(point, reason, jnp.int32(1), watch._replace(lowest_value=lowest))
 
-    def review(self, problem: SumOfSquares, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
+    def review(
+        self, problem: SumOfSquares, watch: MinimumWatch, point: Point, tol: Tol
+    ) -> Verdict[MinimumWatch]:
         verdict, usual = self.certify(problem, watch, point, tol), super().review
         is_open = verdict.reason == Reason.UNDER_REVIEW
         return rarely(is_open, lambda: usual(problem, watch, point, tol), verdict)

@@ -30,7 +30,7 @@ ROUNDINGS = 16
 BOUNCE = 8
 
 
-class Watch(NamedTuple):
+class ResidualWatch(NamedTuple):
     target: Array  # The updated residual that calls for a review.
     floor: Array  # One below which a bounce does so.
     lowest: Array
@@ -60,16 +60,16 @@ class ZeroResidual(Conditions[LinearSystem]):
 
 
 @dataclass(frozen=True)
-class TrueResidual(Criterion[LinearSystem, Watch]):
+class TrueResidual(Criterion[LinearSystem, ResidualWatch]):
     conditions = ZeroResidual()
 
-    def init(self, problem: Problem, x0: Array) -> Watch:
+    def init(self, problem: Problem, x0: Array) -> ResidualWatch:
         zero = jnp.zeros((), x0.dtype)
-        return Watch(zero, zero, zero, zero, jnp.bool(False))
+        return ResidualWatch(zero, zero, zero, zero, jnp.bool(False))
 
     def begin(
-        self, problem: LinearSystem, watch: Watch, trip: Trip[Obstacles], tol: Tol
-    ) -> tuple[Watch, Array]:
+        self, problem: LinearSystem, watch: ResidualWatch, trip: Trip[Obstacles], tol: Tol
+    ) -> tuple[ResidualWatch, Array]:
         residual, eps = trip.point.optimality, problem.eps
         size = positive_or(norm(problem.b), residual)
         target = 2 * eps * size if tol is None else jnp.maximum(tol, eps * residual)
@@ -77,7 +77,7 @@ class TrueResidual(Criterion[LinearSystem, Watch]):
         target = jnp.where(watch.first > 0, jnp.minimum(target, residual / 4), target)
         floor = jnp.where(watch.first > 0, 0, WORKING(eps) * size)
         is_finite, is_symmetric = _inspect(problem)
-        return Watch(target, floor, residual, residual, jnp.bool(False)), first_that_holds(
+        return ResidualWatch(target, floor, residual, residual, jnp.bool(False)), first_that_holds(
             (~is_finite | ~jnp.isfinite(residual), Reason.BAD_SYSTEM),
             (~is_symmetric, Reason.NOT_SYMMETRIC),
             (residual <= target, Reason.UNDER_REVIEW),
@@ -85,15 +85,17 @@ class TrueResidual(Criterion[LinearSystem, Watch]):
         )
 
     def observe(
-        self, problem: LinearSystem, watch: Watch, trip: Trip[Obstacles], tol: Tol
-    ) -> tuple[Watch, Array]:
+        self, problem: LinearSystem, watch: ResidualWatch, trip: Trip[Obstacles], tol: Tol
+    ) -> tuple[ResidualWatch, Array]:
         residual, (is_blocked, is_spent) = trip.point.optimality, trip.readings
         bounced = (watch.lowest < watch.floor) & (residual > BOUNCE * watch.lowest)
         done = ~(residual > watch.target) | bounced | is_blocked | is_spent
         watch = watch._replace(lowest=jnp.minimum(watch.lowest, residual), is_blocked=is_blocked)
         return watch, first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
 
-    def review(self, problem: LinearSystem, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
+    def review(
+        self, problem: LinearSystem, watch: ResidualWatch, point: Point, tol: Tol
+    ) -> Verdict[ResidualWatch]:
         # With b = 0 the iterates would tend to the answer for ever.
         x = jnp.where(jnp.all(problem.b == 0) & (tol is None), 0, point.x)
         point = problem.evaluate(x).bare

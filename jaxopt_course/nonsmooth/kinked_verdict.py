@@ -25,7 +25,7 @@ from jaxopt_course.verdict.kink import KINK_SAMPLES, has_kink
 from jaxopt_course.verdict.minimum.certificate import GradientPolish
 from jaxopt_course.verdict.minimum.curvature import LocalModel
 from jaxopt_course.verdict.minimum.stop import Stationarity, Steps
-from jaxopt_course.verdict.minimum.watch import Watch
+from jaxopt_course.verdict.minimum.watch import MinimumWatch
 
 # A method that is not meant for kinks would go on by tiny steps for ever.
 MOST_RESCUES = 20
@@ -33,30 +33,36 @@ MOST_RESCUES = 20
 
 @dataclass(frozen=True)
 class StationarityWithKinks(Stationarity[Problem]):
-    def init(self, problem: Problem, x0: Array) -> Watch:
+    def init(self, problem: Problem, x0: Array) -> MinimumWatch:
         return super().init(problem, x0)._replace(units=jnp.ones_like(x0))
 
-    def is_still(self, problem: Problem, watch: Watch, trip: Trip, steps: Steps, tol: Tol) -> Array:
+    def is_still(
+        self, problem: Problem, watch: MinimumWatch, trip: Trip, steps: Steps, tol: Tol
+    ) -> Array:
         """At a kink no Newton step supplies the last digits, so the method has to."""
         x, eps = trip.point.x, problem.eps
         is_spent = tol is None and steps.was_level & (steps.next <= ITERATED(eps))
         return (relative_size(trip.following - x, x, eps * watch.extent) <= eps) | is_spent
 
-    def certify(self, problem: Problem, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
+    def certify(
+        self, problem: Problem, watch: MinimumWatch, point: Point, tol: Tol
+    ) -> Verdict[MinimumWatch]:
         return _unless_falls_inward(problem, super().certify(problem, watch, point, tol))
 
-    def review(self, problem: Problem, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
+    def review(
+        self, problem: Problem, watch: MinimumWatch, point: Point, tol: Tol
+    ) -> Verdict[MinimumWatch]:
         return _unless_falls_inward(problem, super().review(problem, watch, point, tol))
 
     def rescue(
         self,
         problem: Problem,
-        watch: Watch,
+        watch: MinimumWatch,
         point: Point,
         model: LocalModel,
         polished: GradientPolish,
         tol: Tol,
-    ) -> Verdict[Watch]:
+    ) -> Verdict[MinimumWatch]:
         units = find_units(problem, point, working_size(point.x, watch.extent))
         watch = watch._replace(units=in_sizes(units.moves, 1))
         smooth = super().rescue(problem, watch, point, model, polished, tol)
@@ -68,7 +74,7 @@ class StationarityWithKinks(Stationarity[Problem]):
         return rarely(is_open, lambda: _at_kink(problem, smooth, model, units, tol), smooth)
 
 
-def _unless_falls_inward(problem: Problem, verdict: Verdict) -> Verdict[Watch]:
+def _unless_falls_inward(problem: Problem, verdict: Verdict) -> Verdict[MinimumWatch]:
     """At a kink on a bound, the gradient may be that of the side outside the box, or a mean.
 
     So the unknowns that the gradient just inside would move off their bounds are moved.
@@ -88,7 +94,7 @@ def _unless_falls_inward(problem: Problem, verdict: Verdict) -> Verdict[Watch]:
 
 def _at_kink(
     problem: Problem, smooth: Verdict, model: LocalModel, units: Units, tol: Tol
-) -> Verdict[Watch]:
+) -> Verdict[MinimumWatch]:
     """It overrules the verdict for a smooth cost only if there is a kink here, or a way down."""
     point, size = smooth.point, working_size(smooth.point.x, smooth.watch.extent)
     is_inside = (problem.box.lower < point.x) & (point.x < problem.box.upper)

@@ -30,7 +30,7 @@ from jaxopt_course.linalg.products import dot, finite_part, norm, positive_or
 from jaxopt_course.nonsmooth.composite import Composite
 from jaxopt_course.nonsmooth.conditions import Linearized, ProximalFixedPoint
 from jaxopt_course.nonsmooth.proximal_gradient import PlainStep
-from jaxopt_course.verdict.polish import Newton, Polished, Trial
+from jaxopt_course.verdict.polish import Polished, Polisher, Trial
 from jaxopt_course.verdict.probes import probe
 from jaxopt_course.verdict.runaway import falls_forever, first_value
 
@@ -47,7 +47,7 @@ SHORTER = 1 / 4
 PROBES = (1e-1, -1e-1, 1e-3, -1e-3)
 
 
-class Watch(NamedTuple):
+class ProximalWatch(NamedTuple):
     start_size: Array
     start_value: Array
     extent: Array  # The largest magnitude that each component of x has had.
@@ -59,19 +59,21 @@ class Watch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ProximalResidual(Criterion[Composite, Watch]):
+class ProximalResidual(Criterion[Composite, ProximalWatch]):
     """`tol` bounds R/t, which is the gradient wherever the term does not act."""
 
     conditions = ProximalFixedPoint()
 
-    def init(self, problem: Composite, x0: Array) -> Watch:
+    def init(self, problem: Composite, x0: Array) -> ProximalWatch:
         unknown, size, zero = jnp.full((), jnp.inf, x0.dtype), jnp.abs(x0), jnp.int32(0)
         target = jnp.full_like(unknown, max(FIRST_TARGET, HALF_DIGITS(problem.eps)))
-        return Watch(jnp.max(size), unknown, size, jnp.ones_like(x0), target, zero, unknown, zero)
+        return ProximalWatch(
+            jnp.max(size), unknown, size, jnp.ones_like(x0), target, zero, unknown, zero
+        )
 
     def observe(
-        self, problem: Composite, watch: Watch, trip: Trip[PlainStep], tol: Tol
-    ) -> tuple[Watch, Array]:
+        self, problem: Composite, watch: ProximalWatch, trip: Trip[PlainStep], tol: Tol
+    ) -> tuple[ProximalWatch, Array]:
         point, (units, residual) = trip.point, trip.readings
         watch = watch._replace(
             start_value=first_value(watch.start_value, point),
@@ -89,7 +91,9 @@ class ProximalResidual(Criterion[Composite, Watch]):
             otherwise=Reason.RUNNING,
         )
 
-    def review(self, problem: Composite, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
+    def review(
+        self, problem: Composite, watch: ProximalWatch, point: Point, tol: Tol
+    ) -> Verdict[ProximalWatch]:
         polished = NewtonOnResidual(problem, watch, point, tol).run()
         point, length = polished.best.point, polished.best.length
         is_settled = polished.is_settled & (length <= min(LOOSE(problem.eps), LARGEST_NEGLIGIBLE))
@@ -108,7 +112,7 @@ class ProximalResidual(Criterion[Composite, Watch]):
         return Verdict(point, reason, polished.evaluations + probes, watch)
 
 
-class Iterate(NamedTuple):
+class ProximalIterate(NamedTuple):
     point: Point
     length: Array  # Of Newton's step from it, relative to x.
     target: Array  # The u that the whole step leads to.
@@ -120,7 +124,7 @@ def _noise(problem: Composite, point: Point) -> Array:
     return point.noise + problem.eps * dot(jnp.abs(point.gradient), jnp.abs(point.x)) / ROUNDINGS
 
 
-class NewtonOnResidual(Newton[Iterate, Array]):
+class NewtonOnResidual(Polisher[ProximalIterate, Array]):
     """The error is the length of the step. Its notes are any direction of negative curvature.
 
     Conjugate gradients cannot show that a factor is definite, so probes take the check's place.
@@ -128,15 +132,17 @@ class NewtonOnResidual(Newton[Iterate, Array]):
 
     most_evaluations = 16
 
-    def __init__(self, problem: Composite, watch: Watch, point: Point, tol: Tol) -> None:
+    def __init__(self, problem: Composite, watch: ProximalWatch, point: Point, tol: Tol) -> None:
         self.problem, self.watch, self.point, self.tol = problem, watch, point, tol
 
-    def first(self) -> Polished[Iterate, Array]:
+    def first(self) -> Polished[ProximalIterate, Array]:
         point = self.point
-        blank = Iterate(point, jnp.full_like(point.value, jnp.inf), point.x, jnp.bool(False))
+        blank = ProximalIterate(
+            point, jnp.full_like(point.value, jnp.inf), point.x, jnp.bool(False)
+        )
         return Polished.at(blank, jnp.zeros_like(point.x), True, False)
 
-    def next_trial(self, now: Polished[Iterate, Array]) -> Trial[Iterate, Array]:
+    def next_trial(self, now: Polished[ProximalIterate, Array]) -> Trial[ProximalIterate, Array]:
         problem, steps, best, old = self.problem, self.watch.steps, now.best, now.best.point
         # The step is made in u, and mapped, so that the point is feasible and keeps its zeros.
         is_first, u = now.evaluations == 0, old.x - steps * old.gradient
@@ -151,7 +157,7 @@ class NewtonOnResidual(Newton[Iterate, Array]):
         is_last = (new.length == 0) | (self.tol is not None and point.optimality <= self.tol)
         return Trial(new, weakest, new.length, best.length, is_better, is_level, is_last & is_level)
 
-    def _examine(self, x: Array, is_exact: Array, weakest: Array) -> tuple[Iterate, Array]:
+    def _examine(self, x: Array, is_exact: Array, weakest: Array) -> tuple[ProximalIterate, Array]:
         problem, watch, steps, eps = self.problem, self.watch, self.watch.steps, self.problem.eps
         model = Linearized(problem, x, steps)
         point = problem.evaluate(x)._replace(optimality=largest_magnitude(model.residual / steps))
@@ -165,12 +171,12 @@ class NewtonOnResidual(Newton[Iterate, Array]):
         length = jnp.where(found.converged, norm(scale * found.x) / size, jnp.inf)
         change = finite_part(problem.hessian_operator(x)(found.x))
         target = problem.project(x + found.x) - steps * (point.gradient + change)
-        iterate = Iterate(point, length, target, length * size <= HALF_DIGITS(eps) * span)
+        iterate = ProximalIterate(point, length, target, length * size <= HALF_DIGITS(eps) * span)
         return iterate, jnp.where(found.indefinite, found.direction * model.unit, weakest)
 
 
 def _lowest_nearby(
-    problem: Composite, watch: Watch, point: Point, weakest: Array
+    problem: Composite, watch: ProximalWatch, point: Point, weakest: Array
 ) -> tuple[Array, Array, int]:
     """The lowest point along a direction of low curvature, whether it is clearly lower, and the
     number of samples."""

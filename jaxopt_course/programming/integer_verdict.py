@@ -12,28 +12,28 @@ from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.programming.gap import Search
 from jaxopt_course.programming.method import Evidence
 from jaxopt_course.programming.program import QuadraticProgram
-from jaxopt_course.programming.verdict import Certificates, Watch, answer
+from jaxopt_course.programming.verdict import Certificates, ProgramWatch, answer
 
 
 @dataclass(frozen=True)
 class Gap(Certificates):
     """`tol` and `optimality` refer to `fun − lower_bound`."""
 
-    def init(self, problem: QuadraticProgram, x0: Array) -> Watch:
+    def init(self, problem: QuadraticProgram, x0: Array) -> ProgramWatch:
         endless = jnp.full((), jnp.inf, x0.dtype)
         return super().init(problem, x0)._replace(search=Search(endless, -endless))
 
     def observe(
-        self, problem: QuadraticProgram, watch: Watch, trip: Trip[Evidence], tol: Tol
-    ) -> tuple[Watch, Array]:
+        self, problem: QuadraticProgram, watch: ProgramWatch, trip: Trip[Evidence], tol: Tol
+    ) -> tuple[ProgramWatch, Array]:
         claim, search = trip.readings
         done = claim.is_final | trip.point.meets(tol)
         reason = first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
         return watch._replace(claim=claim, search=search), reason
 
     def review(
-        self, problem: QuadraticProgram, watch: Watch, point: Point, tol: Tol
-    ) -> Verdict[Watch]:
+        self, problem: QuadraticProgram, watch: ProgramWatch, point: Point, tol: Tol
+    ) -> Verdict[ProgramWatch]:
         program, claim, search = watch.program, watch.claim, watch.search
         is_feasible = (search.best < jnp.inf) & program.meets_rows(claim.x)
         has_ray, gap = watch.has_ray | program.is_ray(claim.ray), search.gap(program)
@@ -47,7 +47,7 @@ class Gap(Certificates):
         point = answer(problem, program, claim.x, claim.y)._replace(optimality=gap)
         return Verdict(point, reason, jnp.int32(0), watch._replace(has_ray=has_ray))
 
-    def complete(self, result: Result, watch: Watch, point: Point) -> Result:
+    def complete(self, result: Result, watch: ProgramWatch, point: Point) -> Result:
         bound = watch.search.bound * watch.program.cost_unit
         is_unbounded = watch.has_ray & (bound < jnp.inf)
         return replace(result, lower_bound=jnp.where(is_unbounded, -jnp.inf, bound))

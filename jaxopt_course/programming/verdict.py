@@ -27,7 +27,7 @@ from jaxopt_course.programming.program import QuadraticProgram
 from jaxopt_course.programming.scaled import Claim, Scaled, scale
 
 
-class Watch(NamedTuple):
+class ProgramWatch(NamedTuple):
     program: Scaled
     claim: Claim
     has_ray: Array
@@ -35,18 +35,18 @@ class Watch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Certificates(Criterion[QuadraticProgram, Watch]):
+class Certificates(Criterion[QuadraticProgram, ProgramWatch]):
     """`tol` and `optimality` refer to the relative error in the conditions for an optimum."""
 
     conditions = KKT()
 
-    def init(self, problem: QuadraticProgram, x0: Array) -> Watch:
+    def init(self, problem: QuadraticProgram, x0: Array) -> ProgramWatch:
         program, no = scale(problem), jnp.bool(False)
-        return Watch(program, Claim(x0, program.b, x0, no), no)
+        return ProgramWatch(program, Claim(x0, program.b, x0, no), no)
 
     def begin(
-        self, problem: QuadraticProgram, watch: Watch, trip: Trip[Evidence], tol: Tol
-    ) -> tuple[Watch, Array]:
+        self, problem: QuadraticProgram, watch: ProgramWatch, trip: Trip[Evidence], tol: Tol
+    ) -> tuple[ProgramWatch, Array]:
         program = watch.program
         coefficients = jax.tree.leaves((program.P, program.q, program.A, program.b))
         is_finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(part)) for part in coefficients]))
@@ -58,15 +58,15 @@ class Certificates(Criterion[QuadraticProgram, Watch]):
         )
 
     def observe(
-        self, problem: QuadraticProgram, watch: Watch, trip: Trip[Evidence], tol: Tol
-    ) -> tuple[Watch, Array]:
+        self, problem: QuadraticProgram, watch: ProgramWatch, trip: Trip[Evidence], tol: Tol
+    ) -> tuple[ProgramWatch, Array]:
         claim = trip.readings.claim
         reason = first_that_holds((claim.is_final, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
         return watch._replace(claim=claim), reason
 
     def review(
-        self, problem: QuadraticProgram, watch: Watch, point: Point, tol: Tol
-    ) -> Verdict[Watch]:
+        self, problem: QuadraticProgram, watch: ProgramWatch, point: Point, tol: Tol
+    ) -> Verdict[ProgramWatch]:
         program, claim, enough = watch.program, watch.claim, HALF_DIGITS(problem.eps)
         x = program.cleaned(claim.x)
         violation = program.violation(x)

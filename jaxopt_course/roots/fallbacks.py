@@ -27,7 +27,7 @@ from jaxopt_course.roots.equations import Equations
 from jaxopt_course.roots.newton import NewtonRaphson
 from jaxopt_course.roots.sign_search import Scan, begin_scan, next_change
 from jaxopt_course.roots.survey import Survey
-from jaxopt_course.roots.verdict import SignChange, Vanishing, Watch, is_far_out
+from jaxopt_course.roots.verdict import RootWatch, SignChange, Vanishing, is_far_out
 
 # Newton's method hands over after this many trials that do not halve the residual.
 PATIENCE = 100
@@ -36,7 +36,7 @@ STEPS, STARTS, CHANGES = 1_000, 3, 16
 
 
 class Progress(NamedTuple):
-    watch: Watch
+    watch: RootWatch
     start: Array
     record: Array  # The residual's norm when it last halved.
     idle: Array  # Trials since then.
@@ -46,7 +46,7 @@ class Progress(NamedTuple):
     def is_slow(self) -> Array:
         return self.may_fall_back & (self.idle >= PATIENCE)
 
-    def after(self, review: Verdict[Watch]) -> "Progress":
+    def after(self, review: Verdict[RootWatch]) -> "Progress":
         return self._replace(watch=review.watch, record=review.watch.record)
 
 
@@ -103,19 +103,21 @@ class SignChangeIfClosed(SignChange):
     """For traced bounds. If one turns out to be infinite, there is no interval to narrow, and the
     rescue solves from the start as a direct call would. That counts as one step."""
 
-    def begin(self, problem: Equations, watch: Watch, trip: Trip, tol: Tol) -> tuple[Watch, Array]:
+    def begin(
+        self, problem: Equations, watch: RootWatch, trip: Trip, tol: Tol
+    ) -> tuple[RootWatch, Array]:
         watch, reason = super().begin(problem, watch, trip, tol)
         return watch, first_that_holds((_is_open(problem), Reason.UNDER_REVIEW), otherwise=reason)
 
     def has_certificate(self, problem: Equations) -> bool:
         return True
 
-    def certify(self, problem: Equations, watch: Watch, point: Point, tol: Tol) -> Verdict:
+    def certify(self, problem: Equations, watch: RootWatch, point: Point, tol: Tol) -> Verdict:
         verdict = super().review(problem, watch, point, tol)
         declined = verdict._replace(reason=jnp.int32(Reason.UNDER_REVIEW), watch=watch)
         return select(_is_open(problem), declined, verdict)
 
-    def review(self, problem: Equations, watch: Watch, point: Point, tol: Tol) -> Verdict:
+    def review(self, problem: Equations, watch: RootWatch, point: Point, tol: Tol) -> Verdict:
         def from_start() -> Verdict:
             method = NewtonRaphson()
             limits = Limits(tol, method.default_max_steps)
@@ -138,7 +140,7 @@ def _has_failed(reason: Array) -> Array:
 class _VanishingNearStart(Vanishing):
     """A search can roam to where rounding is coarse enough to hide that there is no root."""
 
-    def is_root(self, watch: Watch, x: Array, around: Survey, eps: float) -> Array:
+    def is_root(self, watch: RootWatch, x: Array, around: Survey, eps: float) -> Array:
         is_coarse = jnp.max(around.error) > LOOSE(eps) * watch.first
         is_hidden = is_coarse & is_far_out(x, watch.start_size)
         return super().is_root(watch, x, around, eps) & ~is_hidden
@@ -213,7 +215,7 @@ def _search(
     method: Method,
     criterion: Vanishing,
     start: Array,
-    origin: Watch,
+    origin: RootWatch,
     last: Verdict,
     tol: Tol,
 ) -> Verdict:

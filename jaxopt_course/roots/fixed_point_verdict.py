@@ -35,7 +35,7 @@ DRIFT = 1.125
 LEAST_RISE = 4
 
 
-class Watch(NamedTuple):
+class FixedPointWatch(NamedTuple):
     start_size: Array
     extent: Array  # The largest magnitude that each component of x has had.
     settled: Array  # Its magnitude when its residual last became small.
@@ -48,16 +48,20 @@ class Watch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Invariance(Criterion[Map, Watch]):
+class Invariance(Criterion[Map, FixedPointWatch]):
     extrapolates: bool  # Whether the method could also reach a fixed point that repels.
     conditions = ZeroResiduals()
 
-    def init(self, problem: Problem, x0: Array) -> Watch:
+    def init(self, problem: Problem, x0: Array) -> FixedPointWatch:
         size, zero, records = jnp.abs(x0), jnp.int32(0), jnp.full(2, jnp.inf, x0.dtype)
         largest, may_retry = jnp.zeros((), x0.dtype), jnp.bool(self.extrapolates)
-        return Watch(jnp.max(size), size, size, largest, records, zero, zero, records[0], may_retry)
+        return FixedPointWatch(
+            jnp.max(size), size, size, largest, records, zero, zero, records[0], may_retry
+        )
 
-    def observe(self, problem: Problem, watch: Watch, trip: Trip, tol: Tol) -> tuple[Watch, Array]:
+    def observe(
+        self, problem: Problem, watch: FixedPointWatch, trip: Trip, tol: Tol
+    ) -> tuple[FixedPointWatch, Array]:
         before, trial, point = trip.before, trip.trial, trip.point
         eps, size = problem.eps, jnp.abs(point.x)
         extent = jnp.maximum(watch.extent, size)
@@ -86,7 +90,9 @@ class Invariance(Criterion[Map, Watch]):
         done |= ~trip.accepted & jnp.all(trial.x == point.output)
         return watch, first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
 
-    def review(self, problem: Problem, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
+    def review(
+        self, problem: Problem, watch: FixedPointWatch, point: Point, tol: Tol
+    ) -> Verdict[FixedPointWatch]:
         eps, around = problem.eps, survey(problem, point.x, watch.extent)
         around = around._replace(error=around.error + eps * jnp.abs(point.x))
         is_fixed = around.is_rounding() & _rises_around(point, around, eps)
@@ -114,7 +120,7 @@ def _measures(point: Point, extent: Array, eps: float) -> Array:
     return jnp.stack([point.value, jnp.max(jnp.abs(point.gradient) / positive_or(size, 1))])
 
 
-def _nears_floor(watch: Watch, point: Point, eps: float) -> Array:
+def _nears_floor(watch: FixedPointWatch, point: Point, eps: float) -> Array:
     """Whether the residual could be rounding, unless a review has just found that it is not."""
     is_slight = point.value <= WORKING(eps) * jnp.max(jnp.abs(point.x))
     return is_slight & (point.value < watch.declined / 2)
@@ -127,14 +133,14 @@ def _rises_around(point: Point, around: Survey, eps: float) -> Array:
     return around.is_small(eps) | (is_last_digit & rises)
 
 
-def _is_swamped(watch: Watch, x: Array, eps: float) -> Array:
+def _is_swamped(watch: FixedPointWatch, x: Array, eps: float) -> Array:
     """Whether x has grown until its rounding rivals every move that the map has made."""
     return is_far_out(x, watch.start_size) & (
         eps * jnp.max(jnp.abs(x)) > COARSE(eps) * watch.largest
     )
 
 
-def _has_drifted(watch: Watch, x: Array, around: Survey, eps: float) -> Array:
+def _has_drifted(watch: FixedPointWatch, x: Array, around: Survey, eps: float) -> Array:
     """Whether an unknown went on growing as its residual faded, to where the map does nothing."""
     is_level = jnp.abs(around.outward) <= MARGIN * around.error
     is_level &= around.far <= HALF_DIGITS(eps) * jnp.abs(x)

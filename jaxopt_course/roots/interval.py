@@ -21,7 +21,7 @@ class Interval(NamedTuple, Generic[M]):
     memory: M
 
 
-class Enclosure(NamedTuple):
+class Span(NamedTuple):
     """What the criterion is told of the interval."""
 
     width: Array  # From the best end to the other.
@@ -47,8 +47,8 @@ class IntervalMethod(RootMethod[Interval[M]]):
                 "bounds=(low, high) with a change of sign. Otherwise use method='newton'."
             )
 
-    def readings_of(self, problem: Problem, state: State[Interval[M]]) -> Enclosure:
-        return Enclosure(state.memory.other.x - state.point.x, state.memory.has_sign_change)
+    def readings_of(self, problem: Problem, state: State[Interval[M]]) -> Span:
+        return Span(state.memory.other.x - state.point.x, state.memory.has_sign_change)
 
     def init(self, problem: Problem, start: Point) -> State[Interval[M]]:
         lower, upper = problem.box

@@ -19,7 +19,7 @@ from jaxopt_course.linalg.magnitudes import relative_size, typical_magnitudes
 from jaxopt_course.linalg.products import positive_or
 from jaxopt_course.roots.conditions import ZeroResiduals
 from jaxopt_course.roots.equations import Equations
-from jaxopt_course.roots.interval import Enclosure
+from jaxopt_course.roots.interval import Span
 from jaxopt_course.roots.survey import EVALUATIONS, Survey, survey
 from jaxopt_course.verdict.runaway import first_value, has_run_away
 
@@ -31,7 +31,7 @@ CONTRACTION = 0.75
 PATIENCE = 200
 
 
-class Watch(NamedTuple):
+class RootWatch(NamedTuple):
     start_size: Array
     extent: Array  # The largest magnitude that each component of x has had.
     was_unmet: Array  # Whether each residual has been other than zero.
@@ -44,19 +44,21 @@ class Watch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Vanishing(Criterion[Equations, Watch]):
+class Vanishing(Criterion[Equations, RootWatch]):
     descends: bool = True
     conditions = ZeroResiduals()
 
-    def init(self, problem: Equations, x0: Array) -> Watch:
+    def init(self, problem: Equations, x0: Array) -> RootWatch:
         unknown = jnp.full((), jnp.inf, x0.dtype)
         size = jnp.abs(x0)
         unmet, idle = jnp.zeros(x0.shape, bool), jnp.int32(0)
-        return Watch(jnp.max(size), size, unmet, unknown, unknown, unknown, idle, unknown, unknown)
+        return RootWatch(
+            jnp.max(size), size, unmet, unknown, unknown, unknown, idle, unknown, unknown
+        )
 
     def observe(
-        self, problem: Equations, watch: Watch, trip: Trip, tol: Tol
-    ) -> tuple[Watch, Array]:
+        self, problem: Equations, watch: RootWatch, trip: Trip, tol: Tol
+    ) -> tuple[RootWatch, Array]:
         before, point, eps = trip.before, trip.point, problem.eps
         floor = eps * typical_magnitudes(watch.extent)
         stride = relative_size(point.x - before.x, point.x, floor)
@@ -76,7 +78,9 @@ class Vanishing(Criterion[Equations, Watch]):
         )
         return watch, first_that_holds((done, Reason.UNDER_REVIEW), otherwise=Reason.RUNNING)
 
-    def review(self, problem: Equations, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
+    def review(
+        self, problem: Equations, watch: RootWatch, point: Point, tol: Tol
+    ) -> Verdict[RootWatch]:
         around = survey(problem, point.x, _credible_extent(watch, point, problem.eps))
         is_root = self.is_root(watch, point.x, around, problem.eps)
         faded = _has_faded(watch, point.x, around, problem.eps)
@@ -90,10 +94,12 @@ class Vanishing(Criterion[Equations, Watch]):
         watch = watch._replace(record=jnp.full_like(point.value, jnp.inf), reviewed=point.value)
         return Verdict(point, reason, jnp.int32(EVALUATIONS), watch)
 
-    def is_root(self, watch: Watch, x: Array, around: Survey, eps: float) -> Array:
+    def is_root(self, watch: RootWatch, x: Array, around: Survey, eps: float) -> Array:
         return around.is_rounding() & around.is_small(eps)
 
-    def _is_finished(self, watch: Watch, trip: Trip, roundings: Callable[[Array], Array]) -> Array:
+    def _is_finished(
+        self, watch: RootWatch, trip: Trip, roundings: Callable[[Array], Array]
+    ) -> Array:
         x, move = trip.point.x, trip.following - trip.point.x
         # A last step of a few roundings is still tried, since it may land on an exact zero.
         limit = jnp.where(trip.accepted & (watch.idle == 0), 0.25, NEGLIGIBLE)
@@ -107,7 +113,7 @@ class Vanishing(Criterion[Equations, Watch]):
         is_lost = has_run_away(x, watch.start_size)
         return is_still | is_lost | (watch.idle >= PATIENCE)
 
-    def _without_a_root(self, watch: Watch, point: Point) -> Array:
+    def _without_a_root(self, watch: RootWatch, point: Point) -> Array:
         """A method that is still making headway starts again, with a fresh model and weights."""
         goes_on = self.descends & (point.value < jnp.minimum(watch.first, watch.reviewed) / 2)
         return first_that_holds((goes_on, Reason.RUNNING), otherwise=Reason.NOT_A_ROOT)
@@ -117,7 +123,9 @@ class Vanishing(Criterion[Equations, Watch]):
 class SignChange(Vanishing):
     """For an `IntervalMethod`. An infinite residual still has a sign."""
 
-    def begin(self, problem: Equations, watch: Watch, trip: Trip, tol: Tol) -> tuple[Watch, Array]:
+    def begin(
+        self, problem: Equations, watch: RootWatch, trip: Trip, tol: Tol
+    ) -> tuple[RootWatch, Array]:
         point = trip.point
         watch = watch._replace(was_unmet=point.gradient != 0, first=first_value(watch.first, point))
         return watch, first_that_holds(
@@ -127,8 +135,8 @@ class SignChange(Vanishing):
         )
 
     def observe(
-        self, problem: Equations, watch: Watch, trip: Trip[Enclosure], tol: Tol
-    ) -> tuple[Watch, Array]:
+        self, problem: Equations, watch: RootWatch, trip: Trip[Span], tol: Tol
+    ) -> tuple[RootWatch, Array]:
         before, trial = trip.before, trip.trial
         watch = watch._replace(extent=jnp.maximum(watch.extent, jnp.abs(trial.x)))
         watch, reason = super().observe(problem, watch, trip, tol)
@@ -141,12 +149,12 @@ class SignChange(Vanishing):
         )
 
     def _is_finished(
-        self, watch: Watch, trip: Trip[Enclosure], roundings: Callable[[Array], Array]
+        self, watch: RootWatch, trip: Trip[Span], roundings: Callable[[Array], Array]
     ) -> Array:
         width, has_sign_change = trip.readings
         return has_sign_change & (roundings(width) <= NEGLIGIBLE)
 
-    def _without_a_root(self, watch: Watch, point: Point) -> Array:
+    def _without_a_root(self, watch: RootWatch, point: Point) -> Array:
         return jnp.int32(Reason.DISCONTINUITY)
 
 
@@ -154,7 +162,7 @@ def is_far_out(x: Array, start_size: Array) -> Array:
     return jnp.max(jnp.abs(x)) > FAR_OUT * positive_or(start_size, 1)
 
 
-def _credible_extent(watch: Watch, point: Point, eps: float) -> Array:
+def _credible_extent(watch: RootWatch, point: Point, eps: float) -> Array:
     """An unknown near zero may be off by the rounding of its earlier size, but not to excuse a
     residual that has hardly fallen. In u·v = 1 with a huge v, that would pass any small u."""
     has_fallen = point.value <= HALF_DIGITS(eps) * watch.first
@@ -163,7 +171,7 @@ def _credible_extent(watch: Watch, point: Point, eps: float) -> Array:
     return jnp.where(is_suspect, float(jnp.finfo(point.x.dtype).tiny) / eps, watch.extent)
 
 
-def _has_faded(watch: Watch, x: Array, around: Survey, eps: float) -> Array:
+def _has_faded(watch: RootWatch, x: Array, around: Survey, eps: float) -> Array:
     """Whether an equation holds only by underflow or rounding, on its way to an asymptote."""
     is_level = jnp.any(around.is_level & watch.was_unmet)
     # Steps toward a root shrink with the residual. Along an asymptote they do not.

@@ -50,7 +50,7 @@ class Simplex(NamedTuple):
         return jnp.max(self.vertices, axis=0) - jnp.min(self.vertices, axis=0)
 
 
-class Size(NamedTuple):
+class SimplexSize(NamedTuple):
     """What the criterion is told of the simplex."""
 
     widths: Array
@@ -105,10 +105,10 @@ class NelderMead(Method[Problem, Simplex]):
         again = _state(point, _fresh(problem, point, size), False)
         return select(watch.collapses == 0, self.init(problem, point), again)
 
-    def readings_of(self, problem: Problem, state: State[Simplex]) -> Size:
+    def readings_of(self, problem: Problem, state: State[Simplex]) -> SimplexSize:
         simplex = state.memory
         spread = jnp.where(simplex.move == Move.FILL, jnp.inf, jnp.ptp(simplex.values))
-        return Size(simplex.widths, spread)
+        return SimplexSize(simplex.widths, spread)
 
     def step(self, problem: Problem, state: State[Simplex], trial: Point) -> State[Simplex]:
         simplex = state.memory

@@ -17,7 +17,7 @@ from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEGLIGIBLE
 from jaxopt_course.linalg.magnitudes import relative_size, typical_magnitudes
-from jaxopt_course.unconstrained.nelder_mead import Size
+from jaxopt_course.unconstrained.nelder_mead import SimplexSize
 from jaxopt_course.verdict.kink import FoundFromValues
 from jaxopt_course.verdict.runaway import falls_forever
 
@@ -30,7 +30,7 @@ PATIENCE = 500
 RECENT = 8
 
 
-class Watch(NamedTuple):
+class SimplexWatch(NamedTuple):
     start_value: Array
     start_size: Array
     extent: Array  # The largest magnitude that each component of x has had.
@@ -45,11 +45,11 @@ class Watch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Collapse(FoundFromValues[Problem, Watch]):
-    def init(self, problem: Problem, x0: Array) -> Watch:
+class Collapse(FoundFromValues[Problem, SimplexWatch]):
+    def init(self, problem: Problem, x0: Array) -> SimplexWatch:
         unknown, zero = jnp.full((), jnp.inf, x0.dtype), jnp.int32(0)
         extent = typical_magnitudes(x0)
-        return Watch(
+        return SimplexWatch(
             start_value=unknown,
             start_size=jnp.max(jnp.abs(x0)),
             extent=extent,
@@ -64,8 +64,8 @@ class Collapse(FoundFromValues[Problem, Watch]):
         )
 
     def begin(
-        self, problem: Problem, watch: Watch, trip: Trip[Size], tol: Tol
-    ) -> tuple[Watch, Array]:
+        self, problem: Problem, watch: SimplexWatch, trip: Trip[SimplexSize], tol: Tol
+    ) -> tuple[SimplexWatch, Array]:
         point, is_first = trip.point, watch.collapses == 0
         watch = watch._replace(
             start_value=jnp.where(is_first, point.value, watch.start_value),
@@ -79,8 +79,8 @@ class Collapse(FoundFromValues[Problem, Watch]):
         )
 
     def observe(
-        self, problem: Problem, watch: Watch, trip: Trip[Size], tol: Tol
-    ) -> tuple[Watch, Array]:
+        self, problem: Problem, watch: SimplexWatch, trip: Trip[SimplexSize], tol: Tol
+    ) -> tuple[SimplexWatch, Array]:
         _, trial, point, _, accepted, simplex = trip
         collapsed = relative_size(simplex.widths, point.x, watch.floor) <= NEGLIGIBLE * problem.eps
         collapsed |= watch.fruitless > min(PATIENCE * (problem.size + 1) ** 2, 2**30)
@@ -107,7 +107,9 @@ class Collapse(FoundFromValues[Problem, Watch]):
             otherwise=Reason.RUNNING,
         )
 
-    def review(self, problem: Problem, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
+    def review(
+        self, problem: Problem, watch: SimplexWatch, point: Point, tol: Tol
+    ) -> Verdict[SimplexWatch]:
         eps, travelled = problem.eps, point.x - watch.origin
         same = watch.origin_value - point.value <= point.noise
         same |= (

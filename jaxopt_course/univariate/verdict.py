@@ -28,7 +28,7 @@ POLE_RATIO = 0.6
 PATIENCE = 100
 
 
-class Watch(NamedTuple):
+class BracketWatch(NamedTuple):
     start_value: Array
     start_size: Array
     idle: Array  # Trials since the bracket last changed.
@@ -38,14 +38,14 @@ class Watch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Narrowing(FoundFromValues[Problem, Watch]):
-    def init(self, problem: Problem, x0: Array) -> Watch:
+class Narrowing(FoundFromValues[Problem, BracketWatch]):
+    def init(self, problem: Problem, x0: Array) -> BracketWatch:
         unknown, no = jnp.full((), jnp.inf, x0.dtype), jnp.bool(False)
-        return Watch(unknown, typical_magnitudes(x0)[0], jnp.int32(0), no, no, no)
+        return BracketWatch(unknown, typical_magnitudes(x0)[0], jnp.int32(0), no, no, no)
 
     def begin(
-        self, problem: Problem, watch: Watch, trip: Trip[Bracket], tol: Tol
-    ) -> tuple[Watch, Array]:
+        self, problem: Problem, watch: BracketWatch, trip: Trip[Bracket], tol: Tol
+    ) -> tuple[BracketWatch, Array]:
         point = trip.point
         watch = watch._replace(
             start_value=jnp.where(watch.is_strict, watch.start_value, point.value)
@@ -57,8 +57,8 @@ class Narrowing(FoundFromValues[Problem, Watch]):
         )
 
     def observe(
-        self, problem: Problem, watch: Watch, trip: Trip[Bracket], tol: Tol
-    ) -> tuple[Watch, Array]:
+        self, problem: Problem, watch: BracketWatch, trip: Trip[Bracket], tol: Tol
+    ) -> tuple[BracketWatch, Array]:
         _, trial, point, following, accepted, (low, best, high) = trip
         size = jnp.maximum(jnp.abs(best.x), problem.eps * watch.start_size)
         closed = [jnp.abs(end.x - best.x) <= NEGLIGIBLE * problem.eps * size for end in (low, high)]
@@ -81,7 +81,9 @@ class Narrowing(FoundFromValues[Problem, Watch]):
             otherwise=Reason.RUNNING,
         )
 
-    def review(self, problem: Problem, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
+    def review(
+        self, problem: Problem, watch: BracketWatch, point: Point, tol: Tol
+    ) -> Verdict[BracketWatch]:
         is_pole, is_edge = _look_around(problem, point, watch.start_size)
         reason = first_that_holds(
             (watch.overflowed, Reason.FALLS_FOREVER),

@@ -64,7 +64,7 @@ class Polished(NamedTuple, Generic[T, N]):
         return self.wants_step | self.wants_check
 
 
-class Newton(ABC, Generic[T, N]):
+class Polisher(ABC, Generic[T, N]):
     """Newton's method for one family. The check is made beside the best iterate.
 
     If one factor serves for all the steps, the check comes first. Otherwise it comes last.

@@ -101,6 +101,14 @@ def test_a_solve_within_another_transform_keeps_its_rescue(around):
 
 
 @pytest.mark.thorough
+def test_a_row_with_an_infinite_bound_on_its_root_is_rescued():
+    solve = jc.batched(lambda high: jc.root(lambda x: jnp.sinh(x - 3), 1.0, bounds=(0, high)))
+    found = solve(np.array([5, np.inf, 2]))
+    assert found.status.tolist() == [jc.Status.CONVERGED] * 2 + [jc.Status.NO_SIGN_CHANGE]
+    assert_allclose(found.x[:2], 3)
+
+
+@pytest.mark.thorough
 def test_a_solve_that_asks_for_no_rescue_gets_none():
     batch = jc.batched(lambda x0: jc.minimize(wells, x0, (1.0,), rescue=False))(np.array([2.0, 0]))
     assert batch.status.tolist() == [jc.Status.CONVERGED, jc.Status.STALLED]
@@ -156,26 +164,46 @@ def test_the_memory_on_the_host_is_that_of_the_results():
         tracemalloc.stop()
 
 
-@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="It sends a POSIX signal.")
-def test_ctrl_c_leaves_the_later_rows_undone():
+@pytest.fixture
+def ctrl_c():
+    if not hasattr(signal, "pthread_kill"):
+        pytest.skip("It sends a POSIX signal.")
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    signal.signal(signal.SIGINT, previous)
+
+
+def test_ctrl_c_does_not_wait_for_the_compiler(ctrl_c, monkeypatch):
+    release, finished = threading.Event(), threading.Event()
+
+    def endless(_):
+        time.sleep(0.1)  # The caller is waiting by then.
+        ctrl_c()
+        release.wait(30)
+        finished.set()
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", endless)
+    with pytest.raises(KeyboardInterrupt):
+        jc.batched(jnp.sin)(np.ones(4))
+    assert not finished.is_set()
+    release.set()
+
+
+def test_ctrl_c_leaves_the_later_rows_undone(ctrl_c):
     seen = []
 
     def slowly(x):
         seen.append(int(x))
         if x == 3:
-            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            ctrl_c()
         time.sleep(0.01)
 
     def noted(x):
         jax.debug.callback(slowly, x)
         return x
 
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            jc.batched(noted)(np.arange(1000))
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    with pytest.raises(KeyboardInterrupt):
+        jc.batched(noted)(np.arange(1000))
     assert 3 < len(seen) < 1000
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxopt_course as jc
 from jaxopt_course.verdict.minimum import certificate, findings
 from jaxopt_course.verdict.minimum.curvature import exact_model
-from jaxopt_course.verdict.minimum.watch import Watch
+from jaxopt_course.verdict.minimum.watch import MinimumWatch
 from tests.harness import pick
 
 pytestmark = pytest.mark.xdist_group("findings")
@@ -30,7 +30,7 @@ def _examine(x, index):
     task = jc.minimize.prepare(lambda x, k: pick(COSTS.values(), k, x), x, (index,))
     problem = task.problem
     point = problem.evaluate(x)
-    watch = Watch.at(jnp.full(2, 3.0), False)._replace(start_value=point.value + 1)
+    watch = MinimumWatch.at(jnp.full(2, 3.0), False)._replace(start_value=point.value + 1)
     model = exact_model(problem, point, watch.extent, jnp.bool(True))
     site = findings.Site(point, model, model.weakest(), watch)
     polished = certificate.NewtonOnGradient(problem, watch, point, None, True, model).run()

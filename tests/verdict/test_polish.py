@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxopt_course.verdict.polish import Newton, Polished, Trial
+from jaxopt_course.verdict.polish import Polished, Polisher, Trial
 
 LENGTH = 8
 LEVEL, BETTER, WORSE, LAST = range(4)
 
 
-class Scripted(Newton):
+class Scripted(Polisher):
     """Its iterate is its error, which starts at one. The check starts at least one away."""
 
     most_evaluations = LENGTH - 2

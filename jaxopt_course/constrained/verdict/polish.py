@@ -33,7 +33,7 @@ from jaxopt_course.linalg.entries import largest_along, magnitudes, scaled
 from jaxopt_course.linalg.factors.null_space import KKTFactor
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import combine, dot, finite_part
-from jaxopt_course.verdict.polish import Newton, Polished, Trial
+from jaxopt_course.verdict.polish import Polished, Polisher, Trial
 
 # A step longer than this share of the size of x shows that the guess was wrong.
 LONGEST = 0.2
@@ -70,7 +70,7 @@ class Ahead(NamedTuple):
 KKTPolish = Polished[Candidate, Ahead]
 
 
-class NewtonOnKKT(Newton[Candidate, Ahead]):
+class NewtonOnKKT(Polisher[Candidate, Ahead]):
     """The error is the largest of the Lagrangian's slope, the gaps and the step."""
 
     # It falls only linearly toward a degenerate solution.

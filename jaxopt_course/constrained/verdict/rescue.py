@@ -17,7 +17,7 @@ from jaxopt_course.constrained.verdict.interior import (
 from jaxopt_course.constrained.verdict.polish import KKTPolish
 from jaxopt_course.constrained.verdict.restoration import restore
 from jaxopt_course.constrained.verdict.surroundings import survey
-from jaxopt_course.constrained.verdict.watch import Watch
+from jaxopt_course.constrained.verdict.watch import KKTWatch
 from jaxopt_course.core.method import Tol, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.rarely import rarely
@@ -38,8 +38,8 @@ MU_AFTER_ESCAPE = 1e-5
 
 
 def rescue(
-    problem: Constrained, watch: Watch, point: Point, polished: KKTPolish, tol: Tol
-) -> Verdict[Watch]:
+    problem: Constrained, watch: KKTWatch, point: Point, polished: KKTPolish, tol: Tol
+) -> Verdict[KKTWatch]:
     found = polished.best
     size, eps, value = working_size(point.x, watch.extent), problem.eps, found.point.value
     arrived = found.is_solution if tol is None else found.point.optimality <= tol
@@ -87,7 +87,7 @@ def rescue(
 
 
 def _restored(
-    problem: Constrained, watch: Watch, point: Point, wanted: Array
+    problem: Constrained, watch: KKTWatch, point: Point, wanted: Array
 ) -> tuple[Point, Array, Array]:
     """The point of least violation, whether a violation stays there, and the evaluations."""
 

@@ -16,7 +16,7 @@ from jaxopt_course.fitting.levenberg_marquardt import LevenbergMarquardt
 from jaxopt_course.fitting.residuals import SumOfSquares
 from jaxopt_course.fitting.sparse_verdict import SLIGHT, SettledCost, promised_decrease
 from jaxopt_course.tracing.output import Output
-from jaxopt_course.verdict.minimum.watch import Watch
+from jaxopt_course.verdict.minimum.watch import MinimumWatch
 
 MOST_STEPS = 200
 
@@ -43,7 +43,9 @@ class Violation(SumOfSquares):
 class LeastViolation(SettledCost):
     """The linear model decides alone. At a saddle, the rescue's other starts lead away."""
 
-    def review(self, problem: SumOfSquares, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
+    def review(
+        self, problem: SumOfSquares, watch: MinimumWatch, point: Point, tol: Tol
+    ) -> Verdict[MinimumWatch]:
         here = problem.linearize(point.x)
         is_settled = promised_decrease(problem, here) <= SLIGHT * here.value + here.noise
         reason = first_that_holds((is_settled, Reason.COST_SETTLED), otherwise=Reason.NO_PROGRESS)

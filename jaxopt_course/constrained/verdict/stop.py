@@ -21,7 +21,7 @@ from jaxopt_course.constrained.verdict.interior import (
 )
 from jaxopt_course.constrained.verdict.polish import KKTPolish, NewtonOnKKT
 from jaxopt_course.constrained.verdict.rescue import rescue
-from jaxopt_course.constrained.verdict.watch import Watch
+from jaxopt_course.constrained.verdict.watch import KKTWatch
 from jaxopt_course.core.method import Criterion, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.rarely import rarely
@@ -42,13 +42,13 @@ MOST_REJECTIONS, MOST_SHORT_STEPS, SHORT = 50, 15, 1e-4
 
 
 @dataclass(frozen=True)
-class KKTConditions(Criterion[Constrained, Watch]):
+class KKTConditions(Criterion[Constrained, KKTWatch]):
     first_mu: float = FIRST_MU
     conditions = KKT()
 
-    def init(self, problem: Constrained, x0: Array) -> Watch:
+    def init(self, problem: Constrained, x0: Array) -> KKTWatch:
         unknown, zero = jnp.full((), jnp.inf, x0.dtype), jnp.int32(0)
-        return Watch(
+        return KKTWatch(
             mu=jnp.full_like(unknown, self.first_mu),
             target=jnp.full_like(unknown, max(FIRST_TARGET, HALF_DIGITS(problem.eps))),
             rows=jnp.ones(problem.is_equality.size, x0.dtype),
@@ -66,8 +66,8 @@ class KKTConditions(Criterion[Constrained, Watch]):
         )
 
     def observe(
-        self, problem: Constrained, watch: Watch, trip: Trip[OnPath], tol: Tol
-    ) -> tuple[Watch, Array]:
+        self, problem: Constrained, watch: KKTWatch, trip: Trip[OnPath], tol: Tol
+    ) -> tuple[KKTWatch, Array]:
         before, _, point, following, accepted, path = trip
         size = working_size(point.x, watch.extent)
         is_short = (path.share < SHORT) | (
@@ -96,17 +96,21 @@ class KKTConditions(Criterion[Constrained, Watch]):
         )
 
     def _is_close(
-        self, problem: Constrained, watch: Watch, trip: Trip[OnPath], size: Array, tol: Tol
+        self, problem: Constrained, watch: KKTWatch, trip: Trip[OnPath], size: Array, tol: Tol
     ) -> Array:
         return trip.readings.error <= watch.target
 
     def has_certificate(self, problem: Constrained) -> bool:
         return True
 
-    def certify(self, problem: Constrained, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
+    def certify(
+        self, problem: Constrained, watch: KKTWatch, point: Point, tol: Tol
+    ) -> Verdict[KKTWatch]:
         return _certify(watch, _polish(problem, watch, point), tol)
 
-    def review(self, problem: Constrained, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
+    def review(
+        self, problem: Constrained, watch: KKTWatch, point: Point, tol: Tol
+    ) -> Verdict[KKTWatch]:
         polished = _polish(problem, watch, point)
         verdict = _certify(watch, polished, tol)
         rare = partial(rescue, problem, watch, point, polished, tol)
@@ -118,7 +122,7 @@ class InteriorConditions(KKTConditions):
     """For a problem whose derivatives are sparse."""
 
     def _is_close(
-        self, problem: Constrained, watch: Watch, trip: Trip[OnPath], size: Array, tol: Tol
+        self, problem: Constrained, watch: KKTWatch, trip: Trip[OnPath], size: Array, tol: Tol
     ) -> Array:
         point, path = trip.point, trip.readings
         if tol is None:
@@ -130,7 +134,9 @@ class InteriorConditions(KKTConditions):
         is_in_doubt = holds & (path.factor.shift > 0)
         return rarely(is_in_doubt, lambda: path.factor.is_definite(problem.eps), holds)
 
-    def certify(self, problem: Constrained, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
+    def certify(
+        self, problem: Constrained, watch: KKTWatch, point: Point, tol: Tol
+    ) -> Verdict[KKTWatch]:
         here = problem.with_multipliers(problem.evaluate(point.x), point.dual)
         # This comes from the functions, so a wrong pattern cannot fake a solution.
         slope, size = (
@@ -149,16 +155,18 @@ class InteriorConditions(KKTConditions):
         reason = first_that_holds((holds, success), otherwise=Reason.UNDER_REVIEW)
         return Verdict(found.bare, reason, jnp.int32(1), watch)
 
-    def review(self, problem: Constrained, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
+    def review(
+        self, problem: Constrained, watch: KKTWatch, point: Point, tol: Tol
+    ) -> Verdict[KKTWatch]:
         verdict, usual = self.certify(problem, watch, point, tol), super().review
         return rarely(verdict.reason < 0, lambda: usual(problem, watch, point, tol), verdict)
 
 
-def _polish(problem: Constrained, watch: Watch, point: Point) -> KKTPolish:
+def _polish(problem: Constrained, watch: KKTWatch, point: Point) -> KKTPolish:
     return NewtonOnKKT(problem, point, working_size(point.x, watch.extent)).run()
 
 
-def _certify(watch: Watch, polished: KKTPolish, tol: Tol) -> Verdict[Watch]:
+def _certify(watch: KKTWatch, polished: KKTPolish, tol: Tol) -> Verdict[KKTWatch]:
     best = polished.best
     reason = certified(polished.is_confirmed & best.is_solution, best.point, tol)
     return Verdict(best.point, reason, polished.evaluations, watch)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 
-class Watch(NamedTuple):
+class KKTWatch(NamedTuple):
     mu: Array  # The method's barrier parameter, with which it also starts again.
     target: Array  # The scaled error at which the method hands its point over.
     rows: Array  # The method's factors for the constraints.

@@ -19,24 +19,24 @@ from jaxopt_course.core.trees import select, with_row
 from jaxopt_course.linalg.magnitudes import relative_size, working_size
 from jaxopt_course.linalg.products import diagonal, diagonal_matrix, dot, finite_part
 from jaxopt_course.verdict.minimum.curvature import LocalModel, dense_model
-from jaxopt_course.verdict.minimum.watch import Watch
-from jaxopt_course.verdict.polish import Newton, Polished, Trial, certified
+from jaxopt_course.verdict.minimum.watch import MinimumWatch
+from jaxopt_course.verdict.polish import Polished, Polisher, Trial, certified
 
 # For a cost of more operations than this, differences compile much sooner than the exact Hessian.
 LONGEST_EXACT = 64
 
 
-class Iterate(NamedTuple):
+class PointAndStep(NamedTuple):
     point: Point
     step: Array  # Newton's, from that point.
 
 
-GradientPolish = Polished[Iterate, None]
+GradientPolish = Polished[PointAndStep, None]
 
 
 def certify(
-    watch: Watch, point: Point, polished: GradientPolish, tol: Tol, eps: float
-) -> Verdict[Watch]:
+    watch: MinimumWatch, point: Point, polished: GradientPolish, tol: Tol, eps: float
+) -> Verdict[MinimumWatch]:
     """A success, or else the same point, still under review."""
     best, step = polished.best
     has_arrived = tol is not None or is_negligible_step(best, step, watch.extent, eps)
@@ -52,7 +52,7 @@ def is_negligible_step(point: Point, step: Array, extent: Array, eps: float) -> 
     return jnp.all(jnp.abs(step) <= allowed) | (-dot(point.gradient, step) / 2 <= point.noise)
 
 
-class NewtonOnGradient(Newton[Iterate, None]):
+class NewtonOnGradient(Polisher[PointAndStep, None]):
     """The error is the slope along the last step. Only a definite H nearby is worth a check.
 
     A method that does not descend (a fixed step, an optax optimiser) is to be seen as it is, so it
@@ -64,7 +64,7 @@ class NewtonOnGradient(Newton[Iterate, None]):
     def __init__(
         self,
         problem: Problem,
-        watch: Watch,
+        watch: MinimumWatch,
         point: Point,
         tol: Tol,
         descends: bool,
@@ -80,9 +80,9 @@ class NewtonOnGradient(Newton[Iterate, None]):
         wants_step = jnp.any(model.step != 0) & (tol is None or point.optimality > tol)
         wants_step &= self.descends | is_near
         wants_check = model.is_definite & (is_near | ~wants_step)
-        return Polished.at(Iterate(point, model.step), None, wants_step, wants_check)
+        return Polished.at(PointAndStep(point, model.step), None, wants_step, wants_check)
 
-    def next_trial(self, now: GradientPolish) -> Trial[Iterate, None]:
+    def next_trial(self, now: GradientPolish) -> Trial[PointAndStep, None]:
         return self.measure(now, self.problem.evaluate(self.place(now)))
 
     def place(self, now: GradientPolish) -> Array:
@@ -90,7 +90,7 @@ class NewtonOnGradient(Newton[Iterate, None]):
         step = _within_bounds(self.problem, self.model, x, now.best.step)
         return self.problem.project(x + jnp.where(self.is_check(now), self.aside, step))
 
-    def measure(self, now: GradientPolish, new: Point) -> Trial[Iterate, None]:
+    def measure(self, now: GradientPolish, new: Point) -> Trial[PointAndStep, None]:
         (old, last), model, watch, tol = now.best, self.model, self.watch, self.tol
         step, eps = -model.solve(new.gradient), model.eps
         missed = jnp.where(new.is_finite, model.length(last - step - self.aside), jnp.inf)
@@ -101,11 +101,11 @@ class NewtonOnGradient(Newton[Iterate, None]):
         is_level = new.is_finite & (new.value <= jnp.minimum(ceiling, watch.start_value))
         is_last = relative_size(step, new.x, eps * watch.extent) <= ROUNDINGS * eps
         is_last |= tol is not None and new.optimality <= tol
-        return Trial(Iterate(new, step), None, *errors, False, is_level, is_last)
+        return Trial(PointAndStep(new, step), None, *errors, False, is_level, is_last)
 
 
 def quick_polish(
-    problem: Problem, watch: Watch, point: Point, tol: Tol, descends: bool
+    problem: Problem, watch: MinimumWatch, point: Point, tol: Tol, descends: bool
 ) -> GradientPolish:
     """All that the certificate needs, in the form that compiles soonest.
 
@@ -144,7 +144,7 @@ def quick_polish(
         progress = select((k > 0) & progress.goes_on, following, progress)
         return k + 1, jnp.where(k == 0, found, gradients), progress
 
-    blank = Polished.at(Iterate(point, x), None, True, False)
+    blank = Polished.at(PointAndStep(point, x), None, True, False)
     start = jnp.int32(0), jnp.zeros_like(stencil), blank
     return lax.while_loop(lambda carry: carry[2].goes_on, one_round, start)[2]
 

@@ -13,7 +13,7 @@ from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import relative_size, working_size
 from jaxopt_course.linalg.products import dot
 from jaxopt_course.verdict.minimum.curvature import LocalModel, Weakest
-from jaxopt_course.verdict.minimum.watch import Watch
+from jaxopt_course.verdict.minimum.watch import MinimumWatch
 from jaxopt_course.verdict.probes import Line
 
 NOISE_SAMPLES = 6  # On each side of the point.
@@ -29,7 +29,7 @@ class Site(NamedTuple):
     point: Point
     model: LocalModel
     weakest: Weakest
-    watch: Watch
+    watch: MinimumWatch
 
     @property
     def predicted_decrease(self) -> Array:

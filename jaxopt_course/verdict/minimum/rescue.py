@@ -23,7 +23,7 @@ from jaxopt_course.verdict.minimum.certificate import GradientPolish
 from jaxopt_course.verdict.minimum.curvature import LocalModel
 from jaxopt_course.verdict.minimum.escape import escape
 from jaxopt_course.verdict.minimum.findings import NOISE_SAMPLES, Site
-from jaxopt_course.verdict.minimum.watch import Watch
+from jaxopt_course.verdict.minimum.watch import MinimumWatch
 from jaxopt_course.verdict.probes import Line, Samples, sample
 
 # The factor between one probe's length and the next.
@@ -51,13 +51,13 @@ class _WayDown(NamedTuple):
 
 def rescue(
     problem: Problem,
-    watch: Watch,
+    watch: MinimumWatch,
     point: Point,
     model: LocalModel,
     polished: GradientPolish,
     tol: Tol,
     descends: bool,
-) -> Verdict[Watch]:
+) -> Verdict[MinimumWatch]:
     site = Site(point, model, model.weakest(), watch)
     newton, needs_step = _after_newton(site, polished, tol), ~_meets(point, tol)
     lines = {

@@ -29,7 +29,7 @@ from jaxopt_course.verdict.minimum.certificate import (
 from jaxopt_course.verdict.minimum.conditions import ZeroGradient
 from jaxopt_course.verdict.minimum.curvature import LocalModel, exact_model
 from jaxopt_course.verdict.minimum.rescue import rescue
-from jaxopt_course.verdict.minimum.watch import Watch
+from jaxopt_course.verdict.minimum.watch import MinimumWatch
 from jaxopt_course.verdict.runaway import falls_forever, first_value, has_run_away
 
 # Idle steps in a row before a review. Momentum and warm-up schedules idle for longer.
@@ -62,16 +62,18 @@ class Steps(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Stationarity(Criterion[P, Watch]):
+class Stationarity(Criterion[P, MinimumWatch]):
     """A solution has a vanishing gradient and no direction in which the cost falls."""
 
     descends: bool
     conditions = ZeroGradient()
 
-    def init(self, problem: P, x0: Array) -> Watch:
-        return Watch.at(x0, problem.has_residuals)
+    def init(self, problem: P, x0: Array) -> MinimumWatch:
+        return MinimumWatch.at(x0, problem.has_residuals)
 
-    def observe(self, problem: P, watch: Watch, trip: Trip, tol: Tol) -> tuple[Watch, Array]:
+    def observe(
+        self, problem: P, watch: MinimumWatch, trip: Trip, tol: Tol
+    ) -> tuple[MinimumWatch, Array]:
         (before, trial, point, following, accepted, _), eps = trip, problem.eps
         watch = watch._replace(start_value=first_value(watch.start_value, point))
         # While the cost keeps halving, a component that tends to zero is followed much further.
@@ -115,7 +117,9 @@ class Stationarity(Criterion[P, Watch]):
             otherwise=Reason.RUNNING,
         )
 
-    def is_still(self, problem: P, watch: Watch, trip: Trip, steps: Steps, tol: Tol) -> Array:
+    def is_still(
+        self, problem: P, watch: MinimumWatch, trip: Trip, steps: Steps, tol: Tol
+    ) -> Array:
         """Whether a descending method has done its part, and the certificate is to take over."""
         if problem.has_residuals and problem.is_small:
             return steps.are_over(problem.eps, tol) | (trip.accepted & steps.are_within_reach)
@@ -124,13 +128,17 @@ class Stationarity(Criterion[P, Watch]):
     def has_certificate(self, problem: P) -> bool:
         return problem.is_small
 
-    def certify(self, problem: P, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
+    def certify(
+        self, problem: P, watch: MinimumWatch, point: Point, tol: Tol
+    ) -> Verdict[MinimumWatch]:
         if not problem.is_small:
             return Verdict(point, jnp.int32(Reason.UNDER_REVIEW), jnp.int32(0), watch)
         polished = quick_polish(problem, watch, point, tol, self.descends)
         return certify(watch, point, polished, tol, problem.eps)
 
-    def review(self, problem: P, watch: Watch, point: Point, tol: Tol) -> Verdict[Watch]:
+    def review(
+        self, problem: P, watch: MinimumWatch, point: Point, tol: Tol
+    ) -> Verdict[MinimumWatch]:
         model = exact_model(problem, point, watch.extent, ~point.meets(tol))
         polished = NewtonOnGradient(problem, watch, point, tol, self.descends, model).run()
         verdict = certify(watch, point, polished, tol, problem.eps)
@@ -140,12 +148,12 @@ class Stationarity(Criterion[P, Watch]):
     def rescue(
         self,
         problem: P,
-        watch: Watch,
+        watch: MinimumWatch,
         point: Point,
         model: LocalModel,
         polished: GradientPolish,
         tol: Tol,
-    ) -> Verdict[Watch]:
+    ) -> Verdict[MinimumWatch]:
         return rescue(problem, watch, point, model, polished, tol, self.descends)
 
     def is_smooth(self, problem: P, point: Point) -> Array | bool:
@@ -158,7 +166,7 @@ class Stationarity(Criterion[P, Watch]):
         """A method that can climb may reach the rounding floor and bounce off it for ever."""
         return not self.descends and tol is None
 
-    def complete(self, result: Result, watch: Watch, point: Point) -> Result:
+    def complete(self, result: Result, watch: MinimumWatch, point: Point) -> Result:
         culprits = jnp.where(point.is_finite, watch.culprits, ~jnp.isfinite(point.gradient))
         return replace(result, _culprits=culprits)
 

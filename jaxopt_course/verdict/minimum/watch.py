@@ -8,7 +8,7 @@ from jax import Array
 from jaxopt_course.core.point import ABSENT
 
 
-class Watch(NamedTuple):
+class MinimumWatch(NamedTuple):
     start: Array
     start_size: Array
     start_value: Array
@@ -28,7 +28,7 @@ class Watch(NamedTuple):
     units: Array = ABSENT  # For a cost with kinks: moves of the unknowns that change it equally.
 
     @classmethod
-    def at(cls, x0: Array, has_residuals: bool) -> "Watch":
+    def at(cls, x0: Array, has_residuals: bool) -> "MinimumWatch":
         unknown, zero, no = jnp.full((), jnp.inf, x0.dtype), jnp.int32(0), jnp.bool(False)
         return cls(
             start=x0,
