@@ -23,7 +23,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxopt_course.tracing.jaxprs import Program, equations, names
 from jaxopt_course.tracing.substitution import DTYPES
 
-NEEDS_ATTRIBUTE = {(0, 10, 2)}
+NEEDS_ATTRIBUTE = {(0, 10, 2), (0, 12, 2)}
 FIRST_AUTOMATIC = (0, 12, 1)
 
 # Larger arrays make XLA call a library or its thread pool, and repay the dispatch anyway.
@@ -41,7 +41,8 @@ PRIMITIVES = names(
     convert_element_type copy iota broadcast_in_dim reshape squeeze transpose rev pad
     slice dynamic_slice dynamic_update_slice gather concatenate split stack unstack tile
     reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or argmin argmax cumsum
-    dot_general reshard reduce_precision annihilating_mul with_nan_cotangent
+    dot_general polynomial bitcast_convert_type reshard reduce_precision
+    annihilating_mul with_nan_cotangent
     """
 )
 

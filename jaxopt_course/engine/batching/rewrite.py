@@ -30,12 +30,12 @@ WORTH_FOLDING = range(256, 4096)
 
 def respelled(program: Program) -> Program:
     """For a program of small arrays, to fit it into one kernel."""
-    return substituted(program, _RULES)
+    return substituted(substituted(program, _RULES), _ALWAYS)
 
 
 def evaluated_once(program: Program) -> Program:
     """For any program and any schedule."""
-    return substituted(program, _COPIED)
+    return substituted(program, _ALWAYS)
 
 
 def with_folded_vectors(program: Program) -> Program:
@@ -52,7 +52,7 @@ def with_folded_vectors(program: Program) -> Program:
     rules = {
         name: for_vectors(_RULES[name]) for name in ("reduce_sum", "reduce_max", "dot_general")
     }
-    return substituted(program, rules | _COPIED)
+    return substituted(substituted(program, rules), _ALWAYS)
 
 
 def _folded(terms: Array, merge: Any = jnp.add, folds: int = MOST_FOLDS) -> Array:
@@ -80,6 +80,17 @@ def _once(function: Callable[[Array], Array], operand: Any) -> Spelling:
         return value / jnp.where(value == value, jnp.ones_like(value), value)
 
     return once if operand.dtype.kind == "f" else None
+
+
+def _at_default_precision(
+    a: Any, b: Any, dimension_numbers: Any, precision: Any = (), preferred_element_type: Any = None
+) -> Spelling:
+    """A CPU gives every `Precision` all the digits, but uses its vector units only for this one."""
+    if not isinstance(precision, tuple) or set(precision) <= {lax.Precision.DEFAULT}:
+        return None
+    return lambda a, b: lax.dot_general(
+        a, b, dimension_numbers, lax.Precision.DEFAULT, preferred_element_type
+    )
 
 
 def _product(
@@ -148,9 +159,11 @@ def _targets(shape: Any, indices: Array, updates_shape: Any, numbers: Any, mode:
 
 
 _MODES = [lax.GatherScatterMode[name] for name in ("CLIP", "FILL_OR_DROP", "PROMISE_IN_BOUNDS")]
-_COPIED = {name: partial(_once, getattr(lax, name)) for name in ("sin", "cos", "tan")}
+_ALWAYS: Rules = {
+    **{name: partial(_once, getattr(lax, name)) for name in ("sin", "cos", "tan")},
+    "dot_general": _at_default_precision,
+}
 _RULES: Rules = {
-    **_COPIED,
     "reduce_sum": partial(_reduction, jnp.add),
     "reduce_max": partial(_reduction, jnp.maximum),
     "dot_general": _product,
