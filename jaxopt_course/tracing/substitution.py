@@ -9,6 +9,7 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,23 +22,39 @@ from jaxopt_course.tracing.meshes import is_split
 DTYPES = frozenset(map(np.dtype, ["bool", "int32", "int64", "uint32", "float32", "float64"]))
 
 Spelling = Callable[..., Array] | None
-Rules = Mapping[str, Callable[..., Spelling]]
+Rule = Callable[..., Spelling]
+Rules = Mapping[str, Rule]
+# It returns the equation to put in place of one, or None to look inside that one.
+Replacement = Callable[[Any], Any]
 
 
 def substituted(program: Program, rules: Rules) -> Program:
-    return replace(program, jaxpr=_in_value(program.jaxpr, rules))
+    return with_equations(program, partial(by_rules, rules))
 
 
-def _in_value(value: Any, rules: Rules) -> Any:
+def by_rules(rules: Rules, equation: Any) -> Any:
+    """The equation to put in place of this one, if a rule applies."""
+    spelling = _spelling(equation, rules.get(equation.primitive.name))
+    if spelling is None:
+        return None
+    shape = equation.outvars[0].aval.shape
+    return as_equation(lambda *a: spelling(*a).reshape(shape), equation.invars, equation.outvars)
+
+
+def with_equations(program: Program, replacement: Replacement) -> Program:
+    return replace(program, jaxpr=_in_value(program.jaxpr, replacement))
+
+
+def _in_value(value: Any, replacement: Replacement) -> Any:
     """A jaxpr, or another parameter of an equation. What needs no change keeps its identity."""
     if isinstance(value, core.Jaxpr):
-        equations = [_in_equation(equation, rules) for equation in value.eqns]
+        equations = [_in_equation(equation, replacement) for equation in value.eqns]
         return value if _same(equations, value.eqns) else value.replace(eqns=equations)
     if isinstance(value, core.ClosedJaxpr):
-        inner = _in_value(value.jaxpr, rules)
+        inner = _in_value(value.jaxpr, replacement)
         return value if inner is value.jaxpr else value.replace(jaxpr=inner)
     if type(value) is tuple:
-        items = tuple(_in_value(item, rules) for item in value)
+        items = tuple(_in_value(item, replacement) for item in value)
         return value if _same(items, value) else items
     return value
 
@@ -46,20 +63,17 @@ def _same(new: Any, old: Any) -> bool:
     return all(a is b for a, b in zip(new, old, strict=True))
 
 
-def _in_equation(equation: Any, rules: Rules) -> Any:
+def _in_equation(equation: Any, replacement: Replacement) -> Any:
     if equation.primitive.name == "shard_map":  # The types inside it hold only on its mesh.
         return equation
-    if spelling := _spelling(equation, rules.get(equation.primitive.name)):
-        shape = equation.outvars[0].aval.shape
-        return as_equation(
-            lambda *a: spelling(*a).reshape(shape), equation.invars, equation.outvars
-        )
-    params = {name: _in_value(value, rules) for name, value in equation.params.items()}
+    if (replaced := replacement(equation)) is not None:
+        return replaced
+    params = {name: _in_value(value, replacement) for name, value in equation.params.items()}
     is_unchanged = _same(params.values(), equation.params.values())
     return equation if is_unchanged else equation.replace(params=params)
 
 
-def _spelling(equation: Any, rule: Callable[..., Spelling] | None) -> Spelling:
+def _spelling(equation: Any, rule: Rule | None) -> Spelling:
     if rule is None:
         return None
     operands = [v.aval for v in equation.invars]

@@ -26,8 +26,8 @@ from jaxopt_course.tracing.substitution import DTYPES
 NEEDS_ATTRIBUTE = {(0, 10, 2), (0, 12, 2)}
 FIRST_AUTOMATIC = (0, 12, 1)
 
-# Larger arrays make XLA call a library or its thread pool, and repay the dispatch anyway.
-LARGEST_ARRAY = 2048
+# From 4,096 entries, XLA calls a library for a sum. Such arrays repay the dispatch anyway.
+LARGEST_ARRAY = 4000
 # The time to compile one kernel grows faster than its length.
 MOST_OPERATIONS = 20_000
 

@@ -9,7 +9,7 @@ prevented. The values are the same, up to the order of a sum.
 
 import math
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import partial, reduce, wraps
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,10 +18,12 @@ from jax import Array, lax
 from jaxopt_course.core.trees import with_row
 from jaxopt_course.engine.batching.kernel import LARGEST_ARRAY
 from jaxopt_course.tracing.jaxprs import Program
-from jaxopt_course.tracing.substitution import Rules, Spelling, grouped, substituted
+from jaxopt_course.tracing.substitution import Rule, Rules, Spelling, grouped, substituted
 
 # XLA adds up more terms than this one at a time, in a pass of their own.
 LONGEST_SUM = 32
+# A large array is summed over an axis of up to this length by adding its slices.
+SHORT_AXIS = 8
 # Each fold doubles the code that computes the terms.
 MOST_FOLDS = 3
 # Outside a kernel, folding repays its compiling for these lengths. Longer ones go to a library.
@@ -30,29 +32,35 @@ WORTH_FOLDING = range(256, 4096)
 
 def respelled(program: Program) -> Program:
     """For a program of small arrays, to fit it into one kernel."""
-    return substituted(substituted(program, _RULES), _ALWAYS)
+    return substituted(program, FOR_KERNEL)
 
 
-def evaluated_once(program: Program) -> Program:
-    """For any program and any schedule."""
+def for_lockstep(program: Program) -> Program:
     return substituted(program, _ALWAYS)
 
 
 def with_folded_vectors(program: Program) -> Program:
     """For one solve at a time. The sums, maxima and products of plain vectors change too."""
+    return substituted(program, FOR_ONE_SOLVE)
 
-    def for_vectors(rule: Callable[..., Spelling]) -> Callable[..., Spelling]:
-        @wraps(rule)
-        def narrowed(*operands: Any, **params: Any) -> Spelling:
-            applies = all(a.ndim == 1 and a.size in WORTH_FOLDING for a in operands)
-            return rule(*operands, **params) if applies else None
 
-        return narrowed
+def _for_vectors(rule: Rule) -> Rule:
+    @wraps(rule)
+    def narrowed(*operands: Any, **params: Any) -> Spelling:
+        applies = all(a.ndim == 1 and a.size in WORTH_FOLDING for a in operands)
+        return rule(*operands, **params) if applies else None
 
-    rules = {
-        name: for_vectors(_RULES[name]) for name in ("reduce_sum", "reduce_max", "dot_general")
-    }
-    return substituted(substituted(program, rules), _ALWAYS)
+    return narrowed
+
+
+def _before_the_usual(rules: Rules) -> Rules:
+    """Where one of these rules does not apply, the one that every schedule has is tried."""
+
+    def either(first: Rule, second: Rule) -> Rule:
+        return wraps(first)(lambda *a, **params: first(*a, **params) or second(*a, **params))
+
+    both = {name: either(rules[name], _ALWAYS[name]) for name in rules.keys() & _ALWAYS.keys()}
+    return {**_ALWAYS, **rules, **both}
 
 
 def _folded(terms: Array, merge: Any = jnp.add, folds: int = MOST_FOLDS) -> Array:
@@ -69,6 +77,14 @@ def _reduction(merge: Any, terms: Any, axes: tuple[int, ...]) -> Spelling:
     if count <= LONGEST_SUM or terms.dtype.kind != "f":
         return None
     return lambda terms: _folded(grouped(terms, (), axes), merge)
+
+
+def _sum_of_slices(terms: Any, axes: tuple[int, ...]) -> Spelling:
+    """The library for large sums is slow over a short axis, such as the classes of a softmax."""
+    is_short = len(axes) == 1 and 1 < terms.shape[axes[0]] <= SHORT_AXIS
+    if not is_short or terms.size <= LARGEST_ARRAY or terms.dtype.kind != "f":
+        return None
+    return lambda terms: reduce(jnp.add, jnp.unstack(terms, axis=axes[0]))
 
 
 def _once(function: Callable[[Array], Array], operand: Any) -> Spelling:
@@ -111,7 +127,9 @@ def _product(
         return lax.map(lambda pair: by_rows(*pair), (a, b))
 
     def by_rows(a: Array, b: Array) -> Array:
-        return by_rows(b, a).T if len(a) > len(b) else lax.map(lambda row: b @ row, a)
+        if len(a) > len(b):
+            return by_rows(b, a).T
+        return lax.map(partial(jnp.matmul, b, precision=lax.Precision.DEFAULT), a)
 
     return multiply
 
@@ -162,11 +180,14 @@ _MODES = [lax.GatherScatterMode[name] for name in ("CLIP", "FILL_OR_DROP", "PROM
 _ALWAYS: Rules = {
     **{name: partial(_once, getattr(lax, name)) for name in ("sin", "cos", "tan")},
     "dot_general": _at_default_precision,
+    "reduce_sum": _sum_of_slices,
 }
-_RULES: Rules = {
+_FOLDS: Rules = {
     "reduce_sum": partial(_reduction, jnp.add),
     "reduce_max": partial(_reduction, jnp.maximum),
     "dot_general": _product,
-    "scatter": partial(_scatter, None),
-    "scatter-add": partial(_scatter, "add"),
 }
+FOR_ONE_SOLVE = _before_the_usual({name: _for_vectors(rule) for name, rule in _FOLDS.items()})
+FOR_KERNEL = _before_the_usual(
+    {**_FOLDS, "scatter": partial(_scatter, None), "scatter-add": partial(_scatter, "add")}
+)

@@ -20,11 +20,11 @@ from jaxopt_course.engine.batching.kernel import (
     FIRST_AUTOMATIC,
     LARGEST_ARRAY,
     as_one_kernel,
-    fits_one_kernel,
     is_switched_off,
 )
+from jaxopt_course.engine.batching.loops import for_one_kernel, with_small_loops_as_kernels
 from jaxopt_course.engine.batching.platforms import by_platform
-from jaxopt_course.engine.batching.rewrite import evaluated_once, respelled, with_folded_vectors
+from jaxopt_course.engine.batching.rewrite import for_lockstep, with_folded_vectors
 from jaxopt_course.tracing.jaxprs import Program, equations
 from jaxopt_course.tracing.meshes import require_whole_batch
 
@@ -50,16 +50,18 @@ class _Spellings:
         return with_folded_vectors(self.usual) if self._may_rewrite else self.usual
 
     @cached_property
-    def once(self) -> Program:
-        return evaluated_once(self.usual) if self._may_rewrite else self.usual
+    def lockstep(self) -> Program:
+        return for_lockstep(self.usual) if self._may_rewrite else self.usual
 
     @cached_property
     def small(self) -> Program | None:
         """Respelled for a single kernel, if it fits one."""
-        if not self._may_rewrite or self.usual.largest_array > LARGEST_ARRAY:
-            return None
-        small = respelled(self.usual)
-        return small if fits_one_kernel(small) else None
+        return for_one_kernel(self.usual) if self._may_rewrite else None
+
+    @cached_property
+    def with_kernels(self) -> Program | None:
+        """With a kernel for each small loop, if the method's is one."""
+        return with_small_loops_as_kernels(self.usual) if self._may_rewrite else None
 
 
 def with_batching(program: Program, schedule: Schedule | None = None) -> Callable[..., Any]:
@@ -140,9 +142,11 @@ def _schedule(programs: _Spellings, mapped: Mapped, leaves: Leaves) -> Any:
         elsewhere = partial(each, usual, lambda solve, lanes: jax.vmap(solve)(lanes))
         if len(lanes[0]) and programs.small:
             on_cpu = as_one_kernel(partial(each, programs.small, lax.map))
+        elif len(lanes[0]) and programs.with_kernels:
+            on_cpu = partial(each, programs.with_kernels, lax.map)
         else:
             size = _chunk_size(usual)
-            program = programs.folded if size == 1 else programs.once
+            program = programs.folded if size == 1 else programs.lockstep
             on_cpu = partial(each, program, lambda solve, lanes: in_chunks(solve, size, lanes))
     if usual.jaxpr.effects:
         return lax.platform_dependent(leaves, cpu=on_cpu, default=elsewhere)
