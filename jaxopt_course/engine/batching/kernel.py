@@ -26,8 +26,12 @@ from jaxopt_course.tracing.substitution import DTYPES
 NEEDS_ATTRIBUTE = {(0, 10, 2), (0, 12, 2)}
 FIRST_AUTOMATIC = (0, 12, 1)
 
-# From 4,096 entries, XLA calls a library for a sum. Such arrays repay the dispatch anyway.
-LARGEST_ARRAY = 4000
+# Larger arrays repay the dispatch, and XLA shares their work among its threads.
+LARGEST_ARRAY = 2**14
+# From 4,096 terms in all, XLA calls a library for a reduction.
+LARGEST_REDUCED = 4000
+# A product with a larger shared factor is far quicker for many vectors at once than in turn.
+LARGEST_FACTOR = 2**13
 # The time to compile one kernel grows faster than its length.
 MOST_OPERATIONS = 20_000
 
@@ -45,6 +49,7 @@ PRIMITIVES = names(
     annihilating_mul with_nan_cotangent
     """
 )
+_REDUCTIONS = "reduce_", "arg", "cum"
 
 
 def is_switched_off() -> bool:
@@ -69,11 +74,14 @@ def fits_one_kernel(program: Program) -> bool:
 
 
 def _calls_a_library(equation: Any) -> bool:
-    """XLA writes its own code for a product with a vector, but not for one of two matrices."""
-    if equation.primitive.name != "dot_general":
-        return False
-    operands = [operand.aval for operand in equation.invars]
-    return min(a.ndim for a in operands) > 1 or max(a.size for a in operands) > LARGEST_ARRAY
+    """XLA writes its own code for a product of a matrix and a vector, but not of two matrices."""
+    name, operands = equation.primitive.name, [operand.aval for operand in equation.invars]
+    if name != "dot_general":
+        return name.startswith(_REDUCTIONS) and operands[0].size > LARGEST_REDUCED
+    larger = max(a.size for a in operands)
+    is_a_sum = larger == min(a.size for a in operands)
+    limit = LARGEST_REDUCED if is_a_sum else LARGEST_FACTOR
+    return min(a.ndim for a in operands) > 1 or larger > limit
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.trees import with_row
-from jaxopt_course.engine.batching.kernel import LARGEST_ARRAY
+from jaxopt_course.engine.batching.kernel import LARGEST_REDUCED
 from jaxopt_course.tracing.jaxprs import Program
 from jaxopt_course.tracing.substitution import Rule, Rules, Spelling, grouped, substituted
 
@@ -82,7 +82,7 @@ def _reduction(merge: Any, terms: Any, axes: tuple[int, ...]) -> Spelling:
 def _sum_of_slices(terms: Any, axes: tuple[int, ...]) -> Spelling:
     """The library for large sums is slow over a short axis, such as the classes of a softmax."""
     is_short = len(axes) == 1 and 1 < terms.shape[axes[0]] <= SHORT_AXIS
-    if not is_short or terms.size <= LARGEST_ARRAY or terms.dtype.kind != "f":
+    if not is_short or terms.size <= LARGEST_REDUCED or terms.dtype.kind != "f":
         return None
     return lambda terms: reduce(jnp.add, jnp.unstack(terms, axis=axes[0]))
 
@@ -122,7 +122,7 @@ def _product(
 
     def multiply(a: Array, b: Array) -> Array:
         a, b = grouped(a, a_shared, a_summed), grouped(b, b_shared, b_summed)
-        if a.size * b.shape[1] <= LARGEST_ARRAY or a.shape[1] == b.shape[1] == 1:
+        if a.size * b.shape[1] <= LARGEST_REDUCED or a.shape[1] == b.shape[1] == 1:
             return _folded(a[:, :, None] * b[:, None])
         return lax.map(lambda pair: by_rows(*pair), (a, b))
 

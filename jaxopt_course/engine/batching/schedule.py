@@ -18,7 +18,7 @@ from jax.custom_batching import custom_vmap
 from jaxopt_course.engine.batching.chunks import Leaves, in_chunks
 from jaxopt_course.engine.batching.kernel import (
     FIRST_AUTOMATIC,
-    LARGEST_ARRAY,
+    LARGEST_FACTOR,
     as_one_kernel,
     is_switched_off,
 )
@@ -31,8 +31,9 @@ from jaxopt_course.tracing.meshes import require_whole_batch
 # A chunk holds as many solves as keep its largest array near this many entries, within limits.
 CHUNK_ENTRIES = 2**15
 LARGEST_CHUNK = 256
-# A product with a large shared factor is far quicker for many vectors at once than in turn.
-SMALLEST_CHUNK_WITH_PRODUCTS, LARGE_FACTOR = 32, 2**13
+SMALLEST_CHUNK_WITH_PRODUCTS = 32
+# Beside arrays of more entries than this, the time to dispatch an operation matters little.
+LONG_ARRAY = 2048
 
 Mapped = Sequence[bool]
 # It runs a program on its leaves, over the first axis of those that are mapped.
@@ -160,7 +161,7 @@ def _chunk_size(program: Program) -> int:
     )
     largest_factor = max((v.aval.size for v in operands), default=0)
     # Where XLA compiles the small loops whole, lockstep has little dispatching left to share.
-    is_long = jax.__version_info__ >= FIRST_AUTOMATIC and program.largest_array > LARGEST_ARRAY
-    if not size or (is_long and largest_factor < LARGE_FACTOR):
+    is_long = jax.__version_info__ >= FIRST_AUTOMATIC and program.largest_array > LONG_ARRAY
+    if not size or (is_long and largest_factor < LARGEST_FACTOR):
         return 1
     return max(size, SMALLEST_CHUNK_WITH_PRODUCTS) if largest_factor else size
