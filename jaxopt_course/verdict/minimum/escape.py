@@ -4,6 +4,9 @@ Where two parts of a model are alike, as in a mixture that starts from zeros, th
 along a curved path that no straight probe follows. So x is displaced in a generic direction, and a
 few gradient steps bring it back to the floor of the valley. They have the step sizes of Barzilai
 and Borwein.
+
+A cost with a symmetry has such a Hessian at every minimum, and would spend all these samples in
+vain. So the test in `valley` comes first. It shares the loop, so that the cost is compiled once.
 """
 
 from typing import NamedTuple
@@ -12,9 +15,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import dot, finite_part, positive_or
 from jaxopt_course.verdict.minimum.findings import Site, is_zero
+from jaxopt_course.verdict.minimum.valley import Valley
 
 # The number of displacements, each in another direction, and of the gradient steps after each.
 ATTEMPTS, STEPS = 6, 32
@@ -29,10 +34,11 @@ FLAT = 100
 
 class _Descent(NamedTuple):
     samples: Array
+    place: Array  # Among all the steps of all the attempts. The valley's steps are below zero.
     x: Array  # The last sample.
+    value: Array
     slope: Array  # The gradient there, in units of each unknown's reach.
-    size: Array  # Of the next step against it.
-    is_lower: Array
+    size: Array  # Of the next step against it. In the valley, the last step's predicted decrease.
 
 
 def escape(problem: Problem, site: Site, level: Array, wanted: Array) -> tuple[Array, Array, Array]:
@@ -47,24 +53,40 @@ def escape(problem: Problem, site: Site, level: Array, wanted: Array) -> tuple[A
     # A cost of zero is the least that a fit can have, and nearly always the least of any other.
     attempts = jnp.where(is_zero(site), 0 if problem.has_residuals else 2, ATTEMPTS)
 
+    def is_lower(value: Array) -> Array:
+        return (value < level) & (value > -jnp.inf)
+
     def sample(now: _Descent) -> _Descent:
-        attempt, k = (f(now.samples, jnp.int32(STEPS)) for f in (lax.div, lax.rem))
+        attempt, k = jnp.divmod(now.place, STEPS)
         reach = jnp.where(longest > jnp.where(attempt < 4, FLAT, 1) * typical, typical, longest)
         share = SHARE * jnp.where(attempt < 2, 1, jnp.where(attempt < 4, shorter, LOWER * shorter))
         step = jnp.clip(-now.size * now.slope, -share, share)
-        displaced = point.x + reach * share * generic_vector(reach, attempt)
-        trial = problem.evaluate(
-            problem.project(jnp.where(k == 0, displaced, now.x + reach * step))
-        )
+        aside = reach * share * generic_vector(reach, jnp.maximum(attempt, 0))
+        along, remaining = valley.move(k == 0, aside, now.slope * height / reach)
+        move = jnp.where(k == 0, aside, reach * step)
+        move = jnp.where(attempt < 0, jnp.where(site.model.is_free, along, 0), move)
+        x = jnp.where(k == 0, point.x, now.x) + move
+
+        trial = problem.evaluate(problem.project(x))
         slope = finite_part(reach * trial.gradient / height)
         change = slope - now.slope
         size = positive_or((k > 0) * jnp.abs(dot(step, change)) / dot(change, change), SHARE)
-        is_lower = (trial.value < level) & (trial.value > -jnp.inf)
-        return _Descent(now.samples + 1, trial.x, slope, size, is_lower)
+
+        is_clear = trial.is_finite & jnp.all(trial.x == x)
+        is_floor = (remaining <= valley.negligible) & (now.value <= point.value + site.margin)
+        gives_up = ~(is_clear & (remaining <= now.size / 2))
+        in_valley = jnp.where(is_floor, ATTEMPTS * STEPS, jnp.where(gives_up, 0, now.place + 1))
+        place, size = select(attempt < 0, (in_valley, remaining), (now.place + 1, size))
+        return _Descent(now.samples + 1, place, trial.x, trial.value, slope, size)
 
     def goes_on(now: _Descent) -> Array:
-        return wanted & ~now.is_lower & (now.samples < attempts * STEPS)
+        return wanted & ~is_lower(now.value) & (now.place < attempts * STEPS) & (attempts > 0)
 
-    start = _Descent(jnp.int32(0), point.x, jnp.zeros_like(point.x), height, jnp.bool(False))
+    # One displacement shows little of a cost with kinks, or of an unknown with no curvature.
+    valley = Valley.at(site)
+    is_curved = ~site.model.is_free | (site.model.diagonal * (FLAT * typical) ** 2 > height)
+    first = jnp.where(valley.is_sound & jnp.all(is_curved) & (not problem.kinks), -STEPS, 0)
+    unknown = jnp.full_like(height, jnp.inf)
+    start = _Descent(jnp.int32(0), jnp.int32(first), point.x, unknown, jnp.zeros_like(point.x), unknown)
     end = lax.while_loop(goes_on, sample, start)
-    return end.x, end.is_lower, end.samples
+    return end.x, is_lower(end.value), end.samples
