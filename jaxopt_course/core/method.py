@@ -9,7 +9,6 @@ from jax import Array
 from jaxopt_course.core.conditions import Conditions
 from jaxopt_course.core.point import ABSENT, Point
 from jaxopt_course.core.problem import Problem
-from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason, first_that_holds
 
 P = TypeVar("P", bound=Problem)
@@ -164,9 +163,9 @@ class Criterion(ABC, Generic[P, W]):
         """Whether the point at which the steps run out is still worth a review."""
         return False
 
-    def complete(self, result: Result, watch: W, point: Point) -> Result:
-        """The result with any fields that the criterion knows, such as `lower_bound`."""
-        return result
+    def reported(self, watch: W, point: Point) -> dict[str, Array]:
+        """Any fields of the `Result` that the criterion knows, such as `lower_bound`."""
+        return {}
 
     def is_smooth(self, problem: P, point: Point) -> Array | bool:
         """Whether the `conditions` describe this solution, which they would not at a kink."""

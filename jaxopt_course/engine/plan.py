@@ -94,7 +94,7 @@ class Plan:
 
         def trace(plan: Plan) -> tuple[Program, list[Array]]:
             # This lifts out any traced setting, such as a batched learning rate.
-            return Program.trace(lambda x0, *rest: plan.loop(*rest).solve(x0), x0, problem, limits)
+            return Program.trace(plan._solve, x0, problem, limits)
 
         (program, captured), schedule = trace(self), None
         if self.monitor:
@@ -107,21 +107,31 @@ class Plan:
         )
         return self.result(*solution(x0, problem, (captured, limits)), problem, limits)
 
+    def _solve(self, x0: Array, problem: Problem, limits: Limits) -> Run:
+        return self._summary(self.loop(problem, limits).solve(x0))
+
+    def _summary(self, run: Run) -> Run:
+        """The watch gives way to the fields that it reports, since a batch stores all of a run."""
+        return run._replace(watch=self.criterion.reported(run.watch, run.best))
+
     def attempt(self, start: list[Array], problem: Problem, limits: Limits) -> Result:
         """With no rescue and no derivative. What the certificate declines stays under review."""
 
         def attempt(x0: Array, problem: Problem, limits: Limits) -> Run:
-            return self.loop(problem, limits).first_attempt(x0)
+            loop = self.loop(problem, limits)
+            return self._summary(loop.checked(loop.first_attempt(x0)))
 
         arguments = problem.flatten(start), problem, limits
         program, captured = Program.trace(attempt, *arguments)
-        return self.result_of(with_batching(program)(captured, *arguments), problem, limits)
+        run = with_batching(program)(captured, *arguments)
+        return self.result(run, problem.report(run.best.x), problem, limits)
 
     def result_of(self, run: Run, problem: Problem, limits: Limits) -> Result:
-        checked = self.loop(problem, limits).checked(run)
+        checked = self._summary(self.loop(problem, limits).checked(run))
         return self.result(checked, problem.report(run.best.x), problem, limits)
 
     def result(self, run: Run, report: Report, problem: Problem, limits: Limits) -> Result:
+        """The run is a `_summary`."""
         status = status_of(run.reason)
         result = Result(
             x=problem.unflatten(run.best.x),
@@ -140,7 +150,7 @@ class Plan:
             _kinks=jnp.int32(sum(1 << KINK_NAMES.index(name) for name in problem.kinks)),
             _culprits=jnp.zeros(problem.layout.size, bool),
         )
-        result = problem.complete(self.criterion.complete(result, run.watch, run.best), run.best)
+        result = problem.complete(replace(result, **run.watch), run.best)
         if self.errors is None:
             return result
         smooth = is_smooth(self.criterion, problem, run) if problem.kinks else jnp.bool(True)

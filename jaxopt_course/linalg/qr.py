@@ -3,6 +3,7 @@
 Matrices are passed as their columns, one to a row, so that each is contiguous in memory.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -59,7 +60,7 @@ def compress_orthogonally(columns: Array, b: Array, cutoff: float) -> Compressed
 def _through_gram(columns: Array, b: Array) -> tuple[Compressed, Array]:
     """AᵀA takes far fewer passes over A, and is accurate enough if it is well conditioned."""
     if len(b) < TALL and len(columns) <= LARGEST_PLAIN:
-        gram = jnp.stack([dot(columns, column) for column in columns])
+        gram = lax.map(partial(dot, columns), columns)
     else:
         gram = jnp.matmul(columns, columns.T, precision=lax.Precision.HIGHEST)
     lengths, limits = jnp.sqrt(diagonal(gram)), jnp.finfo(b.dtype)

@@ -5,7 +5,7 @@ half, and passes the other to another lane. If that lane has no room the box sta
 is ever lost. The lowest bound over the open and the discarded boxes holds for the whole box.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -15,7 +15,6 @@ from jax import Array
 from jaxopt_course.core.method import State, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
-from jaxopt_course.core.result import Result
 from jaxopt_course.core.settings import require_between, require_count
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS
@@ -232,5 +231,5 @@ class Certificate(GlobalCriterion[Landscape, Proof]):
             point._replace(optimality=gap), reason, evaluations, Proof(lower_bound, tol, steps)
         )
 
-    def complete(self, result: Result, watch: Proof, point: Point) -> Result:
-        return replace(result, lower_bound=watch.lower_bound)
+    def reported(self, watch: Proof, point: Point) -> dict[str, Array]:
+        return {"lower_bound": watch.lower_bound}

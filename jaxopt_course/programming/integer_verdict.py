@@ -1,13 +1,12 @@
 """The verdict on an integer program: its best point is optimal once no open node can beat it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.method import Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
-from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.programming.gap import Search
 from jaxopt_course.programming.method import Evidence
@@ -47,7 +46,7 @@ class Gap(Certificates):
         point = answer(problem, program, claim.x, claim.y)._replace(optimality=gap)
         return Verdict(point, reason, jnp.int32(0), watch._replace(has_ray=has_ray))
 
-    def complete(self, result: Result, watch: ProgramWatch, point: Point) -> Result:
+    def reported(self, watch: ProgramWatch, point: Point) -> dict[str, Array]:
         bound = watch.search.bound * watch.program.cost_unit
         is_unbounded = watch.has_ray & (bound < jnp.inf)
-        return replace(result, lower_bound=jnp.where(is_unbounded, -jnp.inf, bound))
+        return {"lower_bound": jnp.where(is_unbounded, -jnp.inf, bound)}

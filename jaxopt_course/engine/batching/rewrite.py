@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_course.core.trees import with_row
-from jaxopt_course.engine.batching.kernel import LARGEST_REDUCED
+from jaxopt_course.engine.batching.kernel import LARGEST_FACTOR, LARGEST_REDUCED
 from jaxopt_course.tracing.jaxprs import Program
 from jaxopt_course.tracing.substitution import Rule, Rules, Spelling, grouped, substituted
 
@@ -28,6 +28,8 @@ SHORT_AXIS = 8
 MOST_FOLDS = 3
 # Outside a kernel, folding repays its compiling for these lengths. Longer ones go to a library.
 WORTH_FOLDING = range(256, 4096)
+
+_times = partial(jnp.matmul, precision=lax.Precision.DEFAULT)
 
 
 def respelled(program: Program) -> Program:
@@ -76,6 +78,8 @@ def _reduction(merge: Any, terms: Any, axes: tuple[int, ...]) -> Spelling:
     count = math.prod(terms.shape[i] for i in axes)
     if count <= LONGEST_SUM or terms.dtype.kind != "f":
         return None
+    if merge is jnp.add and count < terms.size <= LARGEST_FACTOR:  # Several sums make one product.
+        return lambda terms: _times(grouped(terms, (), axes)[0], jnp.ones(count, terms.dtype))
     return lambda terms: _folded(grouped(terms, (), axes), merge)
 
 
@@ -127,9 +131,7 @@ def _product(
         return lax.map(lambda pair: by_rows(*pair), (a, b))
 
     def by_rows(a: Array, b: Array) -> Array:
-        if len(a) > len(b):
-            return by_rows(b, a).T
-        return lax.map(partial(jnp.matmul, b, precision=lax.Precision.DEFAULT), a)
+        return by_rows(b, a).T if len(a) > len(b) else lax.map(partial(_times, b), a)
 
     return multiply
 

@@ -34,6 +34,9 @@ LARGEST_CHUNK = 256
 SMALLEST_CHUNK_WITH_PRODUCTS = 32
 # Beside arrays of more entries than this, the time to dispatch an operation matters little.
 LONG_ARRAY = 2048
+# A long kernel is compiled on one core, which adds to the wait. So it is kept for a batch whose
+# largest arrays have this many entries in all. A smaller one would gain a few milliseconds.
+LARGE_BATCH = 2**17
 
 Mapped = Sequence[bool]
 # It runs a program on its leaves, over the first axis of those that are mapped.
@@ -141,17 +144,24 @@ def _schedule(programs: _Spellings, mapped: Mapped, leaves: Leaves) -> Any:
     else:
         require_whole_batch(lanes)
         elsewhere = partial(each, usual, lambda solve, lanes: jax.vmap(solve)(lanes))
-        if len(lanes[0]) and programs.small:
-            on_cpu = as_one_kernel(partial(each, programs.small, lax.map))
-        elif len(lanes[0]) and programs.with_kernels:
-            on_cpu = partial(each, programs.with_kernels, lax.map)
-        else:
-            size = _chunk_size(usual)
-            program = programs.folded if size == 1 else programs.lockstep
-            on_cpu = partial(each, program, lambda solve, lanes: in_chunks(solve, size, lanes))
+        on_cpu = _batch_on_cpu(programs, each, len(lanes[0]))
     if usual.jaxpr.effects:
         return lax.platform_dependent(leaves, cpu=on_cpu, default=elsewhere)
     return by_platform(on_cpu, elsewhere, leaves)
+
+
+def _batch_on_cpu(programs: _Spellings, each: Callable[..., Any], count: int) -> Callable[..., Any]:
+    largest = programs.usual.largest_array
+    is_large = count * largest >= LARGE_BATCH
+    if count and (is_large or largest <= LONG_ARRAY) and programs.small:
+        in_turn = partial(each, programs.small, lax.map)
+        is_left_to_xla = jax.__version_info__ >= FIRST_AUTOMATIC and not is_large
+        return in_turn if is_left_to_xla else as_one_kernel(in_turn)
+    if is_large and programs.with_kernels:
+        return partial(each, programs.with_kernels, lax.map)
+    size = _chunk_size(programs.usual)
+    program = programs.folded if size == 1 else programs.lockstep
+    return partial(each, program, lambda solve, lanes: in_chunks(solve, size, lanes))
 
 
 def _chunk_size(program: Program) -> int:

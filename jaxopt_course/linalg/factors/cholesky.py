@@ -25,8 +25,7 @@ def half_solve(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
     """Lᵀ and L⁻¹·right for LLᵀ = matrix, and the least pivot: positive if it is definite."""
     n = len(matrix)
     if n > LARGEST_PLAIN:
-        lower = jnp.linalg.cholesky(matrix)
-        smallest = jnp.min(positive_or(jnp.diagonal(lower), 0)) ** 2
+        lower, smallest = _by_lapack(matrix)
         return lower.T, solve_triangular(lower, right, lower=True), smallest
 
     # Gaussian elimination turns [A | B] into [DUᵀ | U⁻¹B], where A = UDUᵀ with U unit lower.
@@ -45,6 +44,12 @@ def half_solve(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
     pivots = positive_or(diagonal(rows[:, :n]), 0)
     rows *= lax.rsqrt(pivots)[:, None]
     return jnp.triu(rows[:, :n]), rows[:, n:].reshape(right.shape), jnp.min(pivots)
+
+
+def _by_lapack(matrix: Array) -> tuple[Array, Array]:
+    """L and the least pivot."""
+    lower = jnp.linalg.cholesky(matrix)
+    return lower, jnp.min(positive_or(jnp.diagonal(lower), 0)) ** 2
 
 
 def inverse_factor(matrix: Array) -> tuple[Array, Array]:
@@ -119,9 +124,13 @@ def shifted_cholesky(matrix: Array, scale: Array, eps: float) -> ShiftedCholesky
     least = jnp.asarray(least_shift(n, eps), matrix.dtype)
     # By Gershgorin's theorem this shift is always enough.
     ample = 1 + jnp.max(jnp.sum(jnp.abs(scaled), axis=1))
+    # LAPACK takes longer to invert a factor than to find it, so only the last one is inverted.
+    is_large = n > LARGEST_PLAIN
 
     def attempt(search: _Search) -> _Search:
-        inverse, pivot = inverse_factor(scaled + search.shift * identity)
+        factor, pivot = (_by_lapack if is_large else inverse_factor)(
+            scaled + search.shift * identity
+        )
         works = pivot > least / 8
         low = jnp.where(works, search.low, search.shift)
         high = jnp.where(works, search.shift, search.high)
@@ -129,12 +138,13 @@ def shifted_cholesky(matrix: Array, scale: Array, eps: float) -> ShiftedCholesky
         narrow = ~(high > 2 * low) & (low > 0)
         middle = jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), least)
         shift = jnp.where(done, search.shift, jnp.where(narrow, 2 * high, middle))
-        return _Search(shift, low, high, narrow, done, inverse)
+        return _Search(shift, low, high, narrow, done, factor)
 
     zero, no = jnp.zeros_like(least), jnp.bool(False)
     start = _Search(zero, zero, positive_or(ample, 1), no, no, identity)
     found = lax.while_loop(lambda search: ~search.done, attempt, start)
-    return ShiftedCholesky(found.inverse, scale, found.shift)
+    inverse = solve_triangular(found.factor, identity, lower=True) if is_large else found.factor
+    return ShiftedCholesky(inverse, scale, found.shift)
 
 
 class _Search(NamedTuple):
@@ -143,4 +153,4 @@ class _Search(NamedTuple):
     high: Array  # One that is enough.
     last: Array
     done: Array
-    inverse: Array
+    factor: Array

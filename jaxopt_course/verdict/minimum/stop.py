@@ -5,7 +5,7 @@ arrived. So these cheap tests, made on every trip, never declare success. They h
 the certificate, and that hands what it cannot settle to the rescue.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -15,7 +15,6 @@ from jax import Array
 from jaxopt_course.core.method import Criterion, P, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.rarely import rarely
-from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED
 from jaxopt_course.linalg.magnitudes import relative_size
@@ -166,9 +165,9 @@ class Stationarity(Criterion[P, MinimumWatch]):
         """A method that can climb may reach the rounding floor and bounce off it for ever."""
         return not self.descends and tol is None
 
-    def complete(self, result: Result, watch: MinimumWatch, point: Point) -> Result:
+    def reported(self, watch: MinimumWatch, point: Point) -> dict[str, Array]:
         culprits = jnp.where(point.is_finite, watch.culprits, ~jnp.isfinite(point.gradient))
-        return replace(result, _culprits=culprits)
+        return {"_culprits": culprits}
 
 
 def _obstacle(trial: Point, earlier: Array) -> Array:
