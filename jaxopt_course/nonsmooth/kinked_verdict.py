@@ -41,7 +41,7 @@ class StationarityWithKinks(Stationarity[Problem]):
     ) -> Array:
         """At a kink no Newton step supplies the last digits, so the method has to."""
         x, eps = trip.point.x, problem.eps
-        is_spent = tol is None and steps.was_level & (steps.next <= ITERATED(eps))
+        is_spent = tol is None and steps.was_level & steps.next_is_within(ITERATED(eps))
         return (relative_size(trip.following - x, x, eps * watch.extent) <= eps) | is_spent
 
     def certify(

@@ -17,10 +17,10 @@ def first_value(recorded: Array, point: Point) -> Array:
 
 
 def has_run_away(x: Array, start_size: Array) -> Array:
-    size = jnp.max(jnp.abs(x))
+    start = jnp.maximum(start_size, 1)
     # A cost that squares x overflows sooner in float32.
-    factor = jnp.where(size > float(jnp.finfo(x.dtype).max) ** 0.5 / 8, RUNAWAY_X**0.5, RUNAWAY_X)
-    return size / factor > jnp.maximum(start_size, 1)
+    overflowing = jnp.maximum(float(jnp.finfo(x.dtype).max) ** 0.5 / 8, RUNAWAY_X**0.5 * start)
+    return jnp.any(jnp.abs(x) > jnp.minimum(RUNAWAY_X * start, overflowing))
 
 
 def falls_forever(point: Point, start_size: Array, start_value: Array) -> Array:

@@ -15,7 +15,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.trees import with_row
 from jaxopt_course.engine.batching.kernel import LARGEST_FACTOR, LARGEST_REDUCED
 from jaxopt_course.tracing.jaxprs import Program
 from jaxopt_course.tracing.substitution import Rule, Rules, Spelling, grouped, substituted
@@ -156,13 +155,13 @@ def _scatter(
 
         def apply(flat: Array, update: tuple[Array, Array]) -> tuple[Array, None]:
             target, value = update
-            old = lax.dynamic_index_in_dim(
-                flat, target, keepdims=False, allow_negative_indices=False
-            )
-            return with_row(flat, target, old + value if combiner else value), None
+            old = lax.dynamic_index_in_dim(flat, target, keepdims=False)
+            new = old + value if combiner else value
+            return lax.dynamic_update_index_in_dim(flat, new, target, 0), None
 
-        padded = jnp.pad(array.ravel(), (0, 1))
-        return lax.scan(apply, padded, (targets.ravel(), updates.ravel()))[0][:-1]
+        # Unsigned positions spare each update the tests for a negative one.
+        changes = targets.ravel().astype(jnp.uint32), updates.ravel()
+        return lax.scan(apply, jnp.pad(array.ravel(), (0, 1)), changes)[0][:-1]
 
     return scatter if all(operand.size for operand in operands) else None
 

@@ -40,16 +40,21 @@ WITHIN_REACH, CONTRACTION = 6e-5, 10
 
 
 class Steps(NamedTuple):
-    """The lengths of a method's last and next steps, as shares of x."""
+    """A method's last and next steps, beside the sizes of the unknowns."""
 
-    last: Array
+    last: Array  # Its length, as a share of x.
     next: Array
+    sizes: Array
     was_level: Array  # Whether the last was accepted, and changed the cost by rounding alone.
+
+    def next_is_within(self, share: Array | float) -> Array:
+        """Comparisons take a CPU much less time than the maximum of ratios would."""
+        return jnp.all(jnp.abs(self.next) <= share * self.sizes)
 
     def are_over(self, eps: float, tol: Tol) -> Array:
         """With half the digits right, one Newton step supplies the rest."""
-        has_half = tol is None and self.was_level & (self.next <= HALF_DIGITS(eps))
-        return (self.next <= SETTLED * eps) | has_half
+        has_half = tol is None and self.was_level & self.next_is_within(HALF_DIGITS(eps))
+        return self.next_is_within(SETTLED * eps) | has_half
 
     @property
     def are_within_reach(self) -> Array:
@@ -57,7 +62,7 @@ class Steps(NamedTuple):
 
         Those need no Jacobian, and converge faster than a fit whose residuals do not vanish.
         """
-        return self.next <= jnp.minimum(WITHIN_REACH, self.last / CONTRACTION)
+        return self.next_is_within(jnp.minimum(WITHIN_REACH, self.last / CONTRACTION))
 
 
 @dataclass(frozen=True)
@@ -82,7 +87,8 @@ class Stationarity(Criterion[P, MinimumWatch]):
         is_idle = is_level & (point.optimality >= watch.lowest_optimality)
         steps = Steps(
             last=relative_size(point.x - before.x, point.x, floor),
-            next=relative_size(following - point.x, point.x, floor),
+            next=following - point.x,
+            sizes=jnp.maximum(jnp.abs(point.x), floor),
             was_level=accepted & is_level,
         )
 
@@ -92,7 +98,7 @@ class Stationarity(Criterion[P, MinimumWatch]):
         else:  # A momentum that turns round also makes a short step, but not a tiny gradient.
             has_climbed = point.value > watch.start_value + point.noise
             is_still = point.optimality < HALF_DIGITS(eps) * before.optimality
-            is_still &= steps.next <= SETTLED * eps
+            is_still &= steps.next_is_within(SETTLED * eps)
             is_idle |= steps.last <= SETTLED * eps
 
         is_clear = accepted & (watch.rejected == 0) & ~is_level
