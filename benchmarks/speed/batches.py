@@ -24,6 +24,8 @@ LEARNING_RATES = (1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1)
 SAMPLE = 128
 # A solver that takes more seconds than this is timed in only one of the rounds.
 ROUNDS, SLOW = 5, 3
+# In each round, a solver runs again until this many seconds have passed.
+TURN = 0.2
 # These get every rival. The rest get the two that can keep up.
 HEADLINE = "rosenbrock-2", "rosenbrock-10", "peaks"
 OTHER_METHODS = "newton", "cg", "steepest-descent"
@@ -135,6 +137,13 @@ def entries(name: str, work: Workload, quick: bool) -> Iterator[Entry]:
         yield from (entry(f"jaxopt_course, {m}", ours(work, ASKED, m)) for m in OTHER_METHODS)
 
 
+def best_of_a_turn(run: Callable[[], Array]) -> float:
+    times = [timed(run)]
+    while sum(times) < TURN:
+        times.append(timed(run))
+    return min(times)
+
+
 def compare(name: str, count: int, quick: bool) -> list[Entry]:
     work = WORKLOADS[name](count)
     field = list(entries(name, work, quick))
@@ -142,7 +151,7 @@ def compare(name: str, count: int, quick: bool) -> list[Entry]:
     for round_ in range(ROUNDS):
         for entry in field:
             if round_ == 0 or min(entry.times) < SLOW:
-                entry.times.append(timed(entry.run) * entry.scale)
+                entry.times.append(best_of_a_turn(entry.run) * entry.scale)
 
     costs = [jax.vmap(work.flat_cost)(x, work.items) for x in answers if len(x) == len(work.items)]
     lowest = jnp.nanmin(jnp.stack(costs), axis=0)

@@ -86,6 +86,7 @@ def test_every_allowed_operation_compiles_inside_the_kernel(dtype):
         parts += [getattr(jnp, name)(x) for name in rarer.split()]
         parts += [lax.erfc(x), lax.lgamma(x), lax.digamma(x), jnp.arccosh(1 + x)]
         parts += [jnp.tile(x[:8], 8), x[np.arange(64) ** 2 % 64]]
+        parts[-1] += jax.grad(lambda x: lax.erf(x).sum())(x)
         table = jnp.stack([a + b for a, b in zip(parts[::2], parts[1::2], strict=False)])
         table += parts[-1][None, :]
         row = table[jnp.argmax(x) % 3] + table[jnp.argmin(x) % 3]
@@ -109,6 +110,8 @@ def test_respelled_sums_products_and_scatters_keep_their_values(dtype):
             jnp.sum(x),
             jnp.sum(x[:66].reshape(33, 2), axis=0),
             x @ x,
+            jnp.sum(jnp.outer(x, x), axis=0),
+            jnp.sum(jnp.outer(x, x)[:, :, None] * x[None, None, :3], axis=2),
             jnp.max(x),
             grid @ grid.T,
             jnp.tile(grid, (5, 1)) @ jnp.tile(grid.T, (1, 4)),
@@ -239,13 +242,83 @@ def test_a_gpu_gets_the_products_of_a_batch_at_full_precision():
     assert all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.parametrize("count", [None, 4], ids=["alone", "batch"])
+def test_a_cpu_gets_products_at_the_precision_that_it_vectorises(count):
+    features = np.random.default_rng(0).normal(size=(500, 20))
+
+    def solve(y):
+        return jc.minimize(
+            lambda w: jnp.mean((features @ w - y) ** 2), np.zeros(20), rescue=False
+        ).x
+
+    run, y = (jax.vmap(solve), np.ones((count, 500))) if count else (solve, np.ones(500))
+    text = jax.jit(run).trace(y).lower(lowering_platforms=("cpu",)).as_text()
+    assert "stablehlo.dot_general" in text and "HIGHEST" not in text
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(not KERNEL_IS_AVAILABLE, reason="This JAX has no single kernel.")
+@pytest.mark.parametrize(
+    ("operation", "fits"),
+    [
+        (lambda x: jnp.sum(jnp.exp(x[: kernel.LARGEST_REDUCED])), True),
+        (lambda x: jnp.sum(jnp.exp(x[:4096])), False),
+        (lambda x: x[:4096] @ x[1:4097], False),
+        (lambda x: x[: kernel.LARGEST_FACTOR].reshape(2, -1) @ x[:4096], True),
+        (lambda x: jnp.sin(x) * x, True),
+    ],
+    ids=["sum", "longer-sum", "dot", "product", "elementwise"],
+)
+def test_the_largest_operations_that_a_kernel_takes(operation, fits):
+    batch = np.random.default_rng(0).uniform(size=(2, kernel.LARGEST_ARRAY))
+    assert kernel.fits_one_kernel(Program.trace(operation, batch[0])[0]) == fits
+    if fits:
+        fused = jax.jit(kernel.as_one_kernel(lambda batch: lax.map(operation, batch)))(batch)
+        assert_allclose(fused, jax.vmap(operation)(batch), rtol=1e-13)
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(jax.__version_info__ not in kernel.TAKES_ATTRIBUTE, reason="XLA decides.")
+def test_a_large_batch_of_fits_is_one_kernel():
+    t, rates = np.linspace(0, 2, 600), np.linspace(0.5, 2, 128)
+
+    def fit(rate):
+        return jc.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - jnp.exp(-rate * t), [2, 1]).x
+
+    program = jax.jit(jax.vmap(fit)).lower(rates).compile()
+    assert is_one_kernel(program.as_text())
+    assert_allclose(program(rates).T, [np.ones(128), rates], rtol=1e-12)
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(jax.__version_info__ not in kernel.TAKES_ATTRIBUTE, reason="XLA decides.")
+def test_the_loop_is_a_kernel_even_if_the_verdict_needs_lapack():
+    generator = np.random.default_rng(0)
+    features, answers = generator.normal(size=(100, 8)), generator.normal(size=(32, 8, 3))
+
+    def solve(answer):
+        shares = jax.nn.softmax(features @ answer)
+
+        def cost(w):
+            fit = jnp.sum(shares * jax.nn.log_softmax(features @ w))
+            return jnp.sum((w - answer) ** 2) - fit
+
+        return jc.minimize(cost, np.zeros((8, 3)))
+
+    lowered = jax.jit(jax.vmap(solve)).lower(answers)
+    assert 'small_call = "true"' in lowered.as_text() and "lapack" in lowered.as_text()
+    batch = lowered.compile()(answers)
+    assert batch.success.all()
+    assert_allclose(batch.x, answers, atol=1e-12)
+
+
 def test_no_call_inside_the_kernel_inherits_its_attribute():
     def total(x):
         return lax.scan(lambda carry, term: (carry + jnp.where(term > 0, term, 0), None), 0.0, x)[0]
 
     lines = jax.jit(kernel.as_one_kernel(total)).lower(np.ones(3)).as_text().splitlines()
     marked = [line for line in lines if "call @" in line and 'small_call = "true"' in line]
-    assert len(marked) == (jax.__version_info__ in kernel.NEEDS_ATTRIBUTE)
+    assert len(marked) == (jax.__version_info__ in kernel.TAKES_ATTRIBUTE)
 
 
 @pytest.mark.thorough

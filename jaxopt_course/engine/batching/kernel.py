@@ -1,11 +1,12 @@
 """Having XLA compile a whole small loop into one CPU kernel.
 
 XLA's CPU runtime dispatches each operation of a loop body separately, which on a small problem
-costs ten times the arithmetic. From JAX 0.12.1 it compiles small loops whole, unasked. JAX 0.10.2
-does so for a call with an undocumented attribute, but then fails to compile if the call holds an
-operation that needs the runtime, such as a scatter or a LAPACK routine. No one can catch that
-failure inside the user's own `jit`. So the attribute is used only on that version, only for a
-batch, and only on programs made entirely of operations that are known to work.
+costs ten times the arithmetic. From JAX 0.12.1 it compiles a loop whole, unasked, if the loop reads
+little memory. It does so for any call with an undocumented attribute. But JAX 0.10.2 then fails to
+compile if the call holds an operation that needs the runtime, such as a scatter or a LAPACK
+routine, and no one can catch that failure inside the user's own `jit`. So the attribute is used
+only on the versions that it was tested on, only for a batch, and only on programs made entirely of
+operations that are known to work.
 
 Set the environment variable JAXOPT_COURSE_SINGLE_KERNEL=0 to turn off this and all rewriting.
 """
@@ -23,7 +24,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxopt_course.tracing.jaxprs import Program, equations, names
 from jaxopt_course.tracing.substitution import DTYPES
 
-NEEDS_ATTRIBUTE = {(0, 10, 2), (0, 12, 2)}
+TAKES_ATTRIBUTE = {(0, 10, 2), (0, 12, 2)}
 FIRST_AUTOMATIC = (0, 12, 1)
 
 # Larger arrays repay the dispatch, and XLA shares their work among its threads.
@@ -56,11 +57,14 @@ def is_switched_off() -> bool:
     return os.environ.get("JAXOPT_COURSE_SINGLE_KERNEL") == "0"
 
 
-def fits_one_kernel(program: Program) -> bool:
-    version = jax.__version_info__
+def _can_mark() -> bool:
     # With several devices, XLA may put communication inside the loop, except under `shard_map`.
     is_alone = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
-    if version < FIRST_AUTOMATIC and (version not in NEEDS_ATTRIBUTE or not is_alone):
+    return is_alone and jax.__version_info__ in TAKES_ATTRIBUTE
+
+
+def fits_one_kernel(program: Program) -> bool:
+    if jax.__version_info__ < FIRST_AUTOMATIC and not _can_mark():
         return False
     computed = (v for equation in equations(program.jaxpr) for v in equation.outvars)
     values = (v.aval for v in (*program.jaxpr.invars, *program.jaxpr.constvars, *computed))
@@ -86,7 +90,7 @@ def _calls_a_library(equation: Any) -> bool:
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, which only runs programs that fit, marked for a CPU to compile whole."""
-    if jax.__version_info__ not in NEEDS_ATTRIBUTE:
+    if not _can_mark():
         return function
 
     def marked(*arguments: Any) -> Any:

@@ -1,10 +1,10 @@
 """Respelling a program in the operations that XLA compiles well for a CPU.
 
-A scatter (the gradient of `x[indices]`) and a product of two matrices (which a Hessian makes of
-any `A @ x`) are calls to XLA's runtime, so they would keep a loop out of the single kernel. On
-small arrays both can be written as loops. A long sum or maximum does not use the vector units
-unless it is folded in halves. A sine is computed again wherever it is read, unless that is
-prevented. The values are the same, up to the order of a sum.
+A scatter (the gradient of `x[indices]`) and a product of two matrices (which a Hessian makes of any
+`A @ x`) are calls to XLA's runtime, so they would keep a loop out of the single kernel. On small
+arrays both can be written as loops. A long sum or maximum does not use the vector units unless it
+is folded in halves, nor does a product at the highest precision. A sine is computed again wherever
+it is read, unless that is prevented. The values are the same, up to the order of a sum.
 """
 
 import math

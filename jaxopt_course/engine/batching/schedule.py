@@ -2,7 +2,8 @@
 
 JAX's own rule runs a batch in lockstep: every solve takes as many trips as the slowest, through
 both sides of every branch. That suits a GPU. A CPU does better to run small solves one after
-another inside a single kernel, and others in lockstep chunks that fit its cache.
+another inside a single kernel, larger ones with a kernel for each loop, and others in lockstep
+chunks that fit its cache.
 """
 
 from collections.abc import Callable, Sequence
