@@ -15,13 +15,15 @@ from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxopt_course.core.tolerances import COARSE, WORKING
 from jaxopt_course.linalg.factors.augmented import Augmented, System
-from jaxopt_course.linalg.factors.cholesky import LARGEST_PLAIN, shifted_cholesky
+from jaxopt_course.linalg.factors.cholesky import shifted_cholesky
 from jaxopt_course.linalg.products import combine, diagonal, diagonal_matrix, dot, times
 from jaxopt_course.programming.scaled import Scaled
 
 Solver = Callable[[Array, Array], tuple[Array, Array]]
 
 REFINEMENTS = 2
+# Up to this many unknowns, every row is eliminated from the system.
+LARGEST_ELIMINATED = 16
 
 
 def rows_times(program: Scaled, x: Array) -> Array:
@@ -36,7 +38,7 @@ def weighted_rows(program: Scaled, z: Array) -> Array:
 def factor(system: System | None, program: Scaled, weights: Array, exists: Array) -> Solver:
     """A solver for the system. A row that does not exist gets z = 0."""
     (m, n), eps = program.A.shape, program.eps
-    is_small = n <= LARGEST_PLAIN and system is None
+    is_small = n <= LARGEST_ELIMINATED and system is None
     slight = WORKING(eps) if is_small else eps / COARSE(eps)
     stiffness = jnp.where(exists, 1 / (weights + slight), 0)
     own = stiffness[m : m + n] + stiffness[m + n :] + slight

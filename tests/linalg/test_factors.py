@@ -17,7 +17,7 @@ def symmetric(eigenvalues):
     return basis @ np.diag(eigenvalues) @ basis.T
 
 
-@pytest.mark.parametrize("n", [4, 20])
+@pytest.mark.parametrize("n", [4, 20, 40])
 @pytest.mark.parametrize(
     ("lowest", "least", "most"), [(0.1, 0, 0), (-1e-6, 2e-6, 4e-6), (-7, 14, 28)]
 )

@@ -14,7 +14,7 @@ from jaxopt_course.linalg.magnitudes import in_sizes
 from jaxopt_course.linalg.products import combine, diagonal, dot, finite_part, positive_or
 
 # Up to this order, plain JAX beats a call to LAPACK and can be compiled into the solver's loop.
-LARGEST_PLAIN = 16
+LARGEST_PLAIN = 32
 LARGEST_UNROLLED = 4
 # Inverse iterations for the weakest direction. A shift for an indefinite Hessian shrinks the
 # other directions by as little as 3/4 an iteration.
