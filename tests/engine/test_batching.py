@@ -294,7 +294,7 @@ def test_a_large_batch_of_fits_is_one_kernel():
 @pytest.mark.skipif(jax.__version_info__ not in kernel.TAKES_ATTRIBUTE, reason="XLA decides.")
 def test_the_loop_is_a_kernel_even_if_the_verdict_needs_lapack():
     generator = np.random.default_rng(0)
-    features, answers = generator.normal(size=(100, 8)), generator.normal(size=(32, 8, 3))
+    features, answers = generator.normal(size=(100, 12)), generator.normal(size=(32, 12, 3))
 
     def solve(answer):
         shares = jax.nn.softmax(features @ answer)
@@ -303,7 +303,7 @@ def test_the_loop_is_a_kernel_even_if_the_verdict_needs_lapack():
             fit = jnp.sum(shares * jax.nn.log_softmax(features @ w))
             return jnp.sum((w - answer) ** 2) - fit
 
-        return jc.minimize(cost, np.zeros((8, 3)))
+        return jc.minimize(cost, np.zeros((12, 3)))
 
     lowered = jax.jit(jax.vmap(solve)).lower(answers)
     assert 'small_call = "true"' in lowered.as_text() and "lapack" in lowered.as_text()
