@@ -264,7 +264,7 @@ def test_a_cpu_gets_products_at_the_precision_that_it_vectorises(count):
         (lambda x: jnp.sum(jnp.exp(x[: kernel.LARGEST_REDUCED])), True),
         (lambda x: jnp.sum(jnp.exp(x[:4096])), False),
         (lambda x: x[:4096] @ x[1:4097], False),
-        (lambda x: x[: kernel.LARGEST_FACTOR].reshape(2, -1) @ x[:4096], True),
+        (lambda x: x[: kernel.LARGEST_OPERAND].reshape(2, -1) @ x[:4096], True),
         (lambda x: jnp.sin(x) * x, True),
     ],
     ids=["sum", "longer-sum", "dot", "product", "elementwise"],

@@ -17,16 +17,16 @@ SIZE = 40
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(SIZE, SIZE)))[0]
 
 
-def from_the_origin(flat_part, dtype=np.float64, **options):
+def from_the_origin(flat_part, dtype=np.float64, height=1):
     """A stationary start, at which the Hessian vanishes in three oblique directions."""
 
     def cost(x):
         z = TURN.astype(dtype) @ x
-        return 1 + jnp.sum(z[3:] ** 2) + flat_part(*z[:4])
+        return height + jnp.sum(z[3:] ** 2) + flat_part(*z[:4])
 
     start = np.zeros(SIZE, dtype)
     assert jc.minimize.prepare(cost, start).problem.program.work >= LEAST_WORK
-    return jc.minimize(cost, start, **options)
+    return jc.minimize(cost, start)
 
 
 @both_precisions(np.float32)
@@ -42,6 +42,30 @@ def test_a_saddle_that_falls_only_along_a_curve_is_left_despite_a_symmetry(dtype
     result = from_the_origin(lambda u, v, w, s: u**4 - 4 * s * u**2 + u**6, dtype)
     assert result.success
     assert_allclose(result.fun, -3, rtol=1e-5)
+
+
+def test_a_straight_valley_of_minima_is_as_quick():
+    result = from_the_origin(lambda u, v, w, s: 0)
+    assert result.success and result.fun == 1 and result.nfev < STEPS + 10
+
+
+def test_a_saddle_is_left_where_the_cost_is_nearly_zero_or_its_fall_is_slight():
+    def solve(height, c):
+        def flat_part(u, v, w, s):
+            return c * (u**4 + u**6) - 4 * jnp.sqrt(c) * s * u**2
+
+        return from_the_origin(flat_part, height=height).fun
+
+    heights, depths = np.array([[1e-9, 1], [1e-12, 1], [1e-5, 1e-4], [1, 1e-10]]).T
+    lowest = jax.jit(jax.vmap(solve))(heights, depths)
+    assert_allclose(heights - lowest, 4 * depths, rtol=1e-4)
+
+
+def test_a_slight_saddle_is_left_beside_a_curved_valley_of_minima():
+    def flat_part(u, v, w, s):
+        return (s - v * w - 2e-3 * u**2) ** 2 - s**2 + 1e-6 * (u**6 - 3 * u**4)
+
+    assert_allclose(1 - from_the_origin(flat_part).fun, 4e-6, rtol=1e-4)
 
 
 def test_a_mixture_of_identical_parts_is_split_although_their_weight_is_free():

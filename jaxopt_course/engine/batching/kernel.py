@@ -2,11 +2,11 @@
 
 XLA's CPU runtime dispatches each operation of a loop body separately, which on a small problem
 costs ten times the arithmetic. From JAX 0.12.1 it compiles a loop whole, unasked, if the loop reads
-little memory. It does so for any call with an undocumented attribute. But JAX 0.10.2 then fails to
-compile if the call holds an operation that needs the runtime, such as a scatter or a LAPACK
-routine, and no one can catch that failure inside the user's own `jit`. So the attribute is used
-only on the versions that it was tested on, only for a batch, and only on programs made entirely of
-operations that are known to work.
+little memory. An undocumented attribute asks it to do the same for a longer call. JAX 0.10.2 knows
+that attribute too, but fails to compile if the call holds an operation that needs the runtime, such
+as a scatter or a LAPACK routine. No one can catch that failure inside the user's own `jit`. So the
+attribute is used only on the versions that it was tested on, only for a batch, and only on programs
+made entirely of operations that are known to work.
 
 Set the environment variable JAXOPT_COURSE_SINGLE_KERNEL=0 to turn off this and all rewriting.
 """
@@ -31,8 +31,8 @@ FIRST_AUTOMATIC = (0, 12, 1)
 LARGEST_ARRAY = 2**14
 # From 4,096 terms in all, XLA calls a library for a reduction.
 LARGEST_REDUCED = 4000
-# A product with a larger shared factor is far quicker for many vectors at once than in turn.
-LARGEST_FACTOR = 2**13
+# A product with a larger shared matrix is far quicker for many vectors at once than in turn.
+LARGEST_OPERAND = 2**13
 # The time to compile one kernel grows faster than its length.
 MOST_OPERATIONS = 20_000
 
@@ -84,7 +84,7 @@ def _calls_a_library(equation: Any) -> bool:
         return name.startswith(_REDUCTIONS) and operands[0].size > LARGEST_REDUCED
     larger = max(a.size for a in operands)
     is_a_sum = larger == min(a.size for a in operands)
-    limit = LARGEST_REDUCED if is_a_sum else LARGEST_FACTOR
+    limit = LARGEST_REDUCED if is_a_sum else LARGEST_OPERAND
     return min(a.ndim for a in operands) > 1 or larger > limit
 
 

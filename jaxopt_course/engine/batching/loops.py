@@ -28,7 +28,11 @@ def for_one_kernel(program: Program) -> Program | None:
 
 
 def with_small_loops_as_kernels(program: Program) -> Program | None:
-    """None if the method's loop does not fit. That is the first loop inside the outermost one."""
+    """None if the method's loop does not fit.
+
+    That is the first loop inside the outermost one, as `core/loop.py` lays them out. A mistake here
+    would only cost time.
+    """
     outer = _first_loop(program.jaxpr)
     trips = outer and _first_loop(outer.params["body_jaxpr"].jaxpr)
     main = trips and _as_kernel(program, trips)

@@ -15,7 +15,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.engine.batching.kernel import LARGEST_FACTOR, LARGEST_REDUCED
+from jaxopt_course.engine.batching.kernel import LARGEST_OPERAND, LARGEST_REDUCED
 from jaxopt_course.tracing.jaxprs import Program
 from jaxopt_course.tracing.substitution import Rule, Rules, Spelling, grouped, substituted
 
@@ -77,7 +77,7 @@ def _reduction(merge: Any, terms: Any, axes: tuple[int, ...]) -> Spelling:
     count = math.prod(terms.shape[i] for i in axes)
     if count <= LONGEST_SUM or terms.dtype.kind != "f":
         return None
-    if merge is jnp.add and count < terms.size <= LARGEST_FACTOR:  # Several sums make one product.
+    if merge is jnp.add and count < terms.size <= LARGEST_OPERAND:  # Several sums make one product.
         return lambda terms: _times(grouped(terms, (), axes)[0], jnp.ones(count, terms.dtype))
     return lambda terms: _folded(grouped(terms, (), axes), merge)
 

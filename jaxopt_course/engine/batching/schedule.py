@@ -19,7 +19,7 @@ from jax.custom_batching import custom_vmap
 from jaxopt_course.engine.batching.chunks import Leaves, in_chunks
 from jaxopt_course.engine.batching.kernel import (
     FIRST_AUTOMATIC,
-    LARGEST_FACTOR,
+    LARGEST_OPERAND,
     as_one_kernel,
     is_switched_off,
 )
@@ -35,8 +35,9 @@ LARGEST_CHUNK = 256
 SMALLEST_CHUNK_WITH_PRODUCTS = 32
 # Beside arrays of more entries than this, the time to dispatch an operation matters little.
 LONG_ARRAY = 2048
-# A long kernel is compiled on one core, which adds to the wait. So it is kept for a batch whose
-# largest arrays have this many entries in all. A smaller one would gain a few milliseconds.
+# A kernel is compiled on one core, which can add to the wait. A batch whose largest arrays have
+# fewer entries than this in all would gain a few milliseconds. So it gets one only if its arrays
+# are short, and on a JAX that makes kernels unasked, only if XLA chooses to.
 LARGE_BATCH = 2**17
 
 Mapped = Sequence[bool]
@@ -170,9 +171,9 @@ def _chunk_size(program: Program) -> int:
     operands = (
         v for e in equations(program.jaxpr) if e.primitive is lax.dot_general_p for v in e.invars
     )
-    largest_factor = max((v.aval.size for v in operands), default=0)
+    largest_operand = max((v.aval.size for v in operands), default=0)
     # Where XLA compiles the small loops whole, lockstep has little dispatching left to share.
     is_long = jax.__version_info__ >= FIRST_AUTOMATIC and program.largest_array > LONG_ARRAY
-    if not size or (is_long and largest_factor < LARGEST_FACTOR):
+    if not size or (is_long and largest_operand < LARGEST_OPERAND):
         return 1
-    return max(size, SMALLEST_CHUNK_WITH_PRODUCTS) if largest_factor else size
+    return max(size, SMALLEST_CHUNK_WITH_PRODUCTS) if largest_operand else size

@@ -19,7 +19,7 @@ from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import dot, finite_part, positive_or
 from jaxopt_course.verdict.minimum.findings import Site, is_zero
-from jaxopt_course.verdict.minimum.valley import valley_at
+from jaxopt_course.verdict.minimum.valley import Progress, valley_at
 
 # The number of displacements, each in another direction, and of the gradient steps after each.
 ATTEMPTS, STEPS = 6, 32
@@ -34,11 +34,12 @@ FLAT = 100
 
 class _Descent(NamedTuple):
     samples: Array
-    place: Array  # Among the steps of all the attempts. It is negative during the valley's test.
+    steps: Array  # Of all the attempts together.
     x: Array  # The last sample.
-    value: Array
     slope: Array  # The gradient there, in units of each unknown's reach.
-    size: Array  # Of the next step against it. The valley's test keeps its last error here.
+    size: Array  # Of the next step against it.
+    is_lower: Array
+    test: Progress | None  # Of the valley.
 
 
 def escape(problem: Problem, site: Site, level: Array, wanted: Array) -> tuple[Array, Array, Array]:
@@ -52,38 +53,34 @@ def escape(problem: Problem, site: Site, level: Array, wanted: Array) -> tuple[A
     shorter = jnp.sqrt(jnp.minimum(fall, LOWER))
     # A cost of zero is the least that a fit can have, and nearly always the least of any other.
     attempts = jnp.where(is_zero(site), 0 if problem.has_residuals else 2, ATTEMPTS)
-    valley = valley_at(problem, site, site.model.diagonal * (FLAT * typical) ** 2 > height)
-
-    def is_lower(value: Array) -> Array:
-        return (value < level) & (value > -jnp.inf)
+    is_curved = site.model.diagonal * (FLAT * typical) ** 2 > height
+    valley = valley_at(problem, site, longest, is_curved)
 
     def sample(now: _Descent) -> _Descent:
-        attempt, k = (f(jnp.abs(now.place), jnp.int32(STEPS)) for f in (lax.div, lax.rem))
+        attempt, k = (f(now.steps, jnp.int32(STEPS)) for f in (lax.div, lax.rem))
         reach = jnp.where(longest > jnp.where(attempt < 4, FLAT, 1) * typical, typical, longest)
         share = SHARE * jnp.where(attempt < 2, 1, jnp.where(attempt < 4, shorter, LOWER * shorter))
         step = jnp.clip(-now.size * now.slope, -share, share)
-        move = reach * jnp.where(k == 0, share * generic_vector(reach, attempt), step)
-        if valley:
-            along, error = valley.move(k == 0, reach, now.slope * height / reach)
-            move = jnp.where(now.place < 0, along, move)
-        x = jnp.where(k == 0, point.x, now.x) + move
+        displaced = point.x + reach * share * generic_vector(reach, attempt)
+        x, steps, test = jnp.where(k == 0, displaced, now.x + reach * step), now.steps + 1, now.test
+        if valley and test:
+            in_valley, error = valley.next_sample(test)
+            x, steps = select(test.is_running, (in_valley, now.steps), (x, steps))
+
         trial = problem.evaluate(problem.project(x))
+        if valley and test:
+            test = select(test.is_running, valley.after(test, x, error, trial, now.samples), test)
         slope = finite_part(reach * trial.gradient / height)
         change = slope - now.slope
         size = positive_or((k > 0) * jnp.abs(dot(step, change)) / dot(change, change), SHARE)
-        place = now.place + 1
-        if valley:
-            converges = trial.is_finite & jnp.all(trial.x == x) & (error <= now.size / 2)
-            is_floor = (error <= valley.rounding) & (now.value <= point.value + site.margin)
-            following = jnp.where(is_floor, ATTEMPTS * STEPS, jnp.where(converges, place, 0))
-            place, size = select(now.place < 0, (following, error), (place, size))
-        return _Descent(now.samples + 1, place, trial.x, trial.value, slope, size)
+        is_lower = (trial.value < level) & (trial.value > -jnp.inf)
+        return _Descent(now.samples + 1, steps, trial.x, slope, size, is_lower, test)
 
     def goes_on(now: _Descent) -> Array:
-        return wanted & ~is_lower(now.value) & (jnp.maximum(now.place, 0) < attempts * STEPS)
+        is_decided = now.is_lower | (now.test is not None and now.test.is_level)
+        return wanted & ~is_decided & (now.steps < attempts * STEPS)
 
-    zero, unknown = jnp.int32(0), jnp.full_like(height, jnp.inf)
-    first = jnp.where(valley.can_tell, -STEPS, zero) if valley else zero
-    start = _Descent(zero, first, point.x, unknown, jnp.zeros_like(point.x), unknown)
+    zero, test = jnp.int32(0), valley.first if valley else None
+    start = _Descent(zero, zero, point.x, jnp.zeros_like(point.x), height, jnp.bool(False), test)
     end = lax.while_loop(goes_on, sample, start)
-    return end.x, is_lower(end.value), end.samples
+    return end.x, end.is_lower, end.samples
