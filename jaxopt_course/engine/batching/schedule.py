@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxopt_course.engine.batching.chunks import Leaves, in_chunks
+from jaxopt_course.engine.batching.chunks import Leaves, by_chunks, in_chunks
 from jaxopt_course.engine.batching.kernel import (
     FIRST_AUTOMATIC,
     LARGEST_OPERAND,
@@ -157,13 +157,19 @@ def _batch_on_cpu(programs: _Spellings, each: Callable[..., Any], count: int) ->
     is_large = count * largest >= LARGE_BATCH
     if count and (is_large or largest <= LONG_ARRAY) and programs.small:
         in_turn = partial(each, programs.small, lax.map)
-        is_left_to_xla = jax.__version_info__ >= FIRST_AUTOMATIC and not is_large
-        return in_turn if is_left_to_xla else as_one_kernel(in_turn)
+        if jax.__version_info__ < FIRST_AUTOMATIC:
+            return as_one_kernel(in_turn)
+        return partial(each, programs.small, _in_kernels) if is_large else in_turn
     if is_large and programs.with_kernels:
         return partial(each, programs.with_kernels, lax.map)
     size = _chunk_size(programs.usual)
     program = programs.folded if size == 1 else programs.lockstep
     return partial(each, program, lambda solve, lanes: in_chunks(solve, size, lanes))
+
+
+def _in_kernels(solve: Callable[[Leaves], Any], lanes: Leaves) -> Any:
+    """In a marked kernel on JAX 0.12.2, the time for each solve grows with their number."""
+    return by_chunks(as_one_kernel(partial(lax.map, solve)), LARGEST_CHUNK, lanes)
 
 
 def _chunk_size(program: Program) -> int:
