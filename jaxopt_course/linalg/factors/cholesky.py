@@ -14,7 +14,7 @@ from jaxopt_course.linalg.magnitudes import in_sizes
 from jaxopt_course.linalg.products import combine, diagonal, dot, finite_part, positive_or
 
 # Up to this order, plain JAX beats a call to LAPACK and can be compiled into the solver's loop.
-LARGEST_PLAIN = 32
+LARGEST_WITHOUT_LAPACK = 32
 LARGEST_UNROLLED = 4
 # Inverse iterations for the weakest direction. A shift for an indefinite Hessian shrinks the
 # other directions by as little as 3/4 an iteration.
@@ -24,7 +24,7 @@ ITERATIONS_IF_DEFINITE, ITERATIONS_IF_SHIFTED = 2, 16
 def half_solve(matrix: Array, right: Array) -> tuple[Array, Array, Array]:
     """Lᵀ and L⁻¹·right for LLᵀ = matrix, and the least pivot: positive if it is definite."""
     n = len(matrix)
-    if n > LARGEST_PLAIN:
+    if n > LARGEST_WITHOUT_LAPACK:
         lower, smallest = _by_lapack(matrix)
         return lower.T, solve_triangular(lower, right, lower=True), smallest
 
@@ -99,8 +99,19 @@ def least_shift(n: int, eps: float) -> float:
 def definite_cholesky(matrix: Array) -> ShiftedCholesky:
     """With no shift. If the matrix is not definite, the shift is given as infinite."""
     scale = jnp.sqrt(diagonal(matrix))
-    inverse, pivot = inverse_factor(matrix / scale[:, None] / scale[None, :])
+    inverse, pivot = inverse_factor(_scaled(matrix, scale))
     return ShiftedCholesky(inverse, scale, jnp.where(pivot > 0, 0, jnp.inf))
+
+
+def cholesky_with_shift(matrix: Array, scale: Array, shift: Array) -> tuple[ShiftedCholesky, Array]:
+    """For a shift that is given. Also whether that makes the matrix definite."""
+    identity = jnp.eye(len(scale), dtype=scale.dtype)
+    inverse, pivot = inverse_factor(_scaled(matrix, scale) + shift * identity)
+    return ShiftedCholesky(inverse, scale, shift), pivot > 0
+
+
+def _scaled(matrix: Array, scale: Array) -> Array:
+    return matrix / scale[:, None] / scale[None, :]
 
 
 def factor_hessian(hessian: Array, gradient: Array, typical: Array, eps: float) -> ShiftedCholesky:
@@ -119,13 +130,13 @@ def shifted_cholesky(matrix: Array, scale: Array, eps: float) -> ShiftedCholesky
     between two and four times its most negative eigenvalue.
     """
     n = len(matrix)
-    scaled = matrix / scale[:, None] / scale[None, :]
+    scaled = _scaled(matrix, scale)
     identity = jnp.eye(n, dtype=matrix.dtype)
     least = jnp.asarray(least_shift(n, eps), matrix.dtype)
     # By Gershgorin's theorem this shift is always enough.
     ample = 1 + jnp.max(jnp.sum(jnp.abs(scaled), axis=1))
     # LAPACK takes longer to invert a factor than to find it, so only the last one is inverted.
-    is_large = n > LARGEST_PLAIN
+    is_large = n > LARGEST_WITHOUT_LAPACK
 
     def attempt(search: _Search) -> _Search:
         factor, pivot = (_by_lapack if is_large else inverse_factor)(

@@ -18,7 +18,7 @@ from jax import Array
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.tolerances import COARSE, HALF_DIGITS, NEARBY, ROUNDINGS, SETTLED
-from jaxopt_course.linalg.factors.cholesky import ShiftedCholesky, inverse_factor
+from jaxopt_course.linalg.factors.cholesky import ShiftedCholesky, cholesky_with_shift
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import dot
 from jaxopt_course.verdict.minimum.findings import Site
@@ -99,14 +99,13 @@ def valley_at(problem: Problem, site: Site, reach: Array, is_curved: Array) -> V
     if problem.kinks or problem.program.work < LEAST_WORK or not isinstance(model.hessian, Array):
         return None
     shift = jnp.asarray(NEARBY(model.eps), scale.dtype)
-    scaled = model.hessian / scale[:, None] / scale[None, :]
-    inverse, pivot = inverse_factor(scaled + shift * jnp.eye(len(scale), dtype=scale.dtype))
+    factor, is_definite = cholesky_with_shift(model.hessian, scale, shift)
     first = Progress(
-        is_running=(pivot > 0) & jnp.all(is_curved | ~model.is_free),
+        is_running=is_definite & jnp.all(is_curved | ~model.is_free),
         is_level=jnp.bool(False),
         displaces=jnp.bool(True),
         length=jnp.full_like(shift, 2 * COARSE(model.eps)),
         last=site.point,
         error=jnp.full_like(shift, jnp.inf),
     )
-    return Valley(site, reach, ShiftedCholesky(inverse, scale, shift), first)
+    return Valley(site, reach, factor, first)
