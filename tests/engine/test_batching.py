@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxopt_course as jc
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason
-from jaxopt_course.engine.batching import kernel
+from jaxopt_course.engine.batching import kernel, schedule
 from jaxopt_course.engine.batching.rewrite import respelled, with_folded_vectors
 from jaxopt_course.tracing.jaxprs import Program, equations
 from tests.harness import both_precisions
@@ -279,15 +279,32 @@ def test_the_largest_operations_that_a_kernel_takes(operation, fits):
 
 @pytest.mark.thorough
 @pytest.mark.skipif(jax.__version_info__ not in kernel.TAKES_ATTRIBUTE, reason="XLA decides.")
-def test_a_large_batch_of_fits_is_one_kernel():
+def test_a_large_batch_of_fits_runs_in_kernels():
     t, rates = np.linspace(0, 2, 600), np.linspace(0.5, 2, 128)
 
     def fit(rate):
         return jc.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - jnp.exp(-rate * t), [2, 1]).x
 
-    program = jax.jit(jax.vmap(fit)).lower(rates).compile()
-    assert is_one_kernel(program.as_text())
-    assert_allclose(program(rates).T, [np.ones(128), rates], rtol=1e-12)
+    lowered = jax.jit(jax.vmap(fit)).lower(rates)
+    marked = [line for line in lowered.as_text().splitlines() if 'small_call = "true"' in line]
+    assert len(marked) == (2 if jax.__version_info__ >= kernel.FIRST_AUTOMATIC else 1)
+    assert_allclose(lowered.compile()(rates).T, [np.ones(128), rates], rtol=1e-12)
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(jax.__version_info__ < kernel.FIRST_AUTOMATIC, reason="It makes one kernel.")
+def test_a_solve_in_a_few_kernels_restarts_beyond_a_saddle_and_keeps_its_history(monkeypatch):
+    monkeypatch.setattr(schedule, "LARGE_BATCH", 0)
+
+    def solve(start):
+        return jc.minimize(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, start, history=True)
+
+    starts = np.array([[0.0, 1.0], [2.0, 1.0], [np.nan, 0.0]])
+    batch = jax.jit(jax.vmap(solve))(starts)
+    assert batch.success.tolist() == [True, True, False]
+    assert_allclose(np.abs(batch.x[:2]), [[1, 0], [1, 0]], atol=1e-12)
+    assert_allclose(batch.history.x[:2, 0], starts[:2])
+    assert_allclose(batch.history.x[0, batch.nit[0]], batch.x[0])
 
 
 @pytest.mark.thorough

@@ -1,4 +1,4 @@
-"""Running a batch one part after another."""
+"""Running a batch one part after another, with each part under `vmap`."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,16 +13,12 @@ Report = Callable[[Array, int, Any], None]  # Of a chunk's index, their number, 
 
 
 def in_chunks(one: One, largest: int, lanes: Leaves, report: Report | None = None) -> Any:
-    if report is None and largest == 1 < len(lanes[0]):
-        return lax.map(one, lanes)
-    return by_chunks(jax.vmap(one), largest, lanes, report)
-
-
-def by_chunks(batch: One, largest: int, lanes: Leaves, report: Report | None = None) -> Any:
     """Equal chunks, the last filled up with repeats, so that the loop is compiled only once."""
     total = len(lanes[0])
     if report is None and total <= largest:
-        return batch(lanes)
+        return jax.vmap(one)(lanes)
+    if report is None and largest == 1:
+        return lax.map(one, lanes)
     count = -(-total // largest)
     size = -(-total // count)
 
@@ -31,7 +27,7 @@ def by_chunks(batch: One, largest: int, lanes: Leaves, report: Report | None = N
         return filled.reshape(count, size, *lane.shape[1:])
 
     def run(chunk: tuple[Array, Leaves]) -> Any:
-        results = batch(chunk[1])
+        results = jax.vmap(one)(chunk[1])
         if report is not None:
             report(chunk[0], count, results)
         return results

@@ -28,13 +28,8 @@ def for_one_kernel(program: Program) -> Program | None:
 
 
 def with_small_loops_as_kernels(program: Program) -> Program | None:
-    """None if the method's loop does not fit.
-
-    That is the first loop inside the outermost one, as `core/loop.py` lays them out. A mistake here
-    would only cost time.
-    """
-    outer = _first_loop(program.jaxpr)
-    trips = outer and _first_loop(outer.params["body_jaxpr"].jaxpr)
+    """None if the method's loop does not fit."""
+    trips = loop_of_method(program)
     main = trips and _as_kernel(program, trips)
     if not main:
         return None
@@ -44,6 +39,15 @@ def with_small_loops_as_kernels(program: Program) -> Program | None:
         return kernel or by_rules(FOR_ONE_SOLVE, equation)
 
     return with_equations(program, replacement)
+
+
+def loop_of_method(program: Program) -> Any:
+    """The first loop inside the outermost one, as `core/loop.py` lays them out, or None.
+
+    A mistake here would only cost time.
+    """
+    outer = _first_loop(program.jaxpr)
+    return outer and _first_loop(outer.params["body_jaxpr"].jaxpr)
 
 
 def _first_loop(jaxpr: Any) -> Any:

@@ -2,7 +2,7 @@
 
 JAX's own rule runs a batch in lockstep: every solve takes as many trips as the slowest, through
 both sides of every branch. That suits a GPU. A CPU does better to run small solves one after
-another inside a single kernel, larger ones with a kernel for each loop, and others in lockstep
+another inside one kernel or a few, larger ones with a kernel for each loop, and others in lockstep
 chunks that fit its cache.
 """
 
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxopt_course.engine.batching.chunks import Leaves, by_chunks, in_chunks
+from jaxopt_course.engine.batching.chunks import Leaves, in_chunks
 from jaxopt_course.engine.batching.kernel import (
     FIRST_AUTOMATIC,
     LARGEST_OPERAND,
@@ -26,6 +26,7 @@ from jaxopt_course.engine.batching.kernel import (
 from jaxopt_course.engine.batching.loops import for_one_kernel, with_small_loops_as_kernels
 from jaxopt_course.engine.batching.platforms import by_platform
 from jaxopt_course.engine.batching.rewrite import for_lockstep, with_folded_vectors
+from jaxopt_course.engine.batching.stretches import in_a_few_kernels
 from jaxopt_course.tracing.jaxprs import Program, equations
 from jaxopt_course.tracing.meshes import require_whole_batch
 
@@ -35,9 +36,9 @@ LARGEST_CHUNK = 256
 SMALLEST_CHUNK_WITH_PRODUCTS = 32
 # Beside arrays of more entries than this, the time to dispatch an operation matters little.
 LONG_ARRAY = 2048
-# A kernel is compiled on one core, which can add to the wait. A batch whose largest arrays have
-# fewer entries than this in all would gain a few milliseconds. So it gets one only if its arrays
-# are short, and on a JAX that makes kernels unasked, only if XLA chooses to.
+# A batch whose largest arrays have fewer entries than this in all would gain a few milliseconds
+# from a kernel. So it gets one only if its arrays are short, and on a JAX that makes kernels
+# unasked, only if XLA chooses to.
 LARGE_BATCH = 2**17
 
 Mapped = Sequence[bool]
@@ -63,6 +64,11 @@ class _Spellings:
     def small(self) -> Program | None:
         """Respelled for a single kernel, if it fits one."""
         return for_one_kernel(self.usual) if self._may_rewrite else None
+
+    @cached_property
+    def divided(self) -> Program | None:
+        """The same, as a few kernels."""
+        return self.small and in_a_few_kernels(self.small)
 
     @cached_property
     def with_kernels(self) -> Program | None:
@@ -159,17 +165,12 @@ def _batch_on_cpu(programs: _Spellings, each: Callable[..., Any], count: int) ->
         in_turn = partial(each, programs.small, lax.map)
         if jax.__version_info__ < FIRST_AUTOMATIC:
             return as_one_kernel(in_turn)
-        return partial(each, programs.small, _in_kernels) if is_large else in_turn
+        return partial(each, programs.divided, lax.map) if is_large else in_turn
     if is_large and programs.with_kernels:
         return partial(each, programs.with_kernels, lax.map)
     size = _chunk_size(programs.usual)
     program = programs.folded if size == 1 else programs.lockstep
     return partial(each, program, lambda solve, lanes: in_chunks(solve, size, lanes))
-
-
-def _in_kernels(solve: Callable[[Leaves], Any], lanes: Leaves) -> Any:
-    """In a marked kernel on JAX 0.12.2, the time for each solve grows with their number."""
-    return by_chunks(as_one_kernel(partial(lax.map, solve)), LARGEST_CHUNK, lanes)
 
 
 def _chunk_size(program: Program) -> int:
