@@ -34,11 +34,16 @@ from jaxopt_course.api import (
 ROOT = Path(__file__).parents[1]
 
 
+HANG = 1200  # Seconds after which a process is taken to hang.
+
+
 def as_a_user(*arguments, cwd=ROOT):
     """What Python prints, in a process of its own with JAX's and the compiler's defaults."""
     settings = os.environ | {"XLA_FLAGS": os.environ["USERS_XLA_FLAGS"], "PYTHONPATH": str(ROOT)}
     command = [sys.executable, "-W", "error", *map(str, arguments)]
-    ended = subprocess.run(command, cwd=cwd, env=settings, capture_output=True, encoding="utf-8")
+    ended = subprocess.run(
+        command, cwd=cwd, env=settings, capture_output=True, encoding="utf-8", timeout=HANG
+    )
     if ended.returncode:
         raise RuntimeError(f"The process ended with status {ended.returncode}:\n{ended.stderr}")
     return ended.stdout

@@ -16,12 +16,14 @@ from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.core.trees import with_row
 from jaxopt_course.engine.batching.chunks import Leaves, in_chunks
 from jaxopt_course.engine.batching.devices import AXIS, can_spread, on_every_device, over_devices
+from jaxopt_course.engine.batching.lapack import needs_one_device
 from jaxopt_course.engine.batching.pieces import Batch, can_run_in_pieces
 from jaxopt_course.engine.compiled import MOST_COMPILED
 from jaxopt_course.engine.monitor import count_piece, piece_size
 from jaxopt_course.engine.plan import Plan
 from jaxopt_course.engine.task import Task
 from jaxopt_course.linalg.products import finite_part, positive_or
+from jaxopt_course.tracing.jaxprs import Program
 from jaxopt_course.tracing.meshes import require_whole_batch
 from jaxopt_course.tracing.recent import Recent
 
@@ -73,10 +75,12 @@ def _in_one_program(plan: Plan, starts: list[Array], shared: Shared) -> Result:
     """All the runs, on every device. Under a transform there are no threads."""
     total, monitor, bar = len(starts[0]), plan.monitor, plan.monitor.bar
     largest = max(CHUNK_ENTRIES * total // sum(leaf.size for leaf in starts), 1)
+    quiet, first = partial(_solve, plan.without_bar()), [leaf[0] for leaf in starts]
     spreads = can_spread() and not _is_serial(plan, shared.problem)
+    spreads = spreads and not needs_one_device(lambda: Program.trace(quiet, first, shared)[0])
 
     def on_one_device(starts: list[Array], shared: Shared) -> Result:
-        one = partial(_solve, plan.without_bar(), shared=shared)
+        one = partial(quiet, shared=shared)
         if bar is None:
             return in_chunks(one, total if monitor else largest, starts)
         devices, device = (jax.local_device_count(), lax.axis_index(AXIS)) if spreads else (1, 0)

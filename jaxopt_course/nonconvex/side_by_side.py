@@ -4,6 +4,7 @@ The jobs run first, and a search is compiled only if its round is reached. The u
 reads their ends in place of running them, so it counts, records and polishes as under `jit`.
 """
 
+from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import closing
 from dataclasses import dataclass, field, replace
@@ -44,14 +45,14 @@ class _Jobs:
 
     workers: Workers
     problem: Landscape
-    programs: dict[Any, Future[jax.stages.Compiled]] = field(default_factory=dict)
+    programs: dict[Any, Future[Callable[..., Any]]] = field(default_factory=dict)
 
     def compile_ahead(self, calls: list[Call]) -> bool:
         """Set the threads compiling. Return whether any function is new, so that it takes long."""
         is_new = any(jitted not in _met for jitted, _ in calls)
         for jitted, own in calls:
             if jitted not in self.programs:
-                self.programs[jitted] = self.workers.submit(jitted.lower(own, self.problem).compile)
+                self.programs[jitted] = self.workers.compile(jitted.lower(own, self.problem))
                 _met.add(jitted)
         return is_new
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxopt_course as jc
 from jaxopt_course.verdict.minimum import stop
-from tests.harness import use_threads
+from tests.harness import as_a_user, use_threads
 
 
 def mixed(tree, scale, key, *, shift):
@@ -230,3 +230,23 @@ def test_mistakes():
         jc.batched(jnp.add)(np.ones(3), 1.0)
     with pytest.raises(ValueError, match="in_axes"):
         jc.batched(jnp.add, (0, 0, 0))(np.ones(3), np.ones(3))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("devices", [1, 2])
+def test_pieces_that_factor_stacks_of_matrices_do_not_hang(devices):
+    script = f"""
+import os
+if hasattr(os, "sched_setaffinity"):  # With few threads, a hang would be all but certain.
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+import jax, jax.numpy as jnp, numpy as np, jaxopt_course as jc
+jax.config.update("jax_num_cpu_devices", {devices})
+
+def turned(a):
+    def step(_, a):
+        return jnp.linalg.qr(jnp.sin(a) + jnp.cos(a))[0] + 1e-3 * jnp.tanh(a[::-1])
+    return jnp.sum(jnp.linalg.qr(jax.lax.fori_loop(0, 10, step, a))[0] ** 2)
+
+print(np.allclose(jc.batched(turned)(np.random.default_rng(0).normal(size=(2048, 200, 12))), 12))
+"""
+    assert as_a_user("-c", script) == "True\n"

@@ -18,6 +18,7 @@ import numpy as np
 from jaxopt_course.core.result import Result
 from jaxopt_course.engine.batching.devices import count_rows, on_every_device, over_devices
 from jaxopt_course.engine.batching.enclosing import collecting_reports
+from jaxopt_course.engine.batching.lapack import needs_one_device
 from jaxopt_course.engine.batching.staging import with_keys, without_keys
 from jaxopt_course.engine.batching.threads import Workers, usable_threads
 from jaxopt_course.engine.compiled import is_direct_call, with_usual_promotion
@@ -66,7 +67,7 @@ class _Stage:
     program: Program
     captured: list[Any]
     wants_bar: bool
-    compiled: Recent[jax.stages.Compiled] = field(default_factory=lambda: Recent(MOST_KEPT))
+    compiled: Recent[Callable[..., Any]] = field(default_factory=lambda: Recent(MOST_KEPT))
 
     @classmethod
     def trace(cls, function: RowFunction, row: PyTree, shared: PyTree, defers: bool) -> "_Stage":
@@ -90,6 +91,11 @@ class _Stage:
         """Whether it calls Python, which is to see each row once, in order, from one thread."""
         return self.program.calls_host or bool(self.program.jaxpr.effects)
 
+    @property
+    def spreads(self) -> bool:
+        """Whether every device is to have a share."""
+        return not (self.is_serial or needs_one_device(lambda: self.program))
+
     def piece_size(self, lanes: PyTree, fewest_pieces: int) -> int:
         total, is_cpu = count_rows(lanes), jax.default_backend() == "cpu"
         largest = max(
@@ -109,9 +115,9 @@ class _Stage:
     ) -> Pieces:
         """The first `count` rows of the `order`. Those after them fill up the last piece."""
         common = self.captured, shared
-        common = common if self.is_serial else on_every_device(common)
+        common = on_every_device(common) if self.spreads else common
 
-        def run_piece(program: jax.stages.Compiled, first: int) -> _Piece:
+        def run_piece(program: Callable[..., Any], first: int) -> _Piece:
             rows, kept = order[np.arange(first, first + size) % len(order)], slice(count - first)
             outputs = program(jax.tree.map(lambda lane: lane[rows], lanes), common)
             results, flags = jax.tree.map(lambda a: np.asarray(a)[kept], outputs)
@@ -120,7 +126,7 @@ class _Stage:
 
         with closing(Workers(self.is_serial)) as workers:
             program = self.compiled.get(
-                size, lambda: workers.submit(self._lower(lanes, common, size).compile).result()
+                size, lambda: workers.compile(self._lower(lanes, common, size)).result()
             )
             yield from workers.map(partial(run_piece, program), range(0, count, size))
 
@@ -128,7 +134,7 @@ class _Stage:
         def piece(lanes: PyTree, common: Any) -> Any:
             return jax.vmap(lambda row: self.program(common[0], row, common[1]))(lanes)
 
-        whole = piece if self.is_serial else partial(over_devices, piece)
+        whole = partial(over_devices, piece) if self.spreads else piece
         return jax.jit(with_usual_promotion(whole)).lower(_types(lanes, size), common)
 
 

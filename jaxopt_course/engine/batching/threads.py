@@ -3,10 +3,12 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 
+from jaxopt_course.engine.batching.lapack import compile_for_threads
 from jaxopt_course.engine.compiled import without_nan_checks
 
 T = TypeVar("T")
@@ -43,6 +45,11 @@ class Workers:
                 return function(*arguments)
 
         return self._pool.submit(call)
+
+    def compile(self, lowered: jax.stages.Lowered) -> Future[Callable[..., Any]]:
+        return self.submit(
+            lowered.compile if self._is_serial else partial(compile_for_threads, lowered)
+        )
 
     def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
         """The results in order. Each thread takes the next item when it is free."""
