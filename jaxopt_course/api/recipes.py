@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from enum import Flag, auto
 from typing import NamedTuple
 
+from jaxopt_course.api.scipy_names import own_name
 from jaxopt_course.constrained.interior_point import InteriorPoint
 from jaxopt_course.constrained.lbfgsb import LBFGSB
 from jaxopt_course.constrained.verdict.stop import InteriorConditions, KKTConditions
@@ -155,6 +156,8 @@ def recipe_for(kind: Kind, method: Method | None) -> Recipe:
 
 def read_method(method: object, table: Methods, *entry_points: str) -> Method | None:
     """The method for a name, or a settings object that is meant for one of the entry points."""
+    if isinstance(method, str):
+        method = own_name(method, entry_points[0])
     if method is None:
         return None
     if isinstance(method, str):
