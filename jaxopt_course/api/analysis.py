@@ -37,7 +37,7 @@ def classify(
         >>> bool(found.kind == jc.PointKind.SADDLE), found.eigenvalues.tolist()
         (True, [-2.0, 2.0])
     """
-    layout, leaves = Layout.of(x, "x")
+    layout, leaves = Layout.of_start(x, "x")
     if layout.size**2 > LARGEST_MATRIX:
         raise ValueError(
             f"`x` has {layout.size:,} unknowns. classify forms the Hessian, and its limit is "

@@ -94,7 +94,8 @@ def task(
     if errors:
         errors.check(problem)
     limits = options.limits(recipe.method.default_steps(problem.size))
-    monitor = Monitor(options.callback, Bar() if options.progress else None)
+    bar = Bar() if options.progress else None
+    monitor = Monitor(options.callback, bar, options.max_seconds is not None)
     rows = options.history_rows(limits, problem.size)
     plan = Plan(*recipe, rows, monitor, errors, bool(options.rescue))
     return Task(plan.shared(problem), start, problem, limits)

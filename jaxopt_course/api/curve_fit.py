@@ -53,11 +53,14 @@ def _prepare(
     needs_search = p0 is None
     if needs_search:
         p0 = [1.0] * _count_parameters(model, options)
-    layout, start = Layout.of(p0.to_dict() if hasattr(p0, "to_dict") else p0, "p0")
+    layout, start = Layout.of_start(p0.to_dict() if hasattr(p0, "to_dict") else p0, "p0")
     names, curve = _names(model, layout), Curve(model, options.has_aux)
 
     def shape_of(x: PyTree) -> tuple[int, ...]:
-        return jax.eval_shape(lambda p: jnp.asarray(curve(p, x)[0]), layout.placeholder).shape
+        def values(p: PyTree) -> jax.Array:
+            return jnp.asarray(curve(layout.whole(p), x)[0])
+
+        return jax.eval_shape(values, layout.placeholder).shape
 
     data = measurements.read(xdata, ydata, sigma, omits_nan, shape_of)
     if has_counts:
@@ -104,6 +107,7 @@ def curve_fit(
     noise: str = "gaussian",
     tol: SupportsFloat | None = None,
     max_steps: SupportsIndex | None = None,
+    max_seconds: SupportsFloat | None = None,
     rescue: bool = True,
     has_aux: bool = False,
     history: bool = False,
@@ -137,6 +141,7 @@ def curve_fit(
         tol: A bound on the largest component of the gradient. Left out, the solve runs to
             what the dtype allows.
         max_steps: The most accepted steps.
+        max_seconds: The time after which to stop with the best point so far, compiling aside.
         rescue: Whether to examine a point that the quick test declines. Without that stage a
             transformed call compiles much sooner, and such a point is `STALLED`.
         has_aux: Whether `model` returns `(values, aux)`.

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, SupportsFloat, SupportsIndex
 
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxopt_course.api.call import entry_point, run, task
 from jaxopt_course.api.options import Options
 from jaxopt_course.api.recipes import Kind, Methods, read_method, recipe_for
-from jaxopt_course.api.sources import source
+from jaxopt_course.api.sources import source, split_aux
 from jaxopt_course.core.method import Method
 from jaxopt_course.core.result import Result
 from jaxopt_course.engine.monitor import Callback
@@ -21,15 +21,24 @@ from jaxopt_course.roots.iteration import Iteration
 from jaxopt_course.roots.mapping import Map
 from jaxopt_course.tracing.flatten import Layout, PyTree, as_arrays, as_vector, require_numbers
 from jaxopt_course.tracing.output import Output
+from jaxopt_course.tracing.passive import Passive
 
 METHODS: Methods = {"anderson": Anderson, "iteration": Iteration}
 
 
 def _prepare(options: Options, fun: Any, x0: PyTree, args: PyTree) -> Task:
-    layout, start = Layout.of(x0, "x0")
+    layout, start = Layout.of_start(x0, "x0")
     recipe = recipe_for(Kind.FIXED_POINT, read_method(options.method, METHODS, "fixed_point"))
-    mapping = source("fun", fun, args, AsImage(layout), options.has_aux).traced(layout)
-    return task(Map(mapping), start, recipe, options)
+    mapping = source("fun", fun, args, AsImage(replace(layout, passive=None)), options.has_aux)
+    if layout.passive:
+        moved = functools.partial(_unknowns_of_image, fun, layout.passive, options.has_aux)
+        mapping = mapping._replace(function=moved)
+    return task(Map(mapping.traced(layout)), start, recipe, options)
+
+
+def _unknowns_of_image(fun: Any, passive: Passive, has_aux: bool, *arguments: Any) -> PyTree:
+    image, aux = split_aux(fun(*arguments), has_aux)
+    return (passive.unknowns_of(image), aux) if has_aux else passive.unknowns_of(image)
 
 
 @entry_point(_prepare)
@@ -41,6 +50,7 @@ def fixed_point(
     method: Method | str | None = None,
     tol: SupportsFloat | None = None,
     max_steps: SupportsIndex | None = None,
+    max_seconds: SupportsFloat | None = None,
     has_aux: bool = False,
     history: bool = False,
     callback: Callback | None = None,
@@ -55,6 +65,7 @@ def fixed_point(
         method: "anderson" (the default), or "iteration" for plain x ← fun(x).
         tol: A bound on the largest residual. Left out, the solve runs to what the dtype allows.
         max_steps: The most accepted steps.
+        max_seconds: The time after which to stop with the best point so far, compiling aside.
         has_aux: Whether `fun` returns `(image, aux)`.
         history: Whether to record every accepted step.
         callback: A function that receives each step, and returns True to stop the solve.

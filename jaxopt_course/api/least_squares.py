@@ -91,6 +91,7 @@ def least_squares(
     errors: bool = False,
     tol: SupportsFloat | None = None,
     max_steps: SupportsIndex | None = None,
+    max_seconds: SupportsFloat | None = None,
     rescue: bool = True,
     has_aux: bool = False,
     history: bool = False,
@@ -121,6 +122,7 @@ def least_squares(
         tol: A bound on the largest component of the gradient Jᵀr. Left out, the solve runs to
             what the dtype allows.
         max_steps: The most accepted steps.
+        max_seconds: The time after which to stop with the best point so far, compiling aside.
         rescue: Whether to examine a point that the quick test declines. Without that stage a
             transformed call compiles much sooner, and such a point is `STALLED`.
         has_aux: Whether `residuals` returns `(residuals, aux)`.

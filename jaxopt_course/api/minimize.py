@@ -13,7 +13,6 @@ from jaxopt_course.api.unknowns import Unknowns, read_unknowns
 from jaxopt_course.constrained.lbfgsb import LBFGSB
 from jaxopt_course.core.method import Method
 from jaxopt_course.core.result import Result
-from jaxopt_course.core.settings import spelling_of
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Task
 from jaxopt_course.statistics.errors import OfLikelihood
@@ -39,16 +38,6 @@ METHODS: Methods = {
     **SHARED_METHODS,
 }
 
-# These names of SciPy's select the default method. For the others, an error names the nearest.
-SCIPY_DEFAULTS = "slsqp", "trust-constr"
-SCIPY_KIN = {
-    **dict.fromkeys(["cobyla", "cobyqa"], "interior-point"),
-    **dict.fromkeys(["trust-exact", "dogleg"], "newton"),
-    **dict.fromkeys(["trust-ncg", "trust-krylov"], "newton-cg"),
-    "tnc": "l-bfgs-b",
-    "powell": "nelder-mead",
-}
-
 
 def _prepare(options: Options, fun: Any, x0: PyTree, args: PyTree) -> Task:
     unknowns = read_unknowns(x0, from_pairs(options.bounds), options.fixed)
@@ -64,10 +53,7 @@ def task_for_cost(options: Options, fun: Any, unknowns: Unknowns, args: PyTree) 
 def _read_method(method: Any) -> Method | None:
     if hasattr(method, "init") and hasattr(method, "update") and not isinstance(method, Method):
         return OptaxMethod(method)
-    name = spelling_of(method) if isinstance(method, str) else ""
-    if name in SCIPY_KIN:
-        raise ValueError(f"There is no `method` {method!r}. In its place, use {SCIPY_KIN[name]!r}.")
-    return None if name in SCIPY_DEFAULTS else read_method(method, METHODS, "minimize")
+    return read_method(method, METHODS, "minimize")
 
 
 @entry_point(_prepare)
@@ -88,6 +74,7 @@ def minimize(
     errors: bool = False,
     tol: SupportsFloat | None = None,
     max_steps: SupportsIndex | None = None,
+    max_seconds: SupportsFloat | None = None,
     rescue: bool = True,
     has_aux: bool = False,
     history: bool = False,
@@ -119,6 +106,7 @@ def minimize(
         tol: A bound on the largest component of the projected gradient or, with constraints, on
             the error in the KKT conditions. Left out, the solve runs to what the dtype allows.
         max_steps: The most accepted steps. Each method has a generous default.
+        max_seconds: The time after which to stop with the best point so far, compiling aside.
         rescue: Whether to examine a point that the quick test declines. Without that stage a
             transformed call compiles much sooner, and such a point is `STALLED`.
         has_aux: Whether `fun` returns `(cost, aux)`.

@@ -80,6 +80,7 @@ def minimize_global(
     key: Any = None,
     tol: SupportsFloat | None = None,
     max_steps: SupportsIndex | None = None,
+    max_seconds: SupportsFloat | None = None,
     has_aux: bool = False,
     history: bool = False,
     callback: Callback | None = None,
@@ -103,6 +104,7 @@ def minimize_global(
         tol: For branch and bound, a bound on `fun − lower_bound`. For the others, the `tol` of
             the last local solve.
         max_steps: The most rounds of the search.
+        max_seconds: The time after which to stop with the best point so far, compiling aside.
         has_aux: Whether `fun` returns `(cost, aux)`.
         history: Whether to record the best point after every round.
         callback: A function that receives each step, and returns True to stop the solve.

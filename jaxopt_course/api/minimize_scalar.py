@@ -65,6 +65,7 @@ def minimize_scalar(
     bounds: PyTree = None,
     tol: SupportsFloat | None = None,
     max_steps: SupportsIndex | None = None,
+    max_seconds: SupportsFloat | None = None,
     has_aux: bool = False,
     history: bool = False,
     callback: Callback | None = None,
@@ -82,6 +83,7 @@ def minimize_scalar(
         tol: A bound on the slope, or on the width of the bracket for the methods that use no
             derivative. Left out, the solve runs to what the dtype allows.
         max_steps: The most accepted steps.
+        max_seconds: The time after which to stop with the best point so far, compiling aside.
         has_aux: Whether `fun` returns `(cost, aux)`.
         history: Whether to record every accepted step.
         callback: A function that receives each step, and returns True to stop the solve.

@@ -17,6 +17,7 @@ from jaxopt_course.api.unknowns import read_fixed, read_unknowns
 from jaxopt_course.core.limits import require_history
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
+from jaxopt_course.core.settings import require_choice
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.plan import Plan
 from jaxopt_course.nonconvex.minima import Shared, solve_from_all
@@ -27,6 +28,7 @@ class ManyStarts(NamedTuple):
     plan: Plan
     starts: list[jax.Array]
     shared: Shared
+    by_cost: bool
 
     @property
     def problem(self) -> Problem:
@@ -40,11 +42,18 @@ class ManyStarts(NamedTuple):
         return replace(result, minima=jax.tree.map(lambda rows: rows[:found], result.minima))
 
 
-def _prepare(options: Options, fun: Any, starts: PyTree, args: PyTree) -> ManyStarts:
+def _prepare(options: Options, fun: Any, starts: PyTree, args: PyTree, group_by: str) -> ManyStarts:
+    by_cost = require_choice("group_by", group_by, ("x", "cost")) == "cost"
     if type(starts) is list and starts and all(np.ndim(s) for s in starts):  # A list of rows.
         xp: ModuleType = np if is_known(starts) else jnp
         starts = xp.stack(list(map(xp.asarray, starts)))
-    layout, leaves = Layout.of(starts, "starts")
+    layout, leaves = Layout.of_start(starts, "starts")
+    if layout.passive and layout.passive.state:
+        raise ValueError(
+            "`starts` holds arrays that are not unknowns, such as keys or a model's state. Pass "
+            "them in `args`, or give each start its own with jc.batched(lambda x0: "
+            "jc.minimize(fun, x0))(starts)."
+        )
     counts = {shape[:1] for shape in layout.shapes}
     if len(counts) > 1 or () in counts:
         raise ValueError(
@@ -53,12 +62,13 @@ def _prepare(options: Options, fun: Any, starts: PyTree, args: PyTree) -> ManySt
         )
     # The problem is posed at the origin, and each solve then brings its own start.
     origin = [np.zeros(s[1:], d) for s, d in zip(layout.shapes, layout.dtypes, strict=True)]
-    unknowns = read_unknowns(layout.structure.unflatten(origin), from_pairs(options.bounds))
+    x0 = layout.whole(layout.structure.unflatten(origin))
+    unknowns = read_unknowns(x0, from_pairs(options.bounds))
     fixed = read_fixed(options.fixed, unknowns)
     plan, _, problem, limits, _ = task_for_cost(options, fun, unknowns._replace(fixed=fixed), args)
     if plan.history_rows:
         require_history(plan.history_rows, problem.size, len(leaves[0]))
-    return ManyStarts(plan, leaves, Shared(problem, limits, fixed))
+    return ManyStarts(plan, leaves, Shared(problem, limits, fixed), by_cost)
 
 
 @entry_point(_prepare)
@@ -77,6 +87,7 @@ def multistart(
     projection: Callable[[PyTree], PyTree] | None = None,
     fixed: PyTree = None,
     errors: bool = False,
+    group_by: str = "x",
     tol: SupportsFloat | None = None,
     max_steps: SupportsIndex | None = None,
     rescue: bool = True,
@@ -92,6 +103,8 @@ def multistart(
     Args:
         starts: An array with one start to a row, or a pytree of such arrays. The other arguments
             are those of `minimize`. A `fixed` unknown is held at its value in each start.
+        group_by: What tells two of the `minima` apart: "x", or "cost" if the problem has a
+            symmetry, so that many points are one minimum.
 
     Raises:
         TypeError: If an argument has the wrong type, or JAX cannot trace a function.

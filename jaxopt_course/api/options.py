@@ -35,6 +35,7 @@ class Options:
     has_aux: bool = False
     tol: SupportsFloat | None = None
     max_steps: SupportsIndex | None = None
+    max_seconds: SupportsFloat | None = None
     history: bool = False
     callback: Callback | None = None
     progress: bool = False
@@ -53,6 +54,8 @@ class Options:
                 require_function(name, getattr(self, name))
         if self.tol is not None:
             require_between("tol", self.tol, 0)
+        if self.max_seconds is not None:
+            require_between("max_seconds", self.max_seconds, 0)
 
     @property
     def scipy_constraints(self) -> list[Any]:
@@ -68,19 +71,21 @@ class Options:
         return self.penalty is not None or self.projection is not None
 
     def limits(self, default_steps: int) -> Limits:
-        tol, steps = self.tol, default_steps if self.max_steps is None else self.max_steps
-        if not (tol is None or isinstance(tol, jax.core.Tracer)):
-            tol = float(tol)
+        steps = default_steps if self.max_steps is None else self.max_steps
         if not isinstance(steps, jax.Array) or self.history:
             require_count("max_steps", steps, 0)
             steps = np.array(min(int(steps), MOST_STEPS), np.int32)  # Passed faster than a scalar.
-        return Limits(tol, steps)
+        return Limits(_as_float(self.tol), steps, _as_float(self.max_seconds))
 
     def history_rows(self, limits: Limits, unknowns: int) -> int | None:
         if not self.history:
             return None
         require_history(rows := int(limits.max_steps) + 1, unknowns)
         return rows
+
+
+def _as_float(number: SupportsFloat | None) -> Any:
+    return number if number is None or isinstance(number, jax.core.Tracer) else float(number)
 
 
 def random_key(key: object) -> jax.Array:

@@ -77,12 +77,12 @@ def with_right_patterns(prepare: Callable[[], Runnable]) -> Result:
 
 def _widen(problem: Problem, result: Result) -> bool:
     """Add the entries at the first point with a wrong pattern. Return whether any are new."""
-    if not is_known(result._reason, result.x, problem):
+    if not is_known(result._reason, result._bare.x, problem):
         return False
     wrong = np.argwhere(np.asarray(result._reason) == Reason.WRONG_PATTERN)
     if not len(wrong):
         return False
-    at = [leaf[tuple(wrong[0])] for leaf in jax.tree.leaves(result.x)]
+    at = [leaf[tuple(wrong[0])] for leaf in jax.tree.leaves(result._bare.x)]
     patterns, has_grown = _patterns_of(problem), False
     for derivative, old in patterns.items():
         if old and (new := _detect(problem, derivative, at)):

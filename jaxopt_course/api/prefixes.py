@@ -51,6 +51,8 @@ def per_leaf(
         return [array] * len(own)
 
     def walk(part: PyTree, places: PyTree) -> list[Any]:
+        if places is None:  # The start has no unknown here.
+            return []
         if isinstance(part, dict) and isinstance(places, dict):
             if strangers := list(part.keys() - places.keys()):
                 raise Misfit(f"x does not have the name {strangers}.")

@@ -64,6 +64,7 @@ def linprog(
     method: Method | str | None = None,
     tol: SupportsFloat | None = None,
     max_steps: SupportsIndex | None = None,
+    max_seconds: SupportsFloat | None = None,
     history: bool = False,
     callback: Callback | None = None,
     progress: bool = False,
@@ -85,6 +86,7 @@ def linprog(
         tol: A bound on the relative error in the conditions for an optimum or, with integers,
             on `fun − lower_bound`. Left out, the solve runs to what the dtype allows.
         max_steps: The most pivots, Newton steps or, with integers, nodes.
+        max_seconds: The time after which to stop with the best point so far, compiling aside.
         history: Whether to record every step. Those of the simplex method are its vertices.
         callback: A function that receives each step, and returns True to stop the solve.
         progress: Whether to show a progress bar.
@@ -123,6 +125,7 @@ def quadprog(
     method: Method | str | None = None,
     tol: SupportsFloat | None = None,
     max_steps: SupportsIndex | None = None,
+    max_seconds: SupportsFloat | None = None,
     history: bool = False,
     callback: Callback | None = None,
     progress: bool = False,

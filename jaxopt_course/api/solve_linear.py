@@ -57,6 +57,7 @@ def solve_linear(
     preconditioner: Any = None,
     tol: SupportsFloat | None = None,
     max_steps: SupportsIndex | None = None,
+    max_seconds: SupportsFloat | None = None,
     history: bool = False,
     callback: Callback | None = None,
     progress: bool = False,
@@ -73,6 +74,7 @@ def solve_linear(
         tol: A bound on the residual's Euclidean length. Left out, the solve runs to what the
             dtype allows.
         max_steps: The most steps.
+        max_seconds: The time after which to stop with the best point so far, compiling aside.
         history: Whether to record every step.
         callback: A function that receives each step, and returns True to stop the solve.
         progress: Whether to show a progress bar.

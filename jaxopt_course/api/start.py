@@ -17,7 +17,7 @@ def start(solver: Callable[P, Result], /, *args: P.args, **kwargs: P.kwargs) -> 
 
     Raises:
         TypeError: If `solver` is not an entry point. Its own errors are raised here too.
-        ValueError: If there is a `callback` or `progress`.
+        ValueError: If there is a `callback`, `progress` or `max_seconds`.
 
     Example:
         >>> import jaxopt_course as jc
@@ -34,5 +34,8 @@ def start(solver: Callable[P, Result], /, *args: P.args, **kwargs: P.kwargs) -> 
             f"jc.start(jc.minimize, fun, x0), not {solver!r}."
         )
     if task.plan.monitor:
-        raise ValueError("`start` takes no `callback` or `progress`. Look at each step's `result`.")
+        raise ValueError(
+            "`start` takes no `callback` or `progress`, and no `max_seconds`. Look at each step's "
+            "`result`, and at the clock, in your own loop."
+        )
     return begin(task)

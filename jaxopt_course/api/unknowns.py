@@ -37,7 +37,7 @@ class Unknowns(NamedTuple):
 
 
 def read_unknowns(x0: PyTree, bounds: Bounds | None, fixed: PyTree = None) -> Unknowns:
-    layout, start = Layout.of(x0, "x0")
+    layout, start = Layout.of_start(x0, "x0")
     return with_fixed(Unknowns(layout, start, flatten(bounds, layout)), fixed)
 
 

@@ -14,7 +14,7 @@ time of asking; otherwise it has found a better point, beyond a saddle say, to r
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Generic, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -41,16 +41,27 @@ from jaxopt_course.core.tolerances import NEARBY
 from jaxopt_course.core.trees import select, with_row
 from jaxopt_course.tracing.jaxprs import Program
 
-STOP = -1  # In place of the number of the next step to show.
+
+class Viewing(NamedTuple):
+    """What the host has said of a running solve."""
+
+    due: Array  # The next step that it is to be shown.
+    began: Array  # The time of the first, on its clock.
+    reason: Array  # Why the solve is to stop, or `RUNNING`.
+
+    def wants(self, nit: Array) -> Array:
+        return (nit >= self.due) & (self.reason < 0)
 
 
 class Viewer(Protocol):
     """What shows a running solve to the host."""
 
-    def show(self, problem: Problem, point: Point, nit: Array, due: Array) -> Array:
-        """Show the point if step `due` has been reached. Return the next one due, or `STOP`."""
+    def show(
+        self, problem: Problem, point: Point, nit: Array, viewing: Viewing, seconds: Any
+    ) -> Viewing:
+        """Show the point if its step is due. The solve may take that many `seconds` in all."""
 
-    def show_last(self, problem: Problem, point: Point, nit: Array, due: Array) -> None: ...
+    def show_last(self, problem: Problem, point: Point, nit: Array, viewing: Viewing) -> None: ...
 
 
 class Limits(NamedTuple):
@@ -58,6 +69,7 @@ class Limits(NamedTuple):
 
     tol: Array | float | None
     max_steps: Array | np.ndarray | int
+    max_seconds: Array | float | None = None
 
 
 class Run(NamedTuple, Generic[W]):
@@ -69,7 +81,7 @@ class Run(NamedTuple, Generic[W]):
     nfev: Array
     watch: W
     history: History | None
-    due: Array | None  # The next step to show to the viewer, if there is one.
+    viewing: Viewing | None  # If there is a viewer.
 
 
 @dataclass(frozen=True)
@@ -87,15 +99,16 @@ class Loop(Generic[P, M, W]):
             return self.review(self._round(run))
 
         run = lax.while_loop(lambda run: run.reason < 0, one_round, self.prepare(x0))
-        if self.viewer and run.due is not None:
-            self.viewer.show_last(self.problem, run.best, run.nit, run.due)
-        return self.checked(run._replace(due=None))
+        if self.viewer and run.viewing:
+            self.viewer.show_last(self.problem, run.best, run.nit, run.viewing)
+        return self.checked(run._replace(viewing=None))
 
     def checked(self, run: Run[W]) -> Run[W]:
         """No verdict stands if it rests on a sparse pattern that is wrong at the answer."""
         if not self.problem.has_pattern:
             return run
-        is_judged = (run.reason >= 0) & (run.reason != Reason.BY_CALLBACK) & run.best.is_finite
+        is_judged = (run.reason >= 0) & (status_of(run.reason) != Status.STOPPED)
+        is_judged &= run.best.is_finite
         is_wrong = is_judged & ~self.problem.pattern_fits(run.best)
         reason = first_that_holds((is_wrong, Reason.WRONG_PATTERN), otherwise=run.reason)
         return run._replace(reason=reason)
@@ -162,8 +175,9 @@ class Loop(Generic[P, M, W]):
             path = jnp.full((self.history_rows, x0.size), jnp.nan, x0.dtype)
             history = History(path, column, column, column)
         zero, watch = jnp.int32(0), self.criterion.init(self.problem, x0)
-        best, due = self._blank(x0).bare, zero if self.viewer else None
-        return Run(best, jnp.int32(Reason.RUNNING), zero, zero, watch, history, due)
+        running = jnp.int32(Reason.RUNNING)
+        viewing = Viewing(zero, zero, running) if self.viewer else None
+        return Run(self._blank(x0).bare, running, zero, zero, watch, history, viewing)
 
     @cached_property
     def _evaluation(self) -> tuple[Program, list[Array]]:
@@ -310,12 +324,13 @@ class Loop(Generic[P, M, W]):
         return first_that_holds((spent, ending), otherwise=reason)
 
     def _show(self, run: Run[W], point: Point, wanted: Array | bool = True) -> Run[W]:
-        if not self.viewer or run.due is None:
+        if not (self.viewer and run.viewing):
             return run
-        due = self.viewer.show(self.problem, point, jnp.where(wanted, run.nit, -1), run.due)
-        stops = (due == STOP) & (run.reason < 0)
-        reason = first_that_holds((stops, Reason.BY_CALLBACK), otherwise=run.reason)
-        return run._replace(due=due, reason=reason)
+        nit, seconds = jnp.where(wanted, run.nit, -1), self.limits.max_seconds
+        viewing = self.viewer.show(self.problem, point, nit, run.viewing, seconds)
+        stops = (viewing.reason >= 0) & (run.reason < 0)
+        reason = first_that_holds((stops, viewing.reason), otherwise=run.reason)
+        return run._replace(viewing=viewing, reason=reason)
 
     def _record(self, run: Run[W], point: Point, reason: Array) -> Run[W]:
         """Set the reason, and write `point` into the history's row for the current step."""

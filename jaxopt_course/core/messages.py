@@ -90,6 +90,14 @@ _TEXT = {
         "The callback stopped the solve at step {nit}, with optimality {optimality:.3g}. `x` is "
         "the best point so far."
     ),
+    Reason.INTERRUPTED: (
+        "Ctrl-C stopped the solve at step {nit}, with optimality {optimality:.3g}. `x` is the best "
+        "point so far."
+    ),
+    Reason.OUT_OF_TIME: (
+        "Reached `max_seconds` at step {nit}, with optimality {optimality:.3g}. `x` is the best "
+        "point so far."
+    ),
     Reason.EMPTY_BOX: "A lower bound is above its upper bound, or a bound is NaN.",
     Reason.LEAST_VIOLATION: (
         "The constraints cannot be met near `x`, where their violation has a local minimum. They "
@@ -178,6 +186,14 @@ _TEXT = {
     Reason.NOT_SYMMETRIC: "`A` is not symmetric. Use jnp.linalg.solve, or `root` on A @ x - b.",
 }
 _STILL_RUNNING = "Not finished: optimality is {optimality:.3g} after {nit} steps."
+# Beyond this many unknowns, neither Nelder-Mead nor the method for kinks is of any use.
+MANY = 128
+_STALLED_AMONG_MANY = (
+    "No step that was tried lowers the cost from {fun:.6g} in {dtype}, and optimality is "
+    "{optimality:.3g}. With {size:,} unknowns the point could not be shown to be a minimum. That "
+    "is how the fit of a network usually ends: judge it by its cost, and on data that it has not "
+    "seen."
+)
 _MAY_BE_A_KINK = {
     Reason.OUT_OF_STEPS,
     Reason.NO_PROGRESS,
@@ -210,8 +226,11 @@ _PRECISION_MAY_MATTER = {
 
 
 def explain(reason: Reason, dtype: str, unknowns: str, kinks: str, **numbers: float) -> str:
-    """Why a solve stopped, with its `fun`, `optimality`, `tol` and `nit`, and what to try."""
+    """Why a solve stopped, and what to try. The numbers are those that the texts name."""
     text = _TEXT.get(reason, _STILL_RUNNING)
+    if reason == Reason.NO_PROGRESS and numbers["size"] > MANY:
+        # Of the advice on kinks, only the penalty for absolute values applies.
+        text, kinks = _STALLED_AMONG_MANY, kinks if "abs" in kinks else ""
     if kinks and reason in _MAY_BE_A_KINK:
         text += _WITH_CONSTRAINTS if "violation" in numbers else _IN_THE_COST
     text = text.format(dtype=dtype, unknowns=unknowns, kinks=kinks, **numbers)

@@ -1,6 +1,7 @@
 """A result in words, and as a table."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -35,6 +36,7 @@ def message(result: "Result") -> str:
         optimality=float(result.optimality),
         tol=float(result._tol),
         nit=int(result.nit),
+        size=np.size(result._culprits),
         **({} if result.violation is None else {"violation": float(result.violation)}),
     )
     return text if result.stderr is None else " ".join([text, *_remarks_on_errors(result)])
@@ -70,23 +72,39 @@ def _remarks_on_errors(result: "Result") -> list[str]:
     return remarks
 
 
-def flat(tree: PyTree) -> np.ndarray:
-    """The real unknowns in order."""
-    leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(tree)]
-    return np.concatenate([np.r_[v.real, v.imag] if np.iscomplexobj(v) else v for v in leaves])
+def flat(tree: PyTree, axes: int = 0) -> np.ndarray:
+    """The real unknowns in order, along the last axis. The first `axes` are those of a batch."""
+    parts = []
+    for leaf in map(np.asarray, jax.tree.leaves(tree)):
+        leaf = leaf.reshape(*leaf.shape[:axes], math.prod(leaf.shape[axes:]))
+        parts += [leaf.real, leaf.imag] if np.iscomplexobj(leaf) else [leaf]
+    return np.concatenate(parts, axis=-1)
 
 
 def name_of(result: "Result", place: int) -> str:
     """The name of a real unknown, as in x['rates'][2]."""
     if result._names:
         return result._names[place]
-    for path, leaf in jax.tree.leaves_with_path(result.x):
-        parts = (".real", ".imag") if np.iscomplexobj(leaf) else ("",)
-        if place < leaf.size * len(parts):
-            index = list(map(int, np.unravel_index(place % leaf.size, leaf.shape)))
-            return f"x{jax.tree_util.keystr(path)}{index or ''}{parts[place // leaf.size]}"
-        place -= leaf.size * len(parts)
+    for name, shape, part in _real_leaves(result):
+        if place < math.prod(shape):
+            return f"{name}{list(map(int, np.unravel_index(place, shape))) or ''}{part}"
+        place -= math.prod(shape)
     return "x"
+
+
+def all_names(result: "Result") -> list[str]:
+    return list(result._names) or [
+        f"{name}{list(index) or ''}{part}"
+        for name, shape, part in _real_leaves(result)
+        for index in np.ndindex(shape)
+    ]
+
+
+def _real_leaves(result: "Result") -> Iterator[tuple[str, tuple[int, ...], str]]:
+    """The name of each leaf of x, its shape in one solve, and which part of it if it is complex."""
+    for path, leaf in jax.tree.leaves_with_path(result.x):
+        for part in (".real", ".imag") if np.iscomplexobj(leaf) else ("",):
+            yield f"x{jax.tree_util.keystr(path)}", leaf.shape[np.ndim(result.status) :], part
 
 
 def _named(result: "Result", chosen: Any, joint: str) -> str:

@@ -1,14 +1,26 @@
 """What every solve returns."""
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_course.core import printing
+from jaxopt_course.core.columns import columns
 from jaxopt_course.core.spread import Spread
-from jaxopt_course.tracing.flatten import PyTree
+from jaxopt_course.tracing.flatten import PyTree, is_known
+from jaxopt_course.tracing.passive import Passive
+
+_NO_SEQUENCE = (
+    "A single `Result` cannot be unpacked or indexed. Read its fields, such as `result.x`. In "
+    "place of `popt, pcov = curve_fit(...)`, write `fit = jc.curve_fit(...)` and then "
+    "`popt, pcov = fit.x, fit.covariance`."
+)
 
 
 class History(NamedTuple):
@@ -108,14 +120,87 @@ class Result:
         """Why the solve stopped and what to try. For a batch, a count for each status."""
         if isinstance(self.status, jax.core.Tracer):
             return "The message is available outside jit and vmap. Use `status` inside them."
-        return printing.message(self)
+        return printing.message(self._bare)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Each unknown and its error by name, and the scalar fields, with the status as a word.
+
+        The values are numbers. For a batch they are columns, which `pandas.DataFrame` takes.
+        """
+        if not is_known(self):
+            raise TypeError("`to_dict` needs values. Return the result from jit or vmap first.")
+        return columns(self._bare)
+
+    def __getitem__(self, index: Any) -> "Result":
+        """Some of the solves in a batch, picked as NumPy would pick them from `status`."""
+        shape = self._batch_shape()
+        if isinstance(index, str):
+            raise TypeError(f"A `Result` is no dict. Write result.{index}, or use `to_dict()`.")
+        count = math.prod(shape)
+        rows = (np if is_known(index) else jnp).arange(count).reshape(shape)[index]
+        return jax.tree.map(lambda a: a.reshape(count, *a.shape[len(shape) :])[rows], self)
+
+    def __iter__(self) -> Iterator["Result"]:
+        return map(self.__getitem__, range(self._batch_shape()[0]))
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        if not np.ndim(self.status):
+            raise TypeError(_NO_SEQUENCE)
+        return self.status.shape
+
+    @property
+    def _bare(self) -> "Result":
+        """The same, with only the unknowns in `x`."""
+        return self
 
     def __repr__(self) -> str:
-        rows = printing.table(self)
+        rows = printing.table(self._bare)
         if rows is None:
             return f"Result(x={self.x}, fun={self.fun}, status={self.status})"
         return printing.as_text(rows)
 
     def _repr_html_(self) -> str | None:
-        rows = printing.table(self)
+        rows = printing.table(self._bare)
         return None if rows is None else printing.as_html(rows)
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ResultWithPassive(Result):
+    """Its `x` holds more than unknowns. Only its arrays are leaves, so `jit` can return it."""
+
+    _passive: Passive  # Without its state, which is in `x`.
+
+    @property
+    def _bare(self) -> Result:
+        return Result(**_fields_of(self) | {"x": self._passive.unknowns_of(self.x)})
+
+    def tree_flatten(self) -> tuple[tuple[Result, Passive], None]:
+        return (self._bare, self._passive.as_in(self.x)), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: tuple[Result, Passive]) -> Result:
+        return with_passive(*parts)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Only the fields are stored. The passive entries are found in `x` again."""
+        return _restored, (_fields_of(self),)
+
+
+def _restored(stored: dict[str, Any]) -> Result:
+    """Pickles refer to this function by its name."""
+    passive = Passive.of(stored["x"])
+    bare = stored | {"x": passive.unknowns_of(stored["x"])} if passive else stored
+    return with_passive(Result(**bare), passive)
+
+
+def with_passive(result: Result, passive: Passive | None) -> Result:
+    """The result with the rest of the start put back around its unknowns."""
+    if passive is None:
+        return result
+    whole = _fields_of(result) | {"x": passive.around(result.x)}
+    return ResultWithPassive(**whole, _passive=replace(passive, state=[]))
+
+
+def _fields_of(result: Result) -> dict[str, Any]:
+    return {f.name: getattr(result, f.name) for f in fields(Result)}

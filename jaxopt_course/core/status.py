@@ -82,6 +82,8 @@ class Reason(IntEnum):
     NO_INTEGER_POINT = EMPTY_BOX + 3
 
     BY_CALLBACK = Status.STOPPED * _BLOCK
+    INTERRUPTED = BY_CALLBACK + 1
+    OUT_OF_TIME = BY_CALLBACK + 2
 
     SAME_SIGN = Status.NO_SIGN_CHANGE * _BLOCK
 

@@ -13,7 +13,7 @@ from jaxopt_course.core.loop import Limits, Loop, Run
 from jaxopt_course.core.method import Criterion, Method
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem, Report
-from jaxopt_course.core.result import Result
+from jaxopt_course.core.result import Result, with_passive
 from jaxopt_course.core.status import Status, status_of
 from jaxopt_course.engine.batching.kernel import is_switched_off
 from jaxopt_course.engine.batching.schedule import with_batching
@@ -77,7 +77,7 @@ class Plan:
         return compiled(key, partial(function, self), effort)
 
     def without_bar(self) -> "Plan":
-        return replace(self, monitor=Monitor(self.monitor.callback)) if self.monitor.bar else self
+        return replace(self, monitor=replace(self.monitor, bar=None)) if self.monitor.bar else self
 
     def loop(self, problem: Problem, limits: Limits) -> Loop:
         quiet = self.quiet_loop(problem, limits)
@@ -151,10 +151,10 @@ class Plan:
             _culprits=jnp.zeros(problem.layout.size, bool),
         )
         result = problem.complete(replace(result, **run.watch), run.best)
-        if self.errors is None:
-            return result
-        smooth = is_smooth(self.criterion, problem, run) if problem.kinks else jnp.bool(True)
-        return self.errors.add_to(result, problem, run.best, smooth)
+        if self.errors is not None:
+            smooth = is_smooth(self.criterion, problem, run) if problem.kinks else jnp.bool(True)
+            result = self.errors.add_to(result, problem, run.best, smooth)
+        return with_passive(result, problem.function.passive)
 
 
 _plans: Recent[Plan] = Recent(MOST_COMPILED)

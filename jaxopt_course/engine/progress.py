@@ -1,7 +1,6 @@
 """The progress bar, which lives on the host."""
 
 import threading
-import time
 from typing import Any
 
 import numpy as np
@@ -16,18 +15,14 @@ class Bar:
     def __init__(self) -> None:
         self._shown: Any = None
         self._lock = threading.Lock()
-        self._began = 0.0
         self._finished: dict[int, int] = {}
         self._lowest = np.inf
 
-    def show_step(self, nit: int, fun: float, optimality: float, is_last: bool) -> int:
-        """Show one solve's progress, and return how many steps to take before the next call."""
+    def show_step(self, nit: int, fun: float, optimality: float, is_last: bool) -> None:
         with self._lock:
             if nit == 0 and not (is_last and self._shown is not None):
                 self._open(None, " steps")
             self._update(nit, _figures("cost", fun, optimality), is_last)
-            rate = nit / max(time.perf_counter() - self._began, 1e-9)
-            return max(min(int(INTERVAL * rate), nit), 1)
 
     def show_piece(
         self, solves: int, pieces: int, devices: int, device: int, piece: int, *best: float
@@ -62,7 +57,7 @@ class Bar:
 
         self.close()  # The run before may have been interrupted.
         self._shown = tqdm(total=total, unit=unit, mininterval=INTERVAL, miniters=0)
-        self._began, self._finished, self._lowest = time.perf_counter(), {}, np.inf
+        self._finished, self._lowest = {}, np.inf
 
     def _update(self, count: int, figures: str | None, is_last: bool) -> None:
         if self._shown is None:

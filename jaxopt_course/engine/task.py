@@ -15,6 +15,7 @@ from jaxopt_course.core.status import Reason
 from jaxopt_course.engine.batching.enclosing import Reports, enclosing_reports
 from jaxopt_course.engine.batching.schedule import run_alone
 from jaxopt_course.engine.compiled import is_direct_call
+from jaxopt_course.engine.interruption import CTRL_C
 from jaxopt_course.engine.plan import Plan
 from jaxopt_course.tracing.flatten import PyTree
 
@@ -50,8 +51,11 @@ class Task(NamedTuple):
         plan, start, problem, limits, labels = self
         if reports := enclosing_reports():
             result = _in_batch(reports, plan, start, problem, limits)
-        elif plan.monitor or not is_direct_call():
+        elif not is_direct_call():
             result = plan.jitted(Plan.solve)(start, problem, limits)
+        elif plan.monitor:
+            with CTRL_C.caught():
+                result = jax.block_until_ready(plan.jitted(Plan.solve)(start, problem, limits))
         else:
             result = _in_stages(plan, start, problem, limits)
         return labels.add_to(result) if labels else result

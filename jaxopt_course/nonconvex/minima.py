@@ -12,7 +12,7 @@ from jaxopt_course.core.bounds import Fixed
 from jaxopt_course.core.loop import Limits
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Minima, Result
-from jaxopt_course.core.tolerances import HALF_DIGITS
+from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT
 from jaxopt_course.core.trees import with_row
 from jaxopt_course.engine.batching.chunks import Leaves, in_chunks
 from jaxopt_course.engine.batching.devices import AXIS, can_spread, on_every_device, over_devices
@@ -46,7 +46,7 @@ class Shared(NamedTuple):
 _batches: Recent[Batch] = Recent(MOST_COMPILED)
 
 
-def solve_from_all(plan: Plan, starts: list[Array], shared: Shared) -> Result:
+def solve_from_all(plan: Plan, starts: list[Array], shared: Shared, by_cost: bool) -> Result:
     require_whole_batch(starts)
     if not _is_serial(plan, shared.problem):
         starts, shared = on_every_device((starts, shared))
@@ -56,12 +56,13 @@ def solve_from_all(plan: Plan, starts: list[Array], shared: Shared) -> Result:
         runs = batch(starts, shared)
     else:
         runs = plan.jitted(_in_one_program)(starts, shared)
-    return replace(plan.jitted(_summary)(shared.problem, starts, runs), runs=runs)
+    summary = plan.jitted(_summary_by_cost if by_cost else _summary)
+    return replace(summary(shared.problem, starts, runs), runs=runs)
 
 
 def _is_serial(plan: Plan, problem: Problem) -> bool:
     """The user's Python code sees each start once, and in order."""
-    return plan.monitor.callback is not None or problem.calls_host
+    return plan.monitor.is_serial or problem.calls_host
 
 
 def _solve(plan: Plan, start: Leaves, shared: Shared) -> Result:
@@ -93,14 +94,18 @@ def _in_one_program(plan: Plan, starts: list[Array], shared: Shared) -> Result:
     return over_devices(on_one_device, starts, shared) if spreads else on_one_device(starts, shared)
 
 
-def _summary(plan: Plan, problem: Problem, starts: list[Array], runs: Result) -> Result:
+def _summary(
+    plan: Plan, problem: Problem, starts: list[Array], runs: Result, by_cost: bool = False
+) -> Result:
     flatten = jax.vmap(problem.flatten)
     is_eligible = jnp.where(jnp.any(runs.success), runs.success, ~jnp.isnan(runs.fun))
     best = jnp.argmin(jnp.where(is_eligible, runs.fun, jnp.inf))
 
-    x, spread = flatten(jax.tree.leaves(runs.x)), jnp.ptp(finite_part(flatten(starts)), axis=0)
+    x = flatten(jax.tree.leaves(runs._bare.x))
+    spread = jnp.ptp(finite_part(flatten(starts)), axis=0)
     values = jnp.where(runs.success, runs.fun, jnp.inf)
-    leaders, counts = _group(*lax.stop_gradient((x, values, spread)), problem.eps)
+    slopes = runs.optimality if by_cost else None
+    leaders, counts = _group(*lax.stop_gradient((x, values, spread, slopes)), problem.eps)
     minima = Minima(
         problem.unflatten(jnp.where(counts[:, None] > 0, x[leaders], jnp.nan)),
         jnp.where(counts > 0, runs.fun[leaders], jnp.nan),
@@ -109,8 +114,17 @@ def _summary(plan: Plan, problem: Problem, starts: list[Array], runs: Result) ->
     return replace(jax.tree.map(lambda column: column[best], runs), minima=minima)
 
 
-def _group(x: Array, values: Array, spread: Array, eps: float) -> tuple[Array, Array]:
-    """The lowest run of each group, from the lowest up, and the sizes of the groups."""
+_summary_by_cost = partial(_summary, by_cost=True)
+
+
+def _group(
+    x: Array, values: Array, spread: Array, slopes: Array | None, eps: float
+) -> tuple[Array, Array]:
+    """The lowest run of each group, from the lowest up, and the sizes of the groups.
+
+    With the runs' `slopes`, those of equal cost are one group too. Costs are equal if they differ
+    by rounding, or by what such a slope makes of a move that would leave x in its group.
+    """
     room = min(len(x), MOST_MINIMA)
 
     def take_lowest(carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -121,9 +135,11 @@ def _group(x: Array, values: Array, spread: Array, eps: float) -> tuple[Array, A
             SAME * jnp.minimum(jnp.maximum(size, 1), positive_or(spread, jnp.inf))
             + 4 * HALF_DIGITS(eps) * size
         )
-        joins = (values < jnp.inf) & jnp.all(
-            jnp.abs(x - x[leader][None, :]) <= radius[None, :], axis=1
-        )
+        joins = jnp.all(jnp.abs(x - x[leader][None, :]) <= radius[None, :], axis=1)
+        if slopes is not None:
+            doubt = TIGHT(eps) * jnp.abs(values) + (slopes + slopes[leader]) * jnp.sum(radius)
+            joins |= values - values[leader] <= doubt
+        joins &= values < jnp.inf
         counts = with_row(counts, found, jnp.sum(joins, dtype=jnp.int32))
         return (
             jnp.where(joins, jnp.inf, values),

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxopt_course.api.intervals import intervals, table_for, with_errors
 from jaxopt_course.core.loop import Limits
-from jaxopt_course.core.printing import flat, name_of
+from jaxopt_course.core.printing import all_names, flat
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.spread import Hold
@@ -70,13 +70,13 @@ def profile(
     style = {"color": line.get_color(), "alpha": 0.15, "linewidth": 0}
     ax.axvspan(*np.clip(ends, x[0], x[-1]), label=f"{100 * level:.4g}% interval", **style)
     bottom = min(np.nanmin(height), 0) - top / 10
-    ax.set(xlabel=name_of(best, index), ylabel="Δχ²", ylim=(bottom, REACH**2 * top))
+    ax.set(xlabel=all_names(best._bare)[index], ylabel="Δχ²", ylim=(bottom, REACH**2 * top))
     ax.legend(fontsize="small", loc="upper center")
     return ax
 
 
 def _index(best: Result, parameter: str | int) -> int:
-    names = [name_of(best, place) for place in range(len(flat(best.x)))]
+    names = all_names(best._bare)
     if isinstance(parameter, int) and -len(names) <= parameter < len(names):
         return parameter % len(names)
     for spelling in (parameter, f"x[{parameter!r}]"):
@@ -99,5 +99,5 @@ def _walk(
         is_solved = status_of(run.reason) == Status.CONVERGED
         return jnp.where(is_solved, run.best.x, near), (run.best.value, is_solved)
 
-    x = problem.flatten(jax.tree.leaves(best.x))
+    x = problem.flatten(jax.tree.leaves(best._bare.x))
     return lax.map(lambda values: lax.scan(solve, x, values)[1], sides)

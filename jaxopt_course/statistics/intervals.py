@@ -77,7 +77,7 @@ def find_intervals(
     plan: Plan, best: Result, problem: Problem, limits: Limits, table: Array
 ) -> tuple[PyTree, PyTree, Array]:
     assert best._spread is not None and best.covariance is not None
-    n, x = problem.size, problem.flatten(jax.tree.leaves(best.x))
+    n, x = problem.size, problem.flatten(jax.tree.leaves(best._bare.x))
     quantile, rise = rise_at(best, table)
     lowest = jnp.where(best.success, best.fun, jnp.nan)
     guesses = quantile * jnp.sqrt(diagonal(best.covariance))

@@ -2,14 +2,15 @@
 
 import functools
 import math
-from dataclasses import dataclass
-from numbers import Number
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxopt_course.tracing.passive import Passive, is_list_of_numbers
 
 PyTree = Any
 
@@ -19,18 +20,9 @@ def is_known(*values: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def _is_list_of_numbers(node: Any) -> bool:
-    def holds_numbers(item: Any) -> bool:
-        if isinstance(item, list):
-            return bool(item) and all(map(holds_numbers, item))
-        return isinstance(item, Number) or getattr(item, "shape", None) == ()
-
-    return isinstance(node, list) and holds_numbers(node)
-
-
 def as_arrays(tree: PyTree) -> PyTree:
     """The same tree with arrays as leaves. A list of numbers becomes one array."""
-    return jax.tree.map(jnp.asarray, tree, is_leaf=_is_list_of_numbers)
+    return jax.tree.map(jnp.asarray, tree, is_leaf=is_list_of_numbers)
 
 
 def real_parts(leaves: list[Array]) -> list[Array]:
@@ -89,16 +81,30 @@ class Layout:
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
+    # The rest of a start. It may hold traced arrays, so `trace` moves it into the `Function`.
+    passive: Passive | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, tree: PyTree, name: str) -> tuple["Layout", list[Array]]:
         """The layout of the argument called `name`, and its leaves."""
-        leaves, structure = jax.tree.flatten(tree, is_leaf=_is_list_of_numbers)
+        leaves, structure = jax.tree.flatten(tree, is_leaf=is_list_of_numbers)
         leaves = [_as_leaf(leaf, name) for leaf in leaves]
         types = [jax.typeof(leaf) for leaf in leaves]
         if not any(kind.size for kind in types):
             raise ValueError(f"`{name}` is empty. It must hold at least one number.")
         return cls(structure, tuple(t.shape for t in types), _float_dtypes(types)), leaves
+
+    @classmethod
+    def of_start(cls, tree: PyTree, name: str) -> tuple["Layout", list[Array]]:
+        """The same for a tree in which not every entry need be an unknown."""
+        if (passive := Passive.of(tree)) is None:
+            return cls.of(tree, name)
+        layout, leaves = cls.of(passive.unknowns_of(tree), name)
+        return replace(layout, passive=passive), leaves
+
+    def whole(self, unknowns: PyTree) -> PyTree:
+        """The tree that the user's functions take."""
+        return self.passive.around(unknowns) if self.passive else unknowns
 
     @property
     def dtype(self) -> np.dtype:

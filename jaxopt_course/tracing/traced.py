@@ -24,6 +24,7 @@ from jaxopt_course.tracing.jaxprs import Program, own_copy
 from jaxopt_course.tracing.lifting import Lifted, lift
 from jaxopt_course.tracing.meshes import require_unvarying
 from jaxopt_course.tracing.output import Output
+from jaxopt_course.tracing.passive import Passive
 from jaxopt_course.tracing.precision import full_precision
 from jaxopt_course.tracing.recent import Recent
 from jaxopt_course.tracing.signature import signature
@@ -114,6 +115,7 @@ class Function:
     traced: Traced = field(metadata={"static": True})
     captured: list[Any]  # The arrays that it closed over, and then any numbers that vary.
     arguments: list[Any]  # The arrays and floats among its `args`.
+    passive: Passive | None = None  # The rest of the start, to put back into each answer.
 
     def __call__(self, x: Array) -> Output:
         output = self.traced.call(x, self.captured, self.arguments)
@@ -142,6 +144,10 @@ def trace(function: Callable[..., Any], layout: Layout, args: tuple, adapt: Adap
     value of a traced argument, to branch on it, to hash it or to pass it to NumPy, it gets them
     all as they are, as if it had closed over them.
     """
+    if layout.passive:
+        bare = replace(layout, passive=None)
+        traced_whole = trace(lambda x, *args: function(layout.whole(x), *args), bare, args, adapt)
+        return replace(traced_whole, passive=layout.passive)
     reading, (leaves, structure) = Reading(layout, adapt), jax.tree.flatten(args)
     numeric = {i: leaf for i, leaf in enumerate(leaves) if _is_data(leaf)}
 

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxopt_course as jc
-from tests.harness import as_a_user, use_threads
+from tests.harness import as_a_user, thorough, use_threads
 
 
 def wells(p, tilt):
@@ -158,3 +158,17 @@ def test_each_start_holds_a_fixed_unknown_at_its_own_value():
     ).runs
     assert runs.status.tolist() == [jc.Status.CONVERGED] * 2 + [jc.Status.INFEASIBLE]
     assert_allclose([runs.x["held"][:2], runs.x["free"][:2]], [[1, 2], [3, 6]])
+
+
+@pytest.mark.parametrize("offset", [0.0, thorough(1e6)])
+def test_minima_that_differ_by_a_symmetry_are_one_if_grouped_by_cost(offset):
+    def rings(x):
+        """Its minima are circles: of radius 1 at zero cost, and near radius 3."""
+        radius = jnp.sqrt(jnp.sum(x**2))
+        return (radius - 1) ** 2 * ((radius - 3) ** 2 + 0.01) + offset
+
+    angles, radii = np.arange(8.0), np.array([0.8] * 5 + [3.2] * 3)
+    starts = np.c_[radii * np.cos(angles), radii * np.sin(angles)]
+    minima = jc.multistart(rings, starts, method="newton", group_by="cost").minima
+    assert minima.count.tolist() == [5, 3]
+    assert_allclose(np.linalg.norm(minima.x, axis=1), [1, 2.5 + (0.25 - 0.005) ** 0.5], rtol=1e-6)

@@ -34,6 +34,8 @@ def test_samples_run_and_print_what_they_say(page, capsys, tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for sample in SAMPLE.findall(page.read_text()):
+        if "from flax" in sample:
+            pytest.importorskip("flax.nnx", exc_type=ImportError)  # It may lag behind JAX.
         exec(sample, namespace)
         printed = capsys.readouterr().out.splitlines()
         assert not re.search(r"^\)  # ", sample, re.MULTILINE), "A wrapped claim goes unchecked."

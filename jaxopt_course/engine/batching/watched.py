@@ -1,4 +1,4 @@
-"""The schedule for solves that have a callback or a progress bar.
+"""The schedule for solves that have a callback, a time limit or a progress bar.
 
 In lockstep a finished solve goes on taking trips, which a callback must not see, so those solves
 run in turn. A bar for every solve would be unreadable, so a batch has one, which counts solves.
@@ -24,8 +24,8 @@ from jaxopt_course.tracing.jaxprs import Program
 
 
 def watched_schedule(alone: Program, without_bar: Program, monitor: Monitor) -> Schedule:
-    """The two programs are the same loop, with the monitor and with only its callback."""
-    quiet = best_schedule(without_bar) if monitor.callback is None else _in_turn(without_bar)
+    """The two programs are the same loop, with the whole monitor and without its bar."""
+    quiet = _in_turn(without_bar) if monitor.is_serial else best_schedule(without_bar)
     bar = monitor.bar
 
     def schedule(mapped: Mapped, leaves: Leaves) -> Any:
