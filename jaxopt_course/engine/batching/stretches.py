@@ -36,7 +36,7 @@ def _divided(trips: Any, jaxpr: Any) -> Any:
     body, lengths = list(jaxpr.eqns), list(map(_length, jaxpr.eqns))
     at, cuts = lengths.index(max(lengths)), set()
     is_apart = 2 * lengths[at] > sum(lengths) and body[at] is not trips
-    if is_apart and body[at].primitive.name == "while":
+    if is_apart and _is_one_loop(body[at]):
         body[at : at + 1] = with_packed_state(body[at], partial(_divided, trips))
         at += 1
     if is_apart:
@@ -50,6 +50,12 @@ def _divided(trips: Any, jaxpr: Any) -> Any:
         stays = (is_apart and start == at) or sum(map(_length, stretch)) < SHORTEST
         divided += stretch if stays else [_as_kernel(jaxpr, stretch, needed)]
     return jaxpr.replace(eqns=divided)
+
+
+def _is_one_loop(equation: Any) -> bool:
+    """A loop under `vmap` has a condition for each lane."""
+    is_loop = equation.primitive.name == "while"
+    return is_loop and not equation.params["cond_jaxpr"].jaxpr.outvars[0].aval.shape
 
 
 def _length(equation: Any) -> int:
