@@ -18,7 +18,7 @@ def basins(result: Result, starts: PyTree, *, ax: Any = None) -> Any:
     """Colour the `starts` of a `multistart` by the minimum that each reached. Return the axes."""
     if not isinstance(result, Result) or result.runs is None or result.minima is None:
         raise ValueError("`result` must be that of multistart.")
-    (layout, ends), is_solved = in_plane(result.runs._bare.x), np.asarray(result.runs.success)
+    (layout, ends), is_solved = in_plane(result.runs.x), np.asarray(result.runs.success)
     points = in_plane(np.asarray(starts, float) if isinstance(starts, list) else starts)[1]
     if len(points) != len(ends):
         raise ValueError(f"`starts` has {len(points)} rows, but `result` has {len(ends)} runs.")

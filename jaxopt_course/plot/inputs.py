@@ -11,6 +11,7 @@ from jaxopt_course.api.options import require_function
 from jaxopt_course.api.sources import as_args
 from jaxopt_course.core.result import History, Result
 from jaxopt_course.tracing.flatten import Layout, PyTree, as_vector
+from jaxopt_course.tracing.passive import Passive
 
 Results = Result | Mapping[str, Result] | list[Result]
 
@@ -19,28 +20,34 @@ def axes(ax: Any, **settings: Any) -> Any:
     return plt.figure(layout="constrained").add_subplot(**settings) if ax is None else ax
 
 
-def histories(results: Results) -> dict[str, History]:
-    """The valid rows of each result's history, by its label. A lone result's label is empty."""
+def by_label(results: Results) -> dict[str, Result]:
+    """A lone result's label is empty."""
     if isinstance(results, Result):
         results = {"": results}
     if isinstance(results, list | tuple):
         results = {f"run {i + 1}": result for i, result in enumerate(results)}
     if not (isinstance(results, Mapping) and results):
         raise TypeError("`results` must be a Result, or a list or a dict of one or more.")
-    return {str(label): _valid_rows(result) for label, result in results.items()}
+    return {str(label): result for label, result in results.items()}
+
+
+def histories(results: Results) -> dict[str, History]:
+    """The valid rows of each result's history, by its label."""
+    return {label: _valid_rows(result) for label, result in by_label(results).items()}
 
 
 def _valid_rows(result: Result) -> History:
     if getattr(result, "history", None) is None:
         raise ValueError("`results` has no history to draw. Solve with history=True.")
     if np.ndim(result.nit):
-        raise ValueError("`results` is a batch. Pick one with jax.tree.map(lambda a: a[i], batch).")
+        raise ValueError("`results` is a batch. Pick one with batch[i].")
     return jax.tree.map(lambda rows: np.asarray(rows)[: int(result.nit) + 1], result.history)
 
 
 def in_plane(points: PyTree) -> tuple[Layout, np.ndarray]:
     """The layout of one of a batch of points, and their two coordinates."""
-    leaves, structure = jax.tree.flatten(points)
+    passive = Passive.of(points)
+    leaves, structure = jax.tree.flatten(passive.unknowns_of(points) if passive else points)
     layout = Layout.of(jax.tree.unflatten(structure, [leaf[0] for leaf in leaves]), "x")[0]
     if layout.size != 2:
         raise ValueError(f"This picture is for two unknowns, but there are {layout.size}.")
@@ -51,7 +58,7 @@ def sample(function: Callable[..., Any], layout: Layout, args: Any, points: Any)
     """The function's outputs along a last axis, which replaces that of the points."""
 
     def outputs(x: Any) -> Any:
-        return as_vector(function(layout.unflatten(x), *as_args(args)), "fun")[0]
+        return as_vector(function(layout.whole(layout.unflatten(x)), *as_args(args)), "fun")[0]
 
     require_function("fun", function)
     rows = np.asarray(points, layout.dtype).reshape(-1, layout.size)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.animation import FuncAnimation
 
-from jaxopt_course.plot.inputs import Results, axes, histories, in_plane
+from jaxopt_course.plot.inputs import Results, axes, by_label, histories, in_plane
 from jaxopt_course.plot.plane import draw_constraints, draw_contours, grid_over, view_around
+from jaxopt_course.tracing.flatten import Layout
 
 # A longer path is a plain line, since its dots would run together.
 MOST_DOTS = 150
@@ -33,7 +34,7 @@ def path(
         view: ((left, right), (bottom, top)). The default holds every step.
     """
     planar = {label: in_plane(history.x) for label, history in histories(results).items()}
-    layout = next(iter(planar.values()))[0]
+    layout = Layout.of_start(next(iter(by_label(results).values())).x, "x")[0]
     if view is None:
         # An answer often lies on the region's edge, so the region needs room to show.
         margin = 0.15 if bounds is None and eq is None and ineq is None else 0.5

@@ -44,7 +44,8 @@ def draw_contours(
 
 def name_axes(ax: Any, layout: Layout) -> None:
     x = layout.structure.unflatten(layout.shapes)
-    across, up = x if isinstance(x, dict) and len(x) == 2 else ("x[0]", "x[1]")
+    names = [name for name in x if x[name] is not None] if isinstance(x, dict) else []
+    across, up = names if len(names) == 2 else ("x[0]", "x[1]")
     ax.set(xlabel=across, ylabel=up)
 
 

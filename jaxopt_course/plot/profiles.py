@@ -42,7 +42,7 @@ def profile(
     """
     task = with_errors(entry_point, args, options)
     found = intervals(entry_point, *args, level=level, **options)
-    best, box = found.result, task.problem.box
+    best, box = found.result._bare, task.problem.box
     if not best.success or best._spread is None:
         raise ValueError(f"The fit failed, so it has no profile. {best.message}")
     index = _index(best, parameter)
@@ -70,13 +70,13 @@ def profile(
     style = {"color": line.get_color(), "alpha": 0.15, "linewidth": 0}
     ax.axvspan(*np.clip(ends, x[0], x[-1]), label=f"{100 * level:.4g}% interval", **style)
     bottom = min(np.nanmin(height), 0) - top / 10
-    ax.set(xlabel=all_names(best._bare)[index], ylabel="Δχ²", ylim=(bottom, REACH**2 * top))
+    ax.set(xlabel=all_names(best)[index], ylabel="Δχ²", ylim=(bottom, REACH**2 * top))
     ax.legend(fontsize="small", loc="upper center")
     return ax
 
 
 def _index(best: Result, parameter: str | int) -> int:
-    names = all_names(best._bare)
+    names = all_names(best)
     if isinstance(parameter, int) and -len(names) <= parameter < len(names):
         return parameter % len(names)
     for spelling in (parameter, f"x[{parameter!r}]"):
@@ -99,5 +99,5 @@ def _walk(
         is_solved = status_of(run.reason) == Status.CONVERGED
         return jnp.where(is_solved, run.best.x, near), (run.best.value, is_solved)
 
-    x = problem.flatten(jax.tree.leaves(best._bare.x))
+    x = problem.flatten(jax.tree.leaves(best.x))
     return lax.map(lambda values: lax.scan(solve, x, values)[1], sides)

@@ -21,7 +21,7 @@ def surface(
     The title says what kind of point x is. Axes that are not 3-D get contours.
     """
     require_between("radius", radius, 0)
-    layout, leaves = Layout.of(x, "x")
+    layout, leaves = Layout.of_start(x, "x")
     if layout.size != 2:
         raise ValueError(f"This picture is for two unknowns, but there are {layout.size}.")
     centre, found = np.asarray(layout.flatten(leaves)), classify(fun, x, args)

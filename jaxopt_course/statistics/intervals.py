@@ -46,7 +46,8 @@ class Intervals:
         if not printing.is_concrete((self.lower, self.success)) or np.ndim(self.success):
             return f"Intervals(lower={self.lower}, upper={self.upper}, success={self.success})"
         ends = {"lower": self.lower, "upper": self.upper}
-        rows = {"success": str(self.success), "x": printing.parameter_table(self.result, ends)}
+        table = printing.parameter_table(self.result._bare, ends)
+        rows = {"success": str(self.success), "x": table}
         if not self.result.success:
             rows["message"] = self.result.message
         elif not self.success:

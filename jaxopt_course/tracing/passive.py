@@ -100,7 +100,7 @@ class _Place(NamedTuple):
     in_equinox: bool = False
     in_flax: bool = False
     declared: frozenset[str] = frozenset()  # The words in the annotation of its field.
-    in_layer: bool = False  # Whether Equinox itself defines the class that has that field.
+    in_layer: bool = False  # Whether one of Equinox's own classes declares that field.
 
 
 def _is_from(module: str, name: str, node: Any) -> bool:
@@ -126,13 +126,17 @@ def _roles(node: PyTree, place: _Place) -> Iterator[_Role | _Setting]:
         in_equinox=place.in_equinox or _is_from("equinox", "Module", node),
         in_flax=place.in_flax or _is_from("flax.nnx", "Module", node),
     )
-    kind = type(node)
-    fields = {k: v for base in kind.__mro__[::-1] for k, v in inspect.get_annotations(base).items()}
+    fields = {
+        name: (annotation, base.__module__)
+        for base in reversed(type(node).__mro__)
+        for name, annotation in inspect.get_annotations(base).items()
+    }
     for (key,), child in jax.tree.leaves_with_path(node, is_leaf=lambda part: part is not node):
         own = place
         if (name := getattr(key, "name", None)) in fields:
-            words = frozenset(re.findall(r"\w+", str(fields[name])))
-            own = place._replace(declared=words, in_layer=kind.__module__.startswith("equinox."))
+            annotation, module = fields[name]
+            words = frozenset(re.findall(r"\w+", str(annotation)))
+            own = place._replace(declared=words, in_layer=module.startswith("equinox."))
         yield from _roles(child, own)
 
 

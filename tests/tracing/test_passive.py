@@ -7,6 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -42,6 +43,10 @@ class Record:
     sizes: "tuple[int, ...]"
 
 
+class OwnDropout(eqx.nn.Dropout):
+    pass
+
+
 class Declared(eqx.Module):
     rate: float
     index: jax.Array
@@ -56,7 +61,7 @@ class Declared(eqx.Module):
         (Tuple(1, 2), 1),
         (Record(1, (2, 3)), 1),
         (Declared(1, jnp.arange(3)), 1),
-        ((np.ones(2), eqx.nn.Dropout(0.1)), 2),
+        ((np.ones(2), eqx.nn.Dropout(0.1), OwnDropout(0.1)), 2),
         (eqx.nn.MLP(1, 1, 3, 1, key=KEY), 10),
         ({"only": np.ones(2, bool)}, 2),
     ],
@@ -110,6 +115,7 @@ def test_a_fit_of_a_module_has_errors_for_its_unknowns():
     fit = found.result
     assert_allclose([fit.x.w, fit.stderr.w], [2, 0.25])
     assert found.lower.w < 2 < found.upper.w and fit.stderr.power is None
+    assert "module.w" in str(found)
     assert_allclose(jc.propagate(lambda module: module(), fit), [4, 1])
 
 
@@ -147,3 +153,20 @@ def test_a_network_at_the_limit_of_its_dtype_gets_advice_for_many_weights():
     result = jc.minimize(lambda model: jnp.mean((jax.vmap(model)(t) - t**2) ** 2), network)
     assert result.fun < 1e-4 and result.status == jc.Status.STALLED
     assert "With 151 unknowns" in result.message and "nelder-mead" not in result.message
+
+
+@pytest.mark.thorough
+def test_the_plots_give_the_cost_its_passive_entries():
+    seen = set()
+
+    def cost(p):
+        seen.add(p["_is_upper"])
+        return (p["a"] - 1) ** 2 + (p["b"] - (2 if p["_is_upper"] else -2)) ** 2
+
+    start = {"_is_upper": True, "a": 0.0, "b": 0.0}
+    result = jc.minimize(cost, start, history=True)
+    assert jc.plot.path(cost, result).get_xlabel() == "a"
+    jc.plot.surface(cost, result.x)
+    profile = jc.plot.profile(jc.minimize, cost, start, parameter="b")
+    assert np.mean(profile.get_xlim()) == pytest.approx(2) and seen == {True}
+    plt.close("all")
