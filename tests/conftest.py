@@ -1,7 +1,10 @@
 import gc
 import os
+import signal
+import threading
 
 import jax
+import pytest
 from hypothesis import settings
 
 from jaxopt_course.engine import compiled
@@ -30,3 +33,12 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def ctrl_c():
+    if not hasattr(signal, "pthread_kill"):
+        pytest.skip("It sends a POSIX signal.")
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    signal.signal(signal.SIGINT, previous)

@@ -90,6 +90,7 @@ def multistart(
     group_by: str = "x",
     tol: SupportsFloat | None = None,
     max_steps: SupportsIndex | None = None,
+    max_seconds: SupportsFloat | None = None,
     rescue: bool = True,
     has_aux: bool = False,
     history: bool = False,
@@ -105,6 +106,7 @@ def multistart(
             are those of `minimize`. A `fixed` unknown is held at its value in each start.
         group_by: What tells two of the `minima` apart: "x", or "cost" if the problem has a
             symmetry, so that many points are one minimum.
+        max_seconds: The time for each start. The starts then run one after another.
 
     Raises:
         TypeError: If an argument has the wrong type, or JAX cannot trace a function.

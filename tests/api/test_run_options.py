@@ -54,8 +54,7 @@ CALLS = {
 @pytest.mark.parametrize("name", CALLS)
 def test_all_the_run_options_at_once(name, capsys):
     steps = []
-    watching = {"history": True, "callback": steps.append, "progress": True}
-    watching |= {} if name == "multistart" else {"max_seconds": 1e6}
+    watching = {"history": True, "callback": steps.append, "progress": True, "max_seconds": 1e6}
     result = CALLS[name](tol=TOL, max_steps=MAX_STEPS, has_aux=True, **watching)
     jax.effects_barrier()
     assert result.success and result.optimality <= TOL

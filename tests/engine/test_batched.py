@@ -1,6 +1,5 @@
 """`jc.batched`: the results of `jit(vmap(...))`, from pieces on every core."""
 
-import signal
 import threading
 import time
 import tracemalloc
@@ -162,15 +161,6 @@ def test_the_memory_on_the_host_is_that_of_the_results():
         assert tracemalloc.get_traced_memory()[1] < data.nbytes / 8
     finally:
         tracemalloc.stop()
-
-
-@pytest.fixture
-def ctrl_c():
-    if not hasattr(signal, "pthread_kill"):
-        pytest.skip("It sends a POSIX signal.")
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield lambda: signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-    signal.signal(signal.SIGINT, previous)
 
 
 def test_ctrl_c_does_not_wait_for_the_compiler(ctrl_c, monkeypatch):

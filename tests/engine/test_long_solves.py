@@ -20,10 +20,6 @@ def endless(start=0.0, **options):
     return jc.minimize(cost, start, method=CRAWL, max_steps=2**31 - 1, **options)
 
 
-def press_ctrl_c():
-    signal.raise_signal(signal.SIGINT)
-
-
 def test_max_seconds_stops_at_the_best_point():
     result = endless(max_seconds=0.05)
     assert result.status == jc.Status.STOPPED and "`max_seconds`" in result.message
@@ -45,12 +41,12 @@ def test_a_wrong_time_is_refused(seconds, error):
         endless(max_seconds=seconds)
 
 
-def test_ctrl_c_returns_the_best_point_and_leaves_no_trace():
+def test_ctrl_c_returns_the_best_point_and_leaves_no_trace(ctrl_c):
     presses = [False, True]
 
     def callback(step):
         if step.nit == 3 and presses.pop():
-            press_ctrl_c()
+            ctrl_c()
         return step.nit == 1000
 
     result = endless(callback=callback)
@@ -60,10 +56,10 @@ def test_ctrl_c_returns_the_best_point_and_leaves_no_trace():
     assert endless(callback=callback).nit == 1000
 
 
-def test_ctrl_c_before_the_solve_begins_is_raised():
+def test_ctrl_c_before_the_solve_begins_is_raised(ctrl_c):
     class Interrupted(jc.BFGS):
         def step(self, *arguments):
-            press_ctrl_c()
+            ctrl_c()
 
     with pytest.raises(KeyboardInterrupt):
         jc.minimize(cost, 0.0, method=Interrupted(), progress=True)
