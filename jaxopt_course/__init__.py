@@ -8,6 +8,7 @@ from jaxopt_course.analysis.convexity import Convexity
 from jaxopt_course.analysis.stationary_points import Classification, PointKind
 from jaxopt_course.api.analysis import check_convexity, classify
 from jaxopt_course.api.batched import batched
+from jaxopt_course.api.black_box import black_box
 from jaxopt_course.api.curve_fit import curve_fit
 from jaxopt_course.api.fixed_point import fixed_point
 from jaxopt_course.api.intervals import intervals
@@ -93,6 +94,7 @@ __all__ = [
     "Truncated",
     "Tukey",
     "batched",
+    "black_box",
     "check_convexity",
     "classify",
     "curve_fit",

@@ -92,7 +92,7 @@ def search(problem: Problem, key: Array) -> Convexity:
         return jax.vmap(problem.value)(jnp.concatenate([line, beside]))
 
     ends = _random_segments(random_key, lower)
-    if problem.is_small and (problem.first_order.forward or problem.first_order.reverse):
+    if problem.is_small and not problem.by_differences:
         centres = jax.random.uniform(guided_key, (GUIDED_CENTRES, lower.size), lower.dtype)
         guided = lax.map(lambda c: _guided_segments(problem, place(c), c), centres)
         ends = jnp.concatenate([ends, guided.reshape(-1, 2, lower.size)])

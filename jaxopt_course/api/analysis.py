@@ -45,7 +45,7 @@ def classify(
         )
     if tol is not None:
         require_between("tol", tol, 0)
-    problem = Problem(source("fun", fun, args, as_cost).traced(layout))
+    problem = Problem(source("fun", fun, args, as_cost).traced(layout, leaves))
     return compiled((classify, problem.function.traced), classify_point)(
         problem, layout.flatten(leaves), tol
     )
@@ -77,5 +77,5 @@ def check_convexity(
         (False, True)
     """
     layout, box = finite_box(bounds, "check_convexity")
-    problem = Problem(source("fun", fun, args, as_cost).traced(layout), box)
+    problem = Problem(source("fun", fun, args, as_cost).traced(layout, box=box), box)
     return compiled((search, problem.function.traced), search)(problem, random_key(key))

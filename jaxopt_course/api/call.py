@@ -15,6 +15,7 @@ from jaxopt_course.api.patterns import Runnable, with_right_patterns
 from jaxopt_course.api.recipes import Recipe
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
+from jaxopt_course.differences.failures import with_own_failures
 from jaxopt_course.engine.compiled import without_nan_checks
 from jaxopt_course.engine.monitor import Monitor
 from jaxopt_course.engine.plan import Estimator, Plan
@@ -57,6 +58,7 @@ def entry_point(
 
         @functools.wraps(function)
         @without_nan_checks()
+        @with_own_failures()
         def solve(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             explain(kwargs.keys())
             return function(*args, **kwargs)

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, SupportsFloat, SupportsIndex
+from typing import Any, SupportsFloat, SupportsIndex, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,13 @@ from jaxopt_course.api.least_squares import task_for_fit, with_loss
 from jaxopt_course.api.measurements import Measurements
 from jaxopt_course.api.no_start import search
 from jaxopt_course.api.options import Options, require_flag, require_function
-from jaxopt_course.api.sources import Source, as_it_is, split_aux
+from jaxopt_course.api.sources import Source, as_it_is, rehearsing_at, split_aux
 from jaxopt_course.api.unknowns import Unknowns, with_fixed
 from jaxopt_course.core.method import Method
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.settings import require_choice
+from jaxopt_course.differences.black_box import BlackBox
+from jaxopt_course.differences.function import Differenced
 from jaxopt_course.engine.monitor import Callback
 from jaxopt_course.engine.task import Labels, Task
 from jaxopt_course.fitting.counts import weigh_counts
@@ -55,18 +57,21 @@ def _prepare(
         p0 = [1.0] * _count_parameters(model, options)
     layout, start = Layout.of_start(p0.to_dict() if hasattr(p0, "to_dict") else p0, "p0")
     names, curve = _names(model, layout), Curve(model, options.has_aux)
+    unknowns = Unknowns(layout, start, flatten(from_sides(options.bounds), layout))
+    unknowns = with_fixed(unknowns, options.fixed, names)
 
     def shape_of(x: PyTree) -> tuple[int, ...]:
         def values(p: PyTree) -> jax.Array:
             return jnp.asarray(curve(layout.whole(p), x)[0])
 
-        return jax.eval_shape(values, layout.placeholder).shape
+        with rehearsing_at(unknowns, curve, (x,)):
+            return jax.eval_shape(values, layout.placeholder).shape
 
     data = measurements.read(xdata, ydata, sigma, omits_nan, shape_of)
     if has_counts:
         measurements.require_counts(data)
-    unknowns = Unknowns(layout, start, flatten(from_sides(options.bounds), layout))
-    unknowns = with_fixed(unknowns, options.fixed, names)
+    if isinstance(model, BlackBox) and not options.has_aux:
+        curve = Curve(model.returning(data.y), False)
     residuals = Source(curve.deviance if has_counts else curve.misfit, as_it_is, data=(data,))
     errors = OfLikelihood() if has_counts else OfKnownNoise() if absolute_sigma else OfScatter()
     fit = task_for_fit(options, residuals, unknowns, errors)
@@ -74,9 +79,14 @@ def _prepare(
         could_search = _obstacle_to_search(options) is None and _positional(model) == layout.size
         return fit._replace(labels=Labels(names, could_search))
 
+    fit = fit._replace(problem=fit.problem.with_own_record(start))
+
     def squares_for(data: Measurements) -> SumOfSquares:
         misfit = with_loss(Source(curve.misfit, as_it_is, data=(data,)), options.loss)
-        return SumOfSquares(misfit.traced(layout), unknowns.box)
+        function = misfit.traced(layout, start, unknowns.box)
+        if isinstance(function, Differenced):  # The search's calls count as the fit's.
+            function = replace(function, setting=cast(Differenced, fit.problem.function).setting)
+        return SumOfSquares(function, unknowns.box)
 
     linear = linear_parameters(lambda *p: curve(p, data.x)[0], layout)
     cost = SumOfSquares(fit.problem.function, unknowns.box)

@@ -33,7 +33,7 @@ def _prepare(options: Options, fun: Any, x0: PyTree, args: PyTree) -> Task:
     if layout.passive:
         moved = functools.partial(_unknowns_of_image, fun, layout.passive, options.has_aux)
         mapping = mapping._replace(function=moved)
-    return task(Map(mapping.traced(layout)), start, recipe, options)
+    return task(Map(mapping.traced(layout, start)), start, recipe, options)
 
 
 def _unknowns_of_image(fun: Any, passive: Passive, has_aux: bool, *arguments: Any) -> PyTree:

@@ -45,7 +45,8 @@ def intervals(
     """
     table, task = table_for(level), with_errors(entry_point, args, options)
     best = task.run()
-    lower, upper, success = task.plan.jitted(find_intervals)(best, task.problem, task.limits, table)
+    problem = task.problem.with_own_record(best)
+    lower, upper, success = task.plan.jitted(find_intervals)(best, problem, task.limits, table)
     return Intervals(lower, upper, success, best)
 
 

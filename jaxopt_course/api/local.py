@@ -70,22 +70,22 @@ def _pose(
             )
         if options.errors:
             raise ValueError(NO_ERRORS)
-        return with_term(source.traced(layout), box, options), Kind.PENALISED
+        return with_term(source.traced(layout, start, box), box, options), Kind.PENALISED
 
     # A cost's `sparsity` is for the interior-point method, which is the one that can use it.
     wants_barrier = options.sparsity is not None and family != Kind.FIT
     if options.has_constraints or wants_barrier or isinstance(method, InteriorPoint):
         recipe_for(Kind.CONSTRAINED, method)  # A refusal comes before any pattern is detected.
-        constrained = Constrained(with_constraints(source, options).traced(layout), box)
+        constrained = Constrained(with_constraints(source, options).traced(layout, start, box), box)
         constrained = with_storage(constrained, start, options.sparsity)
         return constrained, Kind.CONSTRAINED | Kind.SPARSE.provided(constrained.has_pattern)
 
     if family == Kind.FIT:
-        squares = SumOfSquares(source.traced(layout), box)
+        squares = SumOfSquares(source.traced(layout, start, box), box)
         squares = replace(squares, storage=read_storage(squares, start, options.sparsity))
         kind = family | Kind.SPARSE.provided(squares.has_pattern)
         return squares, kind | Kind.MATRIX_FREE.provided(squares.storage == "matrix-free")
 
-    problem = Problem(source.traced(layout), box)
+    problem = Problem(source.traced(layout, start, box), box)
     kind = Kind.LARGE if layout.size > LARGEST_FOR_BFGS else Kind.KINKED.provided(problem.kinks)
     return problem, kind | Kind.BOUNDED.provided(unknowns.bounds)

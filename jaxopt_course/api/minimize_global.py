@@ -11,7 +11,6 @@ from jaxopt_course.api.constraints import with_constraints
 from jaxopt_course.api.options import Options, random_key
 from jaxopt_course.api.recipes import Kind, Methods, read_method, recipe_for
 from jaxopt_course.api.sources import as_cost, source
-from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.method import Method
 from jaxopt_course.core.result import Result
 from jaxopt_course.engine.compiled import compiled
@@ -54,14 +53,10 @@ def _prepare(options: Options, fun: Any, args: PyTree, key: Any) -> Task:
             f"A global search takes {LARGEST:,} unknowns, not {layout.size:,}. Use multistart."
         )
     cost = source("fun", fun, args, as_cost, options.has_aux)
-    function = (with_constraints(cost, options) if options.has_constraints else cost).traced(layout)
+    cost = with_constraints(cost, options) if options.has_constraints else cost
+    function = cost.traced(layout, box=box)
     problem = Landscape(function, box, seed=jax.random.bits(random_key(key), (2,), "uint32"))
     if options.has_constraints:
-        if not Constrained(function).has_gradient:
-            raise TypeError(
-                "With constraints, JAX must be able to differentiate the functions. Give a "
-                "callback a `jax.custom_jvp` rule, or let `fun` be infinite where x is barred."
-            )
         problem = compiled((Landscape, function.traced), ConstrainedLandscape.of)(problem)
     prepared = task(problem, [box.lower / 2 + box.upper / 2], recipe, options)
     return SideBySide(*prepared) if isinstance(recipe.method, Restarts) else prepared

@@ -51,7 +51,7 @@ def _prepare(options: Options, fun: Any, x0: PyTree, args: PyTree) -> Task:
     layout, start, box, _ = read_unknowns(x, bounds)
     if x0 is None and box is not None:
         start = [_golden_point(box).reshape(())]
-    cost = source("fun", fun, args, as_cost, options.has_aux).traced(layout)
+    cost = source("fun", fun, args, as_cost, options.has_aux).traced(layout, start, box)
     return task(Problem(cost, box), start, recipe_for(Kind.SCALAR, method), options)
 
 

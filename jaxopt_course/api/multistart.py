@@ -60,9 +60,13 @@ def _prepare(options: Options, fun: Any, starts: PyTree, args: PyTree, group_by:
             "`starts` needs a first axis with one entry for each start, of the same length in "
             f"every leaf, but the shapes are {list(layout.shapes)}."
         )
-    # The problem is posed at the origin, and each solve then brings its own start.
-    origin = [np.zeros(s[1:], d) for s, d in zip(layout.shapes, layout.dtypes, strict=True)]
-    x0 = layout.whole(layout.structure.unflatten(origin))
+    # The problem is posed at the first start, and each solve then brings its own.
+    rows: ModuleType = np if is_known(leaves) else jnp
+    first = [
+        rows.nan_to_num(rows.asarray(v)[0]).astype(d)
+        for v, d in zip(leaves, layout.dtypes, strict=True)
+    ]
+    x0 = layout.whole(layout.structure.unflatten(first))
     unknowns = read_unknowns(x0, from_pairs(options.bounds))
     fixed = read_fixed(options.fixed, unknowns)
     plan, _, problem, limits, _ = task_for_cost(options, fun, unknowns._replace(fixed=fixed), args)

@@ -43,7 +43,7 @@ def propagate(fun: Callable[..., PyTree], fit: Result, args: PyTree = ()) -> tup
             "`fit` is a batch. Write jax.vmap(lambda fit: jc.propagate(fun, fit))(batch)."
         )
     layout, leaves = Layout.of_start(fit.x, "fit.x")
-    problem = Problem(source("fun", fun, args, AsResiduals("fun")).traced(layout))
+    problem = Problem(source("fun", fun, args, AsResiduals("fun")).traced(layout, leaves))
     run = compiled((propagate, problem.function.traced), _propagate)
     return run(problem, leaves, fit.covariance, fit._spread.root)
 

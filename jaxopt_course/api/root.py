@@ -46,7 +46,8 @@ def _prepare(options: Options, fun: Any, x0: PyTree, args: PyTree) -> Task:
     if x0 is None and options.fixed is not None:
         raise ValueError("`fixed` holds unknowns at `x0`, which is missing.")
     unknowns = read_unknowns(start_or_zero(x0, bounds), bounds, options.fixed)
-    function = source("fun", fun, args, AsResiduals("fun"), options.has_aux).traced(unknowns.layout)
+    given = source("fun", fun, args, AsResiduals("fun"), options.has_aux)
+    function = given.traced(unknowns.layout, unknowns.start, unknowns.box)
     equations, start = _equations(function, unknowns), unknowns.start
 
     box = equations.bounds

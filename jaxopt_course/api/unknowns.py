@@ -9,7 +9,7 @@ from jax import Array
 from jaxopt_course.api.bounds import flatten, layout_of
 from jaxopt_course.api.prefixes import Misfit, misfit, per_unknown
 from jaxopt_course.core.bounds import Bounds, Box, Fixed
-from jaxopt_course.tracing.flatten import Layout, PyTree, is_known
+from jaxopt_course.tracing.flatten import Layout, PyTree, is_known, real_vector
 
 _SPELLINGS = "Give a list of names for a dict, or True and False in the shape of one start."
 
@@ -30,10 +30,8 @@ class Unknowns(NamedTuple):
         """It is NumPy's if it is known, even under a transform."""
         if not is_known(self.start):
             return self.layout.flatten(self.start)
-        parts = []
-        for leaf, dtype in zip(map(np.ravel, self.start), self.layout.dtypes, strict=True):
-            parts += [leaf.real, leaf.imag] if dtype.kind == "c" else [leaf]
-        return np.concatenate(parts).astype(self.layout.dtype)
+        pairs = zip(self.start, self.layout.dtypes, strict=True)
+        return real_vector([np.asarray(*pair) for pair in pairs]).astype(self.layout.dtype)
 
 
 def read_unknowns(x0: PyTree, bounds: Bounds | None, fixed: PyTree = None) -> Unknowns:

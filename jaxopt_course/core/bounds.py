@@ -49,7 +49,7 @@ class Box(NamedTuple):
         is_free = (self.lower < target) & (target < self.upper)
         return is_free, jnp.clip(target, *self) - x
 
-    def inside(self, x: Array, margin: Array) -> Array:
+    def inside(self, x: Array, margin: Array | float) -> Array:
         """x, kept this far from the bounds, or as far as a narrow box allows."""
         margin = jnp.minimum(margin, (self.upper - self.lower) / 4)
         return jnp.clip(x, self.lower + margin, self.upper - margin)

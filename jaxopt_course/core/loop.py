@@ -183,7 +183,7 @@ class Loop(Generic[P, M, W]):
     def _evaluation(self) -> tuple[Program, list[Array]]:
         """It is traced once, for its shapes and for every use."""
         x = jax.ShapeDtypeStruct((self.problem.size,), self.problem.dtype)
-        return Program.trace(partial(self.method.evaluate, self.problem), x)
+        return Program.trace(partial(self.method.evaluate, self.problem.roughly()), x)
 
     def _evaluate(self, x: Array) -> Point:
         program, captured = self._evaluation
@@ -240,7 +240,7 @@ class Loop(Generic[P, M, W]):
     def _trip(self, run: Run[W], state: State[M], is_admissible: Array) -> tuple[Run[W], State[M]]:
         problem, method, before = self.problem, self.method, state.point
         has_rested, trial = jnp.asarray(method.is_resting(state)), self._evaluate(state.trial)
-        state = method.step(problem, state, trial)
+        state = method.step(problem.roughly(), state, trial)
         state = state._replace(
             trial=problem.project(state.trial), accepted=jnp.asarray(state.accepted)
         )

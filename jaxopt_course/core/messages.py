@@ -185,6 +185,9 @@ _TEXT = {
     ),
     Reason.NOT_SYMMETRIC: "`A` is not symmetric. Use jnp.linalg.solve, or `root` on A @ x - b.",
 }
+# This bit of a result's `_kinks` marks a traced function whose derivatives were differences.
+BY_DIFFERENCES = 2**30
+OF_DIFFERENCES = "JAX cannot differentiate the function, so its derivatives came from differences."
 _STILL_RUNNING = "Not finished: optimality is {optimality:.3g} after {nit} steps."
 # Beyond this many unknowns, neither Nelder-Mead nor the method for kinks is of any use.
 MANY = 128

@@ -15,14 +15,19 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxopt_course.core.tolerances import LOOSE
-from jaxopt_course.tracing.jaxprs import Program
+from jaxopt_course.differences.primitive import HOST_CALL
+from jaxopt_course.tracing.jaxprs import Program, names
 
 # JAX can differentiate these once, but not twice in every argument.
 ONCE_DIFFERENTIABLE = frozenset({"igamma", "igammac", "random_gamma", "eig"})
-# A program without these primitives has both modes, and is spared the trial traces.
-RESTRICTIVE = ONCE_DIFFERENTIABLE | frozenset(
-    {"while", "custom_vjp_call", "custom_jvp_call", "pure_callback", "io_callback", "ffi_call"}
+# JAX has no derivative for these, or none in some operand or for some setting.
+UNDIFFERENTIABLE = names(
+    "pure_callback io_callback ffi_call regularized_incomplete_beta zeta polygamma nextafter schur "
+    "hessenberg tridiagonal geqrf householder_product reduce_window scatter-mul"
 )
+# A program without these primitives has both modes, and is spared the trial traces.
+RESTRICTIVE = ONCE_DIFFERENTIABLE | UNDIFFERENTIABLE | {HOST_CALL}
+RESTRICTIVE |= names("while custom_vjp_call custom_jvp_call")
 
 VectorFunction = Callable[[Array], Array]
 

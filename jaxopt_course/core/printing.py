@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxopt_course.core.messages import explain
+from jaxopt_course.core.messages import BY_DIFFERENCES, OF_DIFFERENCES, explain
 from jaxopt_course.core.spread import COUNTS_AS_HELD, Hold
 from jaxopt_course.core.status import Reason, Status
 from jaxopt_course.tracing.flatten import PyTree
@@ -39,6 +39,8 @@ def message(result: "Result") -> str:
         size=np.size(result._culprits),
         **({} if result.violation is None else {"violation": float(result.violation)}),
     )
+    if int(result._kinks) & BY_DIFFERENCES:
+        text = f"{text} {OF_DIFFERENCES}"
     return text if result.stderr is None else " ".join([text, *_remarks_on_errors(result)])
 
 

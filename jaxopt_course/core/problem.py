@@ -16,10 +16,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_course.core.bounds import Box
-from jaxopt_course.core.modes import RESTRICTIVE, Modes
+from jaxopt_course.core.messages import BY_DIFFERENCES
+from jaxopt_course.core.modes import RESTRICTIVE, UNDIFFERENTIABLE, Modes
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.tolerances import ROUNDINGS
+from jaxopt_course.differences.function import Differenced, holds_black_box
 from jaxopt_course.tracing.flatten import Layout, PyTree
 from jaxopt_course.tracing.jaxprs import Program
 from jaxopt_course.tracing.output import Output
@@ -35,7 +37,7 @@ LARGEST_INTERMEDIATE = 2**26
 # A cost with a larger array than this is quicker to differentiate one direction at a time.
 LARGEST_BATCHED = 2**18
 
-_known_modes: WeakKeyDictionary[Traced, dict[str, Modes]] = WeakKeyDictionary()
+_known_modes: WeakKeyDictionary[Traced, dict[tuple[str, bool], Modes]] = WeakKeyDictionary()
 
 
 class Report(NamedTuple):
@@ -93,12 +95,12 @@ class Problem:
     @property
     def kinks(self) -> frozenset[str]:
         """The functions that may give the cost a kink."""
-        return self.function.traced.marks.kinks
+        return frozenset() if self.by_differences else self.function.traced.marks.kinks
 
     @property
     def is_singular(self) -> bool:
         """Whether its derivative may be NaN at a point where its value is finite."""
-        return self.function.traced.marks.is_singular
+        return not self.by_differences and self.function.traced.marks.is_singular
 
     @property
     def calls_host(self) -> bool:
@@ -106,7 +108,9 @@ class Problem:
         if "calls no host" in self.function.traced.checks:
             return False
         programs = [self.program]
-        if self.program.primitives & CUSTOM and self.has_gradient:  # A rule may make the call.
+        if (
+            self.program.primitives & CUSTOM and not self.by_differences
+        ):  # A rule may make the call.
             x = jax.ShapeDtypeStruct((self.size,), self.dtype)
             programs.append(Program.trace(self.gradient, x)[0])
         if any(program.calls_host for program in programs):
@@ -185,12 +189,7 @@ class Problem:
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         if self.first_order.reverse:
             return jax.value_and_grad(self.value)(x)
-        if self.first_order.forward:
-            return self.first_order.transposed_jacobian(self.value, x)
-        raise TypeError(
-            "JAX cannot differentiate the cost in either mode. Give its callback or loop a "
-            "`jax.custom_jvp` or `jax.custom_vjp` rule, or use method='nelder-mead'."
-        )
+        return self.first_order.transposed_jacobian(self.value, x)
 
     def gradient(self, x: Array) -> Array:
         gradient = self.value_and_gradient(x)[1] if self.spacing is None else self._by_spacing(x)
@@ -216,6 +215,10 @@ class Problem:
             return self.second_order.transposed_jacobian(self.gradient, x)
         gradient, product = self.second_order.linearize(self.gradient, x)
         return gradient, lax.map(product, jnp.eye(x.size, dtype=x.dtype))
+
+    def gradient_and_model(self, x: Array) -> tuple[Array, Array]:
+        """With any stand-in for the Hessian that needs no more calls. Its user must check it."""
+        return self.gradient_and_hessian(x)
 
     def hessian_operator(self, x: Array) -> Callable[[Array], Array]:
         """The map from v to the Hessian times v, in memory linear in the size."""
@@ -251,6 +254,8 @@ class Problem:
 
     def point(self, x: Array, value: Array, gradient: Array, noise: Array) -> Point:
         """A point whose gradient is projected: it has zeros where x presses on a bound."""
+        if isinstance(self.function, Differenced):
+            noise = jnp.maximum(noise, ROUNDINGS * self.function.noise(value, gradient))
         if self.bounded:
             gradient = jnp.where(self.is_free(x, gradient), gradient, 0)
         return Point(x, value, gradient, largest_magnitude(gradient), noise)
@@ -261,8 +266,39 @@ class Problem:
         return Point(x, value, x[:0], jnp.zeros_like(value), self.noise(value))
 
     @property
-    def has_gradient(self) -> bool:
-        return self.first_order != Modes(forward=False, reverse=False)
+    def by_differences(self) -> bool:
+        """Whether its derivatives come from the host, where each costs calls of the function."""
+        return isinstance(self.function, Differenced)
+
+    @property
+    def needs_differences(self) -> bool:
+        """Whether JAX alone cannot differentiate it. A loop bars one mode, and a rule the other."""
+        found = self.program.primitives
+        is_doubtful = found & UNDIFFERENTIABLE or found >= {"while", "custom_vjp_call"}
+        lacks = bool(is_doubtful) and self.first_order == Modes(forward=False, reverse=False)
+        return holds_black_box(self.program) or lacks
+
+    def with_own_record(self, start: PyTree) -> Self:
+        """The same for a new solve, of which the host is to keep a record if it takes part."""
+        if not isinstance(self.function, Differenced):
+            return self
+        return replace(self, function=self.function.opened(start))
+
+    def with_calls(self, result: Result) -> Result:
+        """The result with the host's count of evaluations, if it has made any."""
+        if not isinstance(self.function, Differenced):
+            return result
+        calls = jax.block_until_ready(self.function.count_calls(result))  # Any failure shows here.
+        kinks = jnp.where(calls > 0, jnp.int32(BY_DIFFERENCES), 0) * (
+            not holds_black_box(self.program)
+        )
+        return replace(result, nfev=jnp.where(calls > 0, calls, result.nfev), _kinks=kinks)
+
+    def roughly(self) -> Self:
+        """The same for a method's own use, where the cheaper forward differences will do."""
+        if not isinstance(self.function, Differenced):
+            return self
+        return replace(self, function=replace(self.function, is_rough=True))
 
     @property
     def first_order(self) -> Modes:
@@ -276,11 +312,11 @@ class Problem:
         if not self.program.primitives & RESTRICTIVE:
             return Modes()
         known = _known_modes.setdefault(self.function.traced, {})
-        if name not in known:
+        if (key := (name, self.by_differences)) not in known:
             x = jax.ShapeDtypeStruct((self.size,), self.dtype)
             plain = replace(self, held=None, spacing=None)
-            known[name] = Modes.of(lambda x, problem: getattr(problem, name)(x), x, plain)
-        return known[name]
+            known[key] = Modes.of(lambda x, problem: getattr(problem, name)(x), x, plain)
+        return known[key]
 
 
 def cost_of(output: Output) -> Array:

@@ -109,7 +109,7 @@ class Result:
     _tol: Array
     # These are always arrays, so that results of different methods and costs have one structure.
     _culprits: Array  # Whether the message is to name each real unknown.
-    _kinks: Array  # One bit for each of `KINK_NAMES`.
+    _kinks: Array  # One bit for each of `KINK_NAMES`, and `BY_DIFFERENCES`.
     _spread: Spread | None = None
     _precision: str = field(metadata={"static": True})
     _names: tuple[str, ...] = field(default=(), metadata={"static": True})

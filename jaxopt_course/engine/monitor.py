@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_course.core.host import call_host, tell_host
 from jaxopt_course.core.loop import Viewing
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
@@ -21,6 +20,7 @@ from jaxopt_course.engine.interruption import CTRL_C
 from jaxopt_course.engine.progress import INTERVAL, Bar
 from jaxopt_course.tracing.equality import Identity
 from jaxopt_course.tracing.flatten import PyTree
+from jaxopt_course.tracing.host import call_host, tell_host
 
 # A batch with a progress bar runs in about this many pieces.
 PIECES = 20

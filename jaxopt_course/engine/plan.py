@@ -15,6 +15,7 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem, Report
 from jaxopt_course.core.result import Result, with_passive
 from jaxopt_course.core.status import Status, status_of
+from jaxopt_course.differences.primitive import HOST_CALL
 from jaxopt_course.engine.batching.kernel import is_switched_off
 from jaxopt_course.engine.batching.schedule import with_batching
 from jaxopt_course.engine.batching.watched import watched_schedule
@@ -101,11 +102,14 @@ class Plan:
             quiet = program if self.monitor.bar is None else trace(self.without_bar())[0]
             schedule = watched_schedule(program, quiet, self.monitor)
         batched = with_batching(program, schedule)
+        uses_host = HOST_CALL in program.primitives or self.errors is not None
+        problem = problem.with_own_record((x0, captured, limits)) if uses_host else problem
         solution = with_implicit_derivatives(
             lambda x0, problem, settings: batched(settings[0], x0, problem, settings[1]),
             self.criterion,
         )
-        return self.result(*solution(x0, problem, (captured, limits)), problem, limits)
+        result = self.result(*solution(x0, problem, (captured, limits)), problem, limits)
+        return problem.with_calls(result) if uses_host else result
 
     def _solve(self, x0: Array, problem: Problem, limits: Limits) -> Run:
         return self._summary(self.loop(problem, limits).solve(x0))

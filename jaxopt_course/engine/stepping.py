@@ -36,6 +36,7 @@ class Stepper:
     def result(self) -> Result:
         """The result so far. Its status is `MAX_STEPS` until the solve is done."""
         result = self._plan.jitted(Plan.result_of)(self._run, self._problem, self._limits)
+        result = self._problem.with_calls(result)
         return self._labels.add_to(result) if self._labels else result
 
     @without_nan_checks()
@@ -48,8 +49,9 @@ class Stepper:
 
 
 def begin(task: Task) -> Stepper:
-    run, state = task.plan.jitted(_begin)(task.start, task.problem, task.limits)
-    return Stepper(task.plan, task.problem, task.limits, task.labels, run, state)
+    problem = task.problem.with_own_record(task.start)
+    run, state = task.plan.jitted(_begin)(task.start, problem, task.limits)
+    return Stepper(task.plan, problem, task.limits, task.labels, run, state)
 
 
 def _begin(plan: Plan, start: list[Array], problem: Problem, limits: Limits) -> tuple[Run, State]:

@@ -57,7 +57,8 @@ class Task(NamedTuple):
             with CTRL_C.caught():
                 result = jax.block_until_ready(plan.jitted(Plan.solve)(start, problem, limits))
         else:
-            result = _in_stages(plan, start, problem, limits)
+            problem = problem.with_own_record(start)
+            result = problem.with_calls(_in_stages(plan, start, problem, limits))
         return labels.add_to(result) if labels else result
 
 

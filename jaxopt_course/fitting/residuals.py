@@ -14,7 +14,7 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import STATIC
 from jaxopt_course.core.tolerances import HALF_DIGITS, ROUNDINGS, TIGHT
 from jaxopt_course.linalg.factors.normal import column_lengths, factor_normal
-from jaxopt_course.linalg.products import LinearMap, Operator, dot, positive_or
+from jaxopt_course.linalg.products import LinearMap, Operator, dot, positive_or, times
 from jaxopt_course.linalg.qr import Compressed, compress
 from jaxopt_course.linalg.sparse.matrix import Sparse
 from jaxopt_course.linalg.storage import Storage, WithJacobian, jacobian_of
@@ -68,8 +68,6 @@ class SumOfSquares(WithJacobian):
         return lambda x: roots * self.output(x)
 
     def linearize(self, x: Array) -> Point:
-        if not self.has_gradient:
-            self.gradient(x)  # This raises an error that explains.
         residuals, gradient, model = self._model(x)
         square = dot(residuals, residuals)
         value = self.value(x) if self.has_loss else square / 2
@@ -92,6 +90,11 @@ class SumOfSquares(WithJacobian):
         entries = jacobian if isinstance(jacobian, Sparse) else None
         model = LargeModel(entries, column_lengths(jacobian, residuals, x))
         return residuals, jax.vjp(function, x)[1](residuals)[0], model
+
+    def gradient_and_model(self, x: Array) -> tuple[Array, Array]:
+        """Gauss and Newton's JᵀJ."""
+        residuals, columns = self.first_order.transposed_jacobian(self.weighted(x), x)
+        return dot(columns, residuals), times(columns, columns.T)
 
     def _jacobian(self, point: Point) -> Operator:
         """Of a point with a `LargeModel`."""

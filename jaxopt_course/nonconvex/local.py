@@ -45,7 +45,7 @@ def descend(problem: Landscape, x: Array, steps: int) -> Ends:
         loop = Loop(problem.constrained, InteriorPoint(), Approach(), Limits(None, steps))
         end = solve(loop, x)
         return Ends(end.point.x, problem.value(end.point.x), end.evaluations + 1)
-    if problem.has_gradient:
+    if not problem.by_differences:
         end = solve(Loop(problem, LBFGSB(), Descent(True), Limits(None, steps)), x)
     else:
         end = solve(Loop(problem, NelderMead(), Collapse(), Limits(None, steps)), x)
@@ -54,7 +54,7 @@ def descend(problem: Landscape, x: Array, steps: int) -> Ends:
 
 def polish_if_smooth(problem: Problem, point: Point, tol: Tol) -> Verdict[None]:
     """What `polish` gives, if the certificate alone settles it, and otherwise `UNDER_REVIEW`."""
-    if not (problem.has_gradient and problem.is_small):
+    if problem.by_differences or not problem.is_small:
         return Verdict(point, jnp.int32(Reason.UNDER_REVIEW), jnp.int32(0), None)
     return attempt(_loop(problem, LBFGSB(), Stationarity(True), tol), point.x)
 
@@ -74,7 +74,7 @@ def polish(problem: Problem, point: Point, tol: Tol) -> Verdict[None]:
             return compass_search(problem, point, tol)
         return solve(_loop(problem, NelderMead(), Collapse(), tol), point.x)
 
-    if not problem.has_gradient:
+    if problem.by_differences:
         return by_values(point)
     first = solve(_loop(problem, LBFGSB(), Stationarity(True), tol), point.x)
 

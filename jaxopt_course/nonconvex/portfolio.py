@@ -32,7 +32,7 @@ class Portfolio(Restarts):
 
     def jobs(self, problem: Landscape, index: int) -> list[Job]:
         # Without a gradient, small populations take the place of the covers' local solves.
-        descend = cover if problem.has_gradient else adapt
+        descend = adapt if problem.by_differences else cover
         whole = [Job(descend, Setting(1.0, TILE))] * JOBS_PER_ROUND
         nearby = [Job(descend, Setting(width, TILE, is_local=True)) for width in NEARBY_WIDTHS]
         adapted = [restart_jobs(problem.size, k) for k in range(CMA_ROUNDS)]

@@ -73,6 +73,9 @@ class SideBySide(Task):
     def run(self) -> Result:
         if self.plan.monitor or not (can_run_in_pieces() and is_one_cpu()):
             return super().run()
+        return self._replace(problem=self.problem.with_own_record(self.start))._in_threads()
+
+    def _in_threads(self) -> Result:
         method, problem = cast(Restarts, self.plan.method), cast(Landscape, self.problem)
         on_host = problem.within(jax.tree.map(np.asarray, problem.bounds))
         rounds, ends = min(method.rounds, int(self.limits.max_steps)), method.no_ends(problem, np)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -31,6 +32,14 @@ def real_parts(leaves: list[Array]) -> list[Array]:
     for leaf in map(jnp.ravel, leaves):
         parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
     return parts
+
+
+def real_vector(arrays: Sequence[Any]) -> np.ndarray:
+    """The same parts of known arrays, joined in NumPy."""
+    parts = [np.zeros(0)]
+    for array in map(np.ravel, arrays):
+        parts += [array.real, array.imag] if array.dtype.kind == "c" else [array]
+    return np.concatenate(parts)
 
 
 def require_numbers(output: PyTree, name: str) -> None:

@@ -95,8 +95,12 @@ class Traced:
     @cached_property
     def program(self) -> Program:
         """For its shapes and its size."""
+        return self.whole_program()[0]
+
+    def whole_program(self) -> tuple[Program, list[Array]]:
+        """It takes x, what it captures and its arguments. With it come its large constants."""
         vector = jax.ShapeDtypeStruct((self.reading.layout.size,), self.reading.layout.dtype)
-        return Program.trace(self._adapted, vector, *self.types)[0]
+        return Program.trace(self._adapted, vector, *self.types)
 
     @cached_property
     def precision(self) -> np.dtype:
@@ -118,8 +122,11 @@ class Function:
     passive: Passive | None = None  # The rest of the start, to put back into each answer.
 
     def __call__(self, x: Array) -> Output:
-        output = self.traced.call(x, self.captured, self.arguments)
+        output = self.output(x)
         return replace(output, vector=output.vector.astype(self.layout.dtype))
+
+    def output(self, x: Array) -> Output:
+        return self.traced.call(x, self.captured, self.arguments)
 
     @property
     def layout(self) -> Layout:
@@ -149,7 +156,7 @@ def trace(function: Callable[..., Any], layout: Layout, args: tuple, adapt: Adap
         traced_whole = trace(lambda x, *args: function(layout.whole(x), *args), bare, args, adapt)
         return replace(traced_whole, passive=layout.passive)
     reading, (leaves, structure) = Reading(layout, adapt), jax.tree.flatten(args)
-    numeric = {i: leaf for i, leaf in enumerate(leaves) if _is_data(leaf)}
+    numeric = {i: leaf for i, leaf in enumerate(leaves) if is_data(leaf)}
 
     def call(x: Any, values: dict[int, Any]) -> Any:
         filled = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
@@ -181,7 +188,7 @@ def trace(function: Callable[..., Any], layout: Layout, args: tuple, adapt: Adap
     return Function(traced, captured, list(numeric.values()))
 
 
-def _is_data(leaf: Any) -> bool:
+def is_data(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray):
         return leaf.dtype.kind in "biufc" and not isinstance(leaf, np.ma.MaskedArray)
     return isinstance(leaf, jax.Array | float | complex | np.inexact)
@@ -244,4 +251,7 @@ def _untraceable(error: Exception) -> str:
     else:
         cause = "turns x into a Python number, with `float`, `int` or `math`"
         mend = "Keep it an array and use jax.numpy (jnp)"
-    return f"JAX cannot trace the function, because it {cause}. {mend}."
+    return (
+        f"JAX cannot trace the function, because it {cause}. {mend}. Or leave it as it is, and "
+        "pass jc.black_box(function) in its place."
+    )

@@ -34,9 +34,18 @@ def with_careful_derivatives(function: Callable[..., Any], annihilates: bool) ->
     return _with_rule(function, _with_audit if annihilates else _with_choices)
 
 
-def _with_rule(function: Callable[..., Any], jvp: Jvp) -> Callable[..., Any]:
+def differentiated_as(
+    other: Callable[..., Any], function: Callable[..., Any]
+) -> Callable[..., Any]:
+    """The function, with the `other` in its place wherever it is differentiated."""
+    return _with_rule(other, lambda f, at, tangents: jax.jvp(f, (at,), (tangents,)), function)
+
+
+def _with_rule(
+    function: Callable[..., Any], jvp: Jvp, plain: Callable[..., Any] | None = None
+) -> Callable[..., Any]:
     """The function, differentiated by `jvp` as a function of those leaves that have a tangent."""
-    careful = jax.custom_jvp(function)
+    careful = jax.custom_jvp(plain or function)
 
     def rule(primals: tuple, tangents: tuple) -> Any:
         leaves, structure = jax.tree.flatten(primals)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxopt_course as jc
-from jaxopt_course.core.host import call_host
+from jaxopt_course.tracing.host import call_host
 from tests.harness import as_a_user, each, named
 
 DOTTIE = 0.7390851332151607  # The fixed point of the cosine.

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxopt_course.differences.primitive import HOST_CALL
 from jaxopt_course.engine.batching.chunks import Leaves, in_chunks
 from jaxopt_course.engine.batching.kernel import (
     FIRST_AUTOMATIC,
@@ -99,7 +100,18 @@ def scheduled(schedule: Schedule, leaves: Leaves) -> Any:
 
 
 def best_schedule(program: Program) -> Schedule:
+    """In lockstep a black box would be called for solves that have ended, or in unused branches."""
+    if HOST_CALL in program.primitives:
+        return one_at_a_time(program)
     return partial(_schedule, _Spellings(program))
+
+
+def one_at_a_time(program: Program) -> Schedule:
+    def schedule(mapped: Mapped, leaves: Leaves) -> Any:
+        lanes, fill = list(compress(leaves, mapped)), partial(filled, mapped, leaves)
+        return lax.map(lambda lane: program.on(fill(lane)), lanes) if lanes else program.on(leaves)
+
+    return schedule
 
 
 def filled(mapped: Mapped, leaves: Leaves, lane: Leaves) -> Leaves:

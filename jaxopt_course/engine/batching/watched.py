@@ -4,11 +4,10 @@ In lockstep a finished solve goes on taking trips, which a callback must not see
 run in turn. A bar for every solve would be unreadable, so a batch has one, which counts solves.
 """
 
-from functools import partial
 from itertools import compress
 from typing import Any
 
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_course.core.loop import Run
 from jaxopt_course.engine.batching.chunks import Leaves, in_chunks
@@ -17,6 +16,7 @@ from jaxopt_course.engine.batching.schedule import (
     Schedule,
     best_schedule,
     filled,
+    one_at_a_time,
     scheduled,
 )
 from jaxopt_course.engine.monitor import Monitor, count_piece, piece_size
@@ -25,7 +25,7 @@ from jaxopt_course.tracing.jaxprs import Program
 
 def watched_schedule(alone: Program, without_bar: Program, monitor: Monitor) -> Schedule:
     """The two programs are the same loop, with the whole monitor and without its bar."""
-    quiet = _in_turn(without_bar) if monitor.is_serial else best_schedule(without_bar)
+    quiet = one_at_a_time(without_bar) if monitor.is_serial else best_schedule(without_bar)
     bar = monitor.bar
 
     def schedule(mapped: Mapped, leaves: Leaves) -> Any:
@@ -43,13 +43,5 @@ def watched_schedule(alone: Program, without_bar: Program, monitor: Monitor) -> 
             return scheduled(quiet, filled(mapped, leaves, lane))
 
         return in_chunks(one, piece_size(len(lanes[0]), monitor), lanes, report)
-
-    return schedule
-
-
-def _in_turn(program: Program) -> Schedule:
-    def schedule(mapped: Mapped, leaves: Leaves) -> Any:
-        lanes, fill = list(compress(leaves, mapped)), partial(filled, mapped, leaves)
-        return lax.map(lambda lane: program.on(fill(lane)), lanes) if lanes else program.on(leaves)
 
     return schedule

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxopt_course.core.host import call_host
+from jaxopt_course.tracing.host import call_host
 
 # Refinement ends at this relative residual, or when a step fails to cut it to this share.
 ENOUGH, PROGRESS = 1e-13, 0.9

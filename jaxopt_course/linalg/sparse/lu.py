@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxopt_course.core.host import call_host
 from jaxopt_course.linalg.sparse.matrix import Pattern
+from jaxopt_course.tracing.host import call_host
 
 # A diagonal pivot, which keeps the factor sparse, is taken if it is this share of the largest.
 PIVOT = 0.1

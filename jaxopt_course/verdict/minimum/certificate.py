@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxopt_course.core.method import Tol, Verdict
@@ -24,6 +25,8 @@ from jaxopt_course.verdict.polish import Polished, Polisher, Trial, certified
 
 # For a cost of more operations than this, differences compile much sooner than the exact Hessian.
 LONGEST_EXACT = 64
+# With differences, Newton's step must promise so many times the noise, or move x visibly.
+WORTH_A_STEP = 1e3
 
 
 class PointAndStep(NamedTuple):
@@ -78,7 +81,7 @@ class NewtonOnGradient(Polisher[PointAndStep, None]):
         model, point, tol = self.model, self.point, self.tol
         is_near = jnp.all(jnp.abs(model.step) <= NEARBY(model.eps) * model.typical)
         wants_step = jnp.any(model.step != 0) & (tol is None or point.optimality > tol)
-        wants_step &= self.descends | is_near
+        wants_step &= (self.descends | is_near) & ~self._is_resolved(point, model.step)
         wants_check = model.is_definite & (is_near | ~wants_step)
         return Polished.at(PointAndStep(point, model.step), None, wants_step, wants_check)
 
@@ -100,8 +103,15 @@ class NewtonOnGradient(Polisher[PointAndStep, None]):
         ceiling = jnp.where(now.is_confirmed, jnp.inf, old.value + model.allowance(old))
         is_level = new.is_finite & (new.value <= jnp.minimum(ceiling, watch.start_value))
         is_last = relative_size(step, new.x, eps * watch.extent) <= ROUNDINGS * eps
-        is_last |= tol is not None and new.optimality <= tol
+        is_last |= self._is_resolved(new, step) | (tol is not None and new.optimality <= tol)
         return Trial(PointAndStep(new, step), None, *errors, False, is_level, is_last)
+
+    def _is_resolved(self, point: Point, step: Array) -> Array | np.bool:
+        """Differences cannot supply the last digits, and each attempt would cost many calls."""
+        if not self.problem.by_differences or self.tol is not None:
+            return np.False_
+        is_slight = -dot(point.gradient, step) / 2 <= WORTH_A_STEP * point.noise
+        return is_slight & is_negligible_step(point, step, self.watch.extent, self.model.eps)
 
 
 def quick_polish(
@@ -118,6 +128,8 @@ def quick_polish(
         model = dense_model(problem, point, watch.extent, gradient, hessian, may_shift=False)
         return NewtonOnGradient(problem, watch, point, tol, descends, model)
 
+    if problem.by_differences:
+        return newton_with(*problem.gradient_and_model(x)).run()
     if program.length <= LONGEST_EXACT and not program.primitives & {"scan", "while", "cholesky"}:
         return newton_with(*problem.gradient_and_hessian(x)).run()
     steps, n = diagonal_matrix(LOOSE(problem.eps) * working_size(x, watch.extent)), x.size

@@ -14,10 +14,12 @@ from jax import Array
 
 from jaxopt_course.core.method import Criterion, P, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
+from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED
 from jaxopt_course.linalg.magnitudes import relative_size
+from jaxopt_course.linalg.products import dot
 from jaxopt_course.verdict.kink import has_slight_kink
 from jaxopt_course.verdict.minimum.certificate import (
     GradientPolish,
@@ -126,9 +128,13 @@ class Stationarity(Criterion[P, MinimumWatch]):
         self, problem: P, watch: MinimumWatch, trip: Trip, steps: Steps, tol: Tol
     ) -> Array:
         """Whether a descending method has done its part, and the certificate is to take over."""
+        is_over = steps.are_over(problem.eps, tol)
+        if problem.by_differences:  # Their errors would keep the steps from getting any shorter.
+            is_over |= steps.next_is_within(HALF_DIGITS(problem.eps))
+            is_over |= -dot(trip.point.gradient, steps.next) <= trip.point.noise
         if problem.has_residuals and problem.is_small:
-            return steps.are_over(problem.eps, tol) | (trip.accepted & steps.are_within_reach)
-        return steps.are_over(problem.eps, tol)
+            return is_over | (trip.accepted & steps.are_within_reach)
+        return is_over
 
     def has_certificate(self, problem: P) -> bool:
         return problem.is_small
@@ -138,10 +144,25 @@ class Stationarity(Criterion[P, MinimumWatch]):
     ) -> Verdict[MinimumWatch]:
         if not problem.is_small:
             return Verdict(point, jnp.int32(Reason.UNDER_REVIEW), jnp.int32(0), watch)
+        if problem.by_differences:  # A fit's forward differences are checked, and nearly always do.
+            problem = problem.roughly() if problem.has_residuals else problem
+            point = _afresh(problem, point)
         polished = quick_polish(problem, watch, point, tol, self.descends)
         return certify(watch, point, polished, tol, problem.eps)
 
     def review(
+        self, problem: P, watch: MinimumWatch, point: Point, tol: Tol
+    ) -> Verdict[MinimumWatch]:
+        if not problem.by_differences:
+            return self._with_exact_model(problem, watch, point, tol)
+        first = self.certify(problem, watch, point, tol)
+
+        def in_full() -> Verdict[MinimumWatch]:
+            return self._with_exact_model(problem, watch, _afresh(problem, point), tol)
+
+        return rarely(first.reason == Reason.UNDER_REVIEW, in_full, first)
+
+    def _with_exact_model(
         self, problem: P, watch: MinimumWatch, point: Point, tol: Tol
     ) -> Verdict[MinimumWatch]:
         model = exact_model(problem, point, watch.extent, ~point.meets(tol))
@@ -174,6 +195,12 @@ class Stationarity(Criterion[P, MinimumWatch]):
     def reported(self, watch: MinimumWatch, point: Point) -> dict[str, Array]:
         culprits = jnp.where(point.is_finite, watch.culprits, ~jnp.isfinite(point.gradient))
         return {"_culprits": culprits}
+
+
+def _afresh(problem: Problem, point: Point) -> Point:
+    """The method's last differences may have been coarser than those that a verdict gets."""
+    fresh = problem.evaluate(point.x)
+    return fresh._replace(noise=jnp.maximum(fresh.noise, point.noise))
 
 
 def _obstacle(trial: Point, earlier: Array) -> Array:
