@@ -88,4 +88,5 @@ def _pose(
 
     problem = Problem(source.traced(layout, start, box), box)
     kind = Kind.LARGE if layout.size > LARGEST_FOR_BFGS else Kind.KINKED.provided(problem.kinks)
+    kind |= Kind.DIFFERENCED.provided(problem.by_differences)
     return problem, kind | Kind.BOUNDED.provided(unknowns.bounds)

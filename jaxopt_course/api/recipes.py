@@ -38,6 +38,7 @@ from jaxopt_course.roots.verdict import SignChange, Vanishing
 from jaxopt_course.unconstrained.bfgs import BFGS
 from jaxopt_course.unconstrained.lbfgs import LBFGS
 from jaxopt_course.unconstrained.nelder_mead import NelderMead
+from jaxopt_course.unconstrained.seeded_bfgs import SeededBFGS
 from jaxopt_course.unconstrained.simplex_verdict import Collapse
 from jaxopt_course.univariate.bracket import BracketMethod
 from jaxopt_course.univariate.brent import Brent
@@ -66,6 +67,7 @@ class Kind(Flag):
     PENALISED = auto()
     INTEGER = auto()
     KINKED = auto()
+    DIFFERENCED = auto()
     LARGE = auto()
     SPARSE = auto()
     MATRIX_FREE = auto()
@@ -129,6 +131,7 @@ TABLE = [
     Row(K.KINKED, KinkedBFGS, lambda method: method.descends, StationarityWithKinks(True)),
     Row(K.BOUNDED, LBFGSB, _ANY, _stationarity),
     Row(K.LARGE, LBFGS, _ANY, _stationarity),
+    Row(K.DIFFERENCED, SeededBFGS, _NONE, _stationarity),
     Row(K.PLAIN, BFGS, _ANY, _stationarity),
 ]
 # For these kinds of problem, a method that their own row does not take is refused.

@@ -9,18 +9,22 @@ every unknown for a verdict. The search is repeated whenever the curvature has c
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 
 from jaxopt_course.differences.stencil import Stencil
-from jaxopt_course.differences.steps import BALANCE, EPS, FIRST_SHARE, LEAST_SHARE, Noise, Step, find_step
+from jaxopt_course.differences.steps import BALANCE, EPS, FIRST_SHARE, LEAST_SHARE, Noise, Step, StepSearch
 
 # The textbook's step for a forward difference, as a share of x.
 USUAL_SHARE = EPS ** (1 / 2)
 # Such a difference must be so many times its error after a long move, and after a short one.
 CLEAR_AFAR, CLEAR_NEARBY = 1e2, 1e6
-# A step that was searched for is checked when its unknown has grown or shrunk by this factor.
-DRIFT = 10
+# A step that was searched for is checked when its unknown has grown or shrunk by the first factor,
+# or its slope has grown by the second.
+DRIFT, SURGE = 10, 1e2
+# A point whose values are this many times the last one's is about to be rejected.
+WILD = 1e2
 # A step stays in use while the curvature is within this factor of what it was.
 STEADY = 2
 # A verdict has the step searched for again if the unknown has since moved by this many steps.
@@ -51,10 +55,10 @@ class Site:
 
     def norm(self, values: np.ndarray) -> float:
         """It is infinite if any of the guides is not finite."""
-        largest = float(np.abs(guides := values[self.guides]).max(initial=0))
+        largest = np.abs(guides := values[self.guides]).max(initial=0)
         if not 0 < largest < np.inf:
             return np.inf if largest else 0
-        return largest * float(np.linalg.norm(guides / largest))
+        return largest * np.linalg.norm(guides / largest) if guides.size > 1 else largest
 
     def moved(self, *moves: tuple[int, float]) -> np.ndarray:
         x = self.x.copy()
@@ -77,16 +81,17 @@ class Site:
 class Differencer:
     """What one solve has learnt about its function."""
 
-    def __init__(self) -> None:
-        self._steps: dict[int, Step] = {}
+    def __init__(self, noise: Noise | None = None) -> None:
+        self.steps: dict[int, Step] = {}
         self._searched_at: dict[int, float] = {}
-        self._noise: Noise | None = None
-        self._last_x: np.ndarray | None = None
+        self.noise = noise or Noise(0)
         self._usual_error = np.inf
+        self._extent: np.ndarray | float = 0  # The largest magnitude that each unknown has had.
+        self._last: tuple[np.ndarray, float] | None = None  # A method's x, and its height.
 
-    def noise(self, height: float) -> float:
-        """That of values with this norm."""
-        return self._noise.at(height) if self._noise else 0
+    @property
+    def hidden_decrease(self) -> float:
+        return sum(step.hidden_decrease for step in self.steps.values())
 
     def jacobian(self, site: Site, is_rough: bool) -> np.ndarray:
         """It has a row for each value. An unknown with no room to move has a column of zeros."""
@@ -95,7 +100,8 @@ class Differencer:
             return matrix + np.nan
         forward = self._forward(site) if is_rough else {}
         for i in site.free:
-            matrix[:, i] = forward[i].chord(0) if i in forward else self._central(site, i, is_rough).slope
+            is_forward = i in forward
+            matrix[:, i] = forward[i].chord(0) if is_forward else self._central(site, i, is_rough).slope
         return matrix
 
     def hessians(self, site: Site, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -104,14 +110,13 @@ class Differencer:
         if site.height == np.inf:
             return tensor + np.nan
         stencils = {i: self._central(site, i, False) for i in site.free}
-        stencils = {i: stencil for i, stencil in stencils.items() if self._steps[i].is_smooth}
+        stencils = {i: stencil for i, stencil in stencils.items() if self.steps[i].is_smooth}
         known: dict[frozenset[int], np.ndarray] = {}
-        for a, i in enumerate(rows.tolist()):
-            for b, j in enumerate(columns.tolist()):
-                if i in stencils and j in stencils:
-                    if (pair := frozenset((i, j))) not in known:
-                        known[pair] = _second(site, i, j, stencils[i], stencils[j])
-                    tensor[:, a, b] = known[pair]
+        for (a, i), (b, j) in product(enumerate(rows.tolist()), enumerate(columns.tolist())):
+            if i in stencils and j in stencils:
+                if (pair := frozenset((i, j))) not in known:
+                    known[pair] = _second(site, i, j, stencils[i], stencils[j])
+                tensor[:, a, b] = known[pair]
         return tensor
 
     def _forward(self, site: Site) -> dict[int, Stencil]:
@@ -119,54 +124,68 @@ class Differencer:
 
         Short moves show that a method has arrived, or that coarse derivatives have misled it.
         """
-        last, self._last_x = self._last_x, site.x
-        lengths = FIRST_SHARE * np.abs(site.x)
-        lengths[list(self._steps)] = [step.length for step in self._steps.values()]
-        is_far = last is None or bool(np.any(np.abs(site.x - last) > lengths))
-        return self._usual(site, is_far) | {
-            i: site.stencil(i, step.forward, points=1)
-            for i, step in self._steps.items()
-            if is_far and step.is_smooth and not _has_drifted(step, site.x[i])
-        }
+        x, steps = site.x, self.steps
+        lengths = FIRST_SHARE * np.abs(x)
+        lengths[list(steps)] = [step.length for step in steps.values()]
+        is_far = self._last is None or bool(np.any(np.abs(x - self._last[0]) > lengths))
+        is_wild = is_far and self._last is not None and site.height > WILD * self._last[1]
+        self._last = x, site.height
 
-    def _usual(self, site: Site, is_far: bool) -> dict[int, Stencil]:
-        """Their error shows in how they predict a move of all their unknowns together."""
-        axes = (i for i in site.free if i not in self._steps)
-        found = {i: site.stencil(i, USUAL_SHARE * (abs(site.x[i]) or 1), points=1) for i in axes}
+        def stencil(i: int) -> Stencil:
+            length = steps[i].forward if i in steps else USUAL_SHARE * (abs(x[i]) or 1)
+            return site.stencil(i, length, points=1)
+
+        if is_wild:
+            return {i: stencil(i) for i in site.free}
+        self._extent = np.maximum(self._extent, np.abs(x))
+        own = {i: stencil(i) for i, step in steps.items() if is_far and _may_suit(step, x[i])}
+        own = {i: s for i, s in own.items() if not _has_surged(steps[i], site.norm(s.chord(0)))}
+        return own | self._clear(site, {i: stencil(i) for i in site.free if i not in steps}, is_far)
+
+    def _clear(self, site: Site, usual: dict[int, Stencil], is_far: bool) -> dict[int, Stencil]:
+        """Their error shows in how well they predict a move of all their unknowns together."""
+        changes = {i: s.step * site.norm(s.chord(0)) for i, s in usual.items()}
 
         def clear() -> dict[int, Stencil]:
             error = max(self._usual_error, EPS * site.height)
             least = error * (CLEAR_AFAR if is_far else CLEAR_NEARBY)
-            return {i: s for i, s in found.items() if least < s.step * site.norm(s.chord(0)) < np.inf}
+            return {i: s for i, s in usual.items() if least < changes[i] < np.inf}
 
-        if found and not (is_far and len(clear()) == len(found)):
-            moves = {i: (site.x[i] + 2 * s.moves[0]) - site.x[i] for i, s in found.items()}
-            predicted = site.values + sum(moves[i] * s.chord(0) for i, s in found.items())
-            self._usual_error = site.norm(site.moved(*moves.items()) - predicted) / len(found)
+        if usual and not (is_far and len(clear()) == len(usual)):
+            moves = {i: (site.x[i] + 2 * s.moves[0]) - site.x[i] for i, s in usual.items()}
+            predicted = site.values + sum(moves[i] * s.chord(0) for i, s in usual.items())
+            self._usual_error = site.norm(site.moved(*moves.items()) - predicted) / len(usual)
         return clear()
 
     def _central(self, site: Site, i: int, is_rough: bool) -> Stencil:
-        x, step = site.x[i], self._steps.get(i)
-        self._noise = self._noise or Noise(site.height)
-        if step and (is_rough or abs(x - self._searched_at[i]) <= NEARBY * step.length):
+        x, step = site.x[i], self.steps.get(i)
+        self.noise.first_height = self.noise.first_height or site.height
+        if step and step.is_smooth and (is_rough or abs(x - self._searched_at[i]) <= NEARBY * step.length):
             stencil = site.stencil(i, step.length)
             low, high = sorted([site.norm(stencil.curvature), step.curvature])
-            noise = max(step.noise, self.noise(site.height))
+            noise = max(step.noise, self.noise.at(site.height))
             is_steady = high <= STEADY * low + BALANCE * noise / stencil.step**2
-            if is_steady and step.is_smooth and noise <= BALANCE * step.noise:
-                self._steps[i] = replace(step, place=x)
+            slope = site.norm(stencil.slope)
+            if is_steady and noise <= BALANCE * max(step.noise, step.misfit):
+                self.steps[i] = replace(step, place=x, slope=slope)
                 return stencil
-        first = step.length if step and step.is_smooth else None
-        self._steps[i], stencil = find_step(
-            partial(site.stencil, i), site.norm, x, first, site.height, self._noise
-        )
+        first = FIRST_SHARE * (np.maximum(self._extent, np.abs(site.x))[i] or 1)
+        if step and step.is_smooth and step.slope + step.curvature:
+            first = step.length
+        search = StepSearch(partial(site.stencil, i), site.norm, x, site.height, self.noise)
+        self.steps[i], stencil = search.run(first)
         self._searched_at[i] = x
         return stencil
 
 
-def _has_drifted(step: Step, x: float) -> bool:
+def _may_suit(step: Step, x: float) -> bool:
     small, large = sorted(max(abs(place), step.length) for place in (x, step.place))
-    return large > DRIFT * small
+    return step.is_smooth and large <= DRIFT * small
+
+
+def _has_surged(step: Step, slope: float) -> bool:
+    """A step that was found where the unknown had little effect is far too long."""
+    return slope > SURGE * (step.slope + step.curvature * step.length / FIRST_SHARE)
 
 
 def _second(site: Site, i: int, j: int, first: Stencil, second: Stencil) -> np.ndarray:

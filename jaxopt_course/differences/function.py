@@ -88,11 +88,11 @@ def holds_black_box(program: Program) -> bool:
 
 
 def _noise_in_cost(rows: tuple[int, ...], ticket: Any, value: Any, _: Any) -> float:
-    noise = records.record_of(int(ticket))[0].differencer.noise
+    differencer = records.record_of(int(ticket))[0].basis.differencer
     if not rows:
-        return noise(abs(float(value)))
+        return differencer.noise.at(abs(float(value))) + differencer.hidden_decrease
     length = (2 * abs(float(value))) ** 0.5
-    return length * noise(length) / rows[0] ** 0.5
+    return length * differencer.noise.at(length) / rows[0] ** 0.5
 
 
 def _numbers_in(tree: PyTree) -> list[Any]:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxopt_course.differences.differencer import Differencer
+from jaxopt_course.differences.basis import InBasis
 from jaxopt_course.tracing.recent import Recent
 
 # A batch under `vmap` has a record for each solve. One that is dropped loses only its count.
@@ -26,7 +26,7 @@ Memory = dict[Hashable, list[np.ndarray]]  # A function's outputs by its inputs,
 @dataclass
 class Record:
     calls: int = 0
-    differencer: Differencer = field(default_factory=Differencer)
+    basis: InBasis = field(default_factory=InBasis)
     lock: threading.Lock = field(default_factory=threading.Lock)
 
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from jaxopt_course.differences.differencer import Differencer, Site
+from jaxopt_course.differences.basis import InBasis
+from jaxopt_course.differences.differencer import Site
 from jaxopt_course.differences.records import record_of
 from jaxopt_course.tracing.flatten import real_vector
 from jaxopt_course.tracing.jaxprs import is_inexact
@@ -75,7 +76,7 @@ class Request:
                 )
             box = self._bounds(x.size, *((lower, upper) if 0 in moving else ([], [])))
             site = Site(lambda x: self._smooth(outputs_at(x)), x, *box, self._guides())
-            differencer = record.differencer if moving == [0] else Differencer()
+            differencer = record.basis if moving == [0] else InBasis()
             places = dict(zip(moving, np.split(np.arange(x.size), ends[:-1]), strict=True))
             axes = [np.concatenate([places[i] for i in group]) for group in self.orders]
             if len(axes) == 1:

@@ -15,17 +15,20 @@ from jaxopt_course.differences.stencil import Stencil
 
 EPS = float(np.finfo(float).eps)
 # The first step is this share of x. It suits a function that is rounded in its last digit only.
-FIRST_SHARE = EPS ** (1 / 3)
+FIRST_SHARE = 3 * EPS ** (1 / 3)
 # No step is shorter than this share of x, or longer than this share of x or of one.
 LEAST_SHARE, LARGEST_SHARE = 64 * EPS, 1 / 8
+LEAST_LENGTH = 1e-100  # Its cube is still a number.
 # The third difference may be this many times the noise. Noise alone makes it 4.5 times as large.
 BALANCE = 32
+# Or it may be this share of the second difference, which leaves a central one nine digits.
+NEGLIGIBLE_MISFIT = 1e-4
 # A longer step is pointless once the first or the second difference is so many times the noise.
 CLEAR_SLOPE, CLEAR_CURVATURE = 1e9, 1e6
 # A step is shortened at least by the first factor. Even at a kink the third difference then falls
 # by as much, so one that falls by less than the second is noise.
 SHRINKAGE, LEAST_FALL = 16, 6
-MOST_GROWTH, MOST_TRIALS = 1e3, 12
+LEAST_GROWTH, MOST_GROWTH, MOST_TRIALS = 3, 1e3, 12
 # Anything beyond this share of the function's size is a feature of it, such as a cliff.
 LOUDEST = 1e-2
 
@@ -44,7 +47,7 @@ class Noise:
         return max(EPS * height, self.measured * min(height / self.at_height, 1))
 
     def learn(self, noise: float, height: float) -> None:
-        self.measured, self.at_height = noise, max(height, noise)
+        self.measured, self.at_height = max(noise, self.at(height)), max(height, noise)
 
 
 @dataclass(frozen=True)
@@ -53,83 +56,94 @@ class Step:
 
     length: float
     place: float  # The unknown's value.
+    slope: float
     curvature: float
+    misfit: float
     noise: float
-    is_smooth: bool
+    is_smooth: bool  # If not, no step was short enough: x is at a kink, a jump or a pole.
 
     @property
     def forward(self) -> float:
         """The best length for a forward difference, whose truncation error is h·f″/2."""
-        if not self.curvature * self.length**2 > 4 * self.noise:
+        error = max(self.noise, self.misfit)
+        if not self.curvature * self.length**2 > 4 * error:
             return self.length
-        return max(2 * (self.noise / self.curvature) ** 0.5, LEAST_SHARE * abs(self.place))
+        return 2 * (error / self.curvature) ** 0.5
+
+    @property
+    def hidden_decrease(self) -> float:
+        """How far above its minimum a cost can be, where the truncation error cancels its slope."""
+        bend = self.curvature * self.length**2
+        return self.misfit / 36 * (self.misfit / bend) if self.is_smooth and bend > self.misfit else 0
 
 
-def find_step(
-    stencil_for: Callable[[float], Stencil],
-    norm: Norm,
-    x: float,
-    first: float | None,
-    height: float,
-    noise: Noise,
-) -> tuple[Step, Stencil]:
-    """Search from the `first` length. `height` is the norm of the values at x."""
-    least, largest = max(LEAST_SHARE * abs(x), 1e-100), LARGEST_SHARE * max(abs(x), 1)
-    length = min(max(first or FIRST_SHARE * (abs(x) or 1), SHRINKAGE * least), largest)
-    tried: list[Stencil] = []
+@dataclass(frozen=True)
+class StepSearch:
+    """For one unknown, at a point where the norm of the values is `height`."""
 
-    def noise_of(stencil: Stencil) -> float:
-        """Beside a value of zero, the rounding of its neighbours counts."""
-        return max(noise.at(height + _change(stencil, norm)), noise.at(height))
+    stencil_for: Callable[[float], Stencil]
+    norm: Norm
+    x: float
+    height: float
+    noise: Noise
 
-    def fits(stencil: Stencil) -> bool:
-        return norm(stencil.misfit) <= BALANCE * noise_of(stencil)
-
-    for _ in range(MOST_TRIALS):
-        tried.append(stencil := stencil_for(length))
-        if len(tried) > 1 and (found := _noise_in(tried[-2], stencil, norm, x, height, noise)):
-            noise.learn(max(found, noise.at(height)), height)
-        best = max(filter(fits, tried), key=lambda s: s.step, default=None)
-        too_long = min((s.step for s in tried if not fits(s)), default=np.inf)
-        if best is None:
-            excess = norm(stencil.misfit) / (BALANCE * noise_of(stencil) or np.inf)
-            length = too_long / max(SHRINKAGE, 2 * excess ** (1 / 3) if excess < np.inf else 0)
-            if too_long <= 2 * least:
+    def run(self, first: float) -> tuple[Step, Stencil]:
+        least = max(LEAST_SHARE * abs(self.x), LEAST_LENGTH)
+        largest = LARGEST_SHARE * max(abs(self.x), 1)
+        length = min(max(first, SHRINKAGE * least), largest)
+        tried: list[Stencil] = []
+        for _ in range(MOST_TRIALS):
+            tried.append(stencil := self.stencil_for(length))
+            if len(tried) > 1 and (found := self._noise_in(tried[-2], stencil)):
+                self.noise.learn(found, self.height)
+            fitting = [s for s in tried if self._excess(s) <= 1]
+            best = max(fitting, key=lambda s: s.step, default=None)
+            too_long = min((s.step for s in tried if s not in fitting), default=np.inf)
+            if best is None:
+                excess = self._excess(stencil)
+                length = max(too_long / max(SHRINKAGE, 2 * excess * (excess < np.inf)), least)
+                is_over = too_long <= 2 * least
+            else:
+                length = min(best.step * self._growth(best), (best.step * too_long) ** 0.5, largest)
+                is_over = self.stencil_for(length).step < LEAST_GROWTH * best.step
+            if is_over:
                 break
-            length = max(length, least)
-            continue
-        length = min(best.step * _growth(best, norm, noise_of(best)), largest)
-        length = min(length, (best.step * too_long) ** 0.5)
-        if length < 3 * best.step or stencil_for(length).step < 2 * best.step:  # Or has no room.
-            break
-    chosen = best or stencil
-    return Step(chosen.step, x, norm(chosen.curvature), noise_of(chosen), best is not None), chosen
+        chosen = best or stencil
+        norms = map(self.norm, (chosen.slope, chosen.curvature, chosen.misfit))
+        return Step(chosen.step, self.x, *norms, self._noise_of(chosen), bool(best)), chosen
 
+    def _change(self, stencil: Stencil) -> float:
+        """Over one step, on the quieter side. A jump shows on only one."""
+        return stencil.step * min(self.norm(stencil.chord(0)), self.norm(stencil.chord(1)))
 
-def _change(stencil: Stencil, norm: Norm) -> float:
-    """Over one step, on the quieter side. A jump shows on only one."""
-    return stencil.step * min(norm(stencil.chord(0)), norm(stencil.chord(1)))
+    def _noise_of(self, stencil: Stencil) -> float:
+        """Beside a value of zero, the rounding of its neighbours counts."""
+        change = self._change(stencil)
+        return self.noise.at(self.height + (change if change < np.inf else 0))
 
+    def _excess(self, stencil: Stencil) -> float:
+        """The factor by which a step is too long, if its third difference is truncation."""
+        misfit = self.norm(stencil.misfit)
+        if not 0 < misfit < np.inf:
+            return misfit
+        bend = self.norm(stencil.curvature) * stencil.step**2
+        by_noise = np.cbrt(np.divide(misfit, BALANCE * self._noise_of(stencil)))
+        return float(min(by_noise, np.divide(misfit, NEGLIGIBLE_MISFIT * bend)))
 
-def _growth(stencil: Stencil, norm: Norm, noise: float) -> float:
-    """The factor by which to lengthen a step, so that a difference stands clear of the noise."""
-    slope, curvature = norm(stencil.slope) * stencil.step, norm(stencil.curvature) * stencil.step**2
-    wanted = [MOST_GROWTH]
-    if slope:
-        wanted.append(CLEAR_SLOPE * noise / slope)
-    if curvature:
-        wanted.append((CLEAR_CURVATURE * noise / curvature) ** 0.5)
-    return min(wanted)
+    def _growth(self, stencil: Stencil) -> float:
+        """The factor by which to lengthen a step, so that a difference stands clear of the noise."""
+        noise, step = self._noise_of(stencil), stencil.step
+        by_slope = np.divide(CLEAR_SLOPE * noise, self.norm(stencil.slope) * step)
+        by_curvature = np.divide(CLEAR_CURVATURE * noise, self.norm(stencil.curvature)) ** 0.5 / step
+        return float(np.nanmin([MOST_GROWTH, by_slope, by_curvature]))
 
-
-def _noise_in(
-    longer: Stencil, shorter: Stencil, norm: Norm, x: float, height: float, noise: Noise
-) -> float:
-    """The noise that two stencils reveal, or zero."""
-    if longer.step < 0.9 * SHRINKAGE * shorter.step:
-        return 0
-    before, after = norm(longer.misfit), norm(shorter.misfit)
-    is_flat = not (norm(shorter.chord(0)) or norm(shorter.chord(1)))  # The values are quantised.
-    terms = _change(longer, norm) * max(abs(x) / longer.step, 1)
-    is_credible = max(before, after) <= LOUDEST * max(height, noise.first_height, terms)
-    return max(before, after) / 4 if is_credible and (before < LEAST_FALL * after or is_flat) else 0
+    def _noise_in(self, longer: Stencil, shorter: Stencil) -> float:
+        """The noise that two stencils reveal, or zero."""
+        if longer.step < 0.9 * SHRINKAGE * shorter.step:
+            return 0
+        before, after = self.norm(longer.misfit), self.norm(shorter.misfit)
+        is_quantised = not (self.norm(shorter.chord(0)) or self.norm(shorter.chord(1)))
+        terms = self._change(longer) * max(abs(self.x) / longer.step, 1)
+        ceiling = LOUDEST * max(self.height, self.noise.first_height, terms)
+        is_noise = (before < LEAST_FALL * after or is_quantised) and max(before, after) < ceiling
+        return max(before, after) / 4 if is_noise else 0

@@ -39,6 +39,8 @@ PATIENCE_WITHOUT_DESCENT = 100
 MAX_REJECTIONS = 100
 # A fit hands over at a step of this share of x, if that is so many times shorter than the last.
 WITHIN_REACH, CONTRACTION = 6e-5, 10
+# With differences, the Hessian's steps are cheaper than a method's from this share of x on.
+SHORTEST_BY_DIFFERENCES = 3e-6
 
 
 class Steps(NamedTuple):
@@ -130,7 +132,7 @@ class Stationarity(Criterion[P, MinimumWatch]):
         """Whether a descending method has done its part, and the certificate is to take over."""
         is_over = steps.are_over(problem.eps, tol)
         if problem.by_differences:  # Their errors would keep the steps from getting any shorter.
-            is_over |= steps.next_is_within(HALF_DIGITS(problem.eps))
+            is_over |= jnp.all(jnp.abs(steps.next) <= SHORTEST_BY_DIFFERENCES * watch.extent)
             is_over |= -dot(trip.point.gradient, steps.next) <= trip.point.noise
         if problem.has_residuals and problem.is_small:
             return is_over | (trip.accepted & steps.are_within_reach)
