@@ -37,7 +37,7 @@ class Source(NamedTuple):
             function = trace(self.function, layout, args, self.adapt)
         if not Problem(function).needs_differences:
             return function
-        ticket = np.int32(ticket_after(rehearsal.calls))
+        ticket = np.int32(ticket_after(max(rehearsal.calls.values(), default=0)))
         return Differenced.of(function, Setting(ticket, *(box or ())))
 
 

@@ -1,20 +1,38 @@
-"""Differences of a cost along the axes of its valley, where those along the unknowns are too coarse.
+"""Differences of a cost along the axes of its valley, where those in the unknowns are too coarse.
 
 Along each unknown the steep walls of a valley keep the step short, and the floor's low curvature is
 lost in the noise. Along the Hessian's eigenvectors each step can be as long as suits it.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_course.differences.differencer import Differencer, Site
-from jaxopt_course.differences.steps import BALANCE, FIRST_SHARE
+from jaxopt_course.differences.differencer import Differencer
+from jaxopt_course.differences.site import Site
+from jaxopt_course.differences.steps import FIRST_SHARE
 
-# The axes turn if some second difference is less than this many times the noise.
-RESOLVED = 1e4
+# The axes turn if some second difference is less than the first multiple of the noise. One that is
+# then less than the second is taken as zero.
+RESOLVED, LOST = 1e4, 8
 # An unknown takes part only if it is this many steps from its bounds.
 ROOM = 16
+
+
+class _Spectrum(NamedTuple):
+    """Of a cost's second differences over their noise. An unknown that takes no part is an axis."""
+
+    values: np.ndarray
+    axes: np.ndarray  # The eigenvectors as columns, each about one step long.
+    # The directions whose curvature is no more than noise, and the rows of their inverse.
+    lost: np.ndarray
+    lost_rows: np.ndarray
+
+    def without_noise(self, slopes: np.ndarray) -> np.ndarray:
+        """A gradient with no part along a lost direction, unless that is more than noise."""
+        along = slopes @ self.lost
+        return slopes - np.where(np.abs(along) < LOST, along, 0) @ self.lost_rows
 
 
 class InBasis:
@@ -23,72 +41,90 @@ class InBasis:
     def __init__(self) -> None:
         self.differencer = Differencer()
         self._axes: np.ndarray | None = None  # As columns. None stands for the unknowns' own.
+        self._last: tuple[bytes, np.ndarray, _Spectrum] | None = None  # Measured along these axes.
 
     def jacobian(self, site: Site, is_rough: bool) -> np.ndarray:
         turned = self._turned(site)
         if self._axes is None:
             return self.differencer.jacobian(site, is_rough)
-        return self.differencer.jacobian(turned, False) @ np.linalg.inv(self._axes)
+        matrix = self.differencer.jacobian(turned, False)
+        if self._last:
+            matrix[site.guides] = self._last[2].without_noise(matrix[site.guides])
+        return matrix @ np.linalg.inv(self._axes)
 
     def hessians(self, site: Site, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        every = np.arange(site.x.size)
-        if site.guides.sum() != 1 or not rows.size == columns.size == every.size > 1:
+        if site.guides.sum() != 1 or not rows.size == columns.size == site.x.size > 1:
             self._turn(None)
             return self.differencer.hessians(site, rows, columns)
-        tensor = self.differencer.hessians(turned := self._turned(site), every, every)
-        lengths, differences, vectors = self._spectrum(turned, tensor)
-        if np.any(np.abs(differences) < RESOLVED):
-            axes = np.eye(every.size) if self._axes is None else self._axes
-            self._turn(axes * np.where(lengths > 0, lengths / FIRST_SHARE, 1) @ vectors)
-            tensor = self.differencer.hessians(turned := self._turned(site), every, every)
-            lengths, differences, vectors = self._spectrum(turned, tensor)
-            # What is still no more than noise becomes zero, so that a verdict sees it as singular.
-            lost = vectors / np.where(lengths > 0, lengths, np.inf)[:, None]
-            noise = np.where(np.abs(differences) < BALANCE, differences, 0) * self._noise(site)
-            tensor[site.guides] -= lost * noise @ lost.T
-        inverse = np.eye(every.size) if self._axes is None else np.linalg.inv(self._axes)
+        if self._last and self._last[0] == site.x.tobytes():
+            tensor = self._last[1]
+        else:
+            tensor, spectrum = self._measure(site)
+            self._last = None
+            if np.any(np.abs(spectrum.values) < RESOLVED):
+                self._turn(self._current_axes(site) @ spectrum.axes / FIRST_SHARE)
+                tensor, spectrum = self._measure(site)
+                # With the noise gone, a verdict sees a flat direction as it would with JAX's rules.
+                kept = np.eye(site.x.size) - spectrum.lost @ spectrum.lost_rows
+                tensor[site.guides] = kept.T @ tensor[site.guides] @ kept
+                self._last = site.x.tobytes(), tensor, spectrum
+        inverse = np.linalg.inv(self._current_axes(site))
         return inverse.T @ tensor @ inverse
 
-    def _noise(self, site: Site) -> float:
-        steps = self.differencer.steps.values()
-        return max([self.differencer.noise.at(site.height), *(step.noise for step in steps)])
+    def _current_axes(self, site: Site) -> np.ndarray:
+        return np.eye(site.x.size) if self._axes is None else self._axes
 
-    def _spectrum(self, site: Site, tensor: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The steps, and the eigenvalues and vectors of the second differences over the noise.
-
-        An unknown that takes no part has a step of zero, and stays an axis.
-        """
-        size, hessian = site.x.size, tensor[site.guides][0]
-        lengths, differences, vectors = np.zeros(size), np.full(size, np.inf), np.eye(size)
+    def _measure(self, site: Site) -> tuple[np.ndarray, _Spectrum]:
+        site, every = self._turned(site), np.arange(site.x.size)
+        tensor, lengths = self.differencer.hessians(site, every, every), np.zeros(every.size)
+        noises = np.full(every.size, self.differencer.noise.at(site.height))
         for i, step in self.differencer.steps.items():
             room = min(site.x[i] - site.lower[i], site.upper[i] - site.x[i])
             lengths[i] = step.length * (step.is_smooth and room >= ROOM * step.length)
-        part = np.ix_(inside := lengths > 0, inside)
-        scaled = (hessian * np.outer(lengths, lengths))[part] / self._noise(site)
-        if np.isfinite(scaled).all():
-            differences[inside], vectors[part] = np.linalg.eigh(scaled)
-        return lengths, differences, vectors
+            noises[i] = max(noises[i], step.noise)
+        return tensor, _spectrum(tensor[site.guides][0], lengths, noises)
 
     def _turn(self, axes: np.ndarray | None) -> None:
         if axes is not None or self._axes is not None:
-            self._axes, self.differencer = axes, Differencer(self.differencer.noise)
+            self._axes, self._last = axes, None
+            self.differencer = Differencer(self.differencer.noise)
 
     def _turned(self, site: Site) -> Site:
         """The function of a move along the axes. They turn back if a bound has come too near."""
         if (axes := self._axes) is None:
             return site
-        below, above = (site.x - site.lower)[:, None], (site.upper - site.x)[:, None]
-        # A second derivative moves along two axes at once, so each gets half of the room.
-        back, ahead = (
-            np.min(np.where(axes > 0, near, far) / np.abs(axes), 0, where=axes != 0, initial=np.inf) / 2
-            for near, far in [(below, above), (above, below)]
-        )
+        below, above = site.x - site.lower, site.upper - site.x
+        back, ahead = _reach(axes, below, above), _reach(axes, above, below)
         is_mixed = np.count_nonzero(axes, axis=0) > 1
         if np.any(is_mixed & (np.minimum(back, ahead) < FIRST_SHARE)):
             self._turn(None)
             return site
+        lower, upper = np.minimum(site.lower, site.x), np.maximum(site.upper, site.x)
 
         def function(move: np.ndarray) -> np.ndarray:
-            return site.function(np.where(site.lower < site.upper, np.clip(site.x + axes @ move, site.lower, site.upper), site.x))
+            return site.function(np.clip(site.x + axes @ move, lower, upper))
 
         return replace(site, function=function, x=np.zeros_like(site.x), lower=-back, upper=ahead)
+
+
+def _spectrum(hessian: np.ndarray, lengths: np.ndarray, noises: np.ndarray) -> _Spectrum:
+    """A length of zero leaves that unknown out."""
+    size, inside = len(lengths), (lengths > 0) & (noises > 0)
+    values, axes = np.full(size, np.inf), FIRST_SHARE * np.eye(size)
+    directions, rows = np.zeros((2, size, size))
+    part, units = np.ix_(inside, inside), lengths[inside] / np.sqrt(noises[inside])
+    if inside.any() and np.isfinite(scaled := hessian[part] * np.outer(units, units)).all():
+        values[inside], vectors = np.linalg.eigh(scaled)
+        moves = vectors * units[:, None]
+        in_steps = np.linalg.norm(moves / lengths[inside, None], axis=0)
+        axes[part] = moves / in_steps
+        # A lost direction is scaled so that a slope along it is in units of the noise.
+        directions[part], rows[part] = moves * in_steps, (vectors / units[:, None] / in_steps).T
+    is_lost = np.abs(values) < LOST
+    return _Spectrum(values, axes, directions[:, is_lost], rows[is_lost])
+
+
+def _reach(axes: np.ndarray, along: np.ndarray, against: np.ndarray) -> np.ndarray:
+    """Half the room along each axis, since a second derivative moves along two at once."""
+    multiples = np.where(axes > 0, along[:, None], against[:, None]) / np.abs(axes)
+    return np.min(multiples, axis=0, where=axes != 0, initial=np.inf) / 2

@@ -6,6 +6,7 @@ meets a black box while tracing has a rehearsal: it calls the user's function on
 
 import functools
 import threading
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -52,7 +53,7 @@ class Shapes:
 class Rehearsal:
     run: Callable[[], Any]
     is_real: bool  # Whether it has the start and the arguments, and need not make any up.
-    calls: int = 0  # Of the user's black boxes, while tracing.
+    calls: Counter[int] = field(default_factory=Counter)  # Of each black box, while tracing.
     has_run: bool = False
 
 
@@ -126,7 +127,7 @@ class BlackBox:
 
         def at_once(arrays: Sequence[Any]) -> Any:
             if rehearsal := _rehearsal.get():
-                rehearsal.calls += 1
+                rehearsal.calls[id(self)] += 1
             output = _as_numbers(self.run(*with_arrays(arrays)))
             self._seen[kind] = Shapes.of(output)
             return output

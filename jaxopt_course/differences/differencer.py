@@ -6,15 +6,22 @@ a step searched for, and gets central differences when the method's moves become
 every unknown for a verdict. The search is repeated whenever the curvature has changed.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import numpy as np
 
+from jaxopt_course.differences.site import Site
 from jaxopt_course.differences.stencil import Stencil
-from jaxopt_course.differences.steps import BALANCE, EPS, FIRST_SHARE, LEAST_SHARE, Noise, Step, StepSearch
+from jaxopt_course.differences.steps import (
+    BALANCE,
+    EPS,
+    FIRST_SHARE,
+    Noise,
+    Step,
+    StepSearch,
+)
 
 # The textbook's step for a forward difference, as a share of x.
 USUAL_SHARE = EPS ** (1 / 2)
@@ -31,53 +38,6 @@ STEADY = 2
 NEARBY = 1e3
 
 
-@dataclass(frozen=True)
-class Site:
-    """A function of a real vector, at a point within bounds."""
-
-    function: Callable[[np.ndarray], np.ndarray]
-    x: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    guides: np.ndarray  # Which of its values are to decide the steps.
-
-    @cached_property
-    def values(self) -> np.ndarray:
-        return self.function(self.x)
-
-    @cached_property
-    def height(self) -> float:
-        return self.norm(self.values)
-
-    @property
-    def free(self) -> list[int]:
-        return np.flatnonzero(self.lower < self.upper).tolist()
-
-    def norm(self, values: np.ndarray) -> float:
-        """It is infinite if any of the guides is not finite."""
-        largest = np.abs(guides := values[self.guides]).max(initial=0)
-        if not 0 < largest < np.inf:
-            return np.inf if largest else 0
-        return largest * np.linalg.norm(guides / largest) if guides.size > 1 else largest
-
-    def moved(self, *moves: tuple[int, float]) -> np.ndarray:
-        x = self.x.copy()
-        for i, move in moves:
-            x[i] = min(max(x[i] + move, self.lower[i]), self.upper[i])
-        return self.function(x)
-
-    def stencil(self, i: int, step: float, points: int = 2) -> Stencil:
-        """If one of its first `points` is outside the domain, it takes the other side."""
-        x, room = self.x[i], (self.x[i] - self.lower[i], self.upper[i] - self.x[i])
-        make = partial(Stencil.within, lambda move: self.moved((i, move)), self.values, x)
-        stencil = make(max(step, LEAST_SHARE * abs(x)), room)
-        for k in range(points):
-            if self.norm(stencil.chord(k)) == np.inf:
-                other = (room[0], 0) if stencil.moves[k] > 0 else (0, room[1])
-                return make(stencil.step, other) if any(other) else stencil
-        return stencil
-
-
 class Differencer:
     """What one solve has learnt about its function."""
 
@@ -86,12 +46,21 @@ class Differencer:
         self._searched_at: dict[int, float] = {}
         self.noise = noise or Noise(0)
         self._usual_error = np.inf
-        self._extent: np.ndarray | float = 0  # The largest magnitude that each unknown has had.
+        self._extent = np.zeros(0)  # The largest magnitude that each unknown has had.
+        self._first_height = 0.0
         self._last: tuple[np.ndarray, float] | None = None  # A method's x, and its height.
 
     @property
     def hidden_decrease(self) -> float:
-        return sum(step.hidden_decrease for step in self.steps.values())
+        """How far a cost may be above its minimum, for all that the differences can show.
+
+        A flat minimum of zero could be approached for ever. So a decrease also counts as hidden if
+        it vanishes beside the first cost, and takes a move of less than half the digits of x.
+        """
+        moves = USUAL_SHARE * self._extent
+        nearby = sum(step.curvature * moves[i] * moves[i] for i, step in self.steps.items())
+        truncated = sum(step.hidden_decrease for step in self.steps.values())
+        return truncated + min(nearby, EPS**2 * self._first_height)
 
     def jacobian(self, site: Site, is_rough: bool) -> np.ndarray:
         """It has a row for each value. An unknown with no room to move has a column of zeros."""
@@ -100,8 +69,12 @@ class Differencer:
             return matrix + np.nan
         forward = self._forward(site) if is_rough else {}
         for i in site.free:
-            is_forward = i in forward
-            matrix[:, i] = forward[i].chord(0) if is_forward else self._central(site, i, is_rough).slope
+            if i in forward:
+                matrix[:, i] = forward[i].chord(0)
+                continue
+            stencil = self._central(site, i, is_rough)
+            matrix[:, i] = stencil.slope
+            matrix[site.guides, i] += self.steps[i].third * stencil.moves[0] * stencil.moves[1]
         return matrix
 
     def hessians(self, site: Site, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -137,10 +110,16 @@ class Differencer:
 
         if is_wild:
             return {i: stencil(i) for i in site.free}
-        self._extent = np.maximum(self._extent, np.abs(x))
+        self._note(site)
         own = {i: stencil(i) for i, step in steps.items() if is_far and _may_suit(step, x[i])}
         own = {i: s for i, s in own.items() if not _has_surged(steps[i], site.norm(s.chord(0)))}
         return own | self._clear(site, {i: stencil(i) for i in site.free if i not in steps}, is_far)
+
+    def _note(self, site: Site) -> None:
+        if not self._extent.size:
+            self._extent, self._first_height = np.abs(site.x), site.height
+            self.noise.first_height = self.noise.first_height or site.height
+        self._extent = np.maximum(self._extent, np.abs(site.x))
 
     def _clear(self, site: Site, usual: dict[int, Stencil], is_far: bool) -> dict[int, Stencil]:
         """Their error shows in how well they predict a move of all their unknowns together."""
@@ -159,8 +138,12 @@ class Differencer:
 
     def _central(self, site: Site, i: int, is_rough: bool) -> Stencil:
         x, step = site.x[i], self.steps.get(i)
-        self.noise.first_height = self.noise.first_height or site.height
-        if step and step.is_smooth and (is_rough or abs(x - self._searched_at[i]) <= NEARBY * step.length):
+        self._note(site)
+        if (
+            step
+            and step.is_smooth
+            and (is_rough or abs(x - self._searched_at[i]) <= NEARBY * step.length)
+        ):
             stencil = site.stencil(i, step.length)
             low, high = sorted([site.norm(stencil.curvature), step.curvature])
             noise = max(step.noise, self.noise.at(site.height))
@@ -169,12 +152,14 @@ class Differencer:
             if is_steady and noise <= BALANCE * max(step.noise, step.misfit):
                 self.steps[i] = replace(step, place=x, slope=slope)
                 return stencil
-        first = FIRST_SHARE * (np.maximum(self._extent, np.abs(site.x))[i] or 1)
+        first = FIRST_SHARE * (self._extent[i] or 1)
         if step and step.is_smooth and step.slope + step.curvature:
             first = step.length
         search = StepSearch(partial(site.stencil, i), site.norm, x, site.height, self.noise)
-        self.steps[i], stencil = search.run(first)
-        self._searched_at[i] = x
+        step, stencil = search.run(first)
+        if step.is_smooth and site.guides.sum() == 1:
+            step = replace(step, third=stencil.third[site.guides].item())
+        self.steps[i], self._searched_at[i] = step, x
         return stencil
 
 

@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
 from jaxopt_course.differences.basis import InBasis
-from jaxopt_course.differences.differencer import Site
-from jaxopt_course.differences.records import record_of
+from jaxopt_course.differences.records import Memory, Record, record_of
+from jaxopt_course.differences.site import Site
 from jaxopt_course.tracing.flatten import real_vector
-from jaxopt_course.tracing.jaxprs import is_inexact
 
 # A solve remembers this many output values, or those at four points for each unknown.
 MOST_REMEMBERED = 2**22
@@ -50,69 +50,96 @@ class Request:
         return replace(self, orders=orders, moves_bounds=self.moves_bounds or moves_bounds)
 
     def __call__(self, ticket: Any, lower: Any, upper: Any, *given: Any) -> list[np.ndarray]:
-        """The outputs, or a list of one array: a row for each real output, an axis for each order."""
-        arguments, (record, memory) = list(map(widened, given)), record_of(int(ticket))
-        moving = sorted({i for group in self.orders for i in group} or {0} & set(range(len(given))))
-        others = hash(tuple(a.tobytes() for i, a in enumerate(arguments) if i not in moving))
-        x = real_vector([arguments[i] for i in moving])
-        ends = np.cumsum([real_vector([arguments[i]]).size for i in moving], dtype=int)
-        room = max(MOST_REMEMBERED // max(sum(o.size for o in self.callee.outputs), 1), 4 * x.size)
-
-        def outputs_at(x: np.ndarray) -> list[np.ndarray]:
-            if (key := (others, x.tobytes())) not in memory:
-                moved = dict(zip(moving, np.split(x, ends[:-1]), strict=False))
-                record.calls += 1
-                memory[key] = self.callee(
-                    *(_like(a, moved[i]) if i in moved else a for i, a in enumerate(arguments))
-                )
-                if len(memory) > room:
-                    del memory[next(iter(memory))]
-            return memory[key]
-
+        """The outputs, or one array with a row for each real output and an axis for each order."""
+        arguments = list(map(widened, given))
+        if not (self.orders or ticket > 0):
+            return self.callee(*arguments)
+        moving = sorted({i for group in self.orders for i in group} or {0})
+        record, memory = record_of(int(ticket))
+        function = _OfVector(self.callee, arguments, moving, record, memory)
         with record.lock, np.errstate(all="ignore"):
             if not self.orders:
-                return (
-                    outputs_at(x) if not given or is_inexact(given[0]) else self.callee(*arguments)
-                )
-            box = self._bounds(x.size, *((lower, upper) if 0 in moving else ([], [])))
-            site = Site(lambda x: self._smooth(outputs_at(x)), x, *box, self._guides())
-            differencer = record.basis if moving == [0] else InBasis()
-            places = dict(zip(moving, np.split(np.arange(x.size), ends[:-1]), strict=True))
-            axes = [np.concatenate([places[i] for i in group]) for group in self.orders]
+                return function.outputs(function.x)
+            lower, upper = self._bounds(
+                function.x.size, [lower, upper] if 0 in moving else [[], []]
+            )
+            site = Site(function.values, function.x, lower, upper, self._guides)
+            basis = record.basis if moving == [0] else InBasis()
+            axes = [np.concatenate([function.places[i] for i in group]) for group in self.orders]
             if len(axes) == 1:
-                return [differencer.jacobian(site, self.is_rough)]
+                return [basis.jacobian(site, self.is_rough)]
             if len(axes) == 2:
-                return [differencer.hessians(site, *axes)]
+                return [basis.hessians(site, *axes)]
             return [np.full((site.guides.size, *map(len, axes)), np.nan)]
 
-    def _bounds(self, size: int, lower: Any, upper: Any) -> np.ndarray:
+    def _bounds(self, size: int, first: list[Any]) -> np.ndarray:
         box = np.full((2, size), [[-np.inf], [np.inf]])
-        box[:, : len(lower)] = lower, upper
+        box[:, : len(first[0])] = first
         if self.moves_bounds:
             box[:, box[0] >= box[1]] = [[-np.inf], [np.inf]]
         return box
 
-    def _smooth(self, outputs: Sequence[np.ndarray]) -> np.ndarray:
-        pairs = zip(outputs, self.callee.outputs, strict=True)
-        return real_vector([output for output, kind in pairs if kind.dtype.kind in "fc"])
-
+    @cached_property
     def _guides(self) -> np.ndarray:
-        kinds, guides = enumerate(self.callee.outputs), self.callee.guides
-        marks = [
-            np.full(k.shape, (1 + 1j) if k.dtype.kind == "c" else 1) * (i in guides)
-            for i, k in kinds
-        ]
-        return self._smooth(marks) > 0
+        """A flag for each real output."""
+        kinds = [(i, k) for i, k in enumerate(self.callee.outputs) if k.dtype.kind in "fc"]
+        counts = [kind.size * (2 if kind.dtype.kind == "c" else 1) for _, kind in kinds]
+        return np.repeat([i in self.callee.guides for i, _ in kinds], counts)
+
+
+class _OfVector:
+    """A callee as a function of one real vector, which holds its `moving` arguments."""
+
+    def __init__(
+        self,
+        callee: Callee,
+        arguments: list[np.ndarray],
+        moving: list[int],
+        record: Record,
+        memory: Memory,
+    ) -> None:
+        self._callee, self._arguments, self._record, self._memory = (
+            callee,
+            arguments,
+            record,
+            memory,
+        )
+        parts = [real_vector([arguments[i]]) for i in moving]
+        self.x, ends = np.concatenate(parts), np.cumsum([part.size for part in parts])
+        self.places = dict(zip(moving, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+        self._others = hash(tuple(a.tobytes() for i, a in enumerate(arguments) if i not in moving))
+        size = sum(kind.size for kind in callee.outputs)
+        self._room = max(MOST_REMEMBERED // max(size, 1), 4 * self.x.size)
+
+    def outputs(self, x: np.ndarray) -> list[np.ndarray]:
+        """The callee never sees a point that is not finite, on which a simulation may not end."""
+        memory, key = self._memory, (self._others, x.tobytes())
+        if not np.isfinite(x).all():
+            return list(map(_undefined, self._callee.outputs))
+        if key not in memory:
+            arguments = list(self._arguments)
+            for i, places in self.places.items():
+                arguments[i] = _like(arguments[i], x[places])
+            self._record.calls += 1
+            memory[key] = self._callee(*arguments)
+            if len(memory) > self._room:
+                del memory[next(iter(memory))]
+        return memory[key]
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """The outputs that can have a derivative, as one real vector."""
+        pairs = zip(self.outputs(x), self._callee.outputs, strict=True)
+        return real_vector([output for output, kind in pairs if kind.dtype.kind in "fc"])
 
 
 def widened(array: Any) -> np.ndarray:
     """Real and complex numbers in double precision, and others as they are."""
     array = np.asarray(array)
-    return (
-        array.astype(np.result_type(array, float), copy=False)
-        if array.dtype.kind in "fc"
-        else array
-    )
+    return array.astype({"f": float, "c": complex}.get(array.dtype.kind, array.dtype), copy=False)
+
+
+def _undefined(kind: jax.ShapeDtypeStruct) -> np.ndarray:
+    return np.full(kind.shape, np.nan if kind.dtype.kind in "fc" else 0, kind.dtype)
 
 
 def _like(array: np.ndarray, parts: np.ndarray) -> np.ndarray:

@@ -42,6 +42,13 @@ class Stencil:
             self._chords[k] = (self._section(self.moves[k]) - self._centre) / self.moves[k]
         return self._chords[k]
 
+    @property
+    def changes(self) -> np.ndarray:
+        """From each of its four points to the next."""
+        order = np.argsort([0, *self.moves])
+        rises = [0 * self._centre, *(move * self.chord(k) for k, move in enumerate(self.moves))]
+        return np.diff(np.stack(rises)[order], axis=0)
+
     def _bend(self, k: int) -> np.ndarray:
         return (self.chord(k) - self.chord(0)) / (self.moves[k] - self.moves[0])
 
@@ -55,7 +62,11 @@ class Stencil:
         return 2 * self._bend(1)
 
     @cached_property
+    def third(self) -> np.ndarray:
+        """The third divided difference, f‴/6."""
+        return (self._bend(2) - self._bend(1)) / (self.moves[2] - self.moves[1])
+
+    @property
     def misfit(self) -> np.ndarray:
         """The third difference, which is the parabola's error: h³ times f‴, or else noise."""
-        third = (self._bend(2) - self._bend(1)) / (self.moves[2] - self.moves[1])
-        return 6 * third * self.step**3
+        return 6 * self.third * self.step**3

@@ -61,6 +61,7 @@ class Step:
     misfit: float
     noise: float
     is_smooth: bool  # If not, no step was short enough: x is at a kink, a jump or a pole.
+    third: float = 0  # A cost's f‴/6, with its sign, to correct the differences nearby.
 
     @property
     def forward(self) -> float:
@@ -74,7 +75,9 @@ class Step:
     def hidden_decrease(self) -> float:
         """How far above its minimum a cost can be, where the truncation error cancels its slope."""
         bend = self.curvature * self.length**2
-        return self.misfit / 36 * (self.misfit / bend) if self.is_smooth and bend > self.misfit else 0
+        return (
+            self.misfit / 36 * (self.misfit / bend) if self.is_smooth and bend > self.misfit else 0
+        )
 
 
 @dataclass(frozen=True)
@@ -134,7 +137,9 @@ class StepSearch:
         """The factor by which to lengthen a step, so that a difference stands clear of the noise."""
         noise, step = self._noise_of(stencil), stencil.step
         by_slope = np.divide(CLEAR_SLOPE * noise, self.norm(stencil.slope) * step)
-        by_curvature = np.divide(CLEAR_CURVATURE * noise, self.norm(stencil.curvature)) ** 0.5 / step
+        by_curvature = (
+            np.divide(CLEAR_CURVATURE * noise, self.norm(stencil.curvature)) ** 0.5 / step
+        )
         return float(np.nanmin([MOST_GROWTH, by_slope, by_curvature]))
 
     def _noise_in(self, longer: Stencil, shorter: Stencil) -> float:
@@ -143,7 +148,10 @@ class StepSearch:
             return 0
         before, after = self.norm(longer.misfit), self.norm(shorter.misfit)
         is_quantised = not (self.norm(shorter.chord(0)) or self.norm(shorter.chord(1)))
-        terms = self._change(longer) * max(abs(self.x) / longer.step, 1)
-        ceiling = LOUDEST * max(self.height, self.noise.first_height, terms)
-        is_noise = (before < LEAST_FALL * after or is_quantised) and max(before, after) < ceiling
+        # Noise shows between every two points, and a jump between two only.
+        quiet = min(map(self.norm, longer.changes))
+        size = max(self.height, quiet / LOUDEST**2 if quiet else self.noise.first_height)
+        is_noise = (before < LEAST_FALL * after or is_quantised) and max(
+            before, after
+        ) < LOUDEST * size
         return max(before, after) / 4 if is_noise else 0

@@ -22,7 +22,8 @@ def call_host(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
 
     def answer(*words: Any) -> list[np.ndarray]:
         results = zip(structure.flatten_up_to(on_host(*words)), kinds, strict=True)
-        arrays = (np.asarray(result, kind.dtype, order="C") for result, kind in results)
+        with np.errstate(over="ignore"):
+            arrays = [np.asarray(result, kind.dtype, order="C") for result, kind in results]
         return [a[..., None].view(np.uint32) if _count_words(a.dtype) else a for a in arrays]
 
     sent = [

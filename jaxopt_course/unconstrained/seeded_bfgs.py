@@ -7,7 +7,7 @@ that, so it stalls. A restart from the identity would stall again, and so it has
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_course.core.method import Start, State
 from jaxopt_course.core.point import Point
@@ -31,7 +31,9 @@ class SeededBFGS(BFGS):
             gradient, hessian = map(finite_part, problem.gradient_and_hessian(x))
             factor = factor_hessian(hessian, gradient, typical_magnitudes(x), problem.eps)
             root = factor.inverse / factor.scale[None, :]
-            return select(jnp.any(hessian != 0), Estimate(times(root.T, root), jnp.bool(False)), guess)
+            return select(
+                jnp.any(hessian != 0), Estimate(times(root.T, root), jnp.bool(False)), guess
+            )
 
         return state._replace(memory=(ray, rarely(start.watch.rescues > 0, measured, guess)))
 

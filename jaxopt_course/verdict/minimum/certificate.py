@@ -25,8 +25,8 @@ from jaxopt_course.verdict.polish import Polished, Polisher, Trial, certified
 
 # For a cost of more operations than this, differences compile much sooner than the exact Hessian.
 LONGEST_EXACT = 64
-# With differences, Newton's step must promise so many times the noise, or move x visibly.
-WORTH_A_STEP = 1e3
+# With differences, Newton's step must promise so many times the noise, or move x by this share.
+WORTH_A_STEP, VISIBLE_STEP = 1e3, 3e-7
 
 
 class PointAndStep(NamedTuple):
@@ -111,7 +111,8 @@ class NewtonOnGradient(Polisher[PointAndStep, None]):
         if not self.problem.by_differences or self.tol is not None:
             return np.False_
         is_slight = -dot(point.gradient, step) / 2 <= WORTH_A_STEP * point.noise
-        return is_slight & is_negligible_step(point, step, self.watch.extent, self.model.eps)
+        sizes = jnp.maximum(jnp.abs(point.x), NEARBY(self.model.eps) * self.watch.extent)
+        return is_slight & jnp.all(jnp.abs(step) <= VISIBLE_STEP * sizes)
 
 
 def quick_polish(

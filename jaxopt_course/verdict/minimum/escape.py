@@ -67,7 +67,7 @@ def escape(problem: Problem, site: Site, level: Array, wanted: Array) -> tuple[A
             in_valley, error = valley.next_sample(test)
             x, steps = select(test.is_running, (in_valley, now.steps), (x, steps))
 
-        trial = problem.evaluate(problem.project(x))
+        trial = problem.roughly().evaluate(problem.project(x))
         if valley and test:
             test = select(test.is_running, valley.after(test, x, error, trial, now.samples), test)
         slope = finite_part(reach * trial.gradient / height)

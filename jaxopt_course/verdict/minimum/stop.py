@@ -19,7 +19,6 @@ from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED
 from jaxopt_course.linalg.magnitudes import relative_size
-from jaxopt_course.linalg.products import dot
 from jaxopt_course.verdict.kink import has_slight_kink
 from jaxopt_course.verdict.minimum.certificate import (
     GradientPolish,
@@ -40,7 +39,8 @@ MAX_REJECTIONS = 100
 # A fit hands over at a step of this share of x, if that is so many times shorter than the last.
 WITHIN_REACH, CONTRACTION = 6e-5, 10
 # With differences, the Hessian's steps are cheaper than a method's from this share of x on.
-SHORTEST_BY_DIFFERENCES = 3e-6
+# An unknown that is this many times as large as its travel is taken to hold an offset.
+SHORTEST_BY_DIFFERENCES, OFFSET = 3e-6, 1e2
 
 
 class Steps(NamedTuple):
@@ -132,8 +132,8 @@ class Stationarity(Criterion[P, MinimumWatch]):
         """Whether a descending method has done its part, and the certificate is to take over."""
         is_over = steps.are_over(problem.eps, tol)
         if problem.by_differences:  # Their errors would keep the steps from getting any shorter.
-            is_over |= jnp.all(jnp.abs(steps.next) <= SHORTEST_BY_DIFFERENCES * watch.extent)
-            is_over |= -dot(trip.point.gradient, steps.next) <= trip.point.noise
+            sizes = jnp.minimum(watch.extent, OFFSET * jnp.abs(trip.point.x - watch.start))
+            is_over |= jnp.all(jnp.abs(steps.next) <= SHORTEST_BY_DIFFERENCES * sizes)
         if problem.has_residuals and problem.is_small:
             return is_over | (trip.accepted & steps.are_within_reach)
         return is_over
