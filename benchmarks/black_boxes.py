@@ -1,6 +1,7 @@
 """CUTEst and NIST as black boxes, beside SciPy with no derivatives, at default settings.
 
-    python -m benchmarks.black_boxes [cutest] [nist] [--problems ROSENBR ...] [--noise 1e-8] [--each]
+    python -m benchmarks.black_boxes [cutest] [nist] [--problems ROSENBR ...]
+        [--noise 1e-8] [--each]
 
 A CUTEst problem is judged as in `benchmarks.cutest`. A NIST fit is solved if every parameter has
 four correct digits, and a success is false if it is not and a tight local solve from there lowers

@@ -11,12 +11,14 @@ from jaxopt_course.api.local import NO_ERRORS
 from jaxopt_course.api.minimize import minimize
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.settings import require_between
+from jaxopt_course.differences.failures import with_own_failures
 from jaxopt_course.engine.compiled import without_nan_checks
 from jaxopt_course.engine.task import Task
 from jaxopt_course.statistics.intervals import Intervals, find_intervals, quantiles
 
 
 @without_nan_checks()
+@with_own_failures()
 def intervals(
     entry_point: Callable[..., Result], /, *args: Any, level: float = 0.6827, **options: Any
 ) -> Intervals:

@@ -87,6 +87,6 @@ def _pose(
         return squares, kind | Kind.MATRIX_FREE.provided(squares.storage == "matrix-free")
 
     problem = Problem(source.traced(layout, start, box), box)
-    kind = Kind.LARGE if layout.size > LARGEST_FOR_BFGS else Kind.KINKED.provided(problem.kinks)
-    kind |= Kind.DIFFERENCED.provided(problem.by_differences)
+    kind = Kind.KINKED.provided(problem.kinks) | Kind.DIFFERENCED.provided(problem.by_differences)
+    kind = Kind.LARGE if layout.size > LARGEST_FOR_BFGS else kind
     return problem, kind | Kind.BOUNDED.provided(unknowns.bounds)

@@ -84,7 +84,7 @@ def minimize(
     """Find a local minimum of `fun(x, *args)`, and return a `Result`.
 
     Args:
-        fun: The cost, written with `jax.numpy`. It returns one real number.
+        fun: The cost, written with `jax.numpy` or a `black_box`. It returns one real number.
         x0: The start: a number, a list of numbers, an array, or a pytree of those.
         args: Further arguments for `fun`. Anything but a tuple is one argument.
         method: A name, a settings object or an optax optimiser. The default is BFGS for up to

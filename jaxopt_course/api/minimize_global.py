@@ -86,7 +86,7 @@ def minimize_global(
     Only "branch-and-bound" proves that there is none lower.
 
     Args:
-        fun: The cost, written with `jax.numpy`. It is never evaluated outside the box.
+        fun: The cost, in `jax.numpy` or a `black_box`. It is never evaluated outside the box.
         bounds: A finite box: a `Bounds`, a (low, high) pair for each unknown, or one pair for
             a scalar x. They give x its structure.
         args: Further arguments for `fun`. Anything but a tuple is one argument.

@@ -129,9 +129,9 @@ TABLE = [
     Row(K.PLAIN, None, _only(NelderMead), Collapse()),
     Row(K.KINKED | K.BOUNDED, WithinBounds, _NONE, StationarityWithKinks(True)),
     Row(K.KINKED, KinkedBFGS, lambda method: method.descends, StationarityWithKinks(True)),
+    Row(K.DIFFERENCED, SeededBFGS, _NONE, _stationarity),
     Row(K.BOUNDED, LBFGSB, _ANY, _stationarity),
     Row(K.LARGE, LBFGS, _ANY, _stationarity),
-    Row(K.DIFFERENCED, SeededBFGS, _NONE, _stationarity),
     Row(K.PLAIN, BFGS, _ANY, _stationarity),
 ]
 # For these kinds of problem, a method that their own row does not take is refused.

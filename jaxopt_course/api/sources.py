@@ -49,9 +49,9 @@ def rehearsing_at(
     layout, has_start = unknowns.layout, bool(unknowns.start) and is_known(unknowns.start)
 
     def run() -> None:
-        x = unknowns.start_vector if has_start else np.ones(layout.size, layout.dtype)
+        x: Any = unknowns.start_vector if has_start else np.ones(layout.size, layout.dtype)
         if (box := unknowns.box) and is_known(box):
-            x = box.inside(x, 0 if has_start else 1)
+            x = box.inside(jnp.asarray(x), 0 if has_start else 1)
         function(*jax.tree.map(made_up, (layout.whole(layout.unflatten(jnp.asarray(x))), *args)))
 
     with rehearsing(rehearsal := Rehearsal(run, has_start and is_known(args))):

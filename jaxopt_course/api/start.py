@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import ParamSpec
 
 from jaxopt_course.core.result import Result
+from jaxopt_course.differences.failures import with_own_failures
 from jaxopt_course.engine.compiled import without_nan_checks
 from jaxopt_course.engine.stepping import Stepper, begin
 from jaxopt_course.engine.task import Task
@@ -12,6 +13,7 @@ P = ParamSpec("P")
 
 
 @without_nan_checks()
+@with_own_failures()
 def start(solver: Callable[P, Result], /, *args: P.args, **kwargs: P.kwargs) -> Stepper:
     """Set up `solver(*args, **kwargs)` and evaluate its start, without taking a step.
 

@@ -179,6 +179,8 @@ class Constrained(WithJacobian):
         sides = [None, None]
         if self.bounded:
             lower, upper = point.dual[start:].reshape(2, -1)
+            if self.by_differences:  # No difference is taken in a frozen unknown.
+                lower, upper = (jnp.where(self.is_frozen, jnp.nan, side) for side in (lower, upper))
             turned = jnp.where(lower < 0, lower, 0)  # A frozen unknown may press either way.
             sides = [self.unflatten(lower - turned), self.unflatten(upper - turned)]
         violation = lax.stop_gradient(largest_magnitude(self.violations(self.constraints(point.x))))

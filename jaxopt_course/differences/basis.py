@@ -65,8 +65,8 @@ class InBasis:
                 self._turn(self._current_axes(site) @ spectrum.axes / FIRST_SHARE)
                 tensor, spectrum = self._measure(site)
                 # With the noise gone, a verdict sees a flat direction as it would with JAX's rules.
-                kept = np.eye(site.x.size) - spectrum.lost @ spectrum.lost_rows
-                tensor[site.guides] = kept.T @ tensor[site.guides] @ kept
+                lost, rows = spectrum.lost, spectrum.lost_rows
+                tensor[site.guides] -= rows.T @ (lost.T @ tensor[site.guides] @ lost) @ rows
                 self._last = site.x.tobytes(), tensor, spectrum
         inverse = np.linalg.inv(self._current_axes(site))
         return inverse.T @ tensor @ inverse

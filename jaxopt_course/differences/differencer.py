@@ -48,7 +48,13 @@ class Differencer:
         self._usual_error = np.inf
         self._extent = np.zeros(0)  # The largest magnitude that each unknown has had.
         self._first_height = 0.0
+        self._has_moved = False
         self._last: tuple[np.ndarray, float] | None = None  # A method's x, and its height.
+
+    def error(self, height: float) -> float:
+        """In values of this norm. Noise has not fallen with them if the steps still show it."""
+        shown = max((step.misfit / 4 for step in self.steps.values() if step.is_smooth), default=0)
+        return max(self.noise.at(height), min(self.noise.measured, shown))
 
     @property
     def hidden_decrease(self) -> float:
@@ -100,7 +106,9 @@ class Differencer:
         x, steps = site.x, self.steps
         lengths = FIRST_SHARE * np.abs(x)
         lengths[list(steps)] = [step.length for step in steps.values()]
-        is_far = self._last is None or bool(np.any(np.abs(x - self._last[0]) > lengths))
+        moves = np.abs(x - self._last[0]) if self._last else np.zeros_like(x)
+        self._has_moved |= bool(moves.any())
+        is_far = not self._has_moved or bool(np.any(moves > lengths))
         is_wild = is_far and self._last is not None and site.height > WILD * self._last[1]
         self._last = x, site.height
 

@@ -31,8 +31,9 @@ class _OnHost:
             program.jaxpr,
             list(map(widened, program.constants(captured))),
         )
-        self.outputs, self.structure = jax.tree.flatten(program.outputs)
-        self.guides = self.structure.unflatten(range(len(self.outputs))).differentiated
+        self.outputs = jax.tree.leaves(program.outputs)
+        self.structure = jax.tree.structure(program.outputs)
+        self.guides = jax.tree.unflatten(self.structure, range(len(self.outputs))).differentiated
 
     def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
         return interpret(self._jaxpr, self._constants, arguments)
@@ -60,7 +61,7 @@ class Differenced(Function):
             x: Array, captured: list[Any], arguments: list[Any], setting: Setting
         ) -> Output:
             leaves = call_differenced(callee, setting, [x, *captured, *arguments], self.is_rough)
-            return callee.structure.unflatten(leaves)
+            return jax.tree.unflatten(callee.structure, leaves)
 
         callee = _on_host.get(self.traced) or _OnHost(self.traced)
         inputs = x, self.captured, self.arguments, self.setting
@@ -90,9 +91,9 @@ def holds_black_box(program: Program) -> bool:
 def _noise_in_cost(rows: tuple[int, ...], ticket: Any, value: Any, _: Any) -> float:
     differencer = records.record_of(int(ticket))[0].basis.differencer
     if not rows:
-        return differencer.noise.at(abs(float(value))) + differencer.hidden_decrease
+        return differencer.error(abs(float(value))) + differencer.hidden_decrease
     length = (2 * abs(float(value))) ** 0.5
-    return length * differencer.noise.at(length) / rows[0] ** 0.5
+    return length * differencer.error(length) / rows[0] ** 0.5
 
 
 def _numbers_in(tree: PyTree) -> list[Any]:

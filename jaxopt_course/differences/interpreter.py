@@ -83,10 +83,18 @@ def _reshape(kind: Any, params: Any, array: Any) -> Any:
     return np.reshape(array if order is None else np.transpose(array, order), kind.shape)
 
 
+def _squeeze(kind: Any, params: Any, array: Any) -> Any:
+    return np.reshape(array, kind.shape)
+
+
 def _broadcast(kind: Any, params: Any, array: Any) -> Any:
     shape = np.ones(kind.ndim, int)
     shape[list(params["broadcast_dimensions"])] = np.shape(array)
     return np.broadcast_to(np.reshape(array, shape), kind.shape)
+
+
+def _concatenate(kind: Any, params: Any, *arrays: Any) -> Any:
+    return np.concatenate(arrays, params["dimension"])
 
 
 def _convert(kind: Any, params: Any, array: Any) -> Any:
@@ -100,8 +108,8 @@ _BY_NUMPY: dict[str, Callable[..., Any]] = {
     "reshape": _reshape,
     "broadcast_in_dim": _broadcast,
     "convert_element_type": _convert,
-    "squeeze": lambda kind, params, array: np.reshape(array, kind.shape),
-    "concatenate": lambda kind, params, *arrays: np.concatenate(arrays, params["dimension"]),
+    "squeeze": _squeeze,
+    "concatenate": _concatenate,
 }
 _BY_UFUNC: dict[str, Callable[..., Any]] = {
     "add": np.add,

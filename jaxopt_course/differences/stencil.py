@@ -69,4 +69,4 @@ class Stencil:
     @property
     def misfit(self) -> np.ndarray:
         """The third difference, which is the parabola's error: h³ times f‴, or else noise."""
-        return 6 * self.third * self.step**3
+        return 6 * (self.third * self.step) * self.step**2

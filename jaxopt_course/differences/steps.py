@@ -18,7 +18,8 @@ EPS = float(np.finfo(float).eps)
 FIRST_SHARE = 3 * EPS ** (1 / 3)
 # No step is shorter than this share of x, or longer than this share of x or of one.
 LEAST_SHARE, LARGEST_SHARE = 64 * EPS, 1 / 8
-LEAST_LENGTH = 1e-100  # Its cube is still a number.
+# At zero the last step is this. Its cube underflows, so that x³ shows neither slope nor curvature.
+LEAST_LENGTH = 1e-120
 # The third difference may be this many times the noise. Noise alone makes it 4.5 times as large.
 BALANCE = 32
 # Or it may be this share of the second difference, which leaves a central one nine digits.
@@ -29,7 +30,9 @@ CLEAR_SLOPE, CLEAR_CURVATURE = 1e9, 1e6
 # by as much, so one that falls by less than the second is noise.
 SHRINKAGE, LEAST_FALL = 16, 6
 LEAST_GROWTH, MOST_GROWTH, MOST_TRIALS = 3, 1e3, 12
-# Anything beyond this share of the function's size is a feature of it, such as a cliff.
+# Noise must still show, to within the first factor, at a step that is shorter by the second.
+SCATTER, FINEST = 100, 1e-5
+# Rounding moves a function by no more than this share of its size.
 LOUDEST = 1e-2
 
 Norm = Callable[[np.ndarray], float]
@@ -95,7 +98,7 @@ class StepSearch:
         largest = LARGEST_SHARE * max(abs(self.x), 1)
         length = min(max(first, SHRINKAGE * least), largest)
         tried: list[Stencil] = []
-        for _ in range(MOST_TRIALS):
+        for left in reversed(range(MOST_TRIALS)):
             tried.append(stencil := self.stencil_for(length))
             if len(tried) > 1 and (found := self._noise_in(tried[-2], stencil)):
                 self.noise.learn(found, self.height)
@@ -105,6 +108,7 @@ class StepSearch:
             if best is None:
                 excess = self._excess(stencil)
                 length = max(too_long / max(SHRINKAGE, 2 * excess * (excess < np.inf)), least)
+                length = least if left == 1 else length
                 is_over = too_long <= 2 * least
             else:
                 length = min(best.step * self._growth(best), (best.step * too_long) ** 0.5, largest)
@@ -112,8 +116,9 @@ class StepSearch:
             if is_over:
                 break
         chosen = best or stencil
-        norms = map(self.norm, (chosen.slope, chosen.curvature, chosen.misfit))
-        return Step(chosen.step, self.x, *norms, self._noise_of(chosen), bool(best)), chosen
+        slope, curvature, misfit = map(self.norm, (chosen.slope, chosen.curvature, chosen.misfit))
+        noise = self._noise_of(chosen)
+        return Step(chosen.step, self.x, slope, curvature, misfit, noise, bool(best)), chosen
 
     def _change(self, stencil: Stencil) -> float:
         """Over one step, on the quieter side. A jump shows on only one."""
@@ -134,7 +139,7 @@ class StepSearch:
         return float(min(by_noise, np.divide(misfit, NEGLIGIBLE_MISFIT * bend)))
 
     def _growth(self, stencil: Stencil) -> float:
-        """The factor by which to lengthen a step, so that a difference stands clear of the noise."""
+        """The factor by which to lengthen a step, so that it stands clear of the noise."""
         noise, step = self._noise_of(stencil), stencil.step
         by_slope = np.divide(CLEAR_SLOPE * noise, self.norm(stencil.slope) * step)
         by_curvature = (
@@ -143,15 +148,22 @@ class StepSearch:
         return float(np.nanmin([MOST_GROWTH, by_slope, by_curvature]))
 
     def _noise_in(self, longer: Stencil, shorter: Stencil) -> float:
-        """The noise that two stencils reveal, or zero."""
-        if longer.step < 0.9 * SHRINKAGE * shorter.step:
-            return 0
+        """The noise that two stencils reveal, or zero.
+
+        A feature that is finer than both looks the same. So a far shorter one must bear it out.
+        """
         before, after = self.norm(longer.misfit), self.norm(shorter.misfit)
-        is_quantised = not (self.norm(shorter.chord(0)) or self.norm(shorter.chord(1)))
-        # Noise shows between every two points, and a jump between two only.
-        quiet = min(map(self.norm, longer.changes))
-        size = max(self.height, quiet / LOUDEST**2 if quiet else self.noise.first_height)
-        is_noise = (before < LEAST_FALL * after or is_quantised) and max(
-            before, after
-        ) < LOUDEST * size
-        return max(before, after) / 4 if is_noise else 0
+        is_apart = longer.step > 0.9 * SHRINKAGE * shorter.step and max(before, after) < np.inf
+        if not (is_apart and (before < LEAST_FALL * after or self._is_flat(shorter))):
+            return 0
+        finest = self.stencil_for(FINEST * min(shorter.step, FIRST_SHARE * abs(self.x) or np.inf))
+        largest = max(before, after)
+        if self._is_flat(finest):  # The values, or the function's own inputs, are rounded.
+            return largest / 4 * (largest < LOUDEST * max(self.height, self.noise.first_height))
+        # Noise shows between most pairs of points, and a jump between one pair only.
+        middle = sorted(map(self.norm, finest.changes))[1]
+        roughness = min(self.norm(finest.misfit), middle)
+        return largest / 4 * (largest < SCATTER * roughness)
+
+    def _is_flat(self, stencil: Stencil) -> bool:
+        return not (self.norm(stencil.chord(0)) or self.norm(stencil.chord(1)))

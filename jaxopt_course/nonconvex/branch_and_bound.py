@@ -19,6 +19,7 @@ from jaxopt_course.core.settings import require_between, require_count
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.core.trees import select
+from jaxopt_course.differences.primitive import HOST_CALL
 from jaxopt_course.nonconvex.box import lowest, values_at
 from jaxopt_course.nonconvex.enclosure import Bounded, by_intervals, by_lipschitz, centre
 from jaxopt_course.nonconvex.exploration import GlobalCriterion
@@ -84,8 +85,9 @@ class BranchAndBound(GlobalMethod[Pool]):
         try:
             jax.eval_shape(lambda problem: self._bound(problem, *problem.box), problem)
         except NotImplementedError as error:
+            part = "a black box" if str(error) == HOST_CALL else f"`{error}`"
             raise TypeError(
-                f"The cost uses `{error}`, which has no interval rule. Write it another way, or "
+                f"The cost uses {part}, which has no interval rule. Write it another way, or "
                 "pass method=jc.BranchAndBound(lipschitz=...) with a bound on its gradient."
             ) from None
         problem.function.traced.checks.add("interval rules")

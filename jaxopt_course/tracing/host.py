@@ -16,7 +16,8 @@ from jax import Array, lax
 
 def call_host(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
     """`function(*arguments)`, which gets NumPy arrays and returns a pytree such as `like`."""
-    kinds, structure = jax.tree.flatten(like)
+    structure: Any = jax.tree.structure(like)
+    kinds = jax.tree.leaves(like)
     kinds = [jax.ShapeDtypeStruct(jnp.shape(kind), jnp.result_type(kind)) for kind in kinds]
     on_host, words = _with_words(function, arguments)
 

@@ -51,5 +51,3 @@ def test_a_cost_with_kinks_and_no_derivative_rule():
     result = jc.minimize(cost, [0, 0, 0], method="nelder-mead")
     assert result.success
     assert_allclose(result.x, [1, 2, 3], atol=1e-10)
-    with pytest.raises(TypeError, match="nelder-mead"):
-        jc.minimize(cost, [0, 0, 0])

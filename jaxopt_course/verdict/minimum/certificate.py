@@ -82,6 +82,8 @@ class NewtonOnGradient(Polisher[PointAndStep, None]):
         is_near = jnp.all(jnp.abs(model.step) <= NEARBY(model.eps) * model.typical)
         wants_step = jnp.any(model.step != 0) & (tol is None or point.optimality > tol)
         wants_step &= (self.descends | is_near) & ~self._is_resolved(point, model.step)
+        if self.problem.by_differences:  # A simulation may not end if it is sent far out.
+            wants_step &= model.is_definite | is_near
         wants_check = model.is_definite & (is_near | ~wants_step)
         return Polished.at(PointAndStep(point, model.step), None, wants_step, wants_check)
 

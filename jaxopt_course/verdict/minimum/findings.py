@@ -19,6 +19,8 @@ from jaxopt_course.verdict.probes import Line
 NOISE_SAMPLES = 6  # On each side of the point.
 # Measured noise excuses Newton's step only up to this share of x.
 LARGEST_EXCUSED = 1e-3
+# With differences, a flat direction is believed only if the noise is below this share of the cost.
+LOUDEST_NOISE = 3e-5
 # An unknown takes part in a valley if it changes by this share of the most that any does.
 IN_VALLEY = 1e-3
 
@@ -112,6 +114,14 @@ def is_lost_in_noise(site: Site, noise: Array) -> Array:
     return is_short | is_gradient_noise(site) | (jnp.abs(site.predicted_decrease) <= hidden)
 
 
+def is_drowned(site: Site) -> Array:
+    """The noise is so loud that a direction with no visible curvature could hide a real slope."""
+    value = site.point.value
+    height = jnp.maximum(jnp.abs(value), site.watch.start_value - value)
+    loudest = max(LOUDEST_NOISE, SETTLED * site.model.eps)
+    return site.weakest.is_singular & (site.point.noise > loudest * height)
+
+
 def is_pole(site: Site) -> Array:
     """As at log(x) near zero: the step is tiny, but what it promises is not."""
     slight = site.point.noise + site.model.eps * (site.watch.start_value - site.point.value)
@@ -194,7 +204,9 @@ def is_sloping_valley(
     rounding = 4 * eps * jnp.sqrt(size + 4 * cancellation / problem.size)
     # A settled step rules a slope out, unless it is only the shift that made it short.
     slopes = (weakest.unexplained > rounding) & (weakest.is_singular | ~is_settled)
-    if not problem.has_residuals:  # A fit skips this, since its QR resolves smaller slopes.
+    if problem.by_differences:  # Their steps end in the noise, long before they are settled.
+        slopes &= weakest.is_singular
+    elif not problem.has_residuals:  # A fit skips this, since its QR resolves smaller slopes.
         # If the cost is a small remainder of terms that cancel, rounding swamps the slope too.
         slopes |= weakest.is_singular & ~is_settled & (cancellation > size)
     strides = jnp.sum(~jnp.isnan(values["ahead"]) | ~jnp.isnan(values["back"]))

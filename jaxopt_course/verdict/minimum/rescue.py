@@ -62,7 +62,7 @@ def rescue(
     newton, needs_step = _after_newton(site, polished, tol), ~_meets(point, tol)
     lines = {
         "zero": _toward_zero(site, descends & needs_step),
-        "newton": _newton(site, descends & needs_step & ~newton.is_settled),
+        "newton": _newton(problem, site, descends & needs_step & ~newton.is_settled),
         **_surroundings(problem, site, ~newton.is_converging, needs_step & ~newton.is_settled),
     }
     seen = sample(problem, point, lines)
@@ -110,6 +110,8 @@ def _kind_of_point(
 ) -> Array:
     """The verdict where the solve can go no further. The first row that holds decides."""
     is_stationary = (newton.is_settled | test.is_lost_in_noise(site, noise)) & ~test.is_pole(site)
+    if problem.by_differences:
+        is_stationary &= ~test.is_drowned(site)
     meets_tol, obstacle = _meets(newton.point, tol), site.watch.obstacle
     arrived = is_stationary if tol is None else meets_tol
     is_plateau = test.is_plateau(site, values["ahead"], values["back"])
@@ -183,11 +185,14 @@ def _toward_zero(site: Site, wanted: Array) -> Line:
     return Line(jnp.where(is_vanishing, -x, 0), samples=wanted, level=site.below_newton)
 
 
-def _newton(site: Site, wanted: Array) -> Line:
+def _newton(problem: Problem, site: Site, wanted: Array) -> Line:
     """Newton's step, then shorter ones while they promise a decrease that could be seen."""
     point, step, eps = site.point, site.model.step, site.model.eps
     moves = relative_size(step, point.x, eps * site.watch.extent) / eps
     visible = _strides(jnp.fmin(2 * site.predicted_decrease / point.noise, moves))
+    if problem.by_differences:  # A simulation may not end if it is sent far out.
+        reach = relative_size(step, point.x, site.model.typical) / FARTHEST
+        step /= jnp.where(site.model.is_definite, 1, jnp.maximum(reach, 1))
     return Line(step, wanted * visible, ratio=1 / STRIDE, level=site.below_newton)
 
 
