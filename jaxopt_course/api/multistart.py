@@ -110,7 +110,8 @@ def multistart(
             are those of `minimize`. A `fixed` unknown is held at its value in each start.
         group_by: What tells two of the `minima` apart: "x", or "cost" if the problem has a
             symmetry, so that many points are one minimum.
-        max_seconds: The time for each start. The starts then run one after another.
+        max_seconds: The time for all the starts, which then run one after another. Any that are
+            left are evaluated, and `STOPPED`.
 
     Raises:
         TypeError: If an argument has the wrong type, or JAX cannot trace a function.

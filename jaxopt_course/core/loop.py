@@ -14,7 +14,7 @@ time of asking; otherwise it has found a better point, beyond a saddle say, to r
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Generic, NamedTuple, Protocol
+from typing import Generic, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -57,9 +57,9 @@ class Viewer(Protocol):
     """What shows a running solve to the host."""
 
     def show(
-        self, problem: Problem, point: Point, nit: Array, viewing: Viewing, seconds: Any
+        self, problem: Problem, point: Point, nit: Array, viewing: Viewing, limits: "Limits"
     ) -> Viewing:
-        """Show the point if its step is due. The solve may take that many `seconds` in all."""
+        """Show the point if its step is due."""
 
     def show_last(self, problem: Problem, point: Point, nit: Array, viewing: Viewing) -> None: ...
 
@@ -70,6 +70,7 @@ class Limits(NamedTuple):
     tol: Array | float | None
     max_steps: Array | np.ndarray | int
     max_seconds: Array | float | None = None
+    clock: Array | None = None  # Solves with the same number share those seconds.
 
 
 class Run(NamedTuple, Generic[W]):
@@ -326,8 +327,8 @@ class Loop(Generic[P, M, W]):
     def _show(self, run: Run[W], point: Point, wanted: Array | bool = True) -> Run[W]:
         if not (self.viewer and run.viewing):
             return run
-        nit, seconds = jnp.where(wanted, run.nit, -1), self.limits.max_seconds
-        viewing = self.viewer.show(self.problem, point, nit, run.viewing, seconds)
+        nit = jnp.where(wanted, run.nit, -1)
+        viewing = self.viewer.show(self.problem, point, nit, run.viewing, self.limits)
         stops = (viewing.reason >= 0) & (run.reason < 0)
         reason = first_that_holds((stops, viewing.reason), otherwise=run.reason)
         return run._replace(viewing=viewing, reason=reason)

@@ -1,5 +1,6 @@
 """Showing a running solve to the host: the user's callback, the progress bar and the clock."""
 
+import itertools
 import time
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_course.core.loop import Viewing
+from jaxopt_course.core.loop import Limits, Viewing
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason
@@ -21,11 +22,16 @@ from jaxopt_course.engine.progress import INTERVAL, Bar
 from jaxopt_course.tracing.equality import Identity
 from jaxopt_course.tracing.flatten import PyTree
 from jaxopt_course.tracing.host import call_host, tell_host
+from jaxopt_course.tracing.recent import Recent
 
 # A batch with a progress bar runs in about this many pieces.
 PIECES = 20
 # Steps, and the clock's milliseconds, are held in 32 bits. The clock wraps round after 24 days.
 LARGEST_INTEGER = int(np.iinfo(np.int32).max)
+MOST_CLOCKS = 1024
+
+_clocks: Recent[int] = Recent(MOST_CLOCKS)  # When the first solve that read each one began.
+_clock_numbers = itertools.count()
 
 
 class Step(NamedTuple):
@@ -62,13 +68,13 @@ class Monitor:
         return callback, self.bar is not None, self.is_timed
 
     def show(
-        self, problem: Problem, point: Point, nit: Array, viewing: Viewing, seconds: Any
+        self, problem: Problem, point: Point, nit: Array, viewing: Viewing, limits: Limits
     ) -> Viewing:
         def call() -> Viewing:
             # JAX refuses an `io_callback` inside a derivative rule. The loop goes on only with the
             # answer of this one, so it is neither dropped nor reordered.
             step = self._step(problem, point, nit)
-            return Viewing(*call_host(self._on_step, jnp.stack(viewing), step, viewing, seconds))
+            return Viewing(*call_host(self._on_step, jnp.stack(viewing), step, viewing, limits))
 
         return lax.cond(viewing.wants(nit), call, lambda: viewing)
 
@@ -80,15 +86,17 @@ class Monitor:
         x = problem.unflatten(point.x), without_keys(problem.function.passive)
         return None if self.callback is None else x, point.value, point.optimality, nit
 
-    def _on_step(self, step: tuple[Any, ...], viewing: Viewing, seconds: Any) -> Viewing:
+    def _on_step(self, step: tuple[Any, ...], viewing: Viewing, limits: Limits) -> Viewing:
         nit, now = int(step[-1]), time.monotonic_ns() // 10**6 % LARGEST_INTEGER
         began = int(viewing.began) if viewing.due else now
         ends = self._display(step, is_new=True, is_last=False)
         elapsed = (now - began) % LARGEST_INTEGER / 1000
+        first = began if limits.clock is None else _clocks.get(int(limits.clock), lambda: began)
+        seconds, spent = limits.max_seconds, (now - first) % LARGEST_INTEGER / 1000
         cases = {
             Reason.INTERRUPTED: CTRL_C.asks_to_stop(),
             Reason.BY_CALLBACK: ends,
-            Reason.OUT_OF_TIME: seconds is not None and elapsed >= seconds,
+            Reason.OUT_OF_TIME: seconds is not None and spent >= seconds,
         }
         reason = next((reason for reason, holds in cases.items() if holds), Reason.RUNNING)
         # Without a callback, the next call is due after about one interval.
@@ -114,6 +122,12 @@ class Monitor:
         # A count, such as `file.write` returns, is no request to stop.
         is_flag = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool
         return is_flag and bool(answer)
+
+
+@jax.jit
+def new_clock(starts: list[Array]) -> Array:
+    """A number for `Limits.clock`, which is new whenever the program runs, and for each batch."""
+    return call_host(lambda _: next(_clock_numbers) % LARGEST_INTEGER, jnp.int32(0), starts)
 
 
 def piece_size(solves: int, monitor: Monitor) -> int:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.loop import Limits, Loop, Run
@@ -16,8 +17,10 @@ from jaxopt_course.engine.batching.enclosing import Reports, enclosing_reports
 from jaxopt_course.engine.batching.schedule import run_alone
 from jaxopt_course.engine.compiled import is_direct_call
 from jaxopt_course.engine.interruption import CTRL_C
+from jaxopt_course.engine.parcel import Parcel
 from jaxopt_course.engine.plan import Plan
-from jaxopt_course.tracing.flatten import PyTree
+from jaxopt_course.tracing.flatten import PyTree, real_vector
+from jaxopt_course.tracing.rolling import has_many_leaves
 
 # The most unknowns, and numbers read on a trip, for each level of effort in compiling. At 0 the
 # code is a few times slower, which beside the call's own overhead does not show. At 1 it is hardly
@@ -77,14 +80,16 @@ def _in_batch(
 
 def _in_stages(plan: Plan, start: list[Array], problem: Problem, limits: Limits) -> Result:
     effort = _effort(problem.size, plan.method.work_per_trip(problem))
+    if has_many_leaves(problem.layout):
+        start = [jnp.asarray(real_vector(start), problem.dtype)]
     run, result = plan.jitted(_first_attempt, effort)(start, problem, limits)
-    if (reason := int(run.reason)) >= 0:
-        return result
-    while reason < 0:
-        stage = _review if reason == Reason.UNDER_REVIEW else _attempt
-        run = plan.jitted(stage, effort)(run, problem, limits)
-        reason = int(run.reason)
-    return plan.jitted(Plan.result_of, effort)(run, problem, limits)
+    if (reason := int(run.reason)) < 0:
+        while reason < 0:
+            stage = _review if reason == Reason.UNDER_REVIEW else _attempt
+            run = plan.jitted(stage, effort)(run, problem, limits)
+            reason = int(run.reason)
+        result = plan.jitted(_result, effort)(run, problem, limits)
+    return result.opened() if isinstance(result, Parcel) else result
 
 
 def _effort(size: int, work: int) -> int | None:
@@ -93,10 +98,15 @@ def _effort(size: int, work: int) -> int | None:
 
 def _first_attempt(
     plan: Plan, start: list[Array], problem: Problem, limits: Limits
-) -> tuple[Run, Result]:
+) -> tuple[Run, Result | Parcel]:
     x0 = problem.flatten(start)
     run = _stage(Loop.first_attempt, plan, x0, problem, limits)
-    return run, plan.result_of(run, problem, limits)
+    return run, _result(plan, run, problem, limits)
+
+
+def _result(plan: Plan, run: Run, problem: Problem, limits: Limits) -> Result | Parcel:
+    result = plan.result_of(run, problem, limits)
+    return Parcel.of(result, problem.dtype) if has_many_leaves(problem.layout) else result
 
 
 def _stage(stage: Callable[..., Run], plan: Plan, first: Array | Run, *rest: PyTree) -> Run:

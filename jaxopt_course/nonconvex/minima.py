@@ -19,7 +19,7 @@ from jaxopt_course.engine.batching.devices import AXIS, can_spread, on_every_dev
 from jaxopt_course.engine.batching.lapack import needs_one_device
 from jaxopt_course.engine.batching.pieces import Batch, can_run_in_pieces
 from jaxopt_course.engine.compiled import MOST_COMPILED
-from jaxopt_course.engine.monitor import count_piece, piece_size
+from jaxopt_course.engine.monitor import count_piece, new_clock, piece_size
 from jaxopt_course.engine.plan import Plan
 from jaxopt_course.engine.task import Task
 from jaxopt_course.linalg.products import finite_part, positive_or
@@ -48,6 +48,8 @@ _batches: Recent[Batch] = Recent(MOST_COMPILED)
 
 def solve_from_all(plan: Plan, starts: list[Array], shared: Shared, by_cost: bool) -> Result:
     require_whole_batch(starts)
+    if plan.monitor.is_timed:
+        shared = shared._replace(limits=shared.limits._replace(clock=new_clock(starts)))
     if not _is_serial(plan, shared.problem):
         starts, shared = on_every_device((starts, shared))
     if can_run_in_pieces():

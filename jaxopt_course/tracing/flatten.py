@@ -1,6 +1,7 @@
 """Between the user's pytree and the one real vector that methods work on."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -115,7 +116,7 @@ class Layout:
         """The tree that the user's functions take."""
         return self.passive.around(unknowns) if self.passive else unknowns
 
-    @property
+    @functools.cached_property
     def dtype(self) -> np.dtype:
         """The vector's dtype: the widest among the leaves."""
         return max((np.finfo(d).dtype for d in self.dtypes), key=lambda d: d.itemsize)
@@ -128,8 +129,13 @@ class Layout:
         ]
 
     @functools.cached_property
+    def starts(self) -> list[int]:
+        """Where each leaf begins, and where the last ends."""
+        return list(itertools.accumulate(self.sizes, initial=0))
+
+    @property
     def size(self) -> int:
-        return sum(self.sizes)
+        return self.starts[-1]
 
     @property
     def placeholder(self) -> PyTree:
@@ -142,14 +148,15 @@ class Layout:
 
     def unflatten(self, vector: Array) -> PyTree:
         """The pytree for a vector. Leading axes, such as a history's, are kept."""
-        leaves, end = [], 0
-        for size, shape, dtype in zip(self.sizes, self.shapes, self.dtypes, strict=True):
-            part = vector[..., end : end + size].astype(np.finfo(dtype).dtype)
-            if dtype.kind == "c":
-                part = lax.complex(*jnp.split(part, 2, axis=-1))
-            leaves.append(part.reshape(vector.shape[:-1] + shape))
-            end += size
+        leaves = (self.leaf(vector, i) for i in range(len(self.shapes)))
         return jax.tree.unflatten(self.structure, leaves)
+
+    def leaf(self, vector: Array, i: int) -> Array:
+        dtype = self.dtypes[i]
+        part = vector[..., self.starts[i] : self.starts[i + 1]].astype(np.finfo(dtype).dtype)
+        if dtype.kind == "c":
+            part = lax.complex(*jnp.split(part, 2, axis=-1))
+        return part.reshape(vector.shape[:-1] + self.shapes[i])
 
 
 def _float_dtypes(types: list[Any]) -> tuple[np.dtype, ...]:

@@ -27,6 +27,7 @@ from jaxopt_course.tracing.output import Output
 from jaxopt_course.tracing.passive import Passive
 from jaxopt_course.tracing.precision import full_precision
 from jaxopt_course.tracing.recent import Recent
+from jaxopt_course.tracing.rolling import has_many_leaves, rolled
 from jaxopt_course.tracing.signature import signature
 from jaxopt_course.tracing.zeros import with_careful_derivatives
 
@@ -89,7 +90,10 @@ class Traced:
     def _adapted(self, x: Array, captured: list[Any], arguments: list[Any]) -> Output:
         lifted, (layout, adapt), count = self.lifted, self.reading, len(self.lifted.arrays)
         constants = captured[:count], lifted.unpack(captured[count:])
-        leaves = lifted(*constants, *jax.tree.leaves(layout.unflatten(x)), *arguments)
+        if has_many_leaves(layout):
+            leaves = rolled(lifted.jaxpr, [*constants[0], *constants[1]], layout, x, arguments)
+        else:
+            leaves = lifted(*constants, *jax.tree.leaves(layout.unflatten(x)), *arguments)
         return adapt(jax.tree.unflatten(self.structure, leaves))
 
     @cached_property

@@ -1,6 +1,7 @@
 """Ctrl-C and `max_seconds` stop a solve at its best point."""
 
 import signal
+import time
 
 import jax
 import numpy as np
@@ -64,3 +65,21 @@ def test_ctrl_c_before_the_solve_begins_is_raised(ctrl_c):
     with pytest.raises(KeyboardInterrupt):
         jc.minimize(cost, 0.0, method=Interrupted(), progress=True)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("transform", [lambda solve: solve, jax.jit])
+def test_the_starts_of_multistart_share_their_seconds(transform):
+    def wait(step):
+        time.sleep(0.05)
+
+    def solve(starts):
+        return jc.multistart(
+            jc.problems.rosenbrock, starts, max_seconds=0.2, callback=wait, rescue=False
+        )
+
+    solve = transform(solve)
+    for _ in range(2):  # The second call has a clock of its own.
+        runs = solve(np.tile([-1.2, 1], (3, 1))).runs
+        assert (runs.status == jc.Status.STOPPED).all()
+        assert runs.nit[0] > 0 and not runs.nit[1:].any()

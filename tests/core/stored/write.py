@@ -35,6 +35,7 @@ def results():
             history=True,
             max_steps=20,
         ),
+        "passive": jc.minimize(lambda p: wells(p["a"]), {"a": 2, "flag": np.array(True)}),
         "float32 failure": jc.minimize(wells, np.float32(2), max_steps=1),
         "kink": jc.minimize(lambda x: abs(x - 1), 3.0, method="cg", max_steps=0),
         "no derivative": jc.minimize(lambda p: (jnp.sqrt(p["b"]) - 1) ** 2, {"b": 0.0}),
