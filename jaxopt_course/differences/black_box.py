@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from types import FunctionType, MethodType
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -109,13 +110,19 @@ class BlackBox:
         self._seen: dict[Hashable, Shapes] = {}  # What it last returned, by the kind of call.
         self._lock = _locks.setdefault(_key_of(function), threading.RLock())
 
+    def __get__(self, instance: Any, owner: type | None = None) -> "BlackBox":
+        """As a decorator of a method, it binds as the function would."""
+        if instance is None or not isinstance(self.function, FunctionType):
+            return self
+        return BlackBox(MethodType(self.function, instance))
+
     def returning(self, like: PyTree) -> "BlackBox":
         """The same, for a caller that knows what it must return and so needs no rehearsal."""
         return BlackBox(self.function, Shapes.of(like))
 
     def run(self, args: tuple, kwargs: dict[str, Any]) -> Any:
         """Points that a solver tries are often outside the domain, so NumPy is not to warn."""
-        with self._lock, rehearsing(None), jax.core.eval_context(), np.errstate(all="ignore"):
+        with self._lock, rehearsing(None), np.errstate(all="ignore"):
             return self.function(*args, **kwargs)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -128,7 +135,8 @@ class BlackBox:
         def at_once(arrays: Sequence[Any]) -> Any:
             if rehearsal := _rehearsal.get():
                 rehearsal.calls[id(self)] += 1
-            output = _as_numbers(self.run(*with_arrays(arrays)))
+            with jax.core.eval_context():  # The function may itself use JAX.
+                output = _as_numbers(self.run(*with_arrays(arrays)))
             self._seen[kind] = Shapes.of(output)
             return output
 

@@ -1,7 +1,7 @@
 """First and second derivatives from few evaluations, by remembering which steps suit a function.
 
 A method gets forward differences, at one evaluation for each unknown. At first their step is the
-textbook's, and one more evaluation measures their error. An unknown for which that is too large has
+textbook's, and two more evaluations measure their error. An unknown for which that is too large has
 a step searched for, and gets central differences when the method's moves become short. So does
 every unknown for a verdict. The search is repeated whenever the curvature has changed.
 """
@@ -27,6 +27,8 @@ from jaxopt_course.differences.steps import (
 USUAL_SHARE = EPS ** (1 / 2)
 # Such a difference must be so many times its error after a long move, and after a short one.
 CLEAR_AFAR, CLEAR_NEARBY = 1e2, 1e6
+# It must also predict a move of this many steps, over which a term that is rounded does change.
+LONG_MOVE = 1e3
 # A step that was searched for is checked when its unknown has grown or shrunk by the first factor,
 # or its slope has grown by the second.
 DRIFT, SURGE = 10, 1e2
@@ -46,6 +48,7 @@ class Differencer:
         self._searched_at: dict[int, float] = {}
         self.noise = noise or Noise(0)
         self._usual_error = np.inf
+        self._unseen = 0.0  # The change over a usual step that only a long move has shown.
         self._extent = np.zeros(0)  # The largest magnitude that each unknown has had.
         self._first_height = 0.0
         self._has_moved = False
@@ -133,15 +136,21 @@ class Differencer:
         """Their error shows in how well they predict a move of all their unknowns together."""
         changes = {i: s.step * site.norm(s.chord(0)) for i, s in usual.items()}
 
+        def error_over(multiple: float) -> float:
+            moves = {i: (site.x[i] + multiple * s.moves[0]) - site.x[i] for i, s in usual.items()}
+            moves = {i: np.clip(move, *site.room(i)) for i, move in moves.items()}
+            predicted = site.values + sum(moves[i] * s.chord(0) for i, s in usual.items())
+            return site.norm(site.moved(*moves.items()) - predicted)
+
         def clear() -> dict[int, Stencil]:
             error = max(self._usual_error, EPS * site.height)
-            least = error * (CLEAR_AFAR if is_far else CLEAR_NEARBY)
+            least = max(error * (CLEAR_AFAR if is_far else CLEAR_NEARBY), CLEAR_AFAR * self._unseen)
             return {i: s for i, s in usual.items() if least < changes[i] < np.inf}
 
         if usual and not (is_far and len(clear()) == len(usual)):
-            moves = {i: (site.x[i] + 2 * s.moves[0]) - site.x[i] for i, s in usual.items()}
-            predicted = site.values + sum(moves[i] * s.chord(0) for i, s in usual.items())
-            self._usual_error = site.norm(site.moved(*moves.items()) - predicted) / len(usual)
+            self._usual_error, self._unseen = error_over(2) / len(usual), 0
+            if clear():
+                self._unseen = error_over(LONG_MOVE) / LONG_MOVE / len(usual)
         return clear()
 
     def _central(self, site: Site, i: int, is_rough: bool) -> Stencil:
@@ -162,7 +171,7 @@ class Differencer:
                 return stencil
         first = FIRST_SHARE * (self._extent[i] or 1)
         if step and step.is_smooth and step.slope + step.curvature:
-            first = step.length
+            first = max(step.length, FIRST_SHARE * abs(x))
         search = StepSearch(partial(site.stencil, i), site.norm, x, site.height, self.noise)
         step, stencil = search.run(first)
         if step.is_smooth and site.guides.sum() == 1:

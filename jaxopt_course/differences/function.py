@@ -27,10 +27,8 @@ class _OnHost:
 
     def __init__(self, traced: Traced) -> None:
         program, captured = traced.whole_program()
-        self._jaxpr, self._constants = (
-            program.jaxpr,
-            list(map(widened, program.constants(captured))),
-        )
+        self._jaxpr = program.jaxpr
+        self._constants = list(map(widened, program.constants(captured)))
         self.outputs = jax.tree.leaves(program.outputs)
         self.structure = jax.tree.structure(program.outputs)
         self.guides = jax.tree.unflatten(self.structure, range(len(self.outputs))).differentiated

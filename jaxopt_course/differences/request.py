@@ -52,6 +52,11 @@ class Request:
     def __call__(self, ticket: Any, lower: Any, upper: Any, *given: Any) -> list[np.ndarray]:
         """The outputs, or one array with a row for each real output and an axis for each order."""
         arguments = list(map(widened, given))
+        if len(lower):
+            lower, upper = _inward(lower, upper)
+            arguments[0] = np.where(
+                lower < upper, np.clip(arguments[0], lower, upper), arguments[0]
+            )
         if not (self.orders or ticket > 0):
             return self.callee(*arguments)
         moving = sorted({i for group in self.orders for i in group} or {0})
@@ -136,6 +141,18 @@ def widened(array: Any) -> np.ndarray:
     """Real and complex numbers in double precision, and others as they are."""
     array = np.asarray(array)
     return array.astype({"f": float, "c": complex}.get(array.dtype.kind, array.dtype), copy=False)
+
+
+def _inward(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rounding to float32 may have moved a bound outward, unless it is a short binary fraction."""
+    if lower.dtype != np.float32:
+        return lower, upper
+
+    def rounding(bound: np.ndarray) -> np.ndarray:
+        is_rounded = (np.ascontiguousarray(bound).view(np.uint32) % 2**8 > 0) & (lower < upper)
+        return widened(np.spacing(np.abs(np.where(is_rounded, bound, 0)))) * is_rounded / 2
+
+    return lower + rounding(lower), upper - rounding(upper)
 
 
 def _undefined(kind: jax.ShapeDtypeStruct) -> np.ndarray:

@@ -39,6 +39,10 @@ class Site:
             return np.inf if largest else 0
         return largest * np.linalg.norm(guides / largest) if guides.size > 1 else largest
 
+    def room(self, i: int) -> tuple[float, float]:
+        """The moves from an unknown to its bounds."""
+        return self.lower[i] - self.x[i], self.upper[i] - self.x[i]
+
     def moved(self, *moves: tuple[int, float]) -> np.ndarray:
         x = self.x.copy()
         for i, move in moves:

@@ -32,6 +32,7 @@ SHRINKAGE, LEAST_FALL = 16, 6
 LEAST_GROWTH, MOST_GROWTH, MOST_TRIALS = 3, 1e3, 12
 # Noise must still show, to within the first factor, at a step that is shorter by the second.
 SCATTER, FINEST = 100, 1e-5
+MARGIN = 3  # By which two slopes must differ beyond their errors.
 # Rounding moves a function by no more than this share of its size.
 LOUDEST = 1e-2
 
@@ -102,6 +103,9 @@ class StepSearch:
             tried.append(stencil := self.stencil_for(length))
             if len(tried) > 1 and (found := self._noise_in(tried[-2], stencil)):
                 self.noise.learn(found, self.height)
+            for longer in tried[:-1]:
+                if longer.step > stencil.step and self._misses_a_term(longer, stencil):
+                    self.noise.learn(self.norm(longer.misfit) / 4, self.height)
             fitting = [s for s in tried if self._excess(s) <= 1]
             best = max(fitting, key=lambda s: s.step, default=None)
             too_long = min((s.step for s in tried if s not in fitting), default=np.inf)
@@ -156,14 +160,46 @@ class StepSearch:
         is_apart = longer.step > 0.9 * SHRINKAGE * shorter.step and max(before, after) < np.inf
         if not (is_apart and (before < LEAST_FALL * after or self._is_flat(shorter))):
             return 0
+        if (largest := max(before, after)) < BALANCE * self.noise.measured:  # It was seen before.
+            return largest / 4
         finest = self.stencil_for(FINEST * min(shorter.step, FIRST_SHARE * abs(self.x) or np.inf))
-        largest = max(before, after)
+        if self._misses_a_term(longer, finest):
+            return largest / 4
         if self._is_flat(finest):  # The values, or the function's own inputs, are rounded.
-            return largest / 4 * (largest < LOUDEST * max(self.height, self.noise.first_height))
+            return largest / 4 * self._may_be_rounding(largest)
         # Noise shows between most pairs of points, and a jump between one pair only.
         middle = sorted(map(self.norm, finest.changes))[1]
         roughness = min(self.norm(finest.misfit), middle)
         return largest / 4 * (largest < SCATTER * roughness)
+
+    def _misses_a_term(self, longer: Stencil, shorter: Stencil) -> bool:
+        """A term that is rounded, as in float32, is constant over a short step, which looks smooth.
+
+        Its slope then stands out over a longer step still, whose misfit is no larger. At a kink or
+        a pole, the misfit would grow with the step.
+        """
+        misfit = self.norm(longer.misfit)
+        if not (self._may_be_rounding(misfit) and self._disagreement(longer, shorter) > 1 / MARGIN):
+            return False
+        longest = self.stencil_for(SHRINKAGE * longer.step)
+        is_steady = self.norm(longest.misfit) < misfit * longest.step / longer.step / 2
+        return is_steady and self._disagreement(longest, shorter) > MARGIN
+
+    def _disagreement(self, longer: Stencil, shorter: Stencil) -> float:
+        """The gap between their slopes, over the most that their own errors could explain."""
+        ratio, noise = longer.step / shorter.step, BALANCE * self._noise_of(shorter)
+        bend, misfit = self.norm(shorter.curvature) * shorter.step**2, self.norm(shorter.misfit)
+        errors = [
+            self.norm(longer.misfit),
+            self.norm(longer.curvature) * longer.step**2,
+            max(misfit, EPS * self.height) * ratio,
+            (bend - noise) * ratio**2,
+            (misfit - noise) * ratio**3,
+        ]
+        return np.divide(self.norm(longer.slope - shorter.slope) * longer.step, max(errors))
+
+    def _may_be_rounding(self, misfit: float) -> bool:
+        return misfit < LOUDEST * max(self.height, self.noise.first_height)
 
     def _is_flat(self, stencil: Stencil) -> bool:
         return not (self.norm(stencil.chord(0)) or self.norm(stencil.chord(1)))

@@ -395,3 +395,39 @@ def test_so_does_a_bare_callback():
     assert_allclose([fit.x[1], fit.stderr[1]], [0.7044932, 0.00422], rtol=1e-3)
     values_only = jc.minimize(lambda p: jnp.sum(residuals(p) ** 2), [1, 1, 1], method="nelder-mead")
     assert values_only.success and "differences" not in values_only.message
+
+
+@pytest.mark.thorough
+def test_bounds_that_float32_rounds_outward_still_hold():
+    cost = Watched(lambda x: (x[0] - 0.7) ** 1.5 + x[0] + (math.pi - x[1]) ** 1.5 - x[1] + x[2])
+    with jax.enable_x64(False):
+        result = jc.minimize(jc.black_box(cost), [1, 2, 3], bounds=[(0.7, 2), (0, math.pi), (1, 9)])
+    assert result.success and result.x.tolist() == np.float32([0.7, math.pi, 1]).tolist()
+    assert np.all(np.min(cost.seen, axis=0) >= [0.7, 0, 1]) and np.max(cost.seen, 0)[1] <= math.pi
+
+
+@pytest.mark.thorough
+def test_multistart_makes_no_call_after_an_exception():
+    calls = []
+
+    def cost(x):
+        calls.append(x)
+        if len(calls) == 7:
+            raise Broken("The mesh has folded.")
+        return np.sum((x - 1) ** 2)
+
+    with pytest.raises(Broken):
+        jc.multistart(jc.black_box(cost), np.eye(3), rescue=False)
+    assert len(calls) == 7
+
+
+@pytest.mark.thorough
+def test_it_decorates_a_method():
+    class Line:
+        offset = 2
+
+        @jc.black_box
+        def model(self, t, slope):
+            return np.asarray(t) * slope + self.offset
+
+    assert_allclose(jc.curve_fit(Line().model, TIMES, 3 * TIMES + 2, [1]).x, [3])

@@ -41,6 +41,8 @@ def site_at(function, x, lower=-np.inf, upper=np.inf):
         (lambda x: np.exp(x) + 1e-8 * noise(x), 1, (), np.e, 1e-3),
         (lambda x: np.exp(x.astype("f")).astype(float), 1, (), np.e, 1e-3),
         (lambda x: np.exp(x).round(6), 1, (), np.e, 1e-3),
+        (lambda x: np.exp(x.astype("f")) + x**2, 1, (), np.e + 2, 1e-3),
+        (lambda x: np.exp(x).round(6) - x, 0.7, (), np.exp(0.7) - 1, 1e-3),
         (np.exp, 1, (1, 2), np.e, 1e-7),
         (np.exp, 1, (1 - 1e-6, 1), np.e, 1e-7),
         (lambda x: np.where(x > 1, np.nan, np.exp(x)), 1, (), np.e, 1e-7),
@@ -77,7 +79,7 @@ class Switch:
 
     def solve(self, function, start, entry_point=jc.minimize, **options):
         self.function = function
-        return entry_point(jc.black_box(self), np.array(start, float), **options)
+        return entry_point(jc.black_box(self), np.asarray(start) * 1.0, **options)
 
 
 SWITCH, UNITS, VALLEY = Switch(), np.array([1e-9, 1e6]), [-1.2, 1]
@@ -98,6 +100,7 @@ pytestmark = pytest.mark.xdist_group("steps")
         (lambda x: np.sum((x - 1) ** 4), [0, 3], 1, 1e-5),
         (lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, [1, 0], [0, 1], 1e-7),
         (lambda x: 100 + np.sum(1e6 * x - 1e-3 * np.log(x)), [1, 2], 1e-9, 1e-13),
+        (lambda x: np.sum(x * np.log(x + 1e-300)), [1e-30, 2], 1 / np.e, 1e-7),
         (lambda x: rosen(x) + 1e-9 * noise(x), VALLEY, 1, 3e-4),
         (lambda x: rosen(x) + 1e-6 * noise(x), VALLEY, 1, 1e-2),
         (lambda x: np.float32(1 + rosen(x)), VALLEY, 1, 3e-3),
@@ -171,3 +174,26 @@ def test_a_bounded_cost_in_mixed_units(seed):
     result = SWITCH.solve(cost, units / 3, bounds=jc.Bounds(-units, units))
     assert result.success and result.nfev < 2000
     assert_allclose(result.x / units, expected, atol=1e-5)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("rounded", [np.float32, lambda values: np.round(values, 6)])
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_one_term_may_be_rounded_and_another_not(rounded, seed, dtype):
+    t = np.linspace(0, 5, 30).astype(dtype)
+    data = 3 * np.exp(-0.7 * t) + 0.7 * t + 0.05 * np.random.default_rng(seed).normal(size=30)
+
+    def fit_with(term):
+        def residuals(p):
+            return p[0] * term(np.exp(-p[1] * t)) + p[1] * t - data
+
+        return SWITCH.solve(residuals, np.ones(2, dtype), jc.least_squares, errors=True)
+
+    rough, smooth = fit_with(rounded), fit_with(np.float64)
+    assert rough.success and np.all(np.abs(rough.x - smooth.x) < smooth.stderr / 50)
+    assert_allclose(rough.stderr, smooth.stderr, rtol=1e-2)
+
+    cost = SWITCH.solve(lambda x: np.sum(rounded(x**2 / 2) + (x - 2) ** 2), [0.1 * seed, 1])
+    assert cost.success and cost.nfev < 1000
+    assert_allclose(cost.x, 4 / 3, atol=3e-3)

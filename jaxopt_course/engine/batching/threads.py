@@ -53,6 +53,9 @@ class Workers:
 
     def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
         """The results in order. Each thread takes the next item when it is free."""
+        if self._is_serial:  # Nothing more is begun after a failure.
+            yield from (self.submit(function, item).result() for item in items)
+            return
         futures = [self.submit(function, item) for item in items][::-1]
         while futures:
             yield futures.pop().result()
