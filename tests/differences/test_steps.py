@@ -135,12 +135,13 @@ def test_a_start_that_is_not_finite_makes_no_call():
 
 
 @pytest.mark.thorough
-def test_errors_are_right_in_a_narrow_valley_and_infinite_in_a_flat_one():
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float32, 3e-2), (np.float64, 1e-4)])
+def test_errors_are_right_in_a_narrow_valley_and_infinite_in_a_flat_one(dtype, rtol):
     design = np.stack([np.ones(31), np.arange(1990.0, 2021)], axis=1)
     line = SWITCH.solve(
-        lambda x: np.sum((design @ x - np.sin(design[:, 1])) ** 2) / 2, [0, 0], errors=True
+        lambda x: np.sum((design @ x - np.arange(31) / 3) ** 2) / 2, np.zeros(2, dtype), errors=True
     )
-    assert_allclose(line.covariance, np.linalg.inv(design.T @ design), rtol=1e-4)
+    assert_allclose(line.covariance, np.linalg.inv(design.T @ design), rtol=rtol)
     flat = SWITCH.solve(lambda x: 1 + (x[0] * x[1] - 2) ** 2, [1, 1], errors=True)
     assert flat.success and np.isinf(flat.stderr).all()
 

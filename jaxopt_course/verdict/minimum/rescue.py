@@ -191,7 +191,7 @@ def _newton(problem: Problem, site: Site, wanted: Array) -> Line:
     moves = relative_size(step, point.x, eps * site.watch.extent) / eps
     visible = _strides(jnp.fmin(2 * site.predicted_decrease / point.noise, moves))
     if problem.by_differences:  # A simulation may not end if it is sent far out.
-        reach = relative_size(step, point.x, site.model.typical) / FARTHEST
+        reach = relative_size(step, point.x, jnp.maximum(site.model.typical, 1)) / FARTHEST
         step /= jnp.where(site.model.is_definite, 1, jnp.maximum(reach, 1))
     return Line(step, wanted * visible, ratio=1 / STRIDE, level=site.below_newton)
 
