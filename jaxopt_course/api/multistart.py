@@ -61,11 +61,7 @@ def _prepare(options: Options, fun: Any, starts: PyTree, args: PyTree, group_by:
             f"every leaf, but the shapes are {list(layout.shapes)}."
         )
     # The problem is posed at the first start, and each solve then brings its own.
-    rows: ModuleType = np if is_known(leaves) else jnp
-    first = [
-        rows.nan_to_num(rows.asarray(v)[0]).astype(d)
-        for v, d in zip(leaves, layout.dtypes, strict=True)
-    ]
+    first = list(map(_first_row, leaves, layout.dtypes))
     x0 = layout.whole(layout.structure.unflatten(first))
     unknowns = read_unknowns(x0, from_pairs(options.bounds))
     fixed = read_fixed(options.fixed, unknowns)
@@ -73,6 +69,14 @@ def _prepare(options: Options, fun: Any, starts: PyTree, args: PyTree, group_by:
     if plan.history_rows:
         require_history(plan.history_rows, problem.size, len(leaves[0]))
     return ManyStarts(plan, leaves, Shared(problem, limits, fixed), by_cost)
+
+
+def _first_row(leaf: Any, dtype: np.dtype) -> Any:
+    """Zeros stand in for a row that may be on another host."""
+    if not is_known(leaf):
+        return leaf[0].astype(dtype)
+    is_here = getattr(leaf, "is_fully_addressable", True)
+    return np.nan_to_num(np.asarray(leaf)[0] if is_here else np.zeros(leaf.shape[1:])).astype(dtype)
 
 
 @entry_point(_prepare)

@@ -14,14 +14,7 @@ import numpy as np
 
 from jaxopt_course.differences.site import Site
 from jaxopt_course.differences.stencil import Stencil
-from jaxopt_course.differences.steps import (
-    BALANCE,
-    EPS,
-    FIRST_SHARE,
-    Noise,
-    Step,
-    StepSearch,
-)
+from jaxopt_course.differences.steps import BALANCE, EPS, FIRST_SHARE, Noise, Step, StepSearch
 
 # The textbook's step for a forward difference, as a share of x.
 USUAL_SHARE = EPS ** (1 / 2)
@@ -156,11 +149,8 @@ class Differencer:
     def _central(self, site: Site, i: int, is_rough: bool) -> Stencil:
         x, step = site.x[i], self.steps.get(i)
         self._note(site)
-        if (
-            step
-            and step.is_smooth
-            and (is_rough or abs(x - self._searched_at[i]) <= NEARBY * step.length)
-        ):
+        is_near = step and abs(x - self._searched_at[i]) <= NEARBY * step.length
+        if step and step.is_smooth and (is_rough or is_near):
             stencil = site.stencil(i, step.length)
             low, high = sorted([site.norm(stencil.curvature), step.curvature])
             noise = max(step.noise, self.noise.at(site.height))

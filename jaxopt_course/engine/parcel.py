@@ -36,5 +36,6 @@ class Parcel:
         """It must hold values, and not tracers."""
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])
         parts = map(np.reshape, np.split(np.asarray(self.vector), ends[:-1]), self.shapes)
-        arrays = iter(jax.device_put(list(parts), self.vector.sharding))
+        place = self.vector.sharding if self.vector.committed else None
+        arrays = iter(jax.device_put(list(parts), place))
         return self.structure.unflatten(next(arrays) if v is None else v for v in self.others)

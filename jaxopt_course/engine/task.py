@@ -80,7 +80,7 @@ def _in_batch(
 
 def _in_stages(plan: Plan, start: list[Array], problem: Problem, limits: Limits) -> Result:
     effort = _effort(problem.size, plan.method.work_per_trip(problem))
-    if has_many_leaves(problem.layout):
+    if has_many_leaves(problem.layout) and not any(getattr(v, "committed", 0) for v in start):
         start = [jnp.asarray(real_vector(start), problem.dtype)]
     run, result = plan.jitted(_first_attempt, effort)(start, problem, limits)
     if (reason := int(run.reason)) < 0:
