@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxopt_course as jc
-from jaxopt_course.core.loop import Viewing
+from jaxopt_course.core.loop import Limits, Viewing
 from jaxopt_course.engine.monitor import Monitor
 from jaxopt_course.engine.progress import Bar
 from tests.harness import ALL, each, status, thorough
@@ -111,7 +111,8 @@ def test_each_run_of_a_jitted_solve_has_its_own_bar(capsys):
 def test_the_bar_asks_to_be_called_less_and_less_often(capsys):
     monitor, viewing, calls = Monitor(bar=Bar()), Viewing(0, 0, -1), 0
     while viewing.due < 10_000:
-        viewing, calls = monitor._on_step((None, 1.0, 1.0, viewing.due), viewing, None), calls + 1
+        viewing = monitor._on_step((None, 1.0, 1.0, viewing.due), viewing, Limits(None, 1))
+        calls += 1
     monitor._on_last((None, 1.0, 1.0, viewing.due), True)
     assert calls < 100 and len(bars(capsys)) == 1
 
