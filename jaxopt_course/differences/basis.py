@@ -29,6 +29,10 @@ class _Spectrum(NamedTuple):
     lost: np.ndarray
     lost_rows: np.ndarray
 
+    @property
+    def is_coarse(self) -> bool:
+        return bool(np.any(np.abs(self.values) < RESOLVED))
+
     def without_noise(self, slopes: np.ndarray) -> np.ndarray:
         """A gradient with no part along a lost direction, unless that is more than noise."""
         along = slopes @ self.lost
@@ -61,18 +65,18 @@ class InBasis:
         else:
             tensor, spectrum = self._measure(site)
             self._last = None
-            if np.any(np.abs(spectrum.values) < RESOLVED):
-                self._turn(self._current_axes(site) @ spectrum.axes / FIRST_SHARE)
+            if spectrum.is_coarse and self._axes is not None:
+                self._turn(None)  # One turn upon another could shrink an axis to nothing.
+                tensor, spectrum = self._measure(site)
+            if spectrum.is_coarse:
+                self._turn(spectrum.axes / FIRST_SHARE)
                 tensor, spectrum = self._measure(site)
                 # With the noise gone, a verdict sees a flat direction as it would with JAX's rules.
                 lost, rows = spectrum.lost, spectrum.lost_rows
                 tensor[site.guides] -= rows.T @ (lost.T @ tensor[site.guides] @ lost) @ rows
                 self._last = site.x.tobytes(), tensor, spectrum
-        inverse = np.linalg.inv(self._current_axes(site))
+        inverse = np.eye(site.x.size) if self._axes is None else np.linalg.inv(self._axes)
         return inverse.T @ tensor @ inverse
-
-    def _current_axes(self, site: Site) -> np.ndarray:
-        return np.eye(site.x.size) if self._axes is None else self._axes
 
     def _measure(self, site: Site) -> tuple[np.ndarray, _Spectrum]:
         site, every = self._turned(site), np.arange(site.x.size)

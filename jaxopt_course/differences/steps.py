@@ -122,7 +122,22 @@ class StepSearch:
         chosen = best or stencil
         slope, curvature, misfit = map(self.norm, (chosen.slope, chosen.curvature, chosen.misfit))
         noise = self._noise_of(chosen)
-        return Step(chosen.step, self.x, slope, curvature, misfit, noise, bool(best)), chosen
+        is_smooth = bool(best) and not self._is_blocked(chosen, tried)
+        return Step(chosen.step, self.x, slope, curvature, misfit, noise, is_smooth), chosen
+
+    def _is_blocked(self, chosen: Stencil, tried: list[Stencil]) -> bool:
+        """Whether a kink or a wall has forced a step so short that it shows only noise.
+
+        From there a kink's misfit grows in proportion to the step, and a wall's faster than any
+        low power of it.
+        """
+        noise = SCATTER * BALANCE * self._noise_of(chosen)
+        longer = [s for s in tried if s.step > chosen.step and self._excess(s) > 1]
+        if not (longer and self._change(chosen) < noise):
+            return False
+        rises = sorted((s.step / chosen.step, self.norm(s.misfit) / noise) for s in longer)
+        is_kink = any(ratio >= SHRINKAGE**2 and rise < ratio for ratio, rise in rises)
+        return is_kink or rises[0][1] > min(rises[0][0], SHRINKAGE) ** 4
 
     def _change(self, stencil: Stencil) -> float:
         """Over one step, on the quieter side. A jump shows on only one."""

@@ -121,12 +121,13 @@ def test_a_cost_is_solved_as_far_as_its_noise_allows(cost, start, answer, atol):
         (lambda x: 1e10 if x.sum() > 1 else np.sum((x - [2, 1]) ** 2), 2),
         (lambda x: np.nan if x.sum() > 1 else np.sum((x - [2, 1]) ** 2), 2),
         (lambda x: x[0] + x[1] ** 2, -np.inf),
-        (lambda x: 1 + rosen(x) + 1e-3 * noise(x), 1.01),
+        (lambda x: 1 + rosen(x) + 1e-3 * noise(x), 1.05),  # A verdict excuses tens of such errors.
     ],
 )
 def test_there_is_no_false_success_at_a_kink_or_a_wall(cost, lowest):
-    result = SWITCH.solve(cost, VALLEY)
-    assert result.fun < lowest + 1e-6 or not result.success
+    for start in [VALLEY, *np.random.default_rng(0).uniform(-2, 0.5, (3, 2))]:
+        result = SWITCH.solve(cost, start)
+        assert result.fun < lowest + 1e-6 or not result.success
 
 
 @pytest.mark.thorough
@@ -198,3 +199,17 @@ def test_one_term_may_be_rounded_and_another_not(rounded, seed, dtype):
     cost = SWITCH.solve(lambda x: np.sum(rounded(x**2 / 2) + (x - 2) ** 2), [0.1 * seed, 1])
     assert cost.success and cost.nfev < 1000
     assert_allclose(cost.x, 4 / 3, atol=3e-3)
+
+
+def test_axes_that_no_longer_suit_are_found_afresh():
+    """They were turned where the cost is far narrower."""
+    basis, every = InBasis(), np.arange(2)
+
+    def cost(x):
+        width = 1e-12 if x[0] < 0.5 else 1
+        return 1 + np.cosh((x[0] + x[1] - 2 * round(x[0])) / width) + 1e-9 * (x[0] - x[1]) ** 2
+
+    with np.errstate(all="ignore"):
+        basis.hessians(site_at(cost, [0, 0]), every, every)
+        hessian = basis.hessians(site_at(cost, [1, 1]), every, every)[0]
+    assert_allclose(hessian, np.ones((2, 2)), rtol=1e-4)
