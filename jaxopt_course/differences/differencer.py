@@ -30,7 +30,8 @@ WILD = 1e2
 # A step stays in use while the curvature is within this factor of what it was.
 STEADY = 2
 # A verdict has the step searched for again if the unknown has since moved by this many steps.
-NEARBY = 1e3
+# It does so too if the noise is now less by that factor, as it is after a far trial.
+NEARBY, QUIETER = 1e3, 1e3
 
 
 class Differencer:
@@ -156,7 +157,9 @@ class Differencer:
             noise = max(step.noise, self.noise.at(site.height))
             is_steady = high <= STEADY * low + BALANCE * noise / stencil.step**2
             slope = site.norm(stencil.slope)
-            if is_steady and noise <= BALANCE * max(step.noise, step.misfit):
+            here = self.noise.at(site.height + stencil.step * site.norm(stencil.chord(0)))
+            is_stale = not is_rough and step.noise > QUIETER * here
+            if is_steady and not is_stale and noise <= BALANCE * max(step.noise, step.misfit):
                 self.steps[i] = replace(step, place=x, slope=slope)
                 return stencil
         first = FIRST_SHARE * (self._extent[i] or 1)

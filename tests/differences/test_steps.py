@@ -213,3 +213,18 @@ def test_axes_that_no_longer_suit_are_found_afresh():
         basis.hessians(site_at(cost, [0, 0]), every, every)
         hessian = basis.hessians(site_at(cost, [1, 1]), every, every)[0]
     assert_allclose(hessian, np.ones((2, 2)), rtol=1e-4)
+
+
+def test_a_far_trial_leaves_no_noise_behind():
+    """Along turned axes, only the values show that the point is another."""
+    basis, every = InBasis(), np.arange(2)
+
+    def cost(x):
+        return 1 + (x[0] + x[1]) ** 2 + 1e-6 * (x[0] - x[1] - 1) ** 2 + 1e22 * (x[0] > 99)
+
+    with np.errstate(all="ignore"):
+        basis.hessians(site_at(cost, [0, 0]), every, every)
+        basis.jacobian(site_at(cost, [1e6, 0]), False)
+        hessian = basis.hessians(site_at(cost, [1, -1]), every, every)[0]
+    assert_allclose(np.linalg.eigvalsh(hessian), [4e-6, 4], rtol=1e-3)
+    assert all(step.noise < 1e-12 for step in basis.differencer.steps.values())
