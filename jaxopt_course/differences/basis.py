@@ -45,16 +45,19 @@ class InBasis:
     def __init__(self) -> None:
         self.differencer = Differencer()
         self._axes: np.ndarray | None = None  # As columns. None stands for the unknowns' own.
+        self._inverse = np.eye(0)
         self._last: tuple[bytes, np.ndarray, _Spectrum] | None = None  # Measured along these axes.
 
     def jacobian(self, site: Site, is_rough: bool) -> np.ndarray:
         turned = self._turned(site)
-        if self._axes is None:
-            return self.differencer.jacobian(site, is_rough)
-        matrix = self.differencer.jacobian(turned, False)
-        if self._last:
-            matrix[site.guides] = self._last[2].without_noise(matrix[site.guides])
-        return matrix @ np.linalg.inv(self._axes)
+        if self._axes is not None:
+            matrix = self.differencer.jacobian(turned, False)
+            if self.differencer.is_smooth:
+                if self._last:
+                    matrix[site.guides] = self._last[2].without_noise(matrix[site.guides])
+                return matrix @ self._inverse
+            self._turn(None)  # Axes that were measured beside a kink or a wall say nothing.
+        return self.differencer.jacobian(site, is_rough)
 
     def hessians(self, site: Site, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         if site.guides.sum() != 1 or not rows.size == columns.size == site.x.size > 1:
@@ -75,22 +78,21 @@ class InBasis:
                 lost, rows = spectrum.lost, spectrum.lost_rows
                 tensor[site.guides] -= rows.T @ (lost.T @ tensor[site.guides] @ lost) @ rows
                 self._last = site.x.tobytes(), tensor, spectrum
-        inverse = np.eye(site.x.size) if self._axes is None else np.linalg.inv(self._axes)
-        return inverse.T @ tensor @ inverse
+        return tensor if self._axes is None else self._inverse.T @ tensor @ self._inverse
 
     def _measure(self, site: Site) -> tuple[np.ndarray, _Spectrum]:
         site, every = self._turned(site), np.arange(site.x.size)
         tensor, lengths = self.differencer.hessians(site, every, every), np.zeros(every.size)
         noises = np.full(every.size, self.differencer.noise.at(site.height))
         for i, step in self.differencer.steps.items():
-            room = min(site.x[i] - site.lower[i], site.upper[i] - site.x[i])
-            lengths[i] = step.length * (step.is_smooth and room >= ROOM * step.length)
+            lengths[i] = step.length * (step.is_smooth and min(site.room(i)) >= ROOM * step.length)
             noises[i] = max(noises[i], step.noise)
         return tensor, _spectrum(tensor[site.guides][0], lengths, noises)
 
     def _turn(self, axes: np.ndarray | None) -> None:
         if axes is not None or self._axes is not None:
             self._axes, self._last = axes, None
+            self._inverse = np.eye(0) if axes is None else np.linalg.inv(axes)
             self.differencer = Differencer(self.differencer.noise)
 
     def _turned(self, site: Site) -> Site:

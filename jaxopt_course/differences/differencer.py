@@ -54,6 +54,10 @@ class Differencer:
         return max(self.noise.at(height), min(self.noise.measured, shown))
 
     @property
+    def is_smooth(self) -> bool:
+        return all(step.is_smooth for step in self.steps.values())
+
+    @property
     def hidden_decrease(self) -> float:
         """How far a cost may be above its minimum, for all that the differences can show.
 
@@ -132,7 +136,7 @@ class Differencer:
 
         def error_over(multiple: float) -> float:
             moves = {i: (site.x[i] + multiple * s.moves[0]) - site.x[i] for i, s in usual.items()}
-            moves = {i: np.clip(move, *site.room(i)) for i, move in moves.items()}
+            moves = {i: np.clip(m, -site.room(i)[0], site.room(i)[1]) for i, m in moves.items()}
             predicted = site.values + sum(moves[i] * s.chord(0) for i, s in usual.items())
             return site.norm(site.moved(*moves.items()) - predicted)
 

@@ -40,8 +40,8 @@ class Site:
         return largest * np.linalg.norm(guides / largest) if guides.size > 1 else largest
 
     def room(self, i: int) -> tuple[float, float]:
-        """The moves from an unknown to its bounds."""
-        return self.lower[i] - self.x[i], self.upper[i] - self.x[i]
+        """The distances from an unknown to its bounds."""
+        return self.x[i] - self.lower[i], self.upper[i] - self.x[i]
 
     def moved(self, *moves: tuple[int, float]) -> np.ndarray:
         x = self.x.copy()
@@ -51,7 +51,7 @@ class Site:
 
     def stencil(self, i: int, step: float, points: int = 2) -> Stencil:
         """If one of its first `points` is outside the domain, it takes the other side."""
-        x, room = self.x[i], (self.x[i] - self.lower[i], self.upper[i] - self.x[i])
+        x, room = self.x[i], self.room(i)
         make = partial(Stencil.within, lambda move: self.moved((i, move)), self.values, x)
         stencil = make(max(step, LEAST_SHARE * abs(x)), room)
         for k in range(points):

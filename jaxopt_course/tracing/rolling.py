@@ -1,8 +1,8 @@
 """Running a program of many small leaves as a few operations on arrays.
 
 A Python loop over a pytree repeats the same operations for each leaf, and a solve would compile all
-of them several times. Here the like operations at one depth become a single `vmap`, and a chain of
-additions becomes one sum. The values are the same, up to the order of that sum.
+of them several times. Here the like operations at one depth become a single `vmap`, and a long
+chain of additions becomes one sum. The values are the same, up to the order of that sum.
 """
 
 import math
@@ -11,7 +11,7 @@ from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Any, NamedTuple
 
 import jax
@@ -110,23 +110,30 @@ def _like_jobs(jaxpr: Any) -> list[list[_Job]]:
 
 
 def _jobs(jaxpr: Any) -> list[_Job]:
-    """An addition takes over the terms of an earlier one that nothing else reads."""
+    """An addition takes over the terms of an earlier one that nothing else reads.
+
+    A short chain gains nothing by that, and stays as the user grouped it.
+    """
     atoms = [*(atom for equation in jaxpr.eqns for atom in equation.invars), *jaxpr.outvars]
     readers = Counter(atom for atom in atoms if isinstance(atom, core.Var))
-    jobs: dict[Any, _Job] = {}  # A sum is found by its result.
-    for number, equation in enumerate(jaxpr.eqns):
-        shapes = {atom.aval.shape for atom in equation.invars}
-        if equation.primitive.name != "add" or len(shapes) > 1:
-            jobs[number] = _Job(equation, list(equation.invars), False)
-            continue
-        terms: list[Any] = []
-        for atom in equation.invars:
-            is_partial = isinstance(atom, core.Var) and readers[atom] == 1 and atom in jobs
-            own = jobs.pop(atom).operands if is_partial else [atom]
-            terms, shorter = (terms, own) if len(terms) >= len(own) else (own, terms)
-            terms += shorter
-        jobs[equation.outvars[0]] = _Job(equation, terms, True)
-    return list(jobs.values())
+    chains: dict[Any, list[int]] = {}  # The places of a sum's additions, by its result.
+    for place, equation in enumerate(jaxpr.eqns):
+        if equation.primitive.name == "add" and len({a.aval.shape for a in equation.invars}) == 1:
+            partial = (a for a in equation.invars if isinstance(a, core.Var) and readers[a] == 1)
+            *shorter, longest = sorted([[], *(chains.pop(a, []) for a in partial)], key=len)
+            longest += [*chain(*shorter), place]
+            chains[equation.outvars[0]] = longest
+    jobs = {i: _Job(e, list(e.invars), False) for i, e in enumerate(jaxpr.eqns)}
+    for places in chains.values():
+        if len(places) + 1 >= FEWEST:
+            additions = [jobs.pop(place).equation for place in places]
+            inner = {addition.outvars[0] for addition in additions}
+            operands = (atom for addition in additions for atom in addition.invars)
+            terms = [
+                atom for atom in operands if isinstance(atom, core.Literal) or atom not in inner
+            ]
+            jobs[places[-1]] = _Job(additions[-1], terms, True)
+    return [jobs[place] for place in sorted(jobs)]
 
 
 def _kind(job: _Job) -> Hashable:
@@ -155,7 +162,7 @@ def _hashable(value: Any) -> Hashable:
 
 def _run(parent: Any, job: _Job, operands: list[Any]) -> list[Any]:
     equation = job.equation
-    if job.is_sum and len(operands) >= FEWEST and _is_light([job]):
+    if job.is_sum and _is_light([job]):
         return [jnp.sum(_stacked(operands), axis=0, dtype=equation.outvars[0].aval.dtype)]
     is_join = equation.primitive.name == "stack" and equation.params["axis"] == 0
     if is_join and len(operands) >= FEWEST:

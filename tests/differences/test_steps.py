@@ -228,3 +228,24 @@ def test_a_far_trial_leaves_no_noise_behind():
         hessian = basis.hessians(site_at(cost, [1, -1]), every, every)[0]
     assert_allclose(np.linalg.eigvalsh(hessian), [4e-6, 4], rtol=1e-3)
     assert all(step.noise < 1e-12 for step in basis.differencer.steps.values())
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("size", [3, 5])
+def test_there_is_no_false_success_on_a_ridge_or_at_a_slanting_wall(dtype, size):
+    """In float32 a point is a rounding away from its kink, and has a smooth first difference."""
+    generator = np.random.default_rng(0)
+    for _ in range(6):
+        turn = np.linalg.qr(generator.normal(size=(size, size)))[0]
+        weights, start = 10 ** generator.uniform(-1, 1, size), generator.uniform(-3, 0, size)
+
+        def sizes(x, turn=turn, weights=weights):
+            return weights * np.abs(turn @ (x - 1))
+
+        def walled(x, normal=weights / np.linalg.norm(weights)):  # noqa: B008
+            return 1e10 if normal @ (x - 9) > -5 else 975 + np.sum((x - 9) ** 2)
+
+        for cost in [lambda x: 1000 + sizes(x).sum(), lambda x: 1000 + sizes(x).max(), walled]:
+            result = SWITCH.solve(cost, start.astype(dtype))
+            assert result.fun < 1000.01 or not result.success

@@ -108,3 +108,12 @@ def test_errors_history_and_passive_entries_come_back_in_place():
         assert_allclose(
             *(np.concatenate(list(map(np.ravel, v))) for v in (ours, theirs)), atol=1e-9
         )
+
+
+def test_a_short_sum_keeps_its_grouping():
+    def cost(p):
+        first, second, *_ = p.values()
+        return shifted(p) * (((first + 1e20) + (second - 1e20)) + (first + second))
+
+    start = scalars(40)
+    assert_allclose(jc.minimize(cost, start, max_steps=0).fun, cost(start), rtol=1e-12)

@@ -65,6 +65,8 @@ def rescue(
         "newton": _newton(problem, site, descends & needs_step & ~newton.is_settled),
         **_surroundings(problem, site, ~newton.is_converging, needs_step & ~newton.is_settled),
     }
+    if problem.by_differences:
+        lines["uphill"] = _uphill(problem, site, ~newton.is_converging)
     seen = sample(problem, point, lines)
     noise = test.measured_noise(seen.values["noise"])
     way_down = _way_down(problem, site, seen, noise, descends, ~newton.is_converging)
@@ -76,9 +78,7 @@ def rescue(
         (undamps, Reason.RUNNING_UNDAMPED),
         (way_down.exists & descends, Reason.RUNNING),
         (newton.is_converging, Reason.UNDER_REVIEW),
-        otherwise=_kind_of_point(
-            problem, site, newton, way_down, lines["ahead"], seen.values, noise, tol
-        ),
+        otherwise=_kind_of_point(problem, site, newton, way_down, lines, seen.values, noise, tol),
     )
     reached = newton.point
     if descends:  # The restart evaluates the rest of this point.
@@ -103,7 +103,7 @@ def _kind_of_point(
     site: Site,
     newton: _Reached,
     way_down: _WayDown,
-    walk: Line,
+    lines: dict[str, Line],
     values: dict[str, Array],
     noise: Array,
     tol: Tol,
@@ -111,13 +111,14 @@ def _kind_of_point(
     """The verdict where the solve can go no further. The first row that holds decides."""
     is_stationary = (newton.is_settled | test.is_lost_in_noise(site, noise)) & ~test.is_pole(site)
     if problem.by_differences:
-        is_stationary &= ~test.is_drowned(site)
+        is_on_slope = test.is_on_slope(site, lines["uphill"].direction, values["uphill"][0])
+        is_stationary &= ~test.is_drowned(site) & ~is_on_slope
     meets_tol, obstacle = _meets(newton.point, tol), site.watch.obstacle
     arrived = is_stationary if tol is None else meets_tol
     is_plateau = test.is_plateau(site, values["ahead"], values["back"])
     has_no_effect = test.has_lost_its_effect(site, values["outward"], values["inward"])
     may_slope = (
-        test.is_sloping_valley(site, newton.is_settled, walk, values, problem)
+        test.is_sloping_valley(site, newton.is_settled, lines["ahead"], values, problem)
         | test.is_lost_in_rounding(site._replace(point=newton.point), values["origin"][0])
         | test.rests_on_too_few(site, values["ahead"], problem)
     )
@@ -194,6 +195,16 @@ def _newton(problem: Problem, site: Site, wanted: Array) -> Line:
         reach = relative_size(step, point.x, jnp.maximum(site.model.typical, 1)) / FARTHEST
         step /= jnp.where(site.model.is_definite, 1, jnp.maximum(reach, 1))
     return Line(step, wanted * visible, ratio=1 / STRIDE, level=site.below_newton)
+
+
+def _uphill(problem: Problem, site: Site, wanted: Array) -> Line:
+    """One move along the gradient, to where its slope would stand clear of the noise."""
+    point, model = site.point, site.model
+    direction = point.gradient * model.typical
+    direction = direction / positive_or(jnp.max(jnp.abs(direction)), 1) * model.typical
+    share = test.CLEAR_RISE * point.noise / positive_or(dot(point.gradient, direction), 1)
+    share = jnp.clip(share, NEARBY(model.eps), 1 / STRIDE)
+    return Line(problem.project(point.x + share * direction) - point.x, wanted)
 
 
 def _surroundings(
