@@ -13,6 +13,7 @@ from typing import Any, ParamSpec
 from jaxopt_course.api.options import Options
 from jaxopt_course.api.patterns import Runnable, with_right_patterns
 from jaxopt_course.api.recipes import Recipe
+from jaxopt_course.api.warm_start import with_warm_start
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
 from jaxopt_course.differences.failures import with_own_failures
@@ -39,6 +40,7 @@ IN_PLACE_OF = {
     ),
     "fixed": "Give that unknown equal `bounds`, or pass its value in `args`",
     "rescue": "Leave it out: the verdict of this solve has no stage that it can do without",
+    "warm_start": "Pass the earlier result's x as the start",
     "loss": "A loss applies to residuals, in `least_squares` and `curve_fit`",
     "errors": "`curve_fit` always gives them, and `minimize` and `least_squares` do if asked",
 }
@@ -100,4 +102,6 @@ def task(
     monitor = Monitor(options.callback, bar, options.max_seconds is not None)
     rows = options.history_rows(limits, problem.size)
     plan = Plan(*recipe, rows, monitor, errors, bool(options.rescue))
-    return Task(plan.shared(problem), start, problem, limits)
+    return Task(
+        plan.shared(problem), with_warm_start(start, options.warm_start, problem), problem, limits
+    )

@@ -88,5 +88,6 @@ def _pose(
 
     problem = Problem(source.traced(layout, start, box), box)
     kind = Kind.KINKED.provided(problem.kinks) | Kind.DIFFERENCED.provided(problem.by_differences)
+    kind |= Kind.WARM.provided(options.warm_start is not None and problem.is_small)
     kind = Kind.LARGE if layout.size > LARGEST_FOR_BFGS else kind
     return problem, kind | Kind.BOUNDED.provided(unknowns.bounds)

@@ -71,6 +71,7 @@ def minimize(
     penalty: Any = None,
     projection: Callable[[PyTree], PyTree] | None = None,
     fixed: PyTree = None,
+    warm_start: Result | None = None,
     errors: bool = False,
     tol: SupportsFloat | None = None,
     max_steps: SupportsIndex | None = None,
@@ -101,6 +102,8 @@ def minimize(
         penalty: A term to add, such as `L1(weight)`, which is handled by its proximal map.
         projection: A function from x to the nearest point of a convex set, to keep x in.
         fixed: The unknowns to hold at their start: names for a dict, or booleans shaped like x.
+        warm_start: The result of a like problem. Its x, multipliers and active constraints take
+            the place of `x0`, which still gives the values of any `fixed` unknowns.
         errors: Whether to fill in `covariance` and `stderr`, taking `fun` as a negative
             log-likelihood.
         tol: A bound on the largest component of the projected gradient or, with constraints, on

@@ -23,6 +23,7 @@ class Options:
     method: Any = None
     bounds: PyTree = None
     fixed: PyTree = None
+    warm_start: Any = None
     eq: Callable[..., PyTree] | None = None
     ineq: Callable[..., PyTree] | None = None
     constraints: Any = ()

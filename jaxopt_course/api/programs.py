@@ -62,6 +62,7 @@ def linprog(
     *,
     integrality: Any = None,
     method: Method | str | None = None,
+    warm_start: Result | None = None,
     tol: SupportsFloat | None = None,
     max_steps: SupportsIndex | None = None,
     max_seconds: SupportsFloat | None = None,
@@ -83,6 +84,8 @@ def linprog(
             unknown or for them all.
         method: "simplex" (the default up to 5,000 unknowns and rows, and the only one for
             integers) or "interior-point", which keeps large sparse matrices sparse.
+        warm_start: The result of a like program, whose x, multipliers and active constraints
+            the solve starts from.
         tol: A bound on the relative error in the conditions for an optimum or, with integers,
             on `fun − lower_bound`. Left out, the solve runs to what the dtype allows.
         max_steps: The most pivots, Newton steps or, with integers, nodes.
@@ -123,6 +126,7 @@ def quadprog(
     bounds: PyTree = None,
     *,
     method: Method | str | None = None,
+    warm_start: Result | None = None,
     tol: SupportsFloat | None = None,
     max_steps: SupportsIndex | None = None,
     max_seconds: SupportsFloat | None = None,

@@ -38,6 +38,7 @@ from jaxopt_course.roots.verdict import SignChange, Vanishing
 from jaxopt_course.unconstrained.bfgs import BFGS
 from jaxopt_course.unconstrained.lbfgs import LBFGS
 from jaxopt_course.unconstrained.nelder_mead import NelderMead
+from jaxopt_course.unconstrained.newton import Newton
 from jaxopt_course.unconstrained.seeded_bfgs import SeededBFGS
 from jaxopt_course.unconstrained.simplex_verdict import Collapse
 from jaxopt_course.univariate.bracket import BracketMethod
@@ -68,6 +69,7 @@ class Kind(Flag):
     INTEGER = auto()
     KINKED = auto()
     DIFFERENCED = auto()
+    WARM = auto()
     LARGE = auto()
     SPARSE = auto()
     MATRIX_FREE = auto()
@@ -100,6 +102,11 @@ def _stationarity(method: Method) -> Criterion:
     return Stationarity(method.descends)
 
 
+def _certificates(method: Method) -> Criterion:
+    """The other methods start warm from a basis."""
+    return Certificates(resumes=isinstance(method, PredictorCorrector))
+
+
 K, _ANY, _NONE = Kind, _only(Method), _only()
 # The first row that applies is the one. If the user names no method, a row applies if it has a
 # default. Otherwise it applies if it takes that method, so a row with `_NONE` is only a default.
@@ -122,14 +129,15 @@ TABLE = [
     Row(K.FIXED_POINT, Anderson, _ANY, lambda method: Invariance(isinstance(method, Anderson))),
     Row(K.SYSTEM, ConjugateGradients, _ANY, TrueResidual()),
     Row(K.LINEAR | K.INTEGER, Simplex, _only(Simplex), Gap()),
-    Row(K.LINEAR | K.LARGE, PredictorCorrector, _ANY, Certificates()),
-    Row(K.LINEAR, Simplex, _ANY, Certificates()),
-    Row(K.QUADRATIC, PredictorCorrector, _ANY, Certificates()),
+    Row(K.LINEAR | K.LARGE, PredictorCorrector, _ANY, _certificates),
+    Row(K.LINEAR, Simplex, _ANY, _certificates),
+    Row(K.QUADRATIC, PredictorCorrector, _ANY, _certificates),
     Row(K.SCALAR, Brent, _only(BracketMethod), Narrowing()),
     Row(K.PLAIN, None, _only(NelderMead), Collapse()),
     Row(K.KINKED | K.BOUNDED, WithinBounds, _NONE, StationarityWithKinks(True)),
     Row(K.KINKED, KinkedBFGS, lambda method: method.descends, StationarityWithKinks(True)),
     Row(K.DIFFERENCED, SeededBFGS, _NONE, _stationarity),
+    Row(K.WARM, Newton, _NONE, _stationarity),
     Row(K.BOUNDED, LBFGSB, _ANY, _stationarity),
     Row(K.LARGE, LBFGS, _ANY, _stationarity),
     Row(K.PLAIN, BFGS, _ANY, _stationarity),

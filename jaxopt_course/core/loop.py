@@ -1,5 +1,6 @@
 """The one loop that runs every method.
 
+    from a warm start, first try Newton's steps
     until there is a verdict:
         start the method from the best point
         while it is running: evaluate its trial point, let it step, count, record
@@ -26,6 +27,7 @@ from jaxopt_course.core.method import (
     M,
     Method,
     P,
+    Resumption,
     SelfStarting,
     Start,
     State,
@@ -35,10 +37,12 @@ from jaxopt_course.core.method import (
 )
 from jaxopt_course.core.point import ABSENT, Point
 from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.result import History
 from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
 from jaxopt_course.core.tolerances import NEARBY
 from jaxopt_course.core.trees import select, with_row
+from jaxopt_course.core.warm import Origin, WarmStart
 from jaxopt_course.tracing.jaxprs import Program
 
 
@@ -95,11 +99,11 @@ class Loop(Generic[P, M, W]):
     viewer: Viewer | None = None
     rescues: bool = True
 
-    def solve(self, x0: Array) -> Run[W]:
+    def solve(self, x0: Origin) -> Run[W]:
         def one_round(run: Run[W]) -> Run[W]:
             return self.review(self._round(run))
 
-        run = lax.while_loop(lambda run: run.reason < 0, one_round, self.prepare(x0))
+        run = self._from(x0, partial(lax.while_loop, lambda run: run.reason < 0, one_round))
         if self.viewer and run.viewing:
             self.viewer.show_last(self.problem, run.best, run.nit, run.viewing)
         return self.checked(run._replace(viewing=None))
@@ -114,8 +118,14 @@ class Loop(Generic[P, M, W]):
         reason = first_that_holds((is_wrong, Reason.WRONG_PATTERN), otherwise=run.reason)
         return run._replace(reason=reason)
 
-    def first_attempt(self, x0: Array) -> Run[W]:
-        return self.attempt(self.prepare(x0))
+    def first_attempt(self, x0: Origin) -> Run[W]:
+        return self._from(x0, self.attempt)
+
+    def _from(self, x0: Origin, rounds: Callable[[Run[W]], Run[W]]) -> Run[W]:
+        """XLA would hoist the method's start out of a loop that a warm solve never enters."""
+        run = self.prepare(x0)
+        is_warm = isinstance(x0, WarmStart)
+        return rarely(run.reason < 0, partial(rounds, run), run) if is_warm else rounds(run)
 
     def attempt(self, run: Run[W]) -> Run[W]:
         """Solve with the certificate alone. A point that it declines stays under review."""
@@ -167,8 +177,42 @@ class Loop(Generic[P, M, W]):
             lambda both: (both[0].reason < 0) & (both[0].nit == run.nit), proceed, (run, state)
         )
 
-    def prepare(self, x0: Array) -> Run[W]:
-        """A run at x0, with nothing evaluated yet."""
+    def prepare(self, x0: Origin) -> Run[W]:
+        """A run that is ready for the method. From a warm start, it may be over already."""
+        if not isinstance(x0, WarmStart):
+            return self._at(x0)
+        problem, criterion, limits = self.problem, self.criterion, self.limits
+        x, dual = x0.point(problem)
+        run = self._at(x)
+        earlier = run.best if run.best.dual is None else run.best._replace(dual=dual)
+        run = run._replace(watch=criterion.warmed(problem, run.watch, earlier))
+        most = jnp.asarray(limits.max_steps, jnp.int32)
+        newton = criterion.resumption(problem, run.watch, earlier, limits.tol, most)
+        return self._resume(run, newton) if newton else run
+
+    def _resume(self, run: Run[W], newton: Resumption[M, W]) -> Run[W]:
+        def noted(run: Run[W], state: M) -> tuple[Run[W], M]:
+            point, steps, _ = newton.progress(state)
+            run = self._record(run._replace(best=point, nit=steps), point, run.reason)
+            return self._show(run, point, ~point.is_blank), state
+
+        run, state = lax.while_loop(
+            lambda both: newton.progress(both[1]).goes_on & (both[0].reason < 0),
+            lambda both: noted(both[0], newton.after(both[1])),
+            noted(run, newton.first()),
+        )
+        point, reason, evaluations, watch = newton.verdict(state)
+        is_spent = run.nit >= jnp.maximum(self.limits.max_steps, 1)
+        reason = first_that_holds(
+            (jnp.asarray(self._is_empty), Reason.RUNNING),  # The method's start will report it.
+            (run.reason >= 0, run.reason),
+            ((reason < 0) & is_spent, Reason.OUT_OF_STEPS),
+            otherwise=reason,
+        )
+        return self._record(run._replace(best=point, nfev=evaluations, watch=watch), point, reason)
+
+    def _at(self, x0: Array) -> Run[W]:
+        """With nothing evaluated yet."""
         x0 = self.problem.project(x0)
         history = None
         if self.history_rows is not None:

@@ -118,6 +118,33 @@ class Verdict(NamedTuple, Generic[W]):
     watch: W
 
 
+class Progress(NamedTuple):
+    point: Point  # The best so far.
+    steps: Array
+    goes_on: Array
+
+
+class Resumption(ABC, Generic[M, W]):
+    """Newton's method from an earlier solution, with the constraints that were active there.
+
+    It has no safeguard, and is tried before the method. That runs only if this is not certified.
+    """
+
+    @abstractmethod
+    def first(self) -> M: ...
+
+    @abstractmethod
+    def after(self, state: M) -> M:
+        """The state after one more evaluation."""
+
+    @abstractmethod
+    def progress(self, state: M) -> Progress: ...
+
+    @abstractmethod
+    def verdict(self, state: M) -> Verdict[W]:
+        """A success, or else `RUNNING` with the point that the method is to start from."""
+
+
 class Criterion(ABC, Generic[P, W]):
     """What it means to be a solution: when to stop, and whether the point is then one.
 
@@ -129,6 +156,16 @@ class Criterion(ABC, Generic[P, W]):
     @abstractmethod
     def init(self, problem: P, x0: Array) -> W:
         """The watch before anything is evaluated."""
+
+    def warmed(self, problem: P, watch: W, earlier: Point) -> W:
+        """The first watch of a solve that starts from an earlier solution."""
+        return watch
+
+    def resumption(
+        self, problem: P, watch: W, earlier: Point, tol: Tol, max_steps: Array
+    ) -> Resumption[Any, W] | None:
+        """What such a solve tries before the method, if anything."""
+        return None
 
     @abstractmethod
     def observe(self, problem: P, watch: W, trip: Trip, tol: Tol) -> tuple[W, Array]:

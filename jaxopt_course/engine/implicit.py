@@ -24,6 +24,7 @@ from jaxopt_course.core.loop import Run
 from jaxopt_course.core.method import Criterion, P
 from jaxopt_course.core.problem import Problem, Report
 from jaxopt_course.core.status import Reason, Status, status_of
+from jaxopt_course.core.warm import Origin
 from jaxopt_course.engine.compiled import with_usual_promotion
 from jaxopt_course.tracing.flatten import PyTree
 from jaxopt_course.tracing.zeros import is_moving
@@ -35,13 +36,13 @@ Leaves = dict[str, Array]  # Some of a problem's leaves, by their paths.
 
 
 def with_implicit_derivatives(
-    solve: Callable[[Array, Problem, PyTree], Run], criterion: Criterion
-) -> Callable[[Array, Problem, PyTree], Outcome]:
+    solve: Callable[[Origin, Problem, PyTree], Run], criterion: Criterion
+) -> Callable[[Origin, Problem, PyTree], Outcome]:
     """Give `solve(x0, problem, settings)` the user's other outputs, and a derivative rule."""
 
     @jax.custom_jvp
     @with_usual_promotion
-    def solution(x0: Array, problem: Problem, settings: PyTree) -> Outcome:
+    def solution(x0: Origin, problem: Problem, settings: PyTree) -> Outcome:
         run = solve(x0, problem, settings)
         return run, problem.report(run.best.x)
 

@@ -15,6 +15,7 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem, Report
 from jaxopt_course.core.result import Result, with_passive
 from jaxopt_course.core.status import Status, status_of
+from jaxopt_course.core.warm import Leaves, Origin, origin_of
 from jaxopt_course.differences.primitive import HOST_CALL
 from jaxopt_course.engine.batching.kernel import is_switched_off
 from jaxopt_course.engine.batching.schedule import with_batching
@@ -90,8 +91,8 @@ class Plan:
             limits = limits._replace(tol=jnp.asarray(limits.tol, problem.dtype))
         return Loop(problem, self.method, self.criterion, limits, rescues=self.rescues)
 
-    def solve(self, start: list[Array], problem: Problem, limits: Limits) -> Result:
-        x0 = problem.flatten(start)
+    def solve(self, start: Leaves, problem: Problem, limits: Limits) -> Result:
+        x0 = origin_of(problem, start)
 
         def trace(plan: Plan) -> tuple[Program, list[Array]]:
             # This lifts out any traced setting, such as a batched learning rate.
@@ -111,21 +112,21 @@ class Plan:
         result = self.result(*solution(x0, problem, (captured, limits)), problem, limits)
         return problem.with_calls(result) if uses_host else result
 
-    def _solve(self, x0: Array, problem: Problem, limits: Limits) -> Run:
+    def _solve(self, x0: Origin, problem: Problem, limits: Limits) -> Run:
         return self._summary(self.loop(problem, limits).solve(x0))
 
     def _summary(self, run: Run) -> Run:
         """The watch gives way to the fields that it reports, since a batch stores all of a run."""
         return run._replace(watch=self.criterion.reported(run.watch, run.best))
 
-    def attempt(self, start: list[Array], problem: Problem, limits: Limits) -> Result:
+    def attempt(self, start: Leaves, problem: Problem, limits: Limits) -> Result:
         """With no rescue and no derivative. What the certificate declines stays under review."""
 
-        def attempt(x0: Array, problem: Problem, limits: Limits) -> Run:
+        def attempt(x0: Origin, problem: Problem, limits: Limits) -> Run:
             loop = self.loop(problem, limits)
             return self._summary(loop.checked(loop.first_attempt(x0)))
 
-        arguments = problem.flatten(start), problem, limits
+        arguments = origin_of(problem, start), problem, limits
         program, captured = Program.trace(attempt, *arguments)
         run = with_batching(program)(captured, *arguments)
         return self.result(run, problem.report(run.best.x), problem, limits)

@@ -9,6 +9,8 @@ from jaxopt_course.core.loop import Limits, Run
 from jaxopt_course.core.method import State
 from jaxopt_course.core.problem import STATIC, Problem
 from jaxopt_course.core.result import Result
+from jaxopt_course.core.trees import select
+from jaxopt_course.core.warm import Leaves, origin_of
 from jaxopt_course.engine.compiled import without_nan_checks
 from jaxopt_course.engine.plan import Plan
 from jaxopt_course.engine.task import Labels, Task
@@ -54,9 +56,11 @@ def begin(task: Task) -> Stepper:
     return Stepper(task.plan, problem, task.limits, task.labels, run, state)
 
 
-def _begin(plan: Plan, start: list[Array], problem: Problem, limits: Limits) -> tuple[Run, State]:
+def _begin(plan: Plan, start: Leaves, problem: Problem, limits: Limits) -> tuple[Run, State]:
     loop = plan.loop(problem, limits)
-    return loop.begin(loop.prepare(problem.flatten(start)))
+    prepared = loop.prepare(origin_of(problem, start))
+    run, state = loop.begin(prepared)
+    return select(prepared.reason < 0, run, prepared), state
 
 
 def _advance(

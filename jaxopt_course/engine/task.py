@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxopt_course.core.loop import Limits, Loop, Run
 from jaxopt_course.core.problem import STATIC, Problem
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason
+from jaxopt_course.core.warm import Leaves, Origin, origin_of
 from jaxopt_course.engine.batching.enclosing import Reports, enclosing_reports
 from jaxopt_course.engine.batching.schedule import run_alone
 from jaxopt_course.engine.compiled import is_direct_call
@@ -45,7 +45,7 @@ class Labels:
 
 class Task(NamedTuple):
     plan: Plan
-    start: list[Array]  # The leaves of x0.
+    start: Leaves  # Those of x0, or a warm start.
     problem: Problem
     limits: Limits
     labels: Labels | None = None
@@ -66,7 +66,7 @@ class Task(NamedTuple):
 
 
 def _in_batch(
-    reports: Reports, plan: Plan, start: list[Array], problem: Problem, limits: Limits
+    reports: Reports, plan: Plan, start: Leaves, problem: Problem, limits: Limits
 ) -> Result:
     reports.wants_bar |= plan.monitor.bar is not None
     plan = plan.without_bar()
@@ -78,16 +78,17 @@ def _in_batch(
     return result
 
 
-def _in_stages(plan: Plan, start: list[Array], problem: Problem, limits: Limits) -> Result:
+def _in_stages(plan: Plan, start: Leaves, problem: Problem, limits: Limits) -> Result:
     effort = _effort(problem.size, plan.method.work_per_trip(problem))
-    if has_many_leaves(problem.layout) and not any(getattr(v, "committed", 0) for v in start):
+    is_packed = isinstance(start, list) and has_many_leaves(problem.layout)
+    if is_packed and not any(getattr(v, "committed", 0) for v in start):
         start = [jnp.asarray(real_vector(start), problem.dtype)]
     run, result = plan.jitted(_first_attempt, effort)(start, problem, limits)
-    if (reason := int(run.reason)) < 0:
-        while reason < 0:
-            stage = _review if reason == Reason.UNDER_REVIEW else _attempt
-            run = plan.jitted(stage, effort)(run, problem, limits)
-            reason = int(run.reason)
+    first = run
+    while (reason := int(run.reason)) < 0:
+        stage = _review if reason == Reason.UNDER_REVIEW else _attempt
+        run = plan.jitted(stage, effort)(run, problem, limits)
+    if run is not first:
         result = plan.jitted(_result, effort)(run, problem, limits)
     return result.opened() if isinstance(result, Parcel) else result
 
@@ -97,9 +98,9 @@ def _effort(size: int, work: int) -> int | None:
 
 
 def _first_attempt(
-    plan: Plan, start: list[Array], problem: Problem, limits: Limits
+    plan: Plan, start: Leaves, problem: Problem, limits: Limits
 ) -> tuple[Run, Result | Parcel]:
-    x0 = problem.flatten(start)
+    x0 = origin_of(problem, start)
     run = _stage(Loop.first_attempt, plan, x0, problem, limits)
     return run, _result(plan, run, problem, limits)
 
@@ -109,7 +110,7 @@ def _result(plan: Plan, run: Run, problem: Problem, limits: Limits) -> Result | 
     return Parcel.of(result, problem.dtype) if has_many_leaves(problem.layout) else result
 
 
-def _stage(stage: Callable[..., Run], plan: Plan, first: Array | Run, *rest: PyTree) -> Run:
+def _stage(stage: Callable[..., Run], plan: Plan, first: Origin | Run, *rest: PyTree) -> Run:
     return run_alone(lambda first, *rest: stage(plan.loop(*rest), first), first, *rest)
 
 

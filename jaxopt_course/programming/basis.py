@@ -150,12 +150,15 @@ class Basis(NamedTuple):
         row = self.row_of(block.variable)
         exchanges = is_blocked & (self.members[row] == block.variable)
         column = dot(self.inverse, self.columns[entering])
-        weights = jnp.where(exchanges, (column - (jnp.arange(len(column)) == row)) / column[row], 0)
+        basis = self.exchanged(row, entering, column, exchanges)
+        return basis._replace(values=values, age=self.age + 1)
+
+    def exchanged(self, row: Array, entering: Array, column: Array, is_wanted: Array) -> "Basis":
+        """With another basic variable in this row. `column` is the inverse times its own."""
+        weights = jnp.where(is_wanted, (column - (jnp.arange(len(column)) == row)) / column[row], 0)
         return self._replace(
-            values=values,
-            members=with_row(self.members, row, jnp.where(exchanges, entering, self.members[row])),
+            members=with_row(self.members, row, jnp.where(is_wanted, entering, self.members[row])),
             inverse=self.inverse - jnp.outer(weights, self.inverse[row]),
-            age=self.age + 1,
         )
 
     def refreshed(self) -> "Basis":

@@ -17,15 +17,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.method import State
+from jaxopt_course.core.method import Start, State
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, TIGHT
 from jaxopt_course.core.trees import select, with_row
 from jaxopt_course.linalg.products import combine, dot
 from jaxopt_course.programming.gap import Search, cutoff
-from jaxopt_course.programming.method import Evidence, ProgramMethod
+from jaxopt_course.programming.method import Evidence, Phase, ProgramMethod
 from jaxopt_course.programming.program import QuadraticProgram
-from jaxopt_course.programming.scaled import Claim, Scaled, progress
+from jaxopt_course.programming.scaled import Claim, Earlier, Scaled, progress
 from jaxopt_course.programming.simplex import Walk, linear_costs, pivot
 
 # The share of the room beyond which the search goes depth first.
@@ -60,7 +60,7 @@ class BranchAndBound(ProgramMethod[Tree]):
     room: int
     default_max_steps: ClassVar[int] = 200_000
 
-    def state_for(self, program: Scaled, start: Point) -> State[Tree]:
+    def state_for(self, program: Scaled, start: Point, earlier: Earlier | None) -> State[Tree]:
         walk = Walk.start(program)
         basis, endless, zero = walk.basis, walk.slope, jnp.int32(0)
         root = Node(
@@ -73,6 +73,17 @@ class BranchAndBound(ProgramMethod[Tree]):
             walk, root, pool, nothing, nothing, endless, Search(endless, -endless), walk.claim
         )
         return State(progress(program, start, walk.claim.x, endless), start.x, False, tree)
+
+    def first_state(self, problem: QuadraticProgram, start: Start[Phase]) -> State[Tree]:
+        """An earlier solution that is still an integer point is the one to beat."""
+        state, earlier = super().first_state(problem, start), start.watch.earlier
+        if earlier is None:
+            return state
+        tree, program = state.memory, state.memory.walk.program
+        x = program.cleaned(_rounded(problem, program, start.point.x / program.x_unit))
+        best = jnp.where(program.meets_rows(x), program.cost(x), jnp.inf)
+        claim, search = tree.claim._replace(x=x, y=earlier.y), tree.search._replace(best=best)
+        return state._replace(memory=tree._replace(claim=claim, search=search))
 
     def readings_of(self, problem: QuadraticProgram, state: State[Tree]) -> Evidence:
         return Evidence(state.memory.claim, state.memory.search)
@@ -87,7 +98,7 @@ class BranchAndBound(ProgramMethod[Tree]):
         tree = _learn(tree, cost)
 
         # Whatever is within tolerance of whole numbers is rounded, and then has to hold as it is.
-        rounded = jnp.where(problem.is_integer, jnp.round(x * program.x_unit) / program.x_unit, x)
+        rounded = _rounded(problem, program, x)
         is_close = jnp.max(jnp.abs(x - rounded) * program.x_unit) <= 10 * HALF_DIGITS(problem.eps)
         rounded = program.cleaned(rounded)
         is_point = is_close & program.meets_rows(rounded)
@@ -114,6 +125,10 @@ class BranchAndBound(ProgramMethod[Tree]):
         return State(
             progress(program, state.point, claim.x, search.gap(program)), state.trial, True, tree
         )
+
+
+def _rounded(problem: QuadraticProgram, program: Scaled, x: Array) -> Array:
+    return jnp.where(problem.is_integer, jnp.round(x * program.x_unit) / program.x_unit, x)
 
 
 def _oversight(problem: QuadraticProgram, program: Scaled, x: Array, y: Array) -> Array:

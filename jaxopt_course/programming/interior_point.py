@@ -24,11 +24,11 @@ from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.tolerances import COARSE, HALF_DIGITS, ITERATED, NEARBY
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.factors.augmented import System
-from jaxopt_course.linalg.products import dot, finite_part
+from jaxopt_course.linalg.products import dot
 from jaxopt_course.programming.method import Evidence, ProgramMethod
-from jaxopt_course.programming.newton_system import factor, rows_times, weighted_rows
+from jaxopt_course.programming.newton_system import Rows, factor, rows_times, weighted_rows
 from jaxopt_course.programming.program import QuadraticProgram
-from jaxopt_course.programming.scaled import Claim, Scaled, progress
+from jaxopt_course.programming.scaled import Claim, Earlier, Scaled, progress
 
 # A step goes this share of the way to the boundary.
 TO_BOUNDARY = 0.99
@@ -44,23 +44,6 @@ class Iterate(NamedTuple):
     s: Array
     tau: Array
     kappa: Array
-
-
-class Rows(NamedTuple):
-    """A variable whose bounds are equal has one row, as an equality."""
-
-    h: Array
-    exists: Array
-    is_inequality: Array
-
-    @classmethod
-    def of(cls, program: Scaled) -> "Rows":
-        is_fixed = program.lower == program.upper
-        h = jnp.concatenate(
-            [program.b, -program.lower, jnp.where(is_fixed, jnp.inf, program.upper)]
-        )
-        is_equality = jnp.concatenate([program.is_equality, is_fixed, is_fixed])
-        return cls(finite_part(h), jnp.isfinite(h), jnp.isfinite(h) & ~is_equality)
 
 
 class Path(NamedTuple):
@@ -82,7 +65,7 @@ class Path(NamedTuple):
 class PredictorCorrector(ProgramMethod[Path]):
     default_max_steps: ClassVar[int] = 300
 
-    def state_for(self, program: Scaled, start: Point) -> State[Path]:
+    def state_for(self, program: Scaled, start: Point, earlier: Earlier | None) -> State[Path]:
         x, one = jnp.zeros_like(program.q), jnp.ones_like(start.value)
         claim = Claim(x, jnp.zeros_like(program.b), x, jnp.bool(False))
         path = Path(program, _first_iterate(program), jnp.inf * one, jnp.int32(0), claim, x, one)

@@ -10,7 +10,7 @@ from jaxopt_course.core.method import M, Method, Start, State
 from jaxopt_course.core.point import ABSENT, Point
 from jaxopt_course.programming.gap import Search
 from jaxopt_course.programming.program import QuadraticProgram
-from jaxopt_course.programming.scaled import Claim, Scaled, scale
+from jaxopt_course.programming.scaled import Claim, Earlier, Scaled, scale
 
 
 class Phase(Protocol):
@@ -18,6 +18,7 @@ class Phase(Protocol):
 
     program: Scaled
     has_ray: Array  # If so, the method is to look for a feasible point, without the cost.
+    earlier: Earlier | None
 
 
 class Evidence(NamedTuple):
@@ -33,17 +34,18 @@ class ProgramMethod(Method[QuadraticProgram, M]):
     entry_point: ClassVar[str] = "linprog"
 
     @abstractmethod
-    def state_for(self, program: Scaled, start: Point) -> State[M]:
+    def state_for(self, program: Scaled, start: Point, earlier: Earlier | None) -> State[M]:
         """The state before the first step."""
 
     @abstractmethod
     def readings_of(self, problem: QuadraticProgram, state: State[M]) -> Evidence: ...
 
     def init(self, problem: QuadraticProgram, start: Point) -> State[M]:
-        return self.state_for(scale(problem), start)
+        return self.state_for(scale(problem), start, None)
 
     def first_state(self, problem: QuadraticProgram, start: Start[Phase]) -> State[M]:
-        return self.state_for(start.watch.program.without_cost(start.watch.has_ray), start.point)
+        program = start.watch.program.without_cost(start.watch.has_ray)
+        return self.state_for(program, start.point, start.watch.earlier)
 
     def evaluate(self, problem: QuadraticProgram, x: Array) -> Point:
         dual = jnp.zeros(problem.is_equality.size, x.dtype)

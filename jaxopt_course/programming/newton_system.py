@@ -8,6 +8,7 @@ regularised, so that dependent rows and free variables do no harm, and the solut
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,7 +17,14 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxopt_course.core.tolerances import COARSE, WORKING
 from jaxopt_course.linalg.factors.augmented import Augmented, System
 from jaxopt_course.linalg.factors.cholesky import shifted_cholesky
-from jaxopt_course.linalg.products import combine, diagonal, diagonal_matrix, dot, times
+from jaxopt_course.linalg.products import (
+    combine,
+    diagonal,
+    diagonal_matrix,
+    dot,
+    finite_part,
+    times,
+)
 from jaxopt_course.programming.scaled import Scaled
 
 Solver = Callable[[Array, Array], tuple[Array, Array]]
@@ -24,6 +32,23 @@ Solver = Callable[[Array, Array], tuple[Array, Array]]
 REFINEMENTS = 2
 # Up to this many unknowns, every row is eliminated from the system.
 LARGEST_ELIMINATED = 16
+
+
+class Rows(NamedTuple):
+    """A variable whose bounds are equal has one row, as an equality."""
+
+    h: Array
+    exists: Array
+    is_inequality: Array
+
+    @classmethod
+    def of(cls, program: Scaled) -> "Rows":
+        is_fixed = program.lower == program.upper
+        h = jnp.concatenate(
+            [program.b, -program.lower, jnp.where(is_fixed, jnp.inf, program.upper)]
+        )
+        is_equality = jnp.concatenate([program.is_equality, is_fixed, is_fixed])
+        return cls(finite_part(h), jnp.isfinite(h), jnp.isfinite(h) & ~is_equality)
 
 
 def rows_times(program: Scaled, x: Array) -> Array:
@@ -35,10 +60,20 @@ def weighted_rows(program: Scaled, z: Array) -> Array:
     return combine(z[:m], program.A) - z[m : m + n] + z[m + n :]
 
 
-def factor(system: System | None, program: Scaled, weights: Array, exists: Array) -> Solver:
-    """A solver for the system. A row that does not exist gets z = 0."""
+def factor(
+    system: System | None,
+    program: Scaled,
+    weights: Array,
+    exists: Array,
+    is_active_set: bool = False,
+) -> Solver:
+    """A solver for the system. A row that does not exist gets z = 0.
+
+    With an active set, every weight is zero or huge. Such a system is far better conditioned than
+    those at the end of the central path, and is solved with less care.
+    """
     (m, n), eps = program.A.shape, program.eps
-    is_small = n <= LARGEST_ELIMINATED and system is None
+    is_small = (n <= LARGEST_ELIMINATED or is_active_set) and system is None
     slight = WORKING(eps) if is_small else eps / COARSE(eps)
     stiffness = jnp.where(exists, 1 / (weights + slight), 0)
     own = stiffness[m : m + n] + stiffness[m + n :] + slight
@@ -69,7 +104,7 @@ def factor(system: System | None, program: Scaled, weights: Array, exists: Array
 
         return lax.fori_loop(0, 1 + REFINEMENTS, correct, (jnp.zeros_like(u), jnp.zeros_like(v)))
 
-    return refined
+    return solve if system and is_active_set else refined  # The host refines its own part.
 
 
 def _with_diagonal(program: Scaled, own: Array) -> Array:

@@ -37,6 +37,25 @@ class Claim(NamedTuple):
     is_final: Array
 
 
+class Earlier(NamedTuple):
+    """The solution of a like program, in this one's units."""
+
+    x: Array  # It is on each bound that it pressed on, wherever that bound is now.
+    y: Array
+    sides: Array  # The multipliers of the lower bounds, and below them those of the upper.
+
+    @classmethod
+    def of(cls, program: "Scaled", point: Point) -> "Earlier":
+        n, m = len(program.q), len(program.b)
+        rows, sides = point.dual[: -2 * n], point.dual[-2 * n :].reshape(2, n)
+        y = jnp.pad(rows, (0, m - len(rows))) / program.y_unit
+        ends = jnp.stack([program.lower, program.upper])
+        sides = jnp.where(jnp.isfinite(ends), sides * (program.x_unit / program.cost_unit)[None], 0)
+        x = jnp.where(sides[1] > 0, program.upper, point.x / program.x_unit)
+        x = jnp.where(sides[0] > 0, program.lower, x)
+        return cls(x, jnp.where(program.is_equality, -y, y), sides)
+
+
 class Scaled(NamedTuple):
     P: Any
     q: Array

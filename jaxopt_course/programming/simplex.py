@@ -20,9 +20,10 @@ from jaxopt_course.core.tolerances import COARSE
 from jaxopt_course.core.trees import with_row
 from jaxopt_course.linalg.products import dot
 from jaxopt_course.programming.basis import Basis
+from jaxopt_course.programming.crash import crash
 from jaxopt_course.programming.method import Evidence, ProgramMethod
 from jaxopt_course.programming.program import QuadraticProgram
-from jaxopt_course.programming.scaled import Claim, Scaled, progress
+from jaxopt_course.programming.scaled import Claim, Earlier, Scaled, progress
 
 # Moves between one refresh of the basis and the next.
 REFRESH = 50
@@ -41,8 +42,9 @@ class Walk(NamedTuple):
     claim: Claim
 
     @classmethod
-    def start(cls, program: Scaled) -> "Walk":
+    def start(cls, program: Scaled, earlier: Earlier | None = None) -> "Walk":
         basis, n = Basis.of_slacks(program), len(program.q)
+        basis = basis if earlier is None else crash(basis, earlier)
         claim = Claim(
             basis.values[:n], jnp.zeros_like(program.b), jnp.zeros_like(program.q), jnp.bool(False)
         )
@@ -119,8 +121,8 @@ class Simplex(ProgramMethod[Walk]):
         if self.max_open_nodes is not None:
             require_count("max_open_nodes", self.max_open_nodes, 1)
 
-    def state_for(self, program: Scaled, start: Point) -> State[Walk]:
-        walk = Walk.start(program)
+    def state_for(self, program: Scaled, start: Point, earlier: Earlier | None) -> State[Walk]:
+        walk = Walk.start(program, earlier)
         return State(progress(walk.program, start, walk.claim.x, walk.slope), start.x, False, walk)
 
     def readings_of(self, problem: QuadraticProgram, state: State[Walk]) -> Evidence:

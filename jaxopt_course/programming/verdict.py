@@ -15,16 +15,17 @@ from jax import Array, lax
 from jaxopt_course.constrained.conditions import KKT
 from jaxopt_course.core.method import Criterion, Tol, Trip, Verdict
 from jaxopt_course.core.point import ABSENT, Point
-from jaxopt_course.core.status import Reason, first_that_holds
+from jaxopt_course.core.status import Reason, Status, first_that_holds, status_of
 from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT
 from jaxopt_course.linalg.entries import largest_along, scaled, times_number
 from jaxopt_course.linalg.factors.augmented import Augmented
 from jaxopt_course.linalg.factors.cholesky import inverse_factor, least_shift
 from jaxopt_course.linalg.products import diagonal, diagonal_matrix, dot, positive_or
+from jaxopt_course.programming.active_set_newton import ActiveSetNewton
 from jaxopt_course.programming.gap import Search
 from jaxopt_course.programming.method import Evidence
 from jaxopt_course.programming.program import QuadraticProgram
-from jaxopt_course.programming.scaled import Claim, Scaled, scale
+from jaxopt_course.programming.scaled import Claim, Earlier, Scaled, scale
 
 
 class ProgramWatch(NamedTuple):
@@ -32,30 +33,50 @@ class ProgramWatch(NamedTuple):
     claim: Claim
     has_ray: Array
     search: Search = ABSENT  # For an integer program.
+    earlier: Earlier | None = None
 
 
 @dataclass(frozen=True)
 class Certificates(Criterion[QuadraticProgram, ProgramWatch]):
     """`tol` and `optimality` refer to the relative error in the conditions for an optimum."""
 
+    resumes: bool = False  # Whether a warm start tries Newton's steps on its active set.
     conditions = KKT()
 
     def init(self, problem: QuadraticProgram, x0: Array) -> ProgramWatch:
         program, no = scale(problem), jnp.bool(False)
         return ProgramWatch(program, Claim(x0, program.b, x0, no), no)
 
+    def warmed(
+        self, problem: QuadraticProgram, watch: ProgramWatch, earlier: Point
+    ) -> ProgramWatch:
+        return watch._replace(earlier=Earlier.of(watch.program, earlier))
+
+    def resumption(
+        self,
+        problem: QuadraticProgram,
+        watch: ProgramWatch,
+        earlier: Point,
+        tol: Tol,
+        max_steps: Array,
+    ) -> ActiveSetNewton[ProgramWatch] | None:
+        def judge(claim: Claim) -> Verdict[ProgramWatch]:
+            verdict = self.review(problem, watch._replace(claim=claim), earlier, tol)
+            holds = claim.is_final & (status_of(verdict.reason) == Status.CONVERGED)
+            holds &= _refusal(problem, watch.program) == Reason.RUNNING
+            reason = first_that_holds((holds, verdict.reason), otherwise=Reason.RUNNING)
+            return verdict._replace(reason=reason, watch=watch)
+
+        if not (self.resumes and watch.earlier):
+            return None
+        return ActiveSetNewton(
+            problem.system, watch.program, watch.earlier, earlier, max_steps, judge
+        )
+
     def begin(
         self, problem: QuadraticProgram, watch: ProgramWatch, trip: Trip[Evidence], tol: Tol
     ) -> tuple[ProgramWatch, Array]:
-        program = watch.program
-        coefficients = jax.tree.leaves((program.P, program.q, program.A, program.b))
-        is_finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(part)) for part in coefficients]))
-        return watch._replace(claim=trip.readings.claim), first_that_holds(
-            (~is_finite, Reason.BAD_COEFFICIENTS),
-            (program.P is not None and ~_is_convex(problem, program), Reason.NOT_CONVEX),
-            (jnp.any(program.lower > program.upper), Reason.NO_INTEGER_POINT),
-            otherwise=Reason.RUNNING,
-        )
+        return watch._replace(claim=trip.readings.claim), _refusal(problem, watch.program)
 
     def observe(
         self, problem: QuadraticProgram, watch: ProgramWatch, trip: Trip[Evidence], tol: Tol
@@ -100,6 +121,18 @@ def answer(problem: QuadraticProgram, program: Scaled, x: Array, y: Array) -> Po
     unit = program.cost_unit / program.x_unit
     point = problem.evaluate_value(problem.project(program.x_unit * x))
     return point._replace(dual=jnp.concatenate([rows, unit * lower, unit * upper]))
+
+
+def _refusal(problem: QuadraticProgram, program: Scaled) -> Array:
+    """Why no method can take the program, or else `RUNNING`."""
+    coefficients = jax.tree.leaves((program.P, program.q, program.A, program.b))
+    is_finite = jnp.all(jnp.stack([jnp.all(jnp.isfinite(part)) for part in coefficients]))
+    return first_that_holds(
+        (~is_finite, Reason.BAD_COEFFICIENTS),
+        (program.P is not None and ~_is_convex(problem, program), Reason.NOT_CONVEX),
+        (jnp.any(program.lower > program.upper), Reason.NO_INTEGER_POINT),
+        otherwise=Reason.RUNNING,
+    )
 
 
 def _is_convex(problem: QuadraticProgram, program: Scaled) -> Array:

@@ -113,7 +113,7 @@ def test_errors_history_and_passive_entries_come_back_in_place():
 def test_a_short_sum_keeps_its_grouping():
     def cost(p):
         first, second, *_ = p.values()
-        return shifted(p) * (((first + 1e20) + (second - 1e20)) + (first + second))
+        return shifted(p) * ((first + second) + (1e20 * jnp.exp(first) + -1e20 * jnp.exp(first)))
 
     start = scalars(40)
     assert_allclose(jc.minimize(cost, start, max_steps=0).fun, cost(start), rtol=1e-12)

@@ -20,6 +20,7 @@ from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.constrained.scaling import Scaling
 from jaxopt_course.constrained.verdict.steep import SteepBounds
 from jaxopt_course.core.point import Point, largest_magnitude
+from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.tolerances import (
     HALF_DIGITS,
     LOOSE,
@@ -75,6 +76,7 @@ class NewtonOnKKT(Polisher[Candidate, Ahead]):
 
     # It falls only linearly toward a degenerate solution.
     contraction, most_evaluations = 0.9, 81
+    longest, last_error = LONGEST, 1.0  # The second is in roundings.
 
     def __init__(self, problem: Constrained, point: Point, size: Array) -> None:
         self.problem, self.point, self.size = problem, point, size
@@ -84,20 +86,33 @@ class NewtonOnKKT(Polisher[Candidate, Ahead]):
         blank = Candidate.blank(self.problem, point)
         return Polished.at(blank, Ahead(point.x, point.dual, none), True, True)
 
+    def size_at(self, x: Array) -> Array:
+        return self.size
+
+    def is_guess(self, now: KKTPolish) -> Array:
+        """Whether the multipliers are still the method's, which leave the active rows in doubt."""
+        return now.best.error == jnp.inf
+
     def next_trial(self, now: KKTPolish) -> Trial[Candidate, Ahead]:
         problem, best, steep, is_check = self.problem, now.best, now.notes.steep, self.is_check(now)
-        along = NEARBY(problem.eps) * best.local.scaling.x * best.factor.weak()
+        # A sparse solve is a call to the host, which only the check is worth.
+        weak = (
+            rarely(is_check, best.factor.weak, 0 * self.size)
+            if problem.system
+            else best.factor.weak()
+        )
+        along = NEARBY(problem.eps) * best.local.scaling.x * weak
         aside = problem.project(best.point.x + along), best.point.dual
         x, dual = select(is_check, aside, now.notes[:2])
-        is_guess = best.error == jnp.inf
+        is_guess, size = self.is_guess(now), self.size_at(x)
         if not SteepBounds.are_possible(problem):
             at = problem.evaluate(x)._replace(dual=dual)
-            new, x, dual = _newton(problem, at, self.size, is_guess, is_check)
+            new, x, dual = _newton(problem, at, size, is_guess, is_check)
             return self._measure(now, new, Ahead(x, dual, steep))
 
         inner = steep.dropped_from(problem)
         at = inner.evaluate(x)._replace(dual=dual)
-        new, x, dual = _newton(inner, at, steep.sizes(x, self.size), is_guess, is_check)
+        new, x, dual = _newton(inner, at, steep.sizes(x, size), is_guess, is_check)
         trial = self._measure(now, new, Ahead(problem.project(steep.bent(at.x, x)), dual, steep))
         # At a new steep bound it begins again, from a blank iterate that is passed off as better.
         met, first = steep.with_those_at(problem, at), self.first()
@@ -114,21 +129,21 @@ class NewtonOnKKT(Polisher[Candidate, Ahead]):
         best, eps = now.best, self.problem.eps
 
         def distance(a: Array, b: Array) -> Array:
-            return largest_magnitude((a - b) / self.size)
+            return largest_magnitude((a - b) / self.size_at(b))
 
         is_definite = (new.factor.shift == 0) & (best.factor.shift == 0)
         missed = jnp.where(is_definite, distance(ahead.x, best.point.x) - HALF_DIGITS(eps), jnp.inf)
         away = distance(new.point.x, best.point.x)
         errors = select(self.is_check(now), (missed, away), (new.error, best.error))
         is_nearer = new.is_solution | (new.error < self.contraction * best.error)
-        is_lost = ~(distance(ahead.x, new.point.x) <= LONGEST)
+        is_lost = ~(distance(ahead.x, new.point.x) <= self.longest)
         return Trial(
             new,
             ahead,
             *errors,
             is_better=is_nearer & ~best.is_solution,
             is_level=new.is_solution & best.is_solution,
-            is_last=(new.is_solution & (new.error <= eps)) | is_lost,
+            is_last=(new.is_solution & (new.error <= self.last_error * eps)) | is_lost,
         )
 
 
@@ -183,6 +198,10 @@ def _newton(
     following = jnp.where(problem.is_inequality, jnp.maximum(y + change, 0), y + change)
     x = problem.project(point.x + size * step)
     if problem.bounded:
+        # A bound that cuts the step short is never seen to be violated, so it joins here.
+        beyond = values[problem.given :] + jnp.append(step, -step) < -NEGLIGIBLE * eps
+        joins = jnp.pad(beyond, (problem.given, 0)) & problem.is_inequality & ~is_active
+        following = jnp.where(joins, eps, following)
         is_pressed = following[problem.given :].reshape(2, -1) > 0
         x = jnp.where(
             is_pressed[0], problem.box.lower, jnp.where(is_pressed[1], problem.box.upper, x)

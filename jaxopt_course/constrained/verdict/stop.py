@@ -21,6 +21,7 @@ from jaxopt_course.constrained.verdict.interior import (
 )
 from jaxopt_course.constrained.verdict.polish import KKTPolish, NewtonOnKKT
 from jaxopt_course.constrained.verdict.rescue import rescue
+from jaxopt_course.constrained.verdict.warm import KKTResumption, NewtonFromEarlier
 from jaxopt_course.constrained.verdict.watch import KKTWatch
 from jaxopt_course.core.method import Criterion, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
@@ -64,6 +65,12 @@ class KKTConditions(Criterion[Constrained, KKTWatch]):
             short=zero,
             rescues=zero,
         )
+
+    def resumption(
+        self, problem: Constrained, watch: KKTWatch, earlier: Point, tol: Tol, max_steps: Array
+    ) -> KKTResumption:
+        newton = NewtonFromEarlier(problem, earlier, jnp.abs(earlier.x))
+        return KKTResumption(newton, watch, tol, max_steps)
 
     def observe(
         self, problem: Constrained, watch: KKTWatch, trip: Trip[OnPath], tol: Tol

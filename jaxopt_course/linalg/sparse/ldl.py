@@ -44,6 +44,7 @@ class Symmetric:
         self._upper = scipy.sparse.csc_matrix(
             (np.ones(len(kept)), kept % order, starts), (order,) * 2
         )
+        self._lower = self._upper.T  # It is made once, and shares the entries.
         self._assemble, self._lock = assemble, threading.Lock()
         self._solver: Any = None
         self._trial = np.random.default_rng(0).uniform(1, 2, order)
@@ -75,7 +76,7 @@ class Symmetric:
 
     def _refined(self, x: np.ndarray, b: np.ndarray, steps: int) -> np.ndarray:
         """By generalised conjugate residuals, with each row measured against its diagonal."""
-        upper, lower, diagonal = self._upper, self._upper.T, self._upper.data[self._diagonal]
+        upper, lower, diagonal = self._upper, self._lower, self._upper.data[self._diagonal]
         unit, surplus = 1 / np.sqrt(np.maximum(np.abs(diagonal), 1)), diagonal + self._matrix[2]
 
         def image_of(v: np.ndarray) -> np.ndarray:
@@ -115,7 +116,7 @@ class Symmetric:
             float, copy=False
         )
         data[self._diagonal] += diagonal + slight
-        self._upper.data = data
+        self._upper.data = self._lower.data = data
         vars(self).pop("_pivots", None)
         try:
             if self._solver is None:
@@ -137,7 +138,7 @@ class Symmetric:
         upper, b = self._upper, self._trial
         with np.errstate(all="ignore"):
             x = self._solver.solve(b)
-            missed = upper @ x + upper.T @ x - upper.data[self._diagonal] * x - b
+            missed = upper @ x + self._lower @ x - upper.data[self._diagonal] * x - b
             return bool(np.max(np.abs(missed)) <= TRIAL_RESIDUAL)
 
 

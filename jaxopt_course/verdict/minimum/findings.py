@@ -21,9 +21,9 @@ NOISE_SAMPLES = 6  # On each side of the point.
 LARGEST_EXCUSED = 1e-3
 # With differences, a flat direction is believed only if the noise is below this share of the cost.
 LOUDEST_NOISE = 3e-5
-# A slope is real if it lasts until the cost has risen by the first multiple of its noise. It has
-# lasted if the rise is within the second factor of what the gradient predicts.
-CLEAR_RISE, LINEAR_WITHIN = 300, 4
+# A slope is sampled where it should have raised the cost by so many times its noise, and this many
+# times as far. A kink on the way may steepen it by the last factor.
+CLEAR_RISE, FURTHER, STEEPENING = 16, 4, 1e3
 # An unknown takes part in a valley if it changes by this share of the most that any does.
 IN_VALLEY = 1e-3
 
@@ -125,14 +125,15 @@ def is_drowned(site: Site) -> Array:
     return site.weakest.is_singular & (site.point.noise > loudest * height)
 
 
-def is_on_slope(site: Site, move: Array, value: Array) -> Array:
-    """The cost rises along its gradient as a line does, so no curvature excuses that gradient.
+def is_on_slope(site: Site, move: Array, values: Array) -> Array:
+    """The cost rises along its gradient as a line does, and not as a parabola.
 
     Beside a kink, a second difference that spans it makes Newton's step look negligible.
     """
-    predicted, rise = dot(site.point.gradient, move), value - site.point.value
-    is_linear = (rise < LINEAR_WITHIN * predicted) & (predicted < LINEAR_WITHIN * rise)
-    return is_linear & (2 * predicted > CLEAR_RISE * site.point.noise)
+    near, far = values[:2] - site.point.value
+    is_linear = (FURTHER / 2 * near < far) & (far < 2 * FURTHER * near)
+    is_expected = near < STEEPENING * dot(site.point.gradient, move)
+    return is_linear & is_expected & (far > CLEAR_RISE * site.point.noise)
 
 
 def is_pole(site: Site) -> Array:

@@ -14,7 +14,7 @@ from jaxopt_course.core.method import Tol, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.status import Reason, first_that_holds
-from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY
+from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, SETTLED
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.magnitudes import relative_size, working_size
 from jaxopt_course.linalg.products import dot, positive_or
@@ -66,7 +66,7 @@ def rescue(
         **_surroundings(problem, site, ~newton.is_converging, needs_step & ~newton.is_settled),
     }
     if problem.by_differences:
-        lines["uphill"] = _uphill(problem, site, ~newton.is_converging)
+        lines["uphill"] = _uphill(site, ~newton.is_converging)
     seen = sample(problem, point, lines)
     noise = test.measured_noise(seen.values["noise"])
     way_down = _way_down(problem, site, seen, noise, descends, ~newton.is_converging)
@@ -111,7 +111,7 @@ def _kind_of_point(
     """The verdict where the solve can go no further. The first row that holds decides."""
     is_stationary = (newton.is_settled | test.is_lost_in_noise(site, noise)) & ~test.is_pole(site)
     if problem.by_differences:
-        is_on_slope = test.is_on_slope(site, lines["uphill"].direction, values["uphill"][0])
+        is_on_slope = test.is_on_slope(site, lines["uphill"].direction, values["uphill"])
         is_stationary &= ~test.is_drowned(site) & ~is_on_slope
     meets_tol, obstacle = _meets(newton.point, tol), site.watch.obstacle
     arrived = is_stationary if tol is None else meets_tol
@@ -197,14 +197,15 @@ def _newton(problem: Problem, site: Site, wanted: Array) -> Line:
     return Line(step, wanted * visible, ratio=1 / STRIDE, level=site.below_newton)
 
 
-def _uphill(problem: Problem, site: Site, wanted: Array) -> Line:
-    """One move along the gradient, to where its slope would stand clear of the noise."""
+def _uphill(site: Site, wanted: Array) -> Line:
+    """Along the gradient, beyond Newton's step and to where the slope stands clear of the noise."""
     point, model = site.point, site.model
     direction = point.gradient * model.typical
     direction = direction / positive_or(jnp.max(jnp.abs(direction)), 1) * model.typical
-    share = test.CLEAR_RISE * point.noise / positive_or(dot(point.gradient, direction), 1)
-    share = jnp.clip(share, NEARBY(model.eps), 1 / STRIDE)
-    return Line(problem.project(point.x + share * direction) - point.x, wanted)
+    to_rise = test.CLEAR_RISE * point.noise / positive_or(dot(point.gradient, direction), 1)
+    share = jnp.maximum(to_rise, STRIDE * jnp.max(jnp.abs(model.step) / model.typical))
+    share = jnp.clip(share, SETTLED * model.eps, LONGEST_FIRST_STRIDE)
+    return Line(share * direction, 2 * wanted, ratio=test.FURTHER)
 
 
 def _surroundings(

@@ -1,0 +1,58 @@
+"""Reading `warm_start`, which must be a result of a problem of the same shape."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_course.constrained.problem import Constrained
+from jaxopt_course.core.problem import Problem
+from jaxopt_course.core.result import Multipliers, Result
+from jaxopt_course.core.warm import Leaves, WarmStart
+from jaxopt_course.tracing.flatten import PyTree, is_known
+
+
+def with_warm_start(start: list[Array], earlier: Any, problem: Problem) -> Leaves:
+    if earlier is None:
+        return start
+    if not isinstance(earlier, Result):
+        raise TypeError(
+            f"`warm_start` must be the `Result` of an earlier solve, not {type(earlier).__name__}. "
+            "Pass the whole result, and not its x."
+        )
+    if np.ndim(earlier.status):
+        raise ValueError("`warm_start` is a batch. Pick one with batch[i], or map it with vmap.")
+    x, old = earlier._bare.x, earlier.multipliers or Multipliers(None, None, None, None)
+    rows = problem.shapes.constraints
+    _require_alike("unknowns", x, problem.layout.placeholder)
+    _require_alike("equalities", old.eq, rows and rows.eq)
+    _require_alike("inequalities", old.ineq, rows and rows.ineq)
+
+    multipliers: list[Any] = [old.eq, old.ineq]
+    if isinstance(problem, Constrained) and problem.bounded:
+        for side in (old.lower, old.upper):
+            multipliers += [np.zeros(problem.size)] if side is None else _real_leaves(side)
+    parts = jax.tree.leaves(x), jax.tree.leaves(multipliers)
+    # The solution does not depend on where its solve began.
+    return WarmStart(start, *(parts if is_known(parts) else lax.stop_gradient(parts)))
+
+
+def _real_leaves(tree: PyTree) -> list[Any]:
+    return [(v.real, v.imag) if np.iscomplexobj(v) else v for v in jax.tree.leaves(tree)]
+
+
+def _require_alike(kind: str, old: PyTree, new: PyTree) -> None:
+    def described(tree: PyTree) -> str:
+        words = jax.tree.map(lambda v: f"{'complex ' * (v.dtype.kind == 'c')}shape {v.shape}", tree)
+        return "none" if tree is None else str(words).replace("'", "")
+
+    def form(tree: PyTree) -> tuple:
+        leaves, structure = jax.tree.flatten(tree)
+        return structure, [(v.shape, v.dtype.kind == "c") for v in leaves]
+
+    if form(old) != form(new):
+        raise ValueError(
+            f"`warm_start` is from a problem of another shape. Its {kind}: {described(old)}. "
+            f"This problem's: {described(new)}. Leave it out."
+        )
