@@ -12,6 +12,12 @@ import numpy as np
 from jaxopt_course.api import measurements
 from jaxopt_course.api.bounds import flatten, from_sides
 from jaxopt_course.api.call import entry_point, run
+from jaxopt_course.api.errors_in_x import (
+    orthogonal_misfit,
+    require_independent_errors,
+    require_pointwise,
+)
+from jaxopt_course.api.goodness import baseline
 from jaxopt_course.api.least_squares import task_for_fit, with_loss
 from jaxopt_course.api.measurements import Measurements
 from jaxopt_course.api.no_start import search
@@ -40,6 +46,7 @@ def _prepare(
     ydata: PyTree,
     p0: PyTree,
     sigma: PyTree,
+    sigma_x: PyTree,
     absolute_sigma: bool,
     nan_policy: str,
     noise: str,
@@ -67,17 +74,25 @@ def _prepare(
         with rehearsing_at(unknowns, curve, (x,)):
             return jax.eval_shape(values, layout.placeholder).shape
 
-    data = measurements.read(xdata, ydata, sigma, omits_nan, shape_of)
+    data = measurements.read(xdata, ydata, sigma, sigma_x, omits_nan, shape_of)
     if has_counts:
         measurements.require_counts(data)
     if isinstance(model, BlackBox) and not options.has_aux:
         curve = Curve(model.returning(data.y), False)
-    residuals = Source(curve.deviance if has_counts else curve.misfit, as_it_is, data=(data,))
+    misfit = curve.deviance if has_counts else curve.misfit
+    if data.sigma_x:
+        require_independent_errors(data, has_counts)
+        misfit = curve.distances
+    residuals = Source(misfit, as_it_is, data=(data,))
     errors = OfLikelihood() if has_counts else OfKnownNoise() if absolute_sigma else OfScatter()
     fit = task_for_fit(options, residuals, unknowns, errors)
+    if data.sigma_x and "is pointwise" not in (checks := fit.problem.function.traced.checks):
+        require_pointwise(curve, unknowns, data)
+        checks.add("is pointwise")
+    constant = baseline(data, has_counts, bool(absolute_sigma))
     if not needs_search:
         could_search = _obstacle_to_search(options) is None and _positional(model) == layout.size
-        return fit._replace(labels=Labels(names, could_search))
+        return fit._replace(labels=Labels(constant, names, could_search))
 
     fit = fit._replace(problem=fit.problem.with_own_record(start))
 
@@ -91,7 +106,7 @@ def _prepare(
     linear = linear_parameters(lambda *p: curve(p, data.x)[0], layout)
     cost = SumOfSquares(fit.problem.function, unknowns.box)
     found, other = search(cost, squares_for, data, linear, has_counts, bool(absolute_sigma))
-    return fit._replace(start=[found], labels=Labels(names, alternative=other))
+    return fit._replace(start=[found], labels=Labels(constant, names, alternative=other))
 
 
 @entry_point(_prepare)
@@ -102,6 +117,7 @@ def curve_fit(
     p0: PyTree = None,
     *,
     sigma: PyTree = None,
+    sigma_x: PyTree = None,
     absolute_sigma: bool = False,
     nan_policy: str = "raise",
     method: Method | str | None = None,
@@ -133,7 +149,9 @@ def curve_fit(
         p0: The first guess at the parameters. Left out, it is searched for, with one number for
             each of the model's positional parameters.
         sigma: The errors of `ydata`: a number, one for each value, or a covariance matrix.
-        absolute_sigma: Whether `sigma` is the true size of the errors. If not, it only weighs
+        sigma_x: The errors of `xdata`: a number, or one for each value. The fit then minimises
+            the distances from the data to the curve, in units of both errors.
+        absolute_sigma: Whether those are the true sizes of the errors. If not, they only weigh
             the points, and the size is taken from the scatter about the fit.
         nan_policy: "raise", or "omit" to leave out the points that hold a NaN.
         method: As for `least_squares`.
@@ -175,7 +193,7 @@ def curve_fit(
 
 @dataclass(frozen=True)
 class Curve:
-    """The user's model, and its two kinds of residuals."""
+    """The user's model, and its three kinds of residuals."""
 
     model: Callable[..., PyTree]
     has_aux: bool
@@ -189,6 +207,9 @@ class Curve:
         predicted, aux = self(params, data.x)
         vector, residuals = as_vector(data.residuals(predicted), "model")
         return Output(vector, count=data.real_values(residuals), residuals=residuals, aux=aux)
+
+    def distances(self, params: PyTree, data: Measurements) -> Output:
+        return orthogonal_misfit(self, params, data)
 
     def deviance(self, params: PyTree, data: Measurements) -> Output:
         predicted, aux = self(params, data.x)

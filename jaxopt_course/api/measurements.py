@@ -22,6 +22,7 @@ class Measurements(NamedTuple):
     sigma: PyTree  # None, or an array that broadcasts to y.
     whitener: Any  # None, or the Cholesky factor of the covariance of y.
     is_present: Any  # None, or a mask over y.
+    sigma_x: PyTree = None  # None, or for each array of x its errors in its shape, or None.
 
     def like_data(self, predicted: Any) -> Array:
         predicted = jnp.asarray(predicted)
@@ -48,7 +49,12 @@ class Measurements(NamedTuple):
 
 
 def read(
-    xdata: PyTree, ydata: PyTree, sigma: PyTree, omits_nan: bool, shape_of: Callable[[PyTree], Any]
+    xdata: PyTree,
+    ydata: PyTree,
+    sigma: PyTree,
+    sigma_x: PyTree,
+    omits_nan: bool,
+    shape_of: Callable[[PyTree], Any],
 ) -> Measurements:
     """One number as `ydata` stands for all the values, whose shape is `shape_of(x)`."""
     x, y = _read_x(xdata), _as_floats(ydata, "ydata")
@@ -65,15 +71,16 @@ def read(
             f"{y.shape}, or be the covariance matrix of a one-dimensional `ydata`."
         )
     named = {"xdata": x, "ydata": y, "sigma": (covariance if sigma is None else sigma)}
+    of_x = named["sigma_x"] = None if sigma_x is None else _read_sigma_x(sigma_x, x, y.shape)
     for path, leaf in jax.tree.leaves_with_path(named):
         name = path[0].key + jax.tree_util.keystr(path[1:])
         _require_finite(name, leaf, omits_nan)
-        if path[0].key != "sigma":
+        if path[0].key in ("xdata", "ydata"):
             _require_resolved(name, leaf, y.shape)
 
     is_present: Any = None
     if omits_nan:
-        x, y, sigma, covariance, is_present = _without_nan(x, y, sigma, covariance)
+        (x, of_x), y, sigma, covariance, is_present = _without_nan((x, of_x), y, sigma, covariance)
         if is_known(is_present) and not is_present.any():
             raise ValueError("Every point of the data holds a NaN, so there is nothing to fit.")
     if sigma is not None and is_known(sigma) and (np.asarray(sigma) <= 0).any():
@@ -81,7 +88,7 @@ def read(
             f"`sigma` must be positive, but sigma{_first(np.asarray(sigma) <= 0)} is not."
         )
     return Measurements(
-        x, y, sigma, None if covariance is None else _factor(covariance), is_present
+        x, y, sigma, None if covariance is None else _factor(covariance), is_present, of_x
     )
 
 
@@ -141,6 +148,51 @@ def _read_x(xdata: PyTree) -> PyTree:
         return tuple(_as_floats(column, "xdata") for column in xdata)
     is_table = type(xdata) in (list, tuple) or hasattr(xdata, "__array__")
     return _as_floats(xdata, "xdata") if is_table else xdata
+
+
+def _read_sigma_x(sigma_x: PyTree, x: PyTree, points: tuple[int, ...]) -> list[Any]:
+    """The errors of each array in x, in its shape. One that is exact has None."""
+    if isinstance(x, dict) and hasattr(sigma_x, "items"):
+        if strangers := [key for key, _ in sigma_x.items() if key not in x]:
+            raise ValueError(f"`sigma_x` names {strangers}, and `xdata` has only {list(x)}.")
+        given = [
+            dict(sigma_x.items()).get(key) for key in sorted(x) for _ in jax.tree.leaves(x[key])
+        ]
+    elif isinstance(x, tuple) and isinstance(sigma_x, tuple | list) and len(sigma_x) == len(x):
+        given = list(sigma_x)
+    elif len(jax.tree.leaves(x)) == 1:
+        given = [sigma_x]
+    else:
+        raise ValueError(
+            "`xdata` holds several arrays, so `sigma_x` must be a tuple or a dict like it, with "
+            "None for any that is exact."
+        )
+    if all(errors is None for errors in given):
+        raise ValueError("`sigma_x` gives no errors. Leave it out.")
+    return [
+        None if errors is None else _errors_of(leaf, _as_floats(errors, "sigma_x"), points)
+        for leaf, errors in zip(jax.tree.leaves(x), given, strict=True)
+    ]
+
+
+def _errors_of(x: Any, errors: Any, points: tuple[int, ...]) -> Any:
+    if getattr(x, "dtype", np.dtype(int)).kind != "f" or errors.dtype.kind != "f":
+        raise TypeError("`sigma_x` must be real, and its part of `xdata` must hold floats.")
+    if tuple(x.shape[axis] for axis in point_axes(x.shape, points)) != points:
+        raise ValueError(
+            f"With `sigma_x`, each value of `ydata` {points} needs an x of its own, but `xdata` "
+            f"has shape {x.shape}."
+        )
+    if not _broadcasts(errors.shape, x.shape):
+        raise ValueError(
+            f"`sigma_x` has shape {errors.shape}. It must be a number, or have the shape of "
+            f"`xdata` {x.shape}."
+        )
+    if not is_known(errors):  # A negative one cannot raise, and is not to pass unseen.
+        return jnp.broadcast_to(jnp.where(errors < 0, jnp.nan, errors), x.shape)
+    if (is_negative := np.asarray(errors) < 0).any():
+        raise ValueError(f"`sigma_x` cannot be negative, but sigma_x{_first(is_negative)} is.")
+    return np.broadcast_to(np.asarray(errors), x.shape)
 
 
 def _read_column(column: Any) -> Any:

@@ -3,14 +3,17 @@
 The Jacobian has a row for each of the problem's constraints, bounds included.
 """
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.tolerances import HALF_DIGITS
 from jaxopt_course.linalg.entries import only_rows
-from jaxopt_course.linalg.factors.augmented import Augmented, OnBounds
+from jaxopt_course.linalg.factors.augmented import FINE, Augmented
 from jaxopt_course.linalg.factors.null_space import KKTFactor, NullSpace, null_space, orthonormalise
+from jaxopt_course.linalg.factors.on_bounds import OnBounds
 from jaxopt_course.linalg.products import Matrix, combine, diagonal_matrix, dot, times
 
 # A row this soft holds nothing.
@@ -50,11 +53,28 @@ def active_factor(
 ) -> KKTFactor:
     """Along the active rows."""
     system, m, eps = problem.system, problem.given, problem.eps
-    if system is None:
+    if not problem.fixes_on_bounds:
         return null_space(jnp.asarray(hessian), only_rows(jacobian, is_active), first_shift, eps)
-    (rows, slopes), (lower, upper) = system.split(jacobian), system.by_side(is_active[m:])
+
+    def inner(hessian: Matrix, rows: Matrix, own: Array) -> KKTFactor:
+        if system is None:
+            stiff = jnp.asarray(hessian) + diagonal_matrix(own)
+            return null_space(stiff, jnp.asarray(rows), first_shift, eps)
+        factor = Augmented.of(system, hessian, rows, own, (~is_active[:m]).astype(own.dtype))
+        return replace(factor.safely().shifted(first_shift, eps), regularisation=FINE)
+
+    rows, slopes = _split(problem, jacobian)
+    lower, upper = system.by_side(is_active[m:]) if system else is_active[m:].reshape(2, -1)
     slopes = jnp.where(jnp.stack([lower, upper & ~lower]), slopes, 0)
-    return OnBounds.of(system, hessian, rows, slopes, is_active[:m], first_shift, eps)
+    return OnBounds.of(hessian, rows, slopes, is_active[:m], inner)
+
+
+def _split(problem: Constrained, jacobian: Matrix) -> tuple[Matrix, Array]:
+    """The given rows, and the entries of the rows for the lower and the upper bounds."""
+    if problem.system:
+        return problem.system.split(jacobian)
+    given, sides = jnp.split(jnp.asarray(jacobian), [problem.given])
+    return given, jnp.sum(sides, axis=1).reshape(2, -1)
 
 
 def blank_barrier_factor(problem: Constrained, x: Array) -> KKTFactor:
@@ -68,7 +88,10 @@ def blank_active_parts(problem: Constrained, x: Array) -> tuple[Matrix, Matrix, 
     system, rows = problem.system, problem.is_equality.size
     if system is None:
         square, wide = (jnp.zeros((m, x.size), x.dtype) for m in (x.size, rows))
-        return square, wide, NullSpace.blank(x, rows)
+        if not problem.fixes_on_bounds:
+            return square, wide, NullSpace.blank(x, rows)
+        inner = NullSpace.blank(x, problem.given)
+        return square, wide, OnBounds(x, inner, square, *_split(problem, wide))
     hessian, jacobian = system.hessian.zeros(x.dtype), system.jacobian.zeros(x.dtype)
     jacobian = system.with_bounds(jacobian) if problem.bounded else jacobian
     factor = OnBounds(x, Augmented.blank(system, x), hessian, *system.split(jacobian))

@@ -36,6 +36,13 @@ class Constrained(WithJacobian):
     storage: Storage = field(default="dense", metadata=STATIC)  # Of the constraints' Jacobian.
     hessian_storage: Storage = field(default="dense", metadata=STATIC)
     system: System | None = field(default=None, metadata=STATIC)  # If those two are sparse.
+    is_warm: bool = field(default=False, metadata=STATIC)
+
+    @property
+    def fixes_on_bounds(self) -> bool:
+        """Whether a factor leaves out the unknowns on their bounds. That is quicker than treating
+        those as rows, but it cannot then choose among rows that depend on each other."""
+        return self.system is not None or (self.is_warm and self.bounded)
 
     def count(self, kind: str) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self._shapes(kind)))

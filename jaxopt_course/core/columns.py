@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from jaxopt_course.core.result import Result
 
 SCALARS = "fun", "success", "status", "nit", "nfev", "optimality"
-SCALARS_BY_FAMILY = "reduced_chi_square", "violation", "lower_bound"
+SCALARS_BY_FAMILY = "reduced_chi_square", "r_squared", "aic", "bic", "violation", "lower_bound"
 
 
 def columns(result: "Result") -> dict[str, Any]:

@@ -184,6 +184,8 @@ def _rows(result: "Result") -> dict[str, str]:
             answer["correlated"] = "\n".join(pairs)
     if result.reduced_chi_square is not None:
         answer["reduced χ²"] = f"{float(result.reduced_chi_square):.6g}"
+    measures = {"R²": result.r_squared, "AIC": result.aic, "BIC": result.bic}
+    answer |= {name: f"{float(v):.7g}" for name, v in measures.items() if v is not None}
     extras = {"violation": result.violation, "lower bound": result.lower_bound}
     if result.runs is not None and result.minima is not None:
         answer["runs"] = f"{result.runs.message}; {np.count_nonzero(result.minima.count)} minima"

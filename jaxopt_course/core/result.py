@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_course.core import printing
+from jaxopt_course.core import goodness, printing
 from jaxopt_course.core.columns import columns
 from jaxopt_course.core.spread import Spread
 from jaxopt_course.tracing.flatten import PyTree, is_known
@@ -111,6 +111,7 @@ class Result:
     _culprits: Array  # Whether the message is to name each real unknown.
     _kinks: Array  # One bit for each of `KINK_NAMES`, and `BY_DIFFERENCES`.
     _spread: Spread | None = None
+    _goodness: Array | None = None  # R², the number of data, and the constant in −2·log L.
     _precision: str = field(metadata={"static": True})
     _names: tuple[str, ...] = field(default=(), metadata={"static": True})
     _could_search: bool = field(default=False, metadata={"static": True})  # For its start.
@@ -121,6 +122,21 @@ class Result:
         if isinstance(self.status, jax.core.Tracer):
             return "The message is available outside jit and vmap. Use `status` inside them."
         return printing.message(self._bare)
+
+    @property
+    def r_squared(self) -> Array | None:
+        """For `curve_fit`, the share of the data's variation that the model explains."""
+        return goodness.r_squared(self)
+
+    @property
+    def aic(self) -> Array | None:
+        """With errors, Akaike's criterion. Of two models for the same data, the lower is better."""
+        return goodness.criterion(self, is_bayesian=False)
+
+    @property
+    def bic(self) -> Array | None:
+        """For a fit with errors, Schwarz's criterion, which charges more for each parameter."""
+        return goodness.criterion(self, is_bayesian=True)
 
     def to_dict(self) -> dict[str, Any]:
         """Each unknown and its error by name, and the scalar fields, with the status as a word.

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxopt_course.core.loop import Limits, Loop, Run
 from jaxopt_course.core.problem import STATIC, Problem
@@ -28,18 +29,29 @@ from jaxopt_course.tracing.rolling import has_many_leaves
 EFFORTS = {0: (16, 3_000), 1: (128, 200_000)}
 
 
+class Baseline(Protocol):
+    """A pytree that knows enough of a fit's data to judge its residuals."""
+
+    def goodness(self, residuals: Array) -> Array: ...
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """The fields of a fit's `Result` that are known before it is solved."""
+    """What a fit's `Result` gets from outside the compiled solve."""
 
+    baseline: Baseline
     names: tuple[str, ...] = field(default=(), metadata=STATIC)
     could_search: bool = field(default=False, metadata=STATIC)  # For the start that was given.
     alternative: PyTree = None
 
     def add_to(self, result: Result) -> Result:
         return replace(
-            result, alternative=self.alternative, _names=self.names, _could_search=self.could_search
+            result,
+            alternative=self.alternative,
+            _goodness=self.baseline.goodness(result.residuals),
+            _names=self.names,
+            _could_search=self.could_search,
         )
 
 

@@ -12,7 +12,18 @@ from jaxopt_course.plot.fits import fit
 from jaxopt_course.plot.paths import animate, path
 from jaxopt_course.plot.profiles import profile
 from jaxopt_course.plot.rates import convergence
+from jaxopt_course.plot.regions import contour
 from jaxopt_course.plot.searches import search
 from jaxopt_course.plot.surfaces import surface
 
-__all__ = ["animate", "basins", "convergence", "fit", "path", "profile", "search", "surface"]
+__all__ = [
+    "animate",
+    "basins",
+    "contour",
+    "convergence",
+    "fit",
+    "path",
+    "profile",
+    "search",
+    "surface",
+]

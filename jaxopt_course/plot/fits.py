@@ -19,6 +19,7 @@ def fit(
     result: Result,
     *,
     sigma: Any = None,
+    sigma_x: Any = None,
     ax: Any = None,
 ) -> Any:
     """Draw the `result` of `curve_fit`, with the residuals beneath, and return the axes.
@@ -27,6 +28,7 @@ def fit(
 
     Args:
         sigma: Error bars for the data: a number, one for each value, or a covariance matrix.
+        sigma_x: Error bars in x: a number, or one for each value.
     """
     if not isinstance(result, Result) or result.reduced_chi_square is None or np.ndim(result.nit):
         raise ValueError("`result` must be that of one call of curve_fit.")
@@ -44,7 +46,7 @@ def fit(
     fitted = np.asarray(values(result.x, jnp.asarray(xdata)))
     ax = axes(ax)
     points = {"fmt": "o", "markersize": 3, "color": "0.25", "ecolor": "0.65", "elinewidth": 0.8}
-    ax.errorbar(xdata, ydata, sigma, label="data", **points)
+    ax.errorbar(xdata, ydata, sigma, sigma_x, label="data", **points)
     (line,) = ax.plot(x, curve, zorder=3, label="fit")
     if np.isfinite(error).any():
         band = 2 * error

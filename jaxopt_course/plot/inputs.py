@@ -9,7 +9,9 @@ import numpy as np
 
 from jaxopt_course.api.options import require_function
 from jaxopt_course.api.sources import as_args
+from jaxopt_course.core.printing import all_names
 from jaxopt_course.core.result import History, Result
+from jaxopt_course.core.spread import Hold
 from jaxopt_course.tracing.flatten import Layout, PyTree, as_vector
 from jaxopt_course.tracing.passive import Passive
 
@@ -42,6 +44,21 @@ def _valid_rows(result: Result) -> History:
     if np.ndim(result.nit):
         raise ValueError("`results` is a batch. Pick one with batch[i].")
     return jax.tree.map(lambda rows: np.asarray(rows)[: int(result.nit) + 1], result.history)
+
+
+def free_parameter(best: Result, parameter: str | int, argument: str) -> int:
+    """The place of a fit's parameter, which must have a profile."""
+    if not best.success or best._spread is None:
+        raise ValueError(f"The fit failed, so it has no profile. {best.message}")
+    names = all_names(best)
+    places = [names.index(name) for name in (parameter, f"x[{parameter!r}]") if name in names]
+    if isinstance(parameter, int | np.integer) and -len(names) <= parameter < len(names):
+        places = [int(parameter) % len(names)]
+    if not places:
+        raise ValueError(f"`{argument}` must be one of {names}, or its place, not {parameter!r}.")
+    if best._spread.held[places[0]] == Hold.FIXED:
+        raise ValueError(f"`{argument}` {parameter!r} is fixed, so it has no profile.")
+    return places[0]
 
 
 def in_plane(points: PyTree) -> tuple[Layout, np.ndarray]:

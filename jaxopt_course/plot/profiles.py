@@ -13,10 +13,9 @@ from jaxopt_course.core.loop import Limits
 from jaxopt_course.core.printing import all_names, flat
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Result
-from jaxopt_course.core.spread import Hold
 from jaxopt_course.core.status import Status, status_of
 from jaxopt_course.engine.plan import Plan
-from jaxopt_course.plot.inputs import axes
+from jaxopt_course.plot.inputs import axes, free_parameter
 from jaxopt_course.statistics.intervals import rise_at
 from jaxopt_course.statistics.profile import Profile, trend_of
 
@@ -43,11 +42,8 @@ def profile(
     task = with_errors(entry_point, args, options)
     found = intervals(entry_point, *args, level=level, **options)
     best, box = found.result._bare, task.problem.box
-    if not best.success or best._spread is None:
-        raise ValueError(f"The fit failed, so it has no profile. {best.message}")
-    index = _index(best, parameter)
-    if best._spread.held[index] == Hold.FIXED:
-        raise ValueError(f"`parameter` {parameter!r} is fixed, so it has no profile.")
+    index = free_parameter(best, parameter, "parameter")
+    assert best._spread is not None
     centre, error, *ends = (flat(t)[index] for t in (best.x, best.stderr, found.lower, found.upper))
     widths = np.abs(np.array(ends) - centre)
     known = [w for w in (*widths, error) if 0 < w < np.inf] or [abs(centre) or 1]
@@ -73,16 +69,6 @@ def profile(
     ax.set(xlabel=all_names(best)[index], ylabel="Δχ²", ylim=(bottom, REACH**2 * top))
     ax.legend(fontsize="small", loc="upper center")
     return ax
-
-
-def _index(best: Result, parameter: str | int) -> int:
-    names = all_names(best)
-    if isinstance(parameter, int) and -len(names) <= parameter < len(names):
-        return parameter % len(names)
-    for spelling in (parameter, f"x[{parameter!r}]"):
-        if spelling in names:
-            return names.index(spelling)
-    raise ValueError(f"`parameter` must be one of {names}, or its place, not {parameter!r}.")
 
 
 def _walk(

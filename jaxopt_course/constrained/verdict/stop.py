@@ -5,7 +5,7 @@ certifies that. A large sparse problem is followed further, and certified where 
 neither can settle goes to `rescue`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import jax.numpy as jnp
@@ -69,7 +69,7 @@ class KKTConditions(Criterion[Constrained, KKTWatch]):
     def resumption(
         self, problem: Constrained, watch: KKTWatch, earlier: Point, tol: Tol, max_steps: Array
     ) -> KKTResumption:
-        newton = NewtonFromEarlier(problem, earlier, jnp.abs(earlier.x))
+        newton = NewtonFromEarlier(replace(problem, is_warm=True), earlier, jnp.abs(earlier.x))
         return KKTResumption(newton, watch, tol, max_steps)
 
     def observe(

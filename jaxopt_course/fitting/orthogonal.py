@@ -1,0 +1,117 @@
+"""Errors in x: each residual is the distance from a datum to the model's curve.
+
+Measure a move u of x, and the misfit e of y, each in units of its error. The datum is then the
+origin, and its foot is the point of the curve that minimises e(u)² + |u|². That is a small problem
+for each datum, so all are solved side by side, and the fit sees only the model's parameters.
+
+With g = ∇e at the foot, the signed distance is that of the tangent there, (e − gᵀu)/√(1 + |g|²). It
+is stationary in u, so one Newton step from the foot gives it three right derivatives. Its Jacobian
+is what is left of ODRPACK's when the moves are eliminated (Boggs, Byrd and Schnabel).
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED
+from jaxopt_course.linalg.factors.cholesky import inverse_factor
+from jaxopt_course.tracing.jaxprs import Program
+
+MOST_TRIALS = 60
+
+# From a move of each x, with a row for each datum and a column for each predictor, to each e.
+Misfits = Callable[[Array], Array]
+
+
+class Foot(NamedTuple):
+    """The best point of the curve so far, for one datum."""
+
+    move: Array
+    square: Array  # Of its distance.
+    inverse: Array  # Of the Hessian of half that square.
+    step: Array  # To the next trial.
+    is_found: Array
+
+
+def distances(misfits: Program, captured: list[Array], sizes: Array, rounding: Array) -> Array:
+    """`sizes` are those of x and `rounding` is the error in e, both in units of their errors."""
+    frozen, sizes, rounding = lax.stop_gradient((captured, sizes, rounding))
+    foot = _feet(partial(misfits, frozen), sizes, rounding)
+    expand = partial(_with_slopes, partial(misfits, captured))
+
+    e, g = expand(foot.move)
+    gradient = e[:, None] * g + foot.move
+    move = foot.move - jnp.sum(foot.inverse * gradient[:, None, :], axis=2)
+    e, g = expand(move)
+    to_tangent = (e - jnp.sum(g * move, axis=1)) * lax.rsqrt(1 + jnp.sum(g * g, axis=1))
+    # At a corner of the curve no tangent is square to the datum.
+    square = jnp.where(foot.is_found, 1, e * e + jnp.sum(move * move, axis=1))
+    return jnp.where(foot.is_found, to_tangent, jnp.where(e < 0, -1, 1) * jnp.sqrt(square))
+
+
+def _with_slopes(misfits: Misfits, move: Array) -> tuple[Array, Array]:
+    """Each e depends on its own x alone, so one move of them all gives every slope."""
+
+    def twice(shift: Array) -> tuple[Array, Array]:
+        e = misfits(move + shift[None, :])
+        return e, e
+
+    return jax.jacfwd(twice, has_aux=True)(jnp.zeros_like(move[0]))[::-1]
+
+
+def _feet(misfits: Misfits, sizes: Array, rounding: Array) -> Foot:
+    """By Newton's method from the data, with a step that is halved until it comes nearer."""
+
+    def advance(carry: tuple[Array, Array, Foot]) -> tuple[Array, Array, Foot]:
+        trials, is_over, foot = carry
+        move = foot.move + foot.step
+
+        def slopes(shift: Array) -> tuple[Array, tuple[Array, Array]]:
+            e, g = _with_slopes(misfits, move + shift[None, :])
+            return g, (e, g)
+
+        curvature, (e, g) = jax.jacfwd(slopes, has_aux=True)(jnp.zeros_like(move[0]))
+        foot, ends = jax.vmap(_after_trial)(foot, is_over, e, g, curvature, sizes, rounding)
+        return trials + 1, ends, foot
+
+    zeros, no = jnp.zeros_like(sizes), jnp.zeros(len(sizes), bool)
+    blank = Foot(zeros, zeros[:, 0] + jnp.inf, zeros[:, :, None] * zeros[:, None, :], zeros, no)
+    first = jnp.int32(0), no, blank
+    foot = lax.while_loop(lambda c: (c[0] < MOST_TRIALS) & ~jnp.all(c[1]), advance, first)[2]
+    return foot._replace(inverse=jnp.where(foot.is_found[:, None, None], foot.inverse, 0))
+
+
+def _after_trial(
+    old: Foot, is_over: Array, e: Array, g: Array, curvature: Array, sizes: Array, rounding: Array
+) -> tuple[Foot, Array]:
+    """One datum's foot, and whether its search is over."""
+    move, eps = old.move + old.step, float(jnp.finfo(e.dtype).eps)
+    square, gradient = e * e + jnp.sum(move * move), e * g + move
+    noise = SETTLED * (rounding + eps * jnp.sum(jnp.abs(g) * sizes))
+
+    linear = jnp.eye(len(g), dtype=g.dtype) + jnp.outer(g, g)
+    inverse, is_definite = _inverse(linear + e * curvature)
+    inverse = jnp.where(is_definite, inverse, _inverse(linear)[0])
+    step = -jnp.sum(inverse * gradient[None, :], axis=1)
+    decrease = -jnp.sum(step * gradient)
+    is_found = decrease <= HALF_DIGITS(eps) * square + noise**2
+    is_exact = decrease <= eps * square + noise**2
+
+    is_level = square <= old.square * (1 + SETTLED * eps) + noise * jnp.abs(e)
+    is_nearer = ~is_over & jnp.isfinite(decrease) & is_level
+    new, shorter = Foot(move, square, inverse, step, is_found), old._replace(step=old.step / 2)
+    foot = jax.tree.map(partial(jnp.where, is_nearer), new, shorter)
+    is_stuck = jnp.all(jnp.abs(foot.step) <= eps * (sizes + jnp.abs(foot.move)))
+    return foot, is_over | (is_nearer & is_exact) | is_stuck
+
+
+def _inverse(matrix: Array) -> tuple[Array, Array]:
+    """Also whether the matrix is definite."""
+    if len(matrix) == 1:
+        return 1 / matrix, matrix[0, 0] > 0
+    root, pivot = inverse_factor(matrix)
+    return jnp.sum(root[:, :, None] * root[:, None, :], axis=0), pivot > 0
