@@ -41,9 +41,11 @@ def orthogonal_misfit(model: Model, params: PyTree, data: Measurements) -> Outpu
     x, errors = (_columns(data, leaves) for leaves in (jax.tree.leaves(data.x), data.sigma_x))
     dtype = misfits.outputs.dtype
     sizes = jnp.where(errors > 0, jnp.abs(x) / errors, 0).astype(dtype)
-    rounding = jnp.finfo(dtype).eps * jnp.abs(data.residuals(0)).astype(dtype).ravel()
-    vector = distances(misfits, captured, sizes, rounding)
-    residuals, aux = vector.reshape(data.y.shape), model(params, data.x)[1]
+    heights = jnp.abs(data.residuals(0)).astype(dtype).ravel()
+    predicted, aux = model(params, data.x)
+    eps = max(float(jnp.finfo(jnp.result_type(v, 1.0)).eps) for v in (x, predicted))
+    vector = distances(misfits, captured, sizes, heights, eps)
+    residuals = vector.reshape(data.y.shape)
     return Output(vector, count=data.real_values(residuals), residuals=residuals, aux=aux)
 
 

@@ -51,7 +51,7 @@ class Local(NamedTuple):
     def factor(self, problem: Constrained, is_active: Array) -> KKTFactor:
         """An unknown with a small part is enlarged, or the others would hide its curvature."""
         is_curved = largest_along(self.hessian, 1) > 0
-        unit = jnp.where(is_curved, lax.rsqrt(jnp.maximum(self.terms, problem.eps)), 1)
+        unit = jnp.where(is_curved, lax.rsqrt(positive_or(self.terms, 1)), 1)
         return self.factor_in(problem, unit, is_active, HALF_DIGITS(problem.eps))
 
     def factor_in(

@@ -21,7 +21,9 @@ from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED
 from jaxopt_course.linalg.factors.cholesky import inverse_factor
 from jaxopt_course.tracing.jaxprs import Program
 
-MOST_TRIALS = 60
+MOST_TRIALS = 100
+# After a step has been halved, the next may be longer by this factor.
+GROWTH = 1.25
 
 # From a move of each x, with a row for each datum and a column for each predictor, to each e.
 Misfits = Callable[[Array], Array]
@@ -34,13 +36,16 @@ class Foot(NamedTuple):
     square: Array  # Of its distance.
     inverse: Array  # Of the Hessian of half that square.
     step: Array  # To the next trial.
+    radius: Array  # The longest that a step may be.
     is_found: Array
 
 
-def distances(misfits: Program, captured: list[Array], sizes: Array, rounding: Array) -> Array:
-    """`sizes` are those of x and `rounding` is the error in e, both in units of their errors."""
-    frozen, sizes, rounding = lax.stop_gradient((captured, sizes, rounding))
-    foot = _feet(partial(misfits, frozen), sizes, rounding)
+def distances(
+    misfits: Program, captured: list[Array], sizes: Array, heights: Array, eps: float
+) -> Array:
+    """`sizes` are those of x and `heights` those of y, in units of their errors."""
+    frozen, sizes, heights = lax.stop_gradient((captured, sizes, heights))
+    foot = _feet(partial(misfits, frozen), sizes, heights, eps)
     expand = partial(_with_slopes, partial(misfits, captured))
 
     e, g = expand(foot.move)
@@ -63,7 +68,7 @@ def _with_slopes(misfits: Misfits, move: Array) -> tuple[Array, Array]:
     return jax.jacfwd(twice, has_aux=True)(jnp.zeros_like(move[0]))[::-1]
 
 
-def _feet(misfits: Misfits, sizes: Array, rounding: Array) -> Foot:
+def _feet(misfits: Misfits, sizes: Array, heights: Array, eps: float) -> Foot:
     """By Newton's method from the data, with a step that is halved until it comes nearer."""
 
     def advance(carry: tuple[Array, Array, Foot]) -> tuple[Array, Array, Foot]:
@@ -75,23 +80,33 @@ def _feet(misfits: Misfits, sizes: Array, rounding: Array) -> Foot:
             return g, (e, g)
 
         curvature, (e, g) = jax.jacfwd(slopes, has_aux=True)(jnp.zeros_like(move[0]))
-        foot, ends = jax.vmap(_after_trial)(foot, is_over, e, g, curvature, sizes, rounding)
+        foot, ends = jax.vmap(partial(_after_trial, eps))(
+            foot, is_over, e, g, curvature, sizes, heights
+        )
         return trials + 1, ends, foot
 
     zeros, no = jnp.zeros_like(sizes), jnp.zeros(len(sizes), bool)
-    blank = Foot(zeros, zeros[:, 0] + jnp.inf, zeros[:, :, None] * zeros[:, None, :], zeros, no)
+    endless = jnp.full_like(heights, jnp.inf)
+    blank = Foot(zeros, endless, zeros[:, :, None] * zeros[:, None, :], zeros, endless, no)
     first = jnp.int32(0), no, blank
     foot = lax.while_loop(lambda c: (c[0] < MOST_TRIALS) & ~jnp.all(c[1]), advance, first)[2]
     return foot._replace(inverse=jnp.where(foot.is_found[:, None, None], foot.inverse, 0))
 
 
 def _after_trial(
-    old: Foot, is_over: Array, e: Array, g: Array, curvature: Array, sizes: Array, rounding: Array
+    eps: float,
+    old: Foot,
+    is_over: Array,
+    e: Array,
+    g: Array,
+    curvature: Array,
+    sizes: Array,
+    height: Array,
 ) -> tuple[Foot, Array]:
     """One datum's foot, and whether its search is over."""
-    move, eps = old.move + old.step, float(jnp.finfo(e.dtype).eps)
+    move = old.move + old.step
     square, gradient = e * e + jnp.sum(move * move), e * g + move
-    noise = SETTLED * (rounding + eps * jnp.sum(jnp.abs(g) * sizes))
+    noise = SETTLED * eps * (height + jnp.sum(jnp.abs(g) * sizes))
 
     linear = jnp.eye(len(g), dtype=g.dtype) + jnp.outer(g, g)
     inverse, is_definite = _inverse(linear + e * curvature)
@@ -103,7 +118,9 @@ def _after_trial(
 
     is_level = square <= old.square * (1 + SETTLED * eps) + noise * jnp.abs(e)
     is_nearer = ~is_over & jnp.isfinite(decrease) & is_level
-    new, shorter = Foot(move, square, inverse, step, is_found), old._replace(step=old.step / 2)
+    step *= jnp.fmin(old.radius / jnp.max(jnp.abs(step)), 1)
+    new = Foot(move, square, inverse, step, GROWTH * old.radius, is_found)
+    shorter = old._replace(step=old.step / 2, radius=jnp.max(jnp.abs(old.step)) / 2)
     foot = jax.tree.map(partial(jnp.where, is_nearer), new, shorter)
     is_stuck = jnp.all(jnp.abs(foot.step) <= eps * (sizes + jnp.abs(foot.move)))
     return foot, is_over | (is_nearer & is_exact) | is_stuck

@@ -21,7 +21,7 @@ from jaxopt_course.statistics.crossing import Crossing, find_crossing
 from jaxopt_course.statistics.profile import Profile, trend_of
 
 # The slices on each side of the best fit. They crowd toward the end, where the outline turns.
-SLICES = 24
+SLICES = 40
 # A side that never closes is followed to this multiple of the distance for a quadratic cost.
 OPEN_REACH = 4
 # The last slice is this share of the way to the end, so that some of the rise is left.

@@ -274,3 +274,10 @@ def test_trace_amounts_have_their_own_digits_and_derivatives(dtype, gaps):
         energies = dtype([0, 1, 2, gap, gap + 1, gap + 3])
         expected = jax.jvp(lambda e: jax.nn.softmax(-e), (energies,), (change,))
         assert_allclose(both(energies, change), expected, rtol=1e-3)
+
+
+@pytest.mark.thorough
+def test_a_maximum_is_no_success_however_small_an_unknown_starts():
+    for tiny in (0, 1e-12, 1e-29, 1e-100):
+        result = jc.minimize(lambda x: -x[0], [-1.0, tiny], eq=lambda x: x @ x - 1)
+        assert result.x[0] > 0 or not result.success

@@ -122,8 +122,9 @@ def test_each_picture_is_drawn_on_the_given_axes():
     assert jc.plot.convergence(solve(), ax=first) is first
     assert jc.plot.basins(jc.multistart(wells, starts), starts, ax=second) is second
     fit = jc.curve_fit(level, x, y, {"height": 0})
-    assert jc.plot.fit(level, x, y, fit, sigma=0.25, ax=third) is third
-    assert_allclose(np.ptp(third.collections[0].get_segments(), axis=1), [[0, 0.5]] * 4)
+    assert jc.plot.fit(level, x, y, fit, sigma=0.25, sigma_x=0.1, ax=third) is third
+    bars = [np.ptp(part.get_segments(), axis=1) for part in third.collections[:2]]
+    assert_allclose(bars, [[[0.2, 0]] * 4, [[0, 0.5]] * 4])
     jc.plot.surface(lambda x, a: a * x[0] * x[1], [0, 0], (3.0,), radius=2, ax=fourth)
     assert labels(fourth) == ["curvature -3", "curvature 3"] and fourth.get_xlim() == (-2, 2)
     jc.plot.search(lambda x, a: (x - a) ** 2, 0.0, (1.0,), steps=2, ax=fifth)

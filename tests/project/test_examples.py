@@ -29,6 +29,7 @@ EXPECTED = {
     "ode_fitting": (5, 2e-3),
     "one_dimension": (9, 2e-7),
     "planning": (4, 2e-4),
+    "predictive_control": (2, (2e-3, 0.03)),
     "shared_parameter": (1, 2e-4),
     "slam": (1, 2e-4),
     "template_matching": (2, 0.02),

@@ -9,6 +9,7 @@ The check starts a little way off along the constraints. Its step ignores the in
 to no multiplier, so the curvature must be positive across them too.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -33,7 +34,7 @@ from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.entries import largest_along, magnitudes, scaled
 from jaxopt_course.linalg.factors.null_space import KKTFactor
 from jaxopt_course.linalg.generic import generic_vector
-from jaxopt_course.linalg.products import combine, dot, finite_part
+from jaxopt_course.linalg.products import Matrix, combine, dot, finite_part
 from jaxopt_course.verdict.polish import Polished, Polisher, Trial
 
 # A step longer than this share of the size of x shows that the guess was wrong.
@@ -86,8 +87,11 @@ class NewtonOnKKT(Polisher[Candidate, Ahead]):
         blank = Candidate.blank(self.problem, point)
         return Polished.at(blank, Ahead(point.x, point.dual, none), True, True)
 
-    def size_at(self, x: Array) -> Array:
+    def size_at(self, point: Point, hessian: Matrix) -> Array:
         return self.size
+
+    def distance(self, move: Array, new: Candidate) -> Array:
+        return largest_magnitude(move / self.size)
 
     def is_guess(self, now: KKTPolish) -> Array:
         """Whether the multipliers are still the method's, which leave the active rows in doubt."""
@@ -104,15 +108,19 @@ class NewtonOnKKT(Polisher[Candidate, Ahead]):
         along = NEARBY(problem.eps) * best.local.scaling.x * weak
         aside = problem.project(best.point.x + along), best.point.dual
         x, dual = select(is_check, aside, now.notes[:2])
-        is_guess, size = self.is_guess(now), self.size_at(x)
+        is_guess = self.is_guess(now)
         if not SteepBounds.are_possible(problem):
             at = problem.evaluate(x)._replace(dual=dual)
-            new, x, dual = _newton(problem, at, size, is_guess, is_check)
+            new, x, dual = _newton(problem, at, self.size_at, is_guess, is_check)
             return self._measure(now, new, Ahead(x, dual, steep))
 
         inner = steep.dropped_from(problem)
         at = inner.evaluate(x)._replace(dual=dual)
-        new, x, dual = _newton(inner, at, steep.sizes(x, size), is_guess, is_check)
+
+        def size_at(point: Point, hessian: Matrix) -> Array:
+            return steep.sizes(point.x, self.size_at(point, hessian))
+
+        new, x, dual = _newton(inner, at, size_at, is_guess, is_check)
         trial = self._measure(now, new, Ahead(problem.project(steep.bent(at.x, x)), dual, steep))
         # At a new steep bound it begins again, from a blank iterate that is passed off as better.
         met, first = steep.with_those_at(problem, at), self.first()
@@ -129,7 +137,7 @@ class NewtonOnKKT(Polisher[Candidate, Ahead]):
         best, eps = now.best, self.problem.eps
 
         def distance(a: Array, b: Array) -> Array:
-            return largest_magnitude((a - b) / self.size_at(b))
+            return self.distance(a - b, new)
 
         is_definite = (new.factor.shift == 0) & (best.factor.shift == 0)
         missed = jnp.where(is_definite, distance(ahead.x, best.point.x) - HALF_DIGITS(eps), jnp.inf)
@@ -148,14 +156,20 @@ class NewtonOnKKT(Polisher[Candidate, Ahead]):
 
 
 def _newton(
-    problem: Constrained, point: Point, size: Array, is_guess: Array, is_check: Array
+    problem: Constrained,
+    point: Point,
+    size_at: Callable[[Point, Matrix], Array],
+    is_guess: Array,
+    is_check: Array,
 ) -> tuple[Candidate, Array, Array]:
     """The verdict on a point, and the next point with its multipliers.
 
     The active rows are a guess at the first point, whose multipliers are the method's.
     """
     point = point._replace(dual=jnp.where(jnp.any(point.gradient != 0), point.dual, 0))
-    eps, local = problem.eps, Local.at(problem, point, problem.curvature(point), size)
+    eps, hessian = problem.eps, problem.curvature(point)
+    size = size_at(point, hessian)
+    local = Local.at(problem, point, hessian, size)
     values, y = local.values, local.multipliers
     # On the central path an active row's multiplier is larger than its value, and no other's is.
     parts = jnp.where(local.terms > eps, jnp.minimum(local.terms, 1), 1)

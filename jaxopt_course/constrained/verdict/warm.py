@@ -10,13 +10,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_course.constrained.verdict.polish import KKTPolish, NewtonOnKKT
+from jaxopt_course.constrained.local import balanced_sizes
+from jaxopt_course.constrained.verdict.polish import Candidate, KKTPolish, NewtonOnKKT
 from jaxopt_course.constrained.verdict.watch import KKTWatch
 from jaxopt_course.core.method import Progress, Resumption, Tol, Verdict
-from jaxopt_course.core.point import largest_magnitude
+from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.status import Reason, first_that_holds
-from jaxopt_course.core.tolerances import COARSE, SETTLED
+from jaxopt_course.core.tolerances import COARSE, SETTLED, VANISHED
+from jaxopt_course.linalg.entries import only_rows
 from jaxopt_course.linalg.magnitudes import working_size
+from jaxopt_course.linalg.products import Matrix, positive_or
 from jaxopt_course.verdict.polish import certified
 
 
@@ -25,10 +28,18 @@ class NewtonFromEarlier(NewtonOnKKT):
 
     longest, last_error, most_evaluations = jnp.inf, SETTLED, 30
 
-    def size_at(self, x: Array) -> Array:
-        """No path has shown the size of an unknown that is near zero, so the others stand in."""
-        least = COARSE(self.problem.eps) * largest_magnitude(jnp.maximum(jnp.abs(x), self.size))
-        return working_size(x, jnp.maximum(self.size, least))
+    def size_at(self, point: Point, hessian: Matrix) -> Array:
+        """No path has shown whether a tiny unknown is near zero or has small units. If it is near
+        zero, it has too small a share in the derivatives, and those give it a size."""
+        problem, extent = self.problem, jnp.maximum(jnp.abs(point.x), self.size)
+        guess = jnp.maximum(extent, positive_or(VANISHED(problem.eps) * jnp.max(extent), 1))
+        given = only_rows(point.jacobian, jnp.arange(point.dual.size) < problem.given)
+        balanced = balanced_sizes(hessian, given, guess)
+        least = jnp.where(balanced > guess, COARSE(problem.eps) * balanced, 0)
+        return working_size(point.x, jnp.maximum(extent, least))
+
+    def distance(self, move: Array, new: Candidate) -> Array:
+        return largest_magnitude(move / new.local.scaling.x)
 
     def is_guess(self, now: KKTPolish) -> Array:
         return jnp.bool(False)
@@ -66,7 +77,8 @@ class KKTResumption(Resumption[Counted, KKTWatch]):
         now = state.polished
         reason = certified(now.is_confirmed & now.best.is_solution, now.best.point, self.tol)
         reason = first_that_holds((reason < 0, Reason.RUNNING), otherwise=reason)
-        return Verdict(now.best.point, reason, now.evaluations, self.watch)
+        watch = self.watch._replace(extent=jnp.fmax(self.watch.extent, now.best.local.scaling.x))
+        return Verdict(now.best.point, reason, now.evaluations, watch)
 
     def _is_step(self, now: KKTPolish) -> Array:
         return now.wants_step & (now.evaluations > 0) & (now.best.error > self.watch.target)
