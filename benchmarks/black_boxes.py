@@ -144,7 +144,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print_setting("scipy")
     for title in options.sets:
-        if reason := why_missing(title):
+        if title != "cutest" and (reason := why_missing(title)):
             print(reason)
         else:
             compare(title, options)

@@ -12,7 +12,8 @@ import scipy.optimize
 from jax import Array
 
 import jaxopt_course as jc
-from benchmarks.report import for_scipy, megabytes, print_setting, print_table, race, timed
+from benchmarks.report import for_scipy, megabytes, print_setting, print_table, race
+from jaxopt_course.comparing.timing import timed
 
 STARTS, SAMPLE = 1024, 128
 

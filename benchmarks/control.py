@@ -20,7 +20,8 @@ import scipy.linalg
 import scipy.sparse
 
 import jaxopt_course as jc
-from benchmarks.report import print_setting, print_table, timed
+from benchmarks.report import print_setting, print_table
+from jaxopt_course.comparing.timing import timed
 
 STEPS, ROUNDS = 100, 5
 # A loop gives its time in seconds, its inputs, its mean number of steps, and its failures.

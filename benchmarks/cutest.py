@@ -8,6 +8,8 @@ A problem is solved if x is feasible to 1e-6 and f ≤ best + 1e-6·max(1, |best
 constraints, so another local minimum is a miss. A success is false if x is not feasible, or if a
 tight local solve from there lowers f by more than 1e-4·max(1, |f|). A solve that takes more than
 --seconds, compiling included, is a miss. A run with the same --log goes on where the last stopped.
+
+The best values come from the data folder. Without it, each is the lowest that SciPy reaches.
 """
 
 import argparse
@@ -18,7 +20,7 @@ import time
 import types
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +32,7 @@ from jax.flatten_util import ravel_pytree
 
 import jaxopt_course as jc
 from benchmarks import peers
+from benchmarks.cutest_lists import LISTS
 from benchmarks.data import folder, why_missing
 from benchmarks.report import for_scipy, print_setting, print_table
 from benchmarks.resumable import outcomes
@@ -123,7 +126,7 @@ class Case:
         )
 
 
-def as_case(problem: Any, kind: str, best: float) -> Case:
+def as_case(problem: Any, kind: str, best: float | None) -> Case:
     start, unravel = ravel_pytree(problem.y0)
     # A few unconstrained problems have bounds too, which that list leaves out.
     sides = None if kind == "unconstrained" else getattr(problem, "bounds", None)
@@ -139,10 +142,16 @@ def as_case(problem: Any, kind: str, best: float) -> Case:
     def fun(x: Array) -> Array:
         return problem.objective(unravel(x), problem.args)
 
-    return Case(problem.name, fun, np.array(start, float), best, bounds, constraints)
+    case = Case(problem.name, fun, np.array(start, float), np.inf, bounds, constraints)
+    if best is None:
+        ends = (case.solve(solver)[0] for solver in SOLVERS[kind] if solver.startswith("scipy:"))
+        best = np.fmin.reduce([np.finfo(float).max / 2, *map(case.value, ends)])
+    return replace(case, best=best)
 
 
-def best_known(kind: str) -> dict[str, float]:
+def best_known(kind: str) -> dict[str, float | None]:
+    if why_missing("cutest"):
+        return dict.fromkeys(LISTS[kind].split())
     with open(folder("cutest") / f"{kind}.csv") as listing:
         return {row["name"]: float(row["best_known"]) for row in csv.DictReader(listing)}
 
@@ -197,8 +206,6 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=120)
     parser.add_argument("--log", type=Path)
     options = parser.parse_args()
-    if reason := why_missing("cutest"):
-        return print(reason)
     jax.config.update("jax_enable_x64", True)
     print_setting("scipy", "optax", "optimistix", "sif2jax")
 

@@ -24,7 +24,8 @@ from jax.numpy import cos, exp, sin
 import jaxopt_course as jc
 from benchmarks.data import why_missing
 from benchmarks.nist_data import MODELS, Dataset, load
-from benchmarks.report import print_setting, print_table, timed
+from benchmarks.report import print_setting, print_table
+from jaxopt_course.comparing.timing import timed
 
 DATA_SETS, POINTS = 20, 100
 Model = Callable[..., Any]

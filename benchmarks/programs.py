@@ -18,7 +18,8 @@ import scipy.optimize
 import jaxopt_course as jc
 from benchmarks.data import why_missing
 from benchmarks.program_data import Instance, instances
-from benchmarks.report import print_setting, print_table, race, timed
+from benchmarks.report import print_setting, print_table, race
+from jaxopt_course.comparing.timing import timed
 
 METHODS = {
     "netlib": ["simplex", "interior-point"],

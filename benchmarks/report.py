@@ -2,7 +2,6 @@
 
 import os
 import platform
-import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
@@ -10,19 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-
-def timed(run: Callable[[], object]) -> float:
-    began = time.perf_counter()
-    jax.block_until_ready(run())
-    return time.perf_counter() - began
+from jaxopt_course.comparing import timing
 
 
 def race(runs: Mapping[str, Callable[[], Any]], rounds: int = 3) -> dict[str, tuple[float, Any]]:
     """Each run's best warm time in seconds, over interleaved rounds, and its answer."""
     answers = {name: jax.block_until_ready(run()) for name, run in runs.items()}
-    times = [[timed(run) for run in runs.values()] for _ in range(rounds)]
-    best = map(min, zip(*times, strict=True))
-    return {name: (seconds, answers[name]) for name, seconds in zip(runs, best, strict=True)}
+    best = timing.race(runs, rounds, turn=0)
+    return {name: (best[name], answers[name]) for name in runs}
 
 
 def for_scipy(function: Callable[..., Any]) -> Callable[..., np.ndarray]:

@@ -9,6 +9,7 @@ from jaxopt_course.analysis.stationary_points import Classification, PointKind
 from jaxopt_course.api.analysis import check_convexity, classify
 from jaxopt_course.api.batched import batched
 from jaxopt_course.api.black_box import black_box
+from jaxopt_course.api.compare import compare
 from jaxopt_course.api.curve_fit import curve_fit
 from jaxopt_course.api.fixed_point import fixed_point
 from jaxopt_course.api.intervals import intervals
@@ -50,6 +51,8 @@ from jaxopt_course.unconstrained.newton import Newton
 from jaxopt_course.unconstrained.newton_cg import NewtonCG
 from jaxopt_course.unconstrained.steepest_descent import SteepestDescent
 from jaxopt_course.univariate.cubic import Cubic
+
+__version__ = "0.1.0"
 
 __all__ = [
     "BFGS",
@@ -97,6 +100,7 @@ __all__ = [
     "black_box",
     "check_convexity",
     "classify",
+    "compare",
     "curve_fit",
     "fixed_point",
     "intervals",

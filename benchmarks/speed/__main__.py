@@ -12,11 +12,12 @@ import argparse
 import jax
 
 from benchmarks.report import print_setting
-from benchmarks.speed import batches, chart, derivatives, overheads, scaling, single
+from benchmarks.speed import batches, chart, derivatives, methods, overheads, scaling, single
 from benchmarks.speed.workloads import WORKLOADS
 
 PARTS = {
     "single": single.compare,
+    "methods": methods.compare,
     "gradient": derivatives.compare,
     "overheads": overheads.measure,
     "growth": scaling.growth,
@@ -31,7 +32,7 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=["batches", *PARTS])
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, help="for the batches")
     parser.add_argument(
-        "--rivals-only", action="store_true", help="no Adam, SciPy or other methods"
+        "--rivals-only", action="store_true", help="no SciPy, and no run without a tol"
     )
     parser.add_argument("--chart", default="speed.png", help="where to draw the batches' times")
     options = parser.parse_args()

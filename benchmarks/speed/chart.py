@@ -22,7 +22,7 @@ def draw(fields: Mapping[str, Sequence[Entry]], path: str) -> None:
     for ax, name in zip(axes, shown, strict=False):
         entries = [*fields[name][:2], *(entry for entry in fields[name] if entry.is_rival)]
         labels = [f"{entry.name.split()[0].strip(',')}, {entry.schedule}" for entry in entries]
-        times = [1e3 * min(entry.times) for entry in entries]
+        times = [1e3 * entry.seconds for entry in entries]
         bars = ax.barh(labels, times, color=["C0"] * 2 + ["0.7"] * (len(entries) - 2))
         ax.bar_label(bars, [f"{time:,.0f} ms" for time in times], padding=3)
         ax.set(title=name, xlim=(0, 1.35 * max(times)), xticks=[])

@@ -31,7 +31,7 @@ def classify(
         TypeError: If an argument has the wrong type, or JAX cannot trace `fun`.
         ValueError: If an argument has a wrong shape or value.
 
-    Example:
+    Examples:
         >>> import jaxopt_course as jc
         >>> found = jc.classify(lambda x: x[0] ** 2 - x[1] ** 2, [0, 0])
         >>> bool(found.kind == jc.PointKind.SADDLE), found.eigenvalues.tolist()
@@ -69,7 +69,7 @@ def check_convexity(
         TypeError: If an argument has the wrong type, or JAX cannot trace `fun`.
         ValueError: If an argument has a wrong shape or value.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import jaxopt_course as jc
         >>> found = jc.check_convexity(lambda x: jnp.sqrt(jnp.abs(x)), (-1, 1))

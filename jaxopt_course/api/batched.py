@@ -42,7 +42,7 @@ def batched(
     Raises:
         TypeError: If `fun` is not a function, or `in_axes` or `progress` has the wrong type.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import jaxopt_course as jc
         >>> square_roots = jc.batched(lambda a: jc.root(lambda x: x**2 - a, 1.0).x)

@@ -21,7 +21,7 @@ def black_box(fun: Callable[..., Any]) -> Callable[..., Any]:
     Raises:
         TypeError: If `fun` is not a function.
 
-    Example:
+    Examples:
         >>> import math
         >>> import jaxopt_course as jc
         >>> round(float(jc.minimize(jc.black_box(math.gamma), 2.0, bounds=(0.5, 3)).x), 4)

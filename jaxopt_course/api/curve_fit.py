@@ -182,7 +182,7 @@ def curve_fit(
         ValueError: If an argument has a wrong shape or value, options cannot be combined, or the
             problem is too large. Numerical trouble raises nothing: see the result's `status`.
 
-    Example:
+    Examples:
         >>> import jaxopt_course as jc
         >>> fit = jc.curve_fit(lambda x, slope: slope * x, [1, 2, 3], [2.1, 3.9, 6.0], [1])
         >>> round(float(fit.x[0]), 3), round(float(fit.stderr[0]), 3)

@@ -76,7 +76,7 @@ def fixed_point(
         ValueError: If an argument has a wrong shape or value, options cannot be combined, or the
             problem is too large. Numerical trouble raises nothing: see the result's `status`.
 
-    Example:
+    Examples:
         >>> import jaxopt_course as jc
         >>> round(float(jc.fixed_point(lambda x: 1 + 1 / x, 1.0).x), 5)
         1.61803

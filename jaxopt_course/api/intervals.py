@@ -38,7 +38,7 @@ def intervals(
         TypeError: If `entry_point` is none of those. Its own errors are raised here too.
         ValueError: If `level` is not between 0 and 1, or there is a `penalty` or a `projection`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import jaxopt_course as jc
         >>> found = jc.intervals(jc.minimize, lambda mean: mean - 3 * jnp.log(mean), 1.0)

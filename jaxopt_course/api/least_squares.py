@@ -135,7 +135,7 @@ def least_squares(
         ValueError: If an argument has a wrong shape or value, options cannot be combined, or the
             problem is too large. Numerical trouble raises nothing: see the result's `status`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import jaxopt_course as jc
         >>> result = jc.least_squares(lambda x: x - jnp.array([1.0, 2.0, 6.0]), 0.0)

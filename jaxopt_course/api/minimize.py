@@ -47,10 +47,12 @@ def _prepare(options: Options, fun: Any, x0: PyTree, args: PyTree) -> Task:
 def task_for_cost(options: Options, fun: Any, unknowns: Unknowns, args: PyTree) -> Task:
     cost = source("fun", fun, args, as_cost, options.has_aux)
     errors = OfLikelihood() if options.errors else None
-    return local_task(Kind.PLAIN, cost, unknowns, _read_method(options.method), options, errors)
+    return local_task(
+        Kind.PLAIN, cost, unknowns, read_local_method(options.method), options, errors
+    )
 
 
-def _read_method(method: Any) -> Method | None:
+def read_local_method(method: Any) -> Method | None:
     if hasattr(method, "init") and hasattr(method, "update") and not isinstance(method, Method):
         return OptaxMethod(method)
     return read_method(method, METHODS, "minimize")
@@ -122,7 +124,7 @@ def minimize(
         ValueError: If an argument has a wrong shape or value, options cannot be combined, or the
             problem is too large. Numerical trouble raises nothing: see the result's `status`.
 
-    Example:
+    Examples:
         >>> import jaxopt_course as jc
         >>> result = jc.minimize(lambda x, a: (x - a) ** 2, 0.0, args=(3.0,))
         >>> bool(result.success), round(float(result.x), 5)

@@ -110,7 +110,7 @@ def minimize_global(
         ValueError: If an argument has a wrong shape or value, options cannot be combined, or the
             problem is too large. Numerical trouble raises nothing: see the result's `status`.
 
-    Example:
+    Examples:
         >>> import jaxopt_course as jc
         >>> result = jc.minimize_global(lambda x: (x**2 - 1) ** 2 + x / 4, (-2, 2))
         >>> round(float(result.x), 2)

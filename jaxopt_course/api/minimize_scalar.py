@@ -94,7 +94,7 @@ def minimize_scalar(
         ValueError: If an argument has a wrong shape or value, options cannot be combined, or the
             problem is too large. Numerical trouble raises nothing: see the result's `status`.
 
-    Example:
+    Examples:
         >>> import jaxopt_course as jc
         >>> float(jc.minimize_scalar(lambda x: (x - 2) ** 2, bounds=(-7, 1)).x)
         1.0

@@ -42,8 +42,8 @@ class ManyStarts(NamedTuple):
         return replace(result, minima=jax.tree.map(lambda rows: rows[:found], result.minima))
 
 
-def _prepare(options: Options, fun: Any, starts: PyTree, args: PyTree, group_by: str) -> ManyStarts:
-    by_cost = require_choice("group_by", group_by, ("x", "cost")) == "cost"
+def read_starts(starts: PyTree) -> tuple[list[jax.Array], PyTree]:
+    """The leaves that hold unknowns, and the first start."""
     if type(starts) is list and starts and all(np.ndim(s) for s in starts):  # A list of rows.
         xp: ModuleType = np if is_known(starts) else jnp
         starts = xp.stack(list(map(xp.asarray, starts)))
@@ -60,9 +60,14 @@ def _prepare(options: Options, fun: Any, starts: PyTree, args: PyTree, group_by:
             "`starts` needs a first axis with one entry for each start, of the same length in "
             f"every leaf, but the shapes are {list(layout.shapes)}."
         )
-    # The problem is posed at the first start, and each solve then brings its own.
     first = list(map(_first_row, leaves, layout.dtypes))
-    x0 = layout.whole(layout.structure.unflatten(first))
+    return leaves, layout.whole(layout.structure.unflatten(first))
+
+
+def _prepare(options: Options, fun: Any, starts: PyTree, args: PyTree, group_by: str) -> ManyStarts:
+    by_cost = require_choice("group_by", group_by, ("x", "cost")) == "cost"
+    # The problem is posed at the first start, and each solve then brings its own.
+    leaves, x0 = read_starts(starts)
     unknowns = read_unknowns(x0, from_pairs(options.bounds))
     fixed = read_fixed(options.fixed, unknowns)
     plan, _, problem, limits, _ = task_for_cost(options, fun, unknowns._replace(fixed=fixed), args)
@@ -122,7 +127,7 @@ def multistart(
         ValueError: If an argument has a wrong shape or value, options cannot be combined, or the
             problem is too large. Numerical trouble raises nothing: see the result's `status`.
 
-    Example:
+    Examples:
         >>> import jaxopt_course as jc
         >>> best = jc.multistart(lambda x: (x**2 - 1) ** 2 + x / 4, [-2, 0.5, 2])
         >>> round(float(best.x), 2), best.minima.count.tolist()

@@ -99,7 +99,7 @@ def linprog(
         ValueError: If the shapes do not fit, an option has a wrong value, or the program is too
             large. One that is infeasible or unbounded raises nothing: see the result's `status`.
 
-    Example:
+    Examples:
         >>> import jaxopt_course as jc
         >>> jc.linprog([-3, -2], A_ub=[[1, 1], [2, 1]], b_ub=[4, 6]).x.round(4).tolist()
         [2.0, 2.0]
@@ -148,7 +148,7 @@ def quadprog(
         ValueError: If the shapes do not fit, an option has a wrong value, or the program is too
             large. One that is infeasible or unbounded raises nothing: see the result's `status`.
 
-    Example:
+    Examples:
         >>> import jaxopt_course as jc
         >>> jc.quadprog([[2, 0], [0, 2]], [0, 0], A_eq=[[1, 1]], b_eq=[1]).x.round(4).tolist()
         [0.5, 0.5]

@@ -27,7 +27,7 @@ def propagate(fun: Callable[..., PyTree], fit: Result, args: PyTree = ()) -> tup
         TypeError: If `fun` is not a function that JAX can trace.
         ValueError: If `fit` has no errors, or is a batch.
 
-    Example:
+    Examples:
         >>> import jaxopt_course as jc
         >>> fit = jc.curve_fit(lambda x, slope: slope * x, [1, 2, 3], [2.1, 3.9, 6.0], [1])
         >>> [round(float(v), 2) for v in jc.propagate(lambda p: 10 * p[0], fit)]

@@ -145,7 +145,7 @@ def root(
         ValueError: If an argument has a wrong shape or value, options cannot be combined, or the
             problem is too large. Numerical trouble raises nothing: see the result's `status`.
 
-    Example:
+    Examples:
         >>> import jaxopt_course as jc
         >>> round(float(jc.root(lambda x: x**2 - 2, bounds=(0, 2)).x), 5)
         1.41421

@@ -84,7 +84,7 @@ def solve_linear(
         ValueError: If an argument has a wrong shape or value, options cannot be combined, or the
             problem is too large. Numerical trouble raises nothing: see the result's `status`.
 
-    Example:
+    Examples:
         >>> import jaxopt_course as jc
         >>> result = jc.solve_linear([[6, 4], [4, 6]], [50, 50])
         >>> result.x.round(4).tolist(), int(result.nit)

@@ -21,7 +21,7 @@ def start(solver: Callable[P, Result], /, *args: P.args, **kwargs: P.kwargs) -> 
         TypeError: If `solver` is not an entry point. Its own errors are raised here too.
         ValueError: If there is a `callback`, `progress` or `max_seconds`.
 
-    Example:
+    Examples:
         >>> import jaxopt_course as jc
         >>> stepper = jc.start(jc.minimize, lambda x: (x - 3) ** 2, 0.0, method="newton")
         >>> while not stepper.done:

@@ -8,6 +8,7 @@ except ImportError as error:
     ) from error
 
 from jaxopt_course.plot.attraction import basins
+from jaxopt_course.plot.comparisons import compare
 from jaxopt_course.plot.fits import fit
 from jaxopt_course.plot.paths import animate, path
 from jaxopt_course.plot.profiles import profile
@@ -19,6 +20,7 @@ from jaxopt_course.plot.surfaces import surface
 __all__ = [
     "animate",
     "basins",
+    "compare",
     "contour",
     "convergence",
     "fit",

@@ -30,7 +30,9 @@ def path(
 
     Args:
         results: A `Result` with a history, a list of them, or a dict of them by label.
-        bounds, eq, ineq: As given to `minimize`, to show where they hold.
+        bounds: As given to `minimize`, to show where they hold.
+        eq: Likewise, the equalities.
+        ineq: Likewise, the inequalities.
         view: ((left, right), (bottom, top)). The default holds every step.
     """
     planar = {label: in_plane(history.x) for label, history in histories(results).items()}

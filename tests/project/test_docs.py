@@ -2,22 +2,23 @@
 
 import doctest
 import importlib
-import inspect
+import importlib.metadata
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 import jax
+import matplotlib.pyplot as plt
 import pytest
 
 import jaxopt_course as jc
+from manual.draw import SAMPLE
 from tests.harness import thorough
 
 ROOT = Path(__file__).parents[2]
-SAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 README = ROOT / "README.md"
-PAGES = [p for p in sorted(ROOT.glob("docs/*.md")) if SAMPLE.search(p.read_text())]
+PAGES = [p for p in sorted(ROOT.glob("docs/**/*.md")) if SAMPLE.search(p.read_text())]
 MODULES = [p for p in ROOT.glob("jaxopt_course/**/*.py") if ">>>" in p.read_text()]
 
 
@@ -29,7 +30,11 @@ def jax_defaults():
     jax.config.update("jax_enable_x64", True)
 
 
-@pytest.mark.parametrize("page", [README, *map(thorough, PAGES)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [README, *map(thorough, PAGES)],
+    ids=lambda page: f"{page.parent.name}/{page.name}" if page != README else page.name,
+)
 def test_samples_run_and_print_what_they_say(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
@@ -41,6 +46,9 @@ def test_samples_run_and_print_what_they_say(page, capsys, tmp_path, monkeypatch
         assert not re.search(r"^\)  # ", sample, re.MULTILINE), "A wrapped claim goes unchecked."
         for claim in re.findall(r"^ *print\(.*\)  # (.*)$", sample, re.MULTILINE):
             assert claim in printed
+    plt.close("all")
+    for picture in tmp_path.glob("*.png"):
+        assert f"]({picture.name})" in page.read_text() and plt.imread(picture).std() > 0.05
 
 
 @pytest.mark.thorough
@@ -51,19 +59,19 @@ def test_docstrings(path):
     assert attempted and not failed
 
 
-def test_the_reference_has_every_public_name_with_its_signature():
-    reference = (ROOT / "docs/api.md").read_text()
-    plots = {f"plot.{name}": getattr(jc.plot, name) for name in jc.plot.__all__}
-    for name, value in ({name: getattr(jc, name) for name in jc.__all__} | plots).items():
-        if inspect.isfunction(value):
-            parameters = inspect.signature(value).parameters.values()
-            bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
-            name += re.sub(r"tol=None, max_steps=.*progress=False", "...", str(bare))
-        assert f"`{name}`" in reference or f"`{name}(" in reference
+def test_every_public_name_has_a_docstring_for_the_reference():
+    for module in (jc, jc.plot):
+        for name in module.__all__:
+            text = getattr(module, name).__doc__
+            assert text and not text.startswith(f"{name}("), name  # A dataclass makes up its own.
+
+
+def test_the_version_is_the_installed_one():
+    assert jc.__version__ == importlib.metadata.version("jaxopt_course")
 
 
 def test_links_lead_somewhere():
-    for page in [README, *ROOT.glob("docs/*.md")]:
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]:
         for path, anchor in re.findall(r"\]\(([\w./]*)#?([\w-]*)\)", page.read_text()):
             target = page.parent / path if path else page
             assert target.exists(), (page.name, path)

@@ -89,7 +89,7 @@ def test_slam_reads_a_g2o_file(run):
 
 def test_quick_start_finds_all_four_minima(run):
     printed = run("quick_start")
-    assert re.search(r"jaxopt_course .* ms, 1000 of 1000", printed) and "optax" in printed
+    assert re.search(r"jaxopt_course +100% .*\noptax L-BFGS +\d", printed)
     minima = re.findall(r"minimum at \((.*)\)", printed)
     assert minima == ["-3.78, -3.28", "-2.81,  3.13", " 3.00,  2.00", " 3.58, -1.85"]
 

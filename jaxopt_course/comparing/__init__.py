@@ -1,0 +1,1 @@
+"""Running several methods from the same starts, with one test and one clock."""

@@ -1,0 +1,1 @@
+"""What builds the manual: the hooks for MkDocs, and the script that draws its pictures."""
