@@ -44,7 +44,9 @@ def orthogonal_misfit(model: Model, params: PyTree, data: Measurements) -> Outpu
     heights = jnp.abs(data.residuals(0)).astype(dtype).ravel()
     predicted, aux = model(params, data.x)
     eps = max(float(jnp.finfo(jnp.result_type(v, 1.0)).eps) for v in (x, predicted))
-    vector = distances(misfits, captured, sizes, heights, eps)
+    # An exact point needs no slope in x, and may have none, as √x has none at zero.
+    is_exact, plain = jnp.all(errors == 0, axis=1), data.residuals(predicted).ravel()
+    vector = jnp.where(is_exact, plain, distances(misfits, captured, sizes, heights, eps))
     residuals = vector.reshape(data.y.shape)
     return Output(vector, count=data.real_values(residuals), residuals=residuals, aux=aux)
 

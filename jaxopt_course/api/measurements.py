@@ -71,7 +71,8 @@ def read(
             f"{y.shape}, or be the covariance matrix of a one-dimensional `ydata`."
         )
     named = {"xdata": x, "ydata": y, "sigma": (covariance if sigma is None else sigma)}
-    of_x = named["sigma_x"] = None if sigma_x is None else _read_sigma_x(sigma_x, x, y.shape)
+    of_x = None if sigma_x is None else _read_sigma_x(sigma_x, x, y.shape)
+    named["sigma_x"] = of_x and jax.tree.unflatten(jax.tree.structure(x), of_x)
     for path, leaf in jax.tree.leaves_with_path(named):
         name = path[0].key + jax.tree_util.keystr(path[1:])
         _require_finite(name, leaf, omits_nan)
@@ -152,7 +153,7 @@ def _read_x(xdata: PyTree) -> PyTree:
 
 def _read_sigma_x(sigma_x: PyTree, x: PyTree, points: tuple[int, ...]) -> list[Any]:
     """The errors of each array in x, in its shape. One that is exact has None."""
-    if isinstance(x, dict) and hasattr(sigma_x, "items"):
+    if isinstance(x, dict) and (isinstance(sigma_x, dict) or hasattr(sigma_x, "columns")):
         if strangers := [key for key, _ in sigma_x.items() if key not in x]:
             raise ValueError(f"`sigma_x` names {strangers}, and `xdata` has only {list(x)}.")
         given = [

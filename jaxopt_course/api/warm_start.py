@@ -10,7 +10,7 @@ from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Multipliers, Result
 from jaxopt_course.core.warm import Leaves, WarmStart
-from jaxopt_course.tracing.flatten import PyTree, is_known
+from jaxopt_course.tracing.flatten import PyTree, as_arrays, is_known
 
 
 def with_warm_start(start: list[Array], earlier: Any, problem: Problem) -> Leaves:
@@ -23,7 +23,8 @@ def with_warm_start(start: list[Array], earlier: Any, problem: Problem) -> Leave
         )
     if np.ndim(earlier.status):
         raise ValueError("`warm_start` is a batch. Pick one with batch[i], or map it with vmap.")
-    x, old = earlier._bare.x, earlier.multipliers or Multipliers(None, None, None, None)
+    x = as_arrays(earlier._bare.x)
+    old = Multipliers(*map(as_arrays, earlier.multipliers or [None] * 4))
     rows = problem.shapes.constraints
     _require_alike("unknowns", x, problem.layout.placeholder)
     _require_alike("equalities", old.eq, rows and rows.eq)

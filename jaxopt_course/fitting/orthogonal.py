@@ -17,13 +17,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_course.core.tolerances import HALF_DIGITS, SETTLED
+from jaxopt_course.core.tolerances import HALF_DIGITS, NEGLIGIBLE, SETTLED
 from jaxopt_course.linalg.factors.cholesky import inverse_factor
 from jaxopt_course.tracing.jaxprs import Program
 
 MOST_TRIALS = 100
 # After a step has been halved, the next may be longer by this factor.
 GROWTH = 1.25
+# The least and the most that x is moved to find the model's domain, in units of its error.
+FIRST_NUDGE, LAST_NUDGE = 0.01, 20
 
 # From a move of each x, with a row for each datum and a column for each predictor, to each e.
 Misfits = Callable[[Array], Array]
@@ -35,6 +37,7 @@ class Foot(NamedTuple):
     move: Array
     square: Array  # Of its distance.
     inverse: Array  # Of the Hessian of half that square.
+    newton: Array  # Newton's whole step.
     step: Array  # To the next trial.
     radius: Array  # The longest that a step may be.
     is_found: Array
@@ -87,10 +90,18 @@ def _feet(misfits: Misfits, sizes: Array, heights: Array, eps: float) -> Foot:
 
     zeros, no = jnp.zeros_like(sizes), jnp.zeros(len(sizes), bool)
     endless = jnp.full_like(heights, jnp.inf)
-    blank = Foot(zeros, endless, zeros[:, :, None] * zeros[:, None, :], zeros, endless, no)
+    blank = Foot(zeros, endless, zeros[:, :, None] * zeros[:, None, :], zeros, zeros, endless, no)
     first = jnp.int32(0), no, blank
     foot = lax.while_loop(lambda c: (c[0] < MOST_TRIALS) & ~jnp.all(c[1]), advance, first)[2]
-    return foot._replace(inverse=jnp.where(foot.is_found[:, None, None], foot.inverse, 0))
+    # At the edge of the domain Newton's step may be tiny and yet lead out. Such a point is no foot,
+    # and it steps back so that rounding cannot carry it over.
+    is_found = foot.is_found & jnp.isfinite(misfits(foot.move + 2 * foot.newton))
+    back = jnp.sign(foot.newton) * NEGLIGIBLE * eps * (sizes + jnp.abs(foot.move))
+    return foot._replace(
+        move=jnp.where(is_found[:, None], foot.move, foot.move - back),
+        inverse=jnp.where(is_found[:, None, None], foot.inverse, 0),
+        is_found=is_found,
+    )
 
 
 def _after_trial(
@@ -111,18 +122,25 @@ def _after_trial(
     linear = jnp.eye(len(g), dtype=g.dtype) + jnp.outer(g, g)
     inverse, is_definite = _inverse(linear + e * curvature)
     inverse = jnp.where(is_definite, inverse, _inverse(linear)[0])
-    step = -jnp.sum(inverse * gradient[None, :], axis=1)
-    decrease = -jnp.sum(step * gradient)
+    newton = -jnp.sum(inverse * gradient[None, :], axis=1)
+    decrease = -jnp.sum(newton * gradient)
     is_found = decrease <= HALF_DIGITS(eps) * square + noise**2
     is_exact = decrease <= eps * square + noise**2
 
     is_level = square <= old.square * (1 + SETTLED * eps) + noise * jnp.abs(e)
     is_nearer = ~is_over & jnp.isfinite(decrease) & is_level
-    step *= jnp.fmin(old.radius / jnp.max(jnp.abs(step)), 1)
-    new = Foot(move, square, inverse, step, GROWTH * old.radius, is_found)
+    step = newton * jnp.fmin(old.radius / jnp.max(jnp.abs(newton)), 1)
+    new = Foot(move, square, inverse, newton, step, GROWTH * old.radius, is_found)
     shorter = old._replace(step=old.step / 2, radius=jnp.max(jnp.abs(old.step)) / 2)
     foot = jax.tree.map(partial(jnp.where, is_nearer), new, shorter)
     is_stuck = jnp.all(jnp.abs(foot.step) <= eps * (sizes + jnp.abs(foot.move)))
+    # A measured x may be at the edge of the model's domain or past it, so both sides are tried.
+    is_outside, beside = (
+        foot.square == jnp.inf,
+        jnp.where(old.step == 0, FIRST_NUDGE, -2 * old.step),
+    )
+    foot = jax.tree.map(partial(jnp.where, is_outside), old._replace(step=beside), foot)
+    is_stuck = jnp.where(is_outside, jnp.max(jnp.abs(beside)) > LAST_NUDGE, is_stuck)
     return foot, is_over | (is_nearer & is_exact) | is_stuck
 
 

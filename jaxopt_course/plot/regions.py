@@ -38,6 +38,8 @@ def contour(
         parameters: Two names, or places in flattened order.
         levels: For each region, the probability that it holds both true values.
     """
+    if "level" in options:
+        raise TypeError("`contour` takes `levels`, which is one probability or several.")
     levels = np.sort(np.ravel(levels)).tolist()
     for level in levels:
         require_between("levels", level, 0, 1)

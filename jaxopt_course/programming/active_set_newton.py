@@ -87,7 +87,7 @@ class ActiveSetNewton(Resumption[Guess, W]):
 def _advance(
     system: System | None, program: Scaled, x: Array, z: Array, is_active: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """The next x, multipliers and active rows, and whether those rows are the right ones."""
+    """The next x, multipliers and active rows, and whether they may be the solution."""
     (h, exists, is_inequality), eps, m = Rows.of(program), program.eps, len(program.b)
     on_lower, on_upper = is_active[m:].reshape(2, -1)
 
@@ -120,9 +120,14 @@ def _advance(
         return largest_magnitude(jnp.concatenate(parts))
 
     new_slope = jnp.where(on_lower | on_upper, 0, new_slope)
+    # Where the cost falls for ever, a step goes far and leaves the slope as it was.
+    is_level = largest_magnitude(new_slope) <= HALF_DIGITS(eps) * (
+        of_z + largest_magnitude(program.q)
+    )
+    is_level &= program.shows_data(new_x)
     is_whole = residual(new_slope, new_slack, new) <= GROWTH * residual(slope, slack, old)
     share = jnp.where(is_whole, 1, jnp.min(shares))
     changes &= is_whole | (jnp.arange(len(z)) == jnp.argmin(shares))
     is_active ^= changes
     z = jnp.where(is_active, z + share * (new_z - z), 0)
-    return x + share * (new_x - x), z, is_active, ~jnp.any(changes)
+    return x + share * (new_x - x), z, is_active, is_level & ~jnp.any(changes)

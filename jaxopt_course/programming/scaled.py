@@ -38,7 +38,7 @@ class Claim(NamedTuple):
 
 
 class Earlier(NamedTuple):
-    """The solution of a like program, in this one's units."""
+    """The solution of a like program, in this one's units. One that is too far out is dropped."""
 
     x: Array  # It is on each bound that it pressed on, wherever that bound is now.
     y: Array
@@ -48,10 +48,12 @@ class Earlier(NamedTuple):
     def of(cls, program: "Scaled", point: Point) -> "Earlier":
         n, m = len(program.q), len(program.b)
         rows, sides = point.dual[: -2 * n], point.dual[-2 * n :].reshape(2, n)
+        x = point.x / program.x_unit
+        x, rows, sides = (jnp.where(program.shows_data(x), v, 0) for v in (x, rows, sides))
         y = jnp.pad(rows, (0, m - len(rows))) / program.y_unit
         ends = jnp.stack([program.lower, program.upper])
         sides = jnp.where(jnp.isfinite(ends), sides * (program.x_unit / program.cost_unit)[None], 0)
-        x = jnp.where(sides[1] > 0, program.upper, point.x / program.x_unit)
+        x = jnp.where(sides[1] > 0, program.upper, x)
         x = jnp.where(sides[0] > 0, program.lower, x)
         return cls(x, jnp.where(program.is_equality, -y, y), sides)
 
@@ -108,6 +110,16 @@ class Scaled(NamedTuple):
 
     def meets_rows(self, x: Array) -> Array:
         return self.violation(x) <= HALF_DIGITS(self.eps)
+
+    def shows_data(self, x: Array) -> Array:
+        """Whether q and b stand clear of the terms in x. Far out along a direction that P and A
+        ignore, those terms are huge and cancel, and any error looks like their rounding."""
+        pairs = [(self.A, self.b)] + [(self.P, self.q)] * (self.P is not None)
+        ratios = [
+            largest_magnitude(dot(magnitudes(matrix), jnp.abs(x))) / (1 + largest_magnitude(data))
+            for matrix, data in pairs
+        ]
+        return jnp.max(jnp.stack(ratios)) * LOOSE(self.eps) <= 1
 
     def cleaned(self, x: Array) -> Array:
         """x within its bounds, and without any rounding errors at zero that would break a row."""

@@ -27,6 +27,9 @@ NARROW = 1e-5
 LOWER = 0.01
 # With no standard error to go by, the first distance is this share of the unknown.
 BLIND = 0.01
+# A model often has a pole where a parameter is zero, and a low profile again beyond it. So a search
+# stops at this share of the way to zero before it goes past.
+BEFORE_ZERO = 0.99
 # A point is clearly infeasible at this many times the accuracy that a method works to.
 CLEAR = 8
 
@@ -74,13 +77,15 @@ def find_crossing(
         guess = jnp.where(guess < LOOSE(problem.eps) * reach, reach, guess)
     room, first = jnp.abs(bound - centre), positive_or(guess, BLIND * positive_or(abs(centre), 1))
     horizon = (jnp.abs(centre) + first) / LOOSE(problem.eps)
+    to_zero = -BEFORE_ZERO * sign * centre
     resolution = 4 * problem.eps * jnp.abs(centre)
 
     def has_closed(near: Array, far: Array) -> Array:
         return (far - near <= NARROW * jnp.maximum(near, first) + resolution) & (far < jnp.inf)
 
     def advance(search: _Search) -> _Search:
-        distance, last = search.trial, search.last
+        passes_zero = (search.near < to_zero) & (to_zero < search.trial)
+        distance, last = jnp.where(passes_zero, to_zero, search.trial), search.last
         value = jnp.where(distance >= room, bound, centre + sign * distance)
         run = profile.solve(value, search.x, search.trend)
         point, status = run.best, status_of(run.reason)
@@ -111,6 +116,7 @@ def find_crossing(
         converges = is_usable & (jnp.abs(height - 1) < jnp.abs(last.height - 1) / 2)
         between = jnp.where(near > 0, jnp.sqrt(near) * jnp.sqrt(far), far / 4)
         trial = jnp.where(far == jnp.inf, further, jnp.where(converges, secant, between))
+        trial = jnp.where(passes_zero & is_inside, search.trial, trial)
         # A solve stalls where constraints are missed by less than the accuracy that it works to.
         margin = CLEAR * WORKING(problem.eps) * jnp.fmax(abs(value), first)
         beyond = far + margin if has_constraints else far

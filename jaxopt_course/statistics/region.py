@@ -26,6 +26,8 @@ SLICES = 40
 OPEN_REACH = 4
 # The last slice is this share of the way to the end, so that some of the rise is left.
 LAST = 1 - 1e-4
+# A slice that is outside by no more than this share of the rise is the region's tip.
+SLIGHT = 1e-2
 
 
 class Outline(NamedTuple):
@@ -67,7 +69,9 @@ def find_outline(
             return find_crossing(second, sign, centre.x, lowest, left, guess, along)
 
         found, is_solved = lax.map(one_end, signs), status_of(run.reason) == Status.CONVERGED
-        ends = jnp.where(left > 0, found.end, centre.x[j])
+        ends = jnp.where(
+            left > 0, found.end, jnp.where(left > -SLIGHT * rise, centre.x[j], jnp.nan)
+        )
         is_sound = is_solved & (jnp.all(found.is_sound) | (left <= 0))
         return jnp.where(is_solved, centre.x, near), (ends, is_sound)
 

@@ -323,3 +323,23 @@ def test_a_result_of_another_shape_is_refused():
         jc.quadprog(QP.P, QP.q, QP.A[1:], QP.b[1:], QP.E, QP.e, warm_start=earlier)
     with pytest.raises(TypeError, match="earlier result's x"):
         jc.least_squares(jnp.sin, 1.0, warm_start=earlier)
+
+
+@thorough
+@pytest.mark.parametrize("method", ["interior-point", "active-set"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_start_far_along_a_flat_direction_hides_no_slope(method, dtype):
+    def solve(slope, upper, earlier=None):
+        P, q = np.array([[1, -1], [-1, 1]], dtype), np.full(2, slope, dtype)
+        return jc.quadprog(P, q, bounds=(0.0, upper), method=method, warm_start=earlier)
+
+    for upper in (1.0, 1e2, 1e4, 1e6, 1e12, np.inf):
+        far = solve(-1, upper)
+        for slope in (1, 0.01):
+            assert_same(solve(slope, upper, far), solve(slope, upper), 1e-3)
+        assert status(solve(-1, np.inf, far)) == jc.Status.UNBOUNDED
+
+
+def test_a_start_may_be_written_as_a_list():
+    cold = QP(0.0)
+    assert_same(QP(0.0, replace(cold, x=cold.x.tolist())), cold)

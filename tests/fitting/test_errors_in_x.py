@@ -161,3 +161,26 @@ def test_a_mistake_is_named(changes, error, words):
     call = {"model": line, "xdata": X, "ydata": Y, "p0": [0, 0], "sigma_x": SIGMA_X}
     with pytest.raises(error, match=words):
         jc.curve_fit(**call | changes)
+
+
+@thorough
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_point_at_the_edge_of_the_domain(dtype):
+    def fit(first_x, first_y, first_error):
+        x, y = np.r_[first_x, 1:6], np.r_[first_y, 2 * np.sqrt(np.r_[1:6]) + 0.05 * NOISE[0, :5]]
+        x, y, errors = (v.astype(dtype) for v in (x, y, np.r_[first_error, [0.05] * 5]))
+        start = np.ones(2, dtype)
+        return jc.curve_fit(lambda x, a, k: a * x**k, x, y, start, sigma=0.05, sigma_x=errors)
+
+    x, y = np.r_[1.0:6], 2 * np.sqrt(np.r_[1:6]) + 0.05 * NOISE[0, :5]
+    without = by_odrpack(lambda x, a, k: a * x**k, x, y, [1, 1], 0.05, 0.05).beta
+    for point in [
+        (0, 0.03, 0),
+        (0, 0.03, 0.05),
+        (-0.02, 0.03, 0.05),
+        (0.01, -0.05, 0.05),
+        (0, -0.03, 0.05),
+    ]:
+        found = fit(*point)
+        assert found.success, point
+        assert_allclose(found.x, without, rtol=1e-3)

@@ -108,3 +108,22 @@ def test_a_side_that_never_closes_is_left_open():
 def test_a_mistake_is_named(options, words):
     with pytest.raises(ValueError, match=words):
         jc.plot.contour(jc.curve_fit, line, T, Y, [0, 0], **options)
+
+
+@pytest.mark.thorough
+def test_a_region_ends_before_a_pole():
+    """The profile in km is low again far below zero, where the curve is nearly straight too."""
+    x = np.arange(1.0, 7)
+    y = 10 * x / (30 + x) + 0.1 * np.array([1, -1, 0.5, -0.5, 1, -0.8])
+    call = jc.curve_fit, lambda x, top, km: top * x / (km + x), x, y, [10.0, 30.0]
+    options = {"sigma": 0.15, "absolute_sigma": True}
+
+    def rise(km):
+        shape = x / (km + x)
+        return np.sum((shape * (shape @ y) / (shape @ shape) - y) ** 2) / 0.15**2
+
+    found = jc.intervals(*call, level=0.95, **options)
+    assert found.lower[1] > 0
+    assert_allclose(rise(float(found.lower[1])) - 2 * found.result.fun, 3.8415, rtol=1e-3)
+    outline = drawn(jc.plot.contour(*call, parameters=(1, 0), levels=0.95, **options))["95%"]
+    assert np.nanmin(outline[:, 0]) > 0
