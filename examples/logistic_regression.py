@@ -4,13 +4,9 @@ The data is the Breast Cancer Wisconsin (Diagnostic) set of Wolberg, Street and 
 bundled with scikit-learn.
 """
 
-import time
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
@@ -34,25 +30,9 @@ expected = np.append(reference.coef_, reference.intercept_)
 start = {"weights": np.zeros(features.shape[1]), "bias": 0.0}
 
 
-def fit(name: str, method: Any) -> float:
-    def solve() -> jc.Result:
-        result = jc.minimize(loss, start, (features, labels), method=method, tol=1e-6)
-        return jax.block_until_ready(result)
+fit = jc.minimize(loss, start, (features, labels))
+error = float(np.max(np.abs(np.append(fit.x["weights"], fit.x["bias"]) - expected)))
+print(f"{fit.message}\nThe weights are within {error:.0e} of scikit-learn's.\n")
 
-    solve()  # The first call compiles.
-    began = time.perf_counter()
-    result = solve()
-    elapsed = time.perf_counter() - began
-    error = np.max(np.abs(np.append(result.x["weights"], result.x["bias"]) - expected))
-    print(
-        f"{name:<13}{jc.Status(int(result.status)).name:<10} loss {result.fun:.8f}, "
-        f"{result.nit:4} steps, {1e3 * elapsed:5.1f} ms, {error:.0e} from scikit-learn"
-    )
-    return float(error)
-
-
-errors = [
-    fit("default", None),
-    fit("optax L-BFGS", optax.lbfgs()),
-    fit("optax Adam", optax.adam(0.1)),
-]
+starts = jax.tree.map(lambda leaf: np.array([leaf]), start)  # A batch of one.
+print(jc.compare(loss, starts, (features, labels), tol=1e-6))

@@ -116,7 +116,8 @@ def multistart(
 
     Args:
         starts: An array with one start to a row, or a pytree of such arrays. The other arguments
-            are those of `minimize`. A `fixed` unknown is held at its value in each start.
+            are those of `minimize`, except `warm_start`. A `fixed` unknown is held at its value in
+            each start.
         group_by: What tells two of the `minima` apart: "x", or "cost" if the problem has a
             symmetry, so that many points are one minimum.
         max_seconds: The time for all the starts, which then run one after another. Any that are

@@ -198,7 +198,9 @@ def test_each_pair_of_options_is_taken_or_is_refused_before_anything_is_solved(e
 def test_multistart_has_every_option_of_minimize():
     options = (inspect.signature(f).parameters.values() for f in (jc.minimize, jc.multistart))
     first, second = ([p for p in each if p.kind == p.KEYWORD_ONLY] for each in options)
-    assert first == [p for p in second if p.name != "group_by"]
+    assert [p for p in first if p.name != "warm_start"] == [
+        p for p in second if p.name != "group_by"
+    ]
 
 
 @pytest.mark.parametrize("name", [n for n in jc.__all__ if inspect.isfunction(getattr(jc, n))])

@@ -96,4 +96,4 @@ def test_quick_start_finds_all_four_minima(run):
 
 @pytest.mark.thorough
 def test_logistic_regression_matches_scikit_learn(run):
-    assert max(last_value(run("logistic_regression", then="errors"))) < 1e-5
+    assert last_value(run("logistic_regression", then="error")) < 1e-5
