@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_course.api import measurements
+from jaxopt_course.api.baseline import baseline
 from jaxopt_course.api.bounds import flatten, from_sides
 from jaxopt_course.api.call import entry_point, run
 from jaxopt_course.api.errors_in_x import (
@@ -17,7 +18,6 @@ from jaxopt_course.api.errors_in_x import (
     require_independent_errors,
     require_pointwise,
 )
-from jaxopt_course.api.goodness import baseline
 from jaxopt_course.api.least_squares import task_for_fit, with_loss
 from jaxopt_course.api.measurements import Measurements
 from jaxopt_course.api.no_start import search

@@ -9,11 +9,11 @@ from jax import Array, lax
 from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Multipliers, Result
-from jaxopt_course.core.warm import Leaves, WarmStart
+from jaxopt_course.core.warm import StartLeaves, WarmStart
 from jaxopt_course.tracing.flatten import PyTree, as_arrays, is_known
 
 
-def with_warm_start(start: list[Array], earlier: Any, problem: Problem) -> Leaves:
+def with_warm_start(start: list[Array], earlier: Any, problem: Problem) -> StartLeaves:
     if earlier is None:
         return start
     if not isinstance(earlier, Result):

@@ -26,7 +26,7 @@ COLUMNS = {
 WIDTH = 100
 
 
-class Curve(NamedTuple):
+class Descent(NamedTuple):
     """What a method reaches when it is limited to more and more steps."""
 
     evaluations: np.ndarray
@@ -77,7 +77,7 @@ class Comparison:
             self.rows.append(row | {"note": ", ".join(filter(None, notes))})
 
     @cached_property
-    def _curves(self) -> dict[str, Curve]:
+    def _curves(self) -> dict[str, Descent]:
         """Each compiled program runs again, so the times are measured and not inferred."""
         runs, ends = {}, {}
         for label, program in self._programs.items():
@@ -90,9 +90,9 @@ class Comparison:
                 limit = min(int(np.ceil(CURVE_RATIO * limit)), self._max_steps)
         seconds = race(runs, rounds=2, turn=0)
 
-        def curve(label: str) -> Curve:
+        def curve(label: str) -> Descent:
             keys = [key for key in runs if key[0] == label]
-            return Curve(
+            return Descent(
                 np.array([np.mean(np.asarray(ends[key].evaluations)) for key in keys]),
                 # More steps cannot take less time, so any excess is the machine's noise.
                 np.minimum.accumulate([seconds[key] for key in keys[::-1]])[::-1],

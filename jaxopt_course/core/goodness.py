@@ -21,7 +21,7 @@ def r_squared(result: "Result") -> Any:
     return None if result._goodness is None else result._goodness[..., 0]
 
 
-def criterion(result: "Result", is_bayesian: bool) -> Any:
+def information_criterion(result: "Result", is_bayesian: bool) -> Any:
     """None without errors, and Schwarz's also without data to count."""
     if result._spread is None or (is_bayesian and result.residuals is None):
         return None

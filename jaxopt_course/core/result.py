@@ -131,12 +131,12 @@ class Result:
     @property
     def aic(self) -> Array | None:
         """With errors, Akaike's criterion. Of two models for the same data, the lower is better."""
-        return goodness.criterion(self, is_bayesian=False)
+        return goodness.information_criterion(self, is_bayesian=False)
 
     @property
     def bic(self) -> Array | None:
         """For a fit with errors, Schwarz's criterion, which charges more for each parameter."""
-        return goodness.criterion(self, is_bayesian=True)
+        return goodness.information_criterion(self, is_bayesian=True)
 
     def to_dict(self) -> dict[str, Any]:
         """Each unknown and its error by name, and the scalar fields, with the status as a word.

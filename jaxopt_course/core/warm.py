@@ -28,8 +28,8 @@ class WarmStart(NamedTuple):
 
 
 Origin = Array | WarmStart  # What the loop starts from.
-Leaves = list[Array] | WarmStart  # The same, as a call hands it over.
+StartLeaves = list[Array] | WarmStart  # The same, as a call hands it over.
 
 
-def origin_of(problem: Problem, start: Leaves) -> Origin:
+def origin_of(problem: Problem, start: StartLeaves) -> Origin:
     return start if isinstance(start, WarmStart) else problem.flatten(start)

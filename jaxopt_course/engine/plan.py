@@ -15,7 +15,7 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.core.problem import Problem, Report
 from jaxopt_course.core.result import Result, with_passive
 from jaxopt_course.core.status import Status, status_of
-from jaxopt_course.core.warm import Leaves, Origin, origin_of
+from jaxopt_course.core.warm import Origin, StartLeaves, origin_of
 from jaxopt_course.differences.primitive import HOST_CALL
 from jaxopt_course.engine.batching.kernel import is_switched_off
 from jaxopt_course.engine.batching.schedule import with_batching
@@ -91,7 +91,7 @@ class Plan:
             limits = limits._replace(tol=jnp.asarray(limits.tol, problem.dtype))
         return Loop(problem, self.method, self.criterion, limits, rescues=self.rescues)
 
-    def solve(self, start: Leaves, problem: Problem, limits: Limits) -> Result:
+    def solve(self, start: StartLeaves, problem: Problem, limits: Limits) -> Result:
         x0 = origin_of(problem, start)
 
         def trace(plan: Plan) -> tuple[Program, list[Array]]:
@@ -119,7 +119,7 @@ class Plan:
         """The watch gives way to the fields that it reports, since a batch stores all of a run."""
         return run._replace(watch=self.criterion.reported(run.watch, run.best))
 
-    def attempt(self, start: Leaves, problem: Problem, limits: Limits) -> Result:
+    def attempt(self, start: StartLeaves, problem: Problem, limits: Limits) -> Result:
         """With no rescue and no derivative. What the certificate declines stays under review."""
 
         def attempt(x0: Origin, problem: Problem, limits: Limits) -> Run:

@@ -10,7 +10,7 @@ from jaxopt_course.core.method import State
 from jaxopt_course.core.problem import STATIC, Problem
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.trees import select
-from jaxopt_course.core.warm import Leaves, origin_of
+from jaxopt_course.core.warm import StartLeaves, origin_of
 from jaxopt_course.engine.compiled import without_nan_checks
 from jaxopt_course.engine.plan import Plan
 from jaxopt_course.engine.task import Labels, Task
@@ -56,7 +56,7 @@ def begin(task: Task) -> Stepper:
     return Stepper(task.plan, problem, task.limits, task.labels, run, state)
 
 
-def _begin(plan: Plan, start: Leaves, problem: Problem, limits: Limits) -> tuple[Run, State]:
+def _begin(plan: Plan, start: StartLeaves, problem: Problem, limits: Limits) -> tuple[Run, State]:
     loop = plan.loop(problem, limits)
     prepared = loop.prepare(origin_of(problem, start))
     run, state = loop.begin(prepared)

@@ -13,7 +13,7 @@ from jaxopt_course.core.loop import Limits, Loop, Run
 from jaxopt_course.core.problem import STATIC, Problem
 from jaxopt_course.core.result import Result
 from jaxopt_course.core.status import Reason
-from jaxopt_course.core.warm import Leaves, Origin, origin_of
+from jaxopt_course.core.warm import Origin, StartLeaves, origin_of
 from jaxopt_course.engine.batching.enclosing import Reports, enclosing_reports
 from jaxopt_course.engine.batching.schedule import run_alone
 from jaxopt_course.engine.compiled import is_direct_call
@@ -29,7 +29,7 @@ from jaxopt_course.tracing.rolling import has_many_leaves
 EFFORTS = {0: (16, 3_000), 1: (128, 200_000)}
 
 
-class Baseline(Protocol):
+class FitJudge(Protocol):
     """A pytree that knows enough of a fit's data to judge its residuals."""
 
     def goodness(self, residuals: Array) -> Array: ...
@@ -40,7 +40,7 @@ class Baseline(Protocol):
 class Labels:
     """What a fit's `Result` gets from outside the compiled solve."""
 
-    baseline: Baseline
+    baseline: FitJudge
     names: tuple[str, ...] = field(default=(), metadata=STATIC)
     could_search: bool = field(default=False, metadata=STATIC)  # For the start that was given.
     alternative: PyTree = None
@@ -57,7 +57,7 @@ class Labels:
 
 class Task(NamedTuple):
     plan: Plan
-    start: Leaves  # Those of x0, or a warm start.
+    start: StartLeaves  # Those of x0, or a warm start.
     problem: Problem
     limits: Limits
     labels: Labels | None = None
@@ -78,7 +78,7 @@ class Task(NamedTuple):
 
 
 def _in_batch(
-    reports: Reports, plan: Plan, start: Leaves, problem: Problem, limits: Limits
+    reports: Reports, plan: Plan, start: StartLeaves, problem: Problem, limits: Limits
 ) -> Result:
     reports.wants_bar |= plan.monitor.bar is not None
     plan = plan.without_bar()
@@ -90,7 +90,7 @@ def _in_batch(
     return result
 
 
-def _in_stages(plan: Plan, start: Leaves, problem: Problem, limits: Limits) -> Result:
+def _in_stages(plan: Plan, start: StartLeaves, problem: Problem, limits: Limits) -> Result:
     effort = _effort(problem.size, plan.method.work_per_trip(problem))
     is_packed = isinstance(start, list) and has_many_leaves(problem.layout)
     if is_packed and not any(getattr(v, "committed", 0) for v in start):
@@ -110,7 +110,7 @@ def _effort(size: int, work: int) -> int | None:
 
 
 def _first_attempt(
-    plan: Plan, start: Leaves, problem: Problem, limits: Limits
+    plan: Plan, start: StartLeaves, problem: Problem, limits: Limits
 ) -> tuple[Run, Result | Parcel]:
     x0 = origin_of(problem, start)
     run = _stage(Loop.first_attempt, plan, x0, problem, limits)
