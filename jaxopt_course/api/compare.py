@@ -27,6 +27,10 @@ from jaxopt_course.unconstrained.optax_method import OptaxMethod
 DEFAULT_STEPS = 5_000
 # Newton's method is entered unasked for up to this many unknowns.
 LARGEST_FOR_NEWTON = 500
+ONE_START = (
+    "The first axis of every array in `starts` runs over the starts. For one start x0, pass "
+    "jax.tree.map(lambda v: jnp.asarray(v)[None], x0), where each leaf of x0 is an array."
+)
 
 
 @without_nan_checks()
@@ -79,11 +83,21 @@ def compare(
     if tol is not None:
         require_between("tol", tol, 0)
     steps, chosen = min(int(steps), MOST_STEPS), _labelled(methods)
-    leaves, x0 = read_starts(starts)
-    layout, first = Layout.of_start(x0, "starts")
-    problem = Problem(source("fun", fun, args, as_cost).traced(layout, first))
+    try:
+        leaves, x0 = read_starts(starts)
+        layout, first = Layout.of_start(x0, "starts")
+        problem = Problem(source("fun", fun, args, as_cost).traced(layout, first))
+    except (IndexError, TypeError, ValueError) as error:
+        error.add_note(ONE_START)
+        raise
     rows = layout.structure.unflatten(map(jnp.asarray, leaves, layout.dtypes))
-    referee = Referee(problem, rows, None if tol is None else float(tol))
+
+    def finish(x: PyTree) -> tuple[Array, Array]:
+        result = minimize(fun, layout.whole(x), args)
+        return result.fun, result.success
+
+    given_tol = None if tol is None else float(tol)
+    referee = Referee(problem, rows, given_tol, finish if problem.kinks else None)
 
     def cost(x: PyTree) -> Array:
         return jnp.reshape(fun(layout.whole(x), *as_args(args)), ())

@@ -54,7 +54,6 @@ class Comparison:
             for schedule, program in entrant.programs.items()
         }
         ends = {key: run() for key, run in runs.items()}
-        heights = {key: referee.measure(end.x) for key, end in ends.items()}
         seconds = race(runs)
 
         self._programs: dict[str, Compiled] = {}
@@ -67,8 +66,8 @@ class Comparison:
                 self._programs[label] = entrant.programs[key[1]]
                 notes += [f"under {key[1]}"] * (len(entrant.programs) > 1)
                 row |= {
-                    "solved": float(referee.is_solved(heights[key]).mean()),
-                    "fun": float(np.median(heights[key].costs)),
+                    "solved": float(referee.is_solved(ends[key].x).mean()),
+                    "fun": float(np.median(referee.measure(ends[key].x).costs)),
                     "steps": float(np.mean(np.asarray(ends[key].steps))),
                     "evaluations": float(np.mean(np.asarray(ends[key].evaluations))),
                     "seconds": seconds[key],

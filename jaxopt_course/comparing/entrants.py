@@ -76,11 +76,11 @@ def tuned_adam(cost: Callable[[PyTree], Array], referee: Referee, max_steps: int
         ends = list(map(sweep, rates))
     except (TypeError, ValueError, NotImplementedError) as error:
         return Entrant.refused(error)
-    heights = [judge.measure(end.x) for end in ends]
 
     def rank(i: int) -> tuple[int, float]:
-        solved = int(judge.is_solved(heights[i]).sum())
-        return -solved, float(ends[i].steps.sum() if solved else np.median(heights[i].costs))
+        x, steps, _ = ends[i]
+        solved = int(judge.is_solved(x).sum())
+        return -solved, float(steps.sum() if solved else np.median(judge.measure(x).costs))
 
     rate = rates[min(range(len(rates)), key=rank)]
     return Entrant.of(with_rate(rate), referee.starts, True, f"learning rate {rate:.1g}")

@@ -1,5 +1,6 @@
 """The one test of whether a start is solved. It ignores what a method claims."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,13 +11,15 @@ from jax import Array, lax
 
 from jaxopt_course.core.point import largest_magnitude
 from jaxopt_course.core.problem import Problem
-from jaxopt_course.core.tolerances import LOOSE, ROUNDINGS
+from jaxopt_course.core.tolerances import ROUNDINGS
 from jaxopt_course.tracing.flatten import PyTree
 
 # With no `tol`, the gradient is to fall to this share of its median at the starts, by dtype.
 SHARES = {"float32": 1e-5, "float64": 1e-8}
 # A gradient that met `tol` may be rounded differently here, and is allowed this multiple.
 LEEWAY = 2
+# An end is at a kinked minimum if it has come all the way down but for this share, by dtype.
+SHORTFALLS = {"float32": 1e-3, "float64": 1e-6}
 
 
 class Heights(NamedTuple):
@@ -31,6 +34,8 @@ class Referee:
     problem: Problem
     starts: PyTree
     given_tol: float | None
+    # At a kink no gradient is small. This goes on from an end, to a cost and a verdict on it.
+    finish: Callable[[PyTree], tuple[Array, Array]] | None = None
     lowest: np.ndarray = field(init=False)  # For each start, the least cost that has been seen.
 
     def __post_init__(self) -> None:
@@ -43,14 +48,16 @@ class Referee:
             return self.given_tol
         slopes = self.at_starts.slopes
         usual = slopes[(slopes > 0) & (slopes < np.inf)]
-        share = SHARES["float64" if self.problem.eps < 1e-9 else "float32"]
-        return float(f"{share * (np.median(usual) if usual.size else 1):.0e}")
+        return float(f"{SHARES[self._precision] * (np.median(usual) if usual.size else 1):.0e}")
+
+    @property
+    def _precision(self) -> str:
+        return "float64" if self.problem.eps < 1e-9 else "float32"
 
     @property
     def rule(self) -> str:
         text = f"A start counts as solved if it ends with a gradient within {LEEWAY * self.tol:.3g}"
-        kinked = " or, as the cost has kinks, as low as any method gets from that start"
-        return text + kinked * bool(self.problem.kinks) + "."
+        return text + ", or at the cost of a certified minimum on a kink" * bool(self.finish) + "."
 
     def measure(self, ends: PyTree) -> Heights:
         costs, slopes = (np.asarray(v, float) for v in self._heights(jax.tree.leaves(ends)))
@@ -58,16 +65,22 @@ class Referee:
         self.lowest = np.minimum(self.lowest, costs)
         return Heights(costs, slopes)
 
-    def is_solved(self, ends: Heights) -> np.ndarray:
+    def is_solved(self, ends: PyTree) -> np.ndarray:
         """A method that has climbed onto a plateau has solved nothing."""
-        first = self.at_starts.costs
+        (costs, slopes), first = self.measure(ends), self.at_starts.costs
+        is_solved = slopes <= LEEWAY * self.tol
         with np.errstate(invalid="ignore"):
-            is_solved = ends.slopes <= LEEWAY * self.tol
-            if self.problem.kinks:
-                slight = LOOSE(self.problem.eps) ** 2 * (first - self.lowest + abs(self.lowest))
-                is_solved |= (ends.costs <= self.lowest + slight) & (self.lowest < first)
-            is_lower = ends.costs <= first + ROUNDINGS * self.problem.eps * abs(first)
-        return np.asarray(is_solved & is_lower & np.isfinite(ends.costs))
+            rounding = ROUNDINGS * self.problem.eps * np.abs(costs)
+            if self.finish and not is_solved.all():
+                least, is_minimum = map(np.asarray, self._finish_all(ends))
+                allowed = SHORTFALLS[self._precision] * (first - least) + rounding
+                is_solved |= is_minimum & (costs <= least + allowed)
+            return is_solved & (costs <= first + rounding) & np.isfinite(costs)
+
+    @cached_property
+    def _finish_all(self) -> Any:
+        assert self.finish
+        return jax.jit(jax.vmap(self.finish))
 
     @cached_property
     def _heights(self) -> Any:

@@ -6,6 +6,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from jaxopt_course.comparing.comparison import Comparison
+from jaxopt_course.comparing.referee import Referee
+
+# Two methods have reached the same cost if they differ by this share of it.
+SAME = 1e-4
 
 
 def compare(comparison: Comparison, ax: Any = None) -> Any:
@@ -25,22 +29,16 @@ def compare(comparison: Comparison, ax: Any = None) -> Any:
         raise TypeError("`comparison` must be what jc.compare returned.")
     by_evaluations, by_time, shares = panels = _three(ax)
     curves, referee = comparison._curves, comparison._referee
-    is_finite = np.isfinite(referee.at_starts.costs)
-    lowest, first = referee.lowest[is_finite], referee.at_starts.costs[is_finite]
     colours = {row["method"]: f"C{i}" for i, row in enumerate(comparison.rows)}
-    for label, curve in curves.items() if is_finite.any() else ():
-        # A log scale has no place for zero, so a curve ends at the rounding of the cost.
-        floor = referee.problem.eps * np.median(
-            np.abs(lowest) + referee.problem.eps * (first - lowest)
-        )
-        heights = np.maximum(np.median(curve.costs[:, is_finite] - lowest, axis=1), floor or 1)
+    heights, title = _heights({label: curve.costs for label, curve in curves.items()}, referee)
+    for label, values in heights.items():
         style = {"color": colours[label], "marker": ".", "markersize": 4, "label": label}
-        by_evaluations.plot(curve.evaluations, heights, **style)
-        by_time.plot(curve.seconds, heights, **style)
+        by_evaluations.plot(curves[label].evaluations, values, **style)
+        by_time.plot(curves[label].seconds, values, **style)
+    if heights:
+        by_evaluations.legend(fontsize="small")
     logarithmic = {"xscale": "log", "yscale": "log"}
-    by_evaluations.set(
-        xlabel="evaluations for each start", ylabel="cost − lowest cost", **logarithmic
-    )
+    by_evaluations.set(xlabel="evaluations for each start", ylabel=title, **logarithmic)
     by_time.set(xlabel="seconds for all the starts", **logarithmic)
     for panel in (by_evaluations, by_time):
         panel.grid(alpha=0.3)
@@ -52,6 +50,30 @@ def compare(comparison: Comparison, ax: Any = None) -> Any:
     shares.invert_yaxis()
     shares.spines[["top", "right"]].set_visible(False)
     return panels
+
+
+def _heights(costs: dict[str, np.ndarray], referee: Referee) -> tuple[dict[str, np.ndarray], str]:
+    """What to draw for each method, and its name.
+
+    If only one method reaches the lowest cost, then to subtract that cost would make its lead look
+    endless. So a positive cost is then drawn as it is.
+    """
+    is_finite, eps = np.isfinite(referee.at_starts.costs), referee.problem.eps
+    if not (is_finite.any() and costs):
+        return {}, "cost"
+    lowest, first = referee.lowest[is_finite], referee.at_starts.costs[is_finite]
+    costs = {label: rows[:, is_finite] for label, rows in costs.items()}
+    reach_it = sum(
+        np.median(rows[-1] - lowest) <= SAME * np.median(lowest) for rows in costs.values()
+    )
+    is_plain = reach_it < 2 and bool(np.all(lowest > 0))
+    base = 0 * lowest if is_plain else lowest
+    # A log scale has no place for zero, so a curve ends at the rounding of the cost.
+    floor = eps * np.median(np.abs(lowest) + eps * (first - lowest)) or 1
+    heights = {
+        k: np.maximum(np.median(rows - base[None], axis=1), floor) for k, rows in costs.items()
+    }
+    return heights, "cost" if is_plain else "cost − lowest cost"
 
 
 def _three(ax: Any) -> np.ndarray:

@@ -37,7 +37,9 @@ def fit(
     xdata, ydata = np.asarray(xdata, float), np.asarray(ydata, float)
     if sigma is not None:
         sigma = np.sqrt(np.diagonal(sigma)) if np.ndim(sigma) == 2 else np.asarray(sigma)
-    x = np.linspace(np.nanmin(xdata), np.nanmax(xdata), 300)
+    low, high = np.nanmin(xdata), np.nanmax(xdata)
+    # Positive data may be shown on a log scale, where the curve must be smooth too.
+    x = np.union1d(np.linspace(low, high, 300), np.geomspace(low, high, 300) if low > 0 else [])
 
     def values(params: Any, x: Any) -> Any:
         return jnp.broadcast_to(Curve(model, has_aux=False)(params, x)[0], x.shape)

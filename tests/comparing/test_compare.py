@@ -97,7 +97,14 @@ def test_a_plateau_is_not_solved_and_a_kink_can_be():
     well = jc.compare(lambda x: -jnp.exp(-(x**2)), [0.5, 1.0], methods=methods)
     assert [row["solved"] for row in well.rows] == [1, 0]
     corner = jc.compare(lambda x: jnp.abs(x - 1).sum(), STARTS, methods=methods, max_steps=200)
-    assert [row["solved"] for row in corner.rows] == [1, 0] and "kinks" in repr(corner)
+    assert [row["solved"] for row in corner.rows] == [1, 0] and "kink" in repr(corner)
+    idle = jc.compare(
+        lambda x: jnp.abs(x - 1).sum(), STARTS, methods=[optax.sgd(1e-6)], max_steps=3
+    )
+    assert idle.rows[0]["solved"] == 0
+    left = jc.plot.compare(idle)[0]  # No other method has reached its cost, so none is subtracted.
+    assert left.get_ylabel() == "cost"
+    assert_allclose(left.lines[0].get_ydata(), idle.rows[0]["fun"], rtol=1e-4)
 
 
 @thorough

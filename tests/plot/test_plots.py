@@ -145,3 +145,15 @@ def test_mistakes():
         jc.plot.basins(result, [[0, 0]])
     with pytest.raises(ValueError, match="curve_fit"):
         jc.plot.fit(jnp.sin, [0], [0], result)
+
+
+@pytest.mark.thorough
+def test_a_fitted_curve_is_smooth_on_a_log_scale():
+    def response(dose, half):
+        return dose / (dose + half)
+
+    doses = np.logspace(-9, -4, 10)
+    data = response(doses, 3e-8) + 0.01 * np.cos(np.arange(10))
+    ax = jc.plot.fit(response, doses, data, jc.curve_fit(response, doses, data, [1e-7]))
+    (curve,) = (line for line in ax.lines if line.get_label() == "fit")
+    assert np.diff(curve.get_ydata()).max() < 0.02

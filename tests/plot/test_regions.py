@@ -56,7 +56,9 @@ def least_cost(minuit, pair, point):
 def test_a_linear_fit_has_the_ellipse_of_the_f_test():
     ax = plt.subplots()[1]
     assert (
-        jc.plot.contour(jc.curve_fit, line, T, Y, [0, 0], parameters=("b", 0), levels=0.9, ax=ax)
+        jc.plot.contour(
+            jc.curve_fit, line, T, Y, [0, 0], sigma=2, parameters=("b", 0), levels=0.9, ax=ax
+        )
         is ax
     )
     centre, covariance = np.polyfit(T, Y, 1, cov=True)
