@@ -1,6 +1,6 @@
 """From an earlier solution, the polish alone nearly always reaches the new one.
 
-It is then sequential quadratic programming with one change of the active rows in each step. An
+It is then sequential quadratic programming that updates the active rows once in each step. An
 interior-point method would first have to leave those rows, and find its way back.
 """
 
