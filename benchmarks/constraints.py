@@ -100,10 +100,11 @@ def dense() -> None:
         constraints = {
             "eq": lambda x: x[::10] - x[1::10] ** 2,
             "ineq": lambda x: x.size / 2 - x @ x,
+            "sparsity": "dense",
         }
         run = jax.jit(lambda x0, c=constraints: jc.minimize(jc.problems.chain, x0, **c))
         seconds, result = race({"": lambda run=run, n=n: run(jnp.full(n, 0.5))}, rounds=1)[""]
-        rows.append([n, f"{seconds:.2f}", int(result.nit), bool(result.success)])
+        rows.append([n, f"{seconds:.3f}", int(result.nit), bool(result.success)])
     print_table(["Interior point: unknowns", "Time (s)", "Steps", "Converged"], rows)
 
 
