@@ -30,6 +30,8 @@ BLIND = 0.01
 # A model often has a pole where a parameter is zero, and a low profile again beyond it. So a search
 # stops at this share of the way to zero before it goes past.
 BEFORE_ZERO = 0.99
+# An unknown is at zero already if it is within this share of the first distance.
+AT_ZERO = 1e-3
 # A point is clearly infeasible at this many times the accuracy that a method works to.
 CLEAR = 8
 
@@ -77,7 +79,7 @@ def find_crossing(
         guess = jnp.where(guess < LOOSE(problem.eps) * reach, reach, guess)
     room, first = jnp.abs(bound - centre), positive_or(guess, BLIND * positive_or(abs(centre), 1))
     horizon = (jnp.abs(centre) + first) / LOOSE(problem.eps)
-    to_zero = -BEFORE_ZERO * sign * centre
+    to_zero = jnp.where(jnp.abs(centre) > AT_ZERO * first, -BEFORE_ZERO * sign * centre, 0)
     resolution = 4 * problem.eps * jnp.abs(centre)
 
     def has_closed(near: Array, far: Array) -> Array:
