@@ -17,7 +17,7 @@ def optax_lbfgs(fun: Cost, tol: float, max_steps: int) -> Solver:
     """In the loop that `jc.compare` gives it. The claim is compiled only if it is used."""
 
     def solve(x0: Array) -> tuple[Array, Array]:
-        x = run_optax(optax.lbfgs(), fun, x0, tol, max_steps).x
+        x = run_optax(optax.lbfgs(), fun, tol, x0, max_steps).x
         return x, optax.tree.norm(jax.grad(fun)(x), ord="inf") <= tol
 
     return solve

@@ -105,7 +105,7 @@ def compare(
     def entrant(given: Any) -> Entrant:
         method = read_local_method(given)
         if isinstance(method, OptaxMethod):
-            return Entrant.of(partial(_by_optax, given, cost, referee.tol), rows, True)
+            return Entrant.of(partial(run_optax, given, cost, referee.tol), rows, True)
         # The `tol` of a simplex bounds its size, and says nothing of the gradient.
         asked = None if isinstance(method, NelderMead) else referee.tol
 
@@ -131,12 +131,6 @@ def compare(
         "optax Adam": tuned_adam(cost, referee, steps),
     }
     return Comparison(entrants, referee, steps)
-
-
-def _by_optax(
-    optimiser: Any, cost: Callable[..., Array], tol: float, x0: PyTree, steps: Array
-) -> End:
-    return run_optax(optimiser, cost, x0, tol, steps)
 
 
 def _labelled(methods: Any) -> dict[str, Any] | None:

@@ -11,6 +11,7 @@ from jaxopt_course.core.problem import Problem
 from jaxopt_course.core.result import Multipliers, Result
 from jaxopt_course.core.warm import StartLeaves, WarmStart
 from jaxopt_course.tracing.flatten import PyTree, as_arrays, is_known
+from jaxopt_course.tracing.shapes import Shapes
 
 
 def with_warm_start(start: list[Array], earlier: Any, problem: Problem) -> StartLeaves:
@@ -32,28 +33,15 @@ def with_warm_start(start: list[Array], earlier: Any, problem: Problem) -> Start
 
     multipliers: list[Any] = [old.eq, old.ineq]
     if isinstance(problem, Constrained) and problem.bounded:
-        for side in (old.lower, old.upper):
-            multipliers += [np.zeros(problem.size)] if side is None else _real_leaves(side)
+        multipliers += [np.zeros(problem.size) if v is None else v for v in (old.lower, old.upper)]
     parts = jax.tree.leaves(x), jax.tree.leaves(multipliers)
     # The solution does not depend on where its solve began.
     return WarmStart(start, *(parts if is_known(parts) else lax.stop_gradient(parts)))
 
 
-def _real_leaves(tree: PyTree) -> list[Any]:
-    return [(v.real, v.imag) if np.iscomplexobj(v) else v for v in jax.tree.leaves(tree)]
-
-
 def _require_alike(kind: str, old: PyTree, new: PyTree) -> None:
-    def described(tree: PyTree) -> str:
-        words = jax.tree.map(lambda v: f"{'complex ' * (v.dtype.kind == 'c')}shape {v.shape}", tree)
-        return "none" if tree is None else str(words).replace("'", "")
-
-    def form(tree: PyTree) -> tuple:
-        leaves, structure = jax.tree.flatten(tree)
-        return structure, [(v.shape, v.dtype.kind == "c") for v in leaves]
-
-    if form(old) != form(new):
+    if Shapes.of(old) != Shapes.of(new):
         raise ValueError(
-            f"`warm_start` is from a problem of another shape. Its {kind}: {described(old)}. "
-            f"This problem's: {described(new)}. Leave it out."
+            f"`warm_start` is from a problem of another shape. Its {kind}: {Shapes.of(old)}. "
+            f"This problem's: {Shapes.of(new)}. Leave it out."
         )

@@ -66,8 +66,7 @@ class Comparison:
                 self._programs[label] = entrant.programs[key[1]]
                 notes += [f"under {key[1]}"] * (len(entrant.programs) > 1)
                 row |= {
-                    "solved": float(referee.is_solved(ends[key].x).mean()),
-                    "fun": float(np.median(referee.measure(ends[key].x).costs)),
+                    **referee.score(ends[key].x)._asdict(),
                     "steps": float(np.mean(np.asarray(ends[key].steps))),
                     "evaluations": float(np.mean(np.asarray(ends[key].evaluations))),
                     "seconds": seconds[key],
@@ -109,7 +108,7 @@ class Comparison:
         return [["method", *(title for title, _ in COLUMNS.values())], *map(cells, self.rows)]
 
     def _remarks(self) -> list[str]:
-        count = len(self._referee.lowest)
+        count = len(self._referee.at_starts.costs)
         setting = f"{count:,} start{'s' * (count > 1)}, with at most {self._max_steps:,} steps."
         notes = (f"{row['method']}: {row['note']}" for row in self.rows if row["note"])
         return [f"{setting} {self._referee.rule}", *notes]

@@ -61,7 +61,7 @@ def tuned_adam(cost: Callable[[PyTree], Array], referee: Referee, max_steps: int
     import optax  # Here, because it is slow to import.
 
     def with_rate(rate: Any) -> Solve:
-        return lambda x0, steps: run_optax(optax.adam(rate), cost, x0, referee.tol, steps)
+        return partial(run_optax, optax.adam(rate), cost, referee.tol)
 
     sample = jax.tree.map(lambda rows: rows[:SAMPLE], referee.starts)
     judge = Referee(referee.problem, sample, referee.tol)
@@ -77,10 +77,9 @@ def tuned_adam(cost: Callable[[PyTree], Array], referee: Referee, max_steps: int
     except (TypeError, ValueError, NotImplementedError) as error:
         return Entrant.refused(error)
 
-    def rank(i: int) -> tuple[int, float]:
-        x, steps, _ = ends[i]
-        solved = int(judge.is_solved(x).sum())
-        return -solved, float(steps.sum() if solved else np.median(judge.measure(x).costs))
+    def rank(i: int) -> tuple[float, float]:
+        solved, cost = judge.score(ends[i].x)
+        return -solved, float(ends[i].steps.sum()) if solved else cost
 
     rate = rates[min(range(len(rates)), key=rank)]
     return Entrant.of(with_rate(rate), referee.starts, True, f"learning rate {rate:.1g}")

@@ -25,7 +25,7 @@ class _Iterate(NamedTuple):
 
 
 def run_optax(
-    optimiser: Any, cost: Callable[[PyTree], Array], x0: PyTree, tol: Any, max_steps: Any
+    optimiser: Any, cost: Callable[[PyTree], Array], tol: Any, x0: PyTree, max_steps: Any
 ) -> End:
     """It stops at a gradient within `tol`, at a NaN, or when a line search cannot move."""
     import optax  # Here, because it is slow to import and most solves do not need it.

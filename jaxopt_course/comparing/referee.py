@@ -1,7 +1,7 @@
 """The one test of whether a start is solved. It ignores what a method claims."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -29,6 +29,11 @@ class Heights(NamedTuple):
     slopes: np.ndarray
 
 
+class Score(NamedTuple):
+    solved: float  # The share of the starts.
+    fun: float  # The median cost at their ends.
+
+
 @dataclass(eq=False)
 class Referee:
     problem: Problem
@@ -36,11 +41,10 @@ class Referee:
     given_tol: float | None
     # At a kink no gradient is small. This goes on from an end, to a cost and a verdict on it.
     finish: Callable[[PyTree], tuple[Array, Array]] | None = None
-    lowest: np.ndarray = field(init=False)  # For each start, the least cost that has been seen.
 
-    def __post_init__(self) -> None:
-        self.lowest = np.array(np.inf)
-        self.at_starts = self.measure(self.starts)
+    @cached_property
+    def at_starts(self) -> Heights:
+        return self.measure(self.starts)
 
     @cached_property
     def tol(self) -> float:
@@ -61,11 +65,9 @@ class Referee:
 
     def measure(self, ends: PyTree) -> Heights:
         costs, slopes = (np.asarray(v, float) for v in self._heights(jax.tree.leaves(ends)))
-        costs = np.where(np.isfinite(costs), costs, np.inf)
-        self.lowest = np.minimum(self.lowest, costs)
-        return Heights(costs, slopes)
+        return Heights(np.where(np.isfinite(costs), costs, np.inf), slopes)
 
-    def is_solved(self, ends: PyTree) -> np.ndarray:
+    def score(self, ends: PyTree) -> Score:
         """A method that has climbed onto a plateau has solved nothing."""
         (costs, slopes), first = self.measure(ends), self.at_starts.costs
         is_solved = slopes <= LEEWAY * self.tol
@@ -75,7 +77,8 @@ class Referee:
                 least, is_minimum = map(np.asarray, self._finish_all(ends))
                 allowed = SHORTFALLS[self._precision] * (first - least) + rounding
                 is_solved |= is_minimum & (costs <= least + allowed)
-            return is_solved & (costs <= first + rounding) & np.isfinite(costs)
+            is_solved &= (costs <= first + rounding) & np.isfinite(costs)
+        return Score(float(is_solved.mean()), float(np.median(costs)))
 
     @cached_property
     def _finish_all(self) -> Any:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.problem import Problem
+from jaxopt_course.tracing.flatten import real_parts
 
 
 class WarmStart(NamedTuple):
@@ -18,7 +19,7 @@ class WarmStart(NamedTuple):
     def point(self, problem: Problem) -> tuple[Array, Array]:
         """Its x and multipliers. If the problem is not defined there, x0 and zeros."""
         x = problem.project(problem.flatten(self.x))
-        rows = [jnp.ravel(part).astype(x.dtype) for part in self.multipliers]
+        rows = [part.astype(x.dtype) for part in real_parts(self.multipliers)]
         dual = jnp.concatenate([x[:0], *rows])
         is_usable = jnp.all(jnp.isfinite(x)) & jnp.all(jnp.isfinite(problem.output(x)))
         return (

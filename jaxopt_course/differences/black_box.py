@@ -25,29 +25,13 @@ from jaxopt_course.differences.request import Setting, widened
 from jaxopt_course.tracing.equality import Identity, by_value
 from jaxopt_course.tracing.flatten import PyTree, is_known
 from jaxopt_course.tracing.passive import is_list_of_numbers
+from jaxopt_course.tracing.shapes import Shapes
 from jaxopt_course.tracing.traced import is_data
 
 _MADE_UP = (
     "To learn the shape of its result, the black box was called with made-up numbers, since the "
     "real ones are traced. Call it once yourself beforehand, with any valid arguments."
 )
-
-
-@dataclass(frozen=True)
-class Shapes:
-    """Those of a pytree of arrays, and whether each holds reals, complex numbers or booleans."""
-
-    structure: Any
-    arrays: tuple[tuple[tuple[int, ...], str], ...]
-
-    @classmethod
-    def of(cls, tree: PyTree) -> "Shapes":
-        leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple((np.shape(v), jnp.result_type(v).kind) for v in leaves))
-
-    def __str__(self) -> str:
-        words = [f"{'complex ' * (kind == 'c')}shape {shape}" for shape, kind in self.arrays]
-        return str(self.structure.unflatten(words)).replace("'", "")
 
 
 @dataclass

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from jaxopt_course.core.goodness import Baseline
 from jaxopt_course.core.loop import Limits, Loop, Run
 from jaxopt_course.core.problem import STATIC, Problem
 from jaxopt_course.core.result import Result
@@ -29,18 +29,12 @@ from jaxopt_course.tracing.rolling import has_many_leaves
 EFFORTS = {0: (16, 3_000), 1: (128, 200_000)}
 
 
-class FitJudge(Protocol):
-    """A pytree that knows enough of a fit's data to judge its residuals."""
-
-    def goodness(self, residuals: Array) -> Array: ...
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Labels:
     """What a fit's `Result` gets from outside the compiled solve."""
 
-    baseline: FitJudge
+    baseline: Baseline
     names: tuple[str, ...] = field(default=(), metadata=STATIC)
     could_search: bool = field(default=False, metadata=STATIC)  # For the start that was given.
     alternative: PyTree = None

@@ -61,8 +61,9 @@ def _heights(costs: dict[str, np.ndarray], referee: Referee) -> tuple[dict[str, 
     is_finite, eps = np.isfinite(referee.at_starts.costs), referee.problem.eps
     if not (is_finite.any() and costs):
         return {}, "cost"
-    lowest, first = referee.lowest[is_finite], referee.at_starts.costs[is_finite]
+    first = referee.at_starts.costs[is_finite]
     costs = {label: rows[:, is_finite] for label, rows in costs.items()}
+    lowest = np.vstack([first, *costs.values()]).min(axis=0)
     reach_it = sum(
         np.median(rows[-1] - lowest) <= SAME * np.median(lowest) for rows in costs.values()
     )

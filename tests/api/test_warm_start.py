@@ -343,3 +343,12 @@ def test_a_start_far_along_a_flat_direction_hides_no_slope(method, dtype):
 def test_a_start_may_be_written_as_a_list():
     cold = QP(0.0)
     assert_same(QP(0.0, replace(cold, x=cold.x.tolist())), cold)
+
+
+@thorough
+def test_a_constant_integer_row_is_no_change_of_shape():
+    def solve(earlier):
+        given = {"ineq": lambda x: (1 - x[0], 1), "warm_start": earlier}
+        return jc.minimize(lambda x: jnp.sum((x - 2) ** 2), np.zeros(2), **given)
+
+    assert_allclose(solve(solve(None)).x, [1, 2])

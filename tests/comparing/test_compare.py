@@ -123,7 +123,7 @@ def test_the_plain_loop_takes_optaxs_own_steps_and_counts_every_evaluation(optim
         jax.debug.callback(lambda: calls.append(1))
         return jc.problems.rosenbrock(x)
 
-    end = jax.block_until_ready(run_optax(optimiser, counted, jnp.asarray(STARTS[0]), 0.0, 5))
+    end = jax.block_until_ready(run_optax(optimiser, counted, 0.0, jnp.asarray(STARTS[0]), 5))
     jax.effects_barrier()
     assert end.evaluations == len(calls)
 

@@ -34,3 +34,21 @@ def test_no_program_grows_longer(job):
     full, lean = CEILINGS.get(jax.__version_info__, {job: highest})[job]
     assert counts[0] <= OTHER_PROCESSOR * full and counts[1] <= OTHER_PROCESSOR * lean
     assert counts[1] < 0.7 * counts[0]
+
+
+COUNT_COMPILATIONS = """
+import jax, jax.numpy as jnp, numpy as np, jaxopt_course as jc
+
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+t = np.linspace(0, 4, 30)
+y = 2 * np.exp(-t) + np.sin(7 * t) / 100
+fit = jc.curve_fit(lambda t, a, k: a * jnp.exp(-k * t), t, y, [1, 2])
+fit.r_squared, fit.aic, fit.bic
+print(sum("backend_compile" in name for name in events))
+"""
+
+
+@pytest.mark.thorough
+def test_a_first_fit_compiles_one_program():
+    assert as_a_user("-c", COUNT_COMPILATIONS).strip() == "1"
