@@ -20,6 +20,8 @@ MARGIN_THETA, MARGIN_PHI, ARMIJO = 1e-5, 1e-8, 1e-8
 POWER_PHI, POWER_THETA = 2.3, 1.1
 # θ may grow to this multiple of its first value (or of one), and is small below the inverse.
 RANGE = 1e4
+# However much a step lowers θ, it may not raise φ by more than this multiple of φ (or of one).
+LARGEST_RISE = 1e5
 
 
 class Merit(NamedTuple):
@@ -44,6 +46,7 @@ class Filter(NamedTuple):
         """Whether to accept a step of this size along a direction on which φ has this slope."""
         is_barred = jnp.any((new.theta > self.thetas) & (new.phi > self.phis + noise))
         is_barred |= ~(new.theta < RANGE * self.unit) | ~jnp.isfinite(new.phi)
+        is_barred |= new.phi - old.phi > LARGEST_RISE * jnp.maximum(jnp.abs(old.phi), 1)
         promises = (slope < 0) & (size * jnp.abs(slope) ** POWER_PHI > old.theta**POWER_THETA)
         delivers = new.phi <= old.phi + ARMIJO * size * slope + noise
         corner = Merit((1 - MARGIN_THETA) * old.theta, old.phi - MARGIN_PHI * old.theta)

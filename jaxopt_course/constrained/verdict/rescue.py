@@ -12,6 +12,7 @@ from jaxopt_course.constrained.problem import Constrained
 from jaxopt_course.constrained.verdict.interior import (
     holds_inside,
     negligible_change,
+    unit_at,
     without_inactive,
 )
 from jaxopt_course.constrained.verdict.polish import KKTPolish
@@ -51,15 +52,14 @@ def rescue(
     escapes = is_stationary & (is_indefinite | falls) & is_new & may_go_on
     here = problem.evaluate(point.x)._replace(dual=point.dual)
     slope = here.gradient - combine(here.dual, here.jacobian)
+    unit = unit_at(problem, watch, here, size)
     # At a degenerate solution no set of active rows works, but the method's multipliers do.
-    is_inside = (
-        holds_inside(problem, here, slope, size, watch.cost_unit) & ~is_stationary & (tol is None)
-    )
-    is_inside &= watch.promise <= negligible_change(problem, here, size, watch.cost_unit)
+    is_inside = holds_inside(problem, here, slope, size, unit) & ~is_stationary & (tol is None)
+    is_inside &= watch.promise <= negligible_change(problem, here, size, unit)
     is_stuck = ~is_stationary & ~is_inside & ~watch.is_close
     wanted = is_stuck & ~problem.is_feasible(here, size)
     other, is_infeasible, spent = _restored(problem, watch, point, wanted)
-    inside = without_inactive(problem, here, slope, size, watch.cost_unit).bare
+    inside = without_inactive(problem, here, slope, size, unit).bare
 
     reason = first_that_holds(
         (escapes, Reason.RUNNING),
