@@ -19,6 +19,11 @@ from jaxopt_course.linalg.scaling import estimate_scale
 from jaxopt_course.nonsmooth.composite import Composite
 
 
+def _pushed(problem: Composite, x: Array, force: Array) -> Array:
+    """x − force, where a force below the rounding of x still decides its side of a boundary."""
+    return x - jnp.sign(force) * jnp.maximum(jnp.abs(force), NEGLIGIBLE * problem.eps * jnp.abs(x))
+
+
 def resolved_residual(problem: Composite, x: Array, gradient: Array, steps: Array) -> Array:
     """R, with the digits that the subtraction from x loses.
 
@@ -32,7 +37,7 @@ def resolved_residual(problem: Composite, x: Array, gradient: Array, steps: Arra
         problem.frozen(),
         lax.stop_gradient((x, steps * gradient, residual)),
     )
-    image, slope = jax.linearize(lambda u: problem.prox(u, steps), x - force)
+    image, slope = jax.linearize(lambda u: problem.prox(u, steps), _pushed(problem, x, force))
     lost = slope(force + steps * finite_part(jax.grad(problem.penalty)(image)) - plain)
     is_rounding = jnp.abs(lost) <= NEGLIGIBLE * problem.eps * (jnp.abs(x) + jnp.abs(force))
     return residual + jnp.where(is_rounding, lost, 0)
@@ -44,7 +49,8 @@ class Linearized(Factor):
     def __init__(self, problem: Composite, x: Array, steps: Array) -> None:
         gradient, hessian = problem.second_order.linearize(problem.gradient, x)
         # P needs no units: either it is diagonal, or all the unknowns share one t.
-        self._p = jax.linearize(lambda u: problem.prox(u, steps), x - steps * gradient)[1]
+        u = _pushed(problem, x, steps * gradient)
+        self._p, self.hessian = jax.linearize(lambda u: problem.prox(u, steps), u)[1], hessian
         self.unit, self.residual = jnp.sqrt(steps), resolved_residual(problem, x, gradient, steps)
         self._eps, self._most, self._is_scaled = problem.eps, 4 * x.size + 20, problem.is_separable
         self._h = lambda v: self.unit * finite_part(hessian(self.unit * v))

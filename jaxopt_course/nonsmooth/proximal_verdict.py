@@ -25,11 +25,12 @@ from jaxopt_course.core.tolerances import (
     TIGHT,
 )
 from jaxopt_course.linalg.generic import generic_vector
-from jaxopt_course.linalg.magnitudes import typical_magnitudes
+from jaxopt_course.linalg.magnitudes import working_size
 from jaxopt_course.linalg.products import dot, finite_part, norm, positive_or
 from jaxopt_course.nonsmooth.composite import Composite
 from jaxopt_course.nonsmooth.conditions import Linearized, ProximalFixedPoint
 from jaxopt_course.nonsmooth.proximal_gradient import PlainStep
+from jaxopt_course.verdict.height import height_over
 from jaxopt_course.verdict.polish import Polished, Polisher, Trial
 from jaxopt_course.verdict.probes import probe
 from jaxopt_course.verdict.runaway import falls_forever, first_value
@@ -40,6 +41,12 @@ FIRST_TARGET, TIGHTER = 1e-5, 1e-2
 LONGEST_RUN = 500
 # The solve has stalled after so many rounds in a row that do not lower the cost.
 MOST_IDLE_ROUNDS = 4
+# The method chooses its steps where it starts. If they are this many times too short for the end,
+# rounding can hide a slope there, so it starts again.
+OUTGROWN = 16
+# After a Newton step this short the next is not worked out. It is no longer in float32, since a
+# step from conjugate gradients can miss a direction of low curvature.
+FINAL_STEP = 1.5e-8
 PRODUCTS_FOR_PROBE = 20
 # A Newton step that raises the cost is tried again at this share of its length.
 SHORTER = 1 / 4
@@ -99,10 +106,14 @@ class ProximalResidual(Criterion[Composite, ProximalWatch]):
         is_settled = polished.is_settled & (length <= min(LOOSE(problem.eps), LARGEST_NEGLIGIBLE))
         lower, falls, probes = _lowest_nearby(problem, watch, point, weakest=polished.notes)
         idle = jnp.where(point.value + point.noise < watch.reviewed, 0, watch.idle + 1)
+        fits = ~jnp.any(problem.natural_steps(point.x) > OUTGROWN * watch.steps)
         reason = first_that_holds(
             (falls, Reason.RUNNING),
-            (tol is not None and point.optimality <= tol, Reason.TOLERANCE_MET),
-            (is_settled, Reason.ROUNDING_FLOOR if tol is None else Reason.TOLERANCE_TOO_TIGHT),
+            (fits & (tol is not None and point.optimality <= tol), Reason.TOLERANCE_MET),
+            (
+                fits & is_settled,
+                Reason.ROUNDING_FLOOR if tol is None else Reason.TOLERANCE_TOO_TIGHT,
+            ),
             (idle < MOST_IDLE_ROUNDS, Reason.RUNNING),
             otherwise=Reason.NO_PROGRESS,
         )
@@ -122,6 +133,12 @@ class ProximalIterate(NamedTuple):
 def _noise(problem: Composite, point: Point) -> Array:
     """The gradient of f is not small at a solution, so the rounding of x shows in the cost."""
     return point.noise + problem.eps * dot(jnp.abs(point.gradient), jnp.abs(point.x)) / ROUNDINGS
+
+
+def _height(watch: ProximalWatch, point: Point, model: Linearized) -> Array:
+    """The scale of the cost. An offset in x inflates one measure, and a steep start the other."""
+    nearby = height_over(jnp.abs(point.x), point.gradient, model.hessian)
+    return jnp.minimum(nearby, jnp.abs(watch.start_value - point.value))
 
 
 class NewtonOnResidual(Polisher[ProximalIterate, Array]):
@@ -162,16 +179,17 @@ class NewtonOnResidual(Polisher[ProximalIterate, Array]):
         model = Linearized(problem, x, steps)
         point = problem.evaluate(x)._replace(optimality=largest_magnitude(model.residual / steps))
         scale = model.scale
-        size = positive_or(norm(scale * x) + TIGHT(eps) * norm(scale * watch.extent), 1)
-        # An offset in x adds to its size, but not to how far the cost has fallen.
-        span = jnp.minimum(size, jnp.sqrt(2 * jnp.abs(watch.start_value - point.value)))
+        size = positive_or(
+            norm(scale * x) + TIGHT(eps) * norm(scale * working_size(x, watch.extent)), 1
+        )
+        span = jnp.minimum(size, jnp.sqrt(2 * _height(watch, point, model)))
         slope, force = norm(model.residual / steps / scale), norm(point.gradient / scale)
         is_exact |= slope <= NEGLIGIBLE * eps * (span + force)
         found = model.iterate(jnp.where(is_exact, 0, -model.residual), min(NEARBY(eps), 1e-3))
         length = jnp.where(found.converged, norm(scale * found.x) / size, jnp.inf)
-        change = finite_part(problem.hessian_operator(x)(found.x))
+        change = finite_part(model.hessian(found.x))
         target = problem.project(x + found.x) - steps * (point.gradient + change)
-        iterate = ProximalIterate(point, length, target, length * size <= HALF_DIGITS(eps) * span)
+        iterate = ProximalIterate(point, length, target, length * size <= FINAL_STEP * span)
         return iterate, jnp.where(found.indefinite, found.direction * model.unit, weakest)
 
 
@@ -181,14 +199,15 @@ def _lowest_nearby(
     """The lowest point along a direction of low curvature, whether it is clearly lower, and the
     number of samples."""
     steps, model = watch.steps, Linearized(problem, point.x, watch.steps)
+    size = working_size(point.x, watch.extent)
     found = model.free_curvature(generic_vector(steps), NEARBY(problem.eps), PRODUCTS_FOR_PROBE)
     direction = model.unit * jnp.where(found.indefinite, found.direction, found.x)
     direction = jnp.where(jnp.any(weakest != 0), weakest, direction)
-    direction /= positive_or(largest_magnitude(direction / typical_magnitudes(watch.extent)), 1)
+    direction /= positive_or(largest_magnitude(direction / size), 1)
 
     moves = jnp.array(PROBES, steps.dtype)[:, None] * direction[None, :]
     if problem.kinks:  # The gradient at a kink may hold x against a side from which the cost falls.
-        away = PROBES[-1] * typical_magnitudes(watch.extent) * jnp.abs(generic_vector(steps))
+        away = PROBES[-1] * size * jnp.abs(generic_vector(steps))
         moves = jnp.vstack([moves, *(steps * point.gradient + sign * away for sign in (1, -1))])
     points, values = probe(
         lambda x: problem.value(x) + problem.penalty(x),
@@ -197,7 +216,5 @@ def _lowest_nearby(
         moves,
     )
     values = jnp.where(jnp.isfinite(values), values, jnp.inf)
-    margin = SETTLED * _noise(problem, point) + TIGHT(problem.eps) * (
-        watch.start_value - point.value
-    )
+    margin = SETTLED * _noise(problem, point) + TIGHT(problem.eps) * _height(watch, point, model)
     return points[jnp.argmin(values)], jnp.min(values) < point.value - margin, len(moves)

@@ -9,29 +9,28 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.constrained.problem import Constrained
-from jaxopt_course.constrained.verdict.watch import KKTWatch
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.tolerances import COARSE, HALF_DIGITS, NEARBY, ROUNDINGS
 from jaxopt_course.linalg.entries import magnitudes
-from jaxopt_course.linalg.generic import generic_vector
-from jaxopt_course.linalg.products import combine, dot, finite_part, positive_or
+from jaxopt_course.linalg.products import combine, dot, positive_or
+from jaxopt_course.verdict.height import height_over
 
 # The slope's rounding may be this many times what is otherwise negligible.
 EXCUSED = 100
 
 
-def unit_at(problem: Constrained, watch: KKTWatch, point: Point, size: Array) -> Array:
-    """The method's unit of cost, lowered to what the slope and the curvature here allow.
+def unit_at(problem: Constrained, point: Point, size: Array, unit: Array) -> Array:
+    """The method's `unit` of cost, lowered to the scale of the cost here.
 
-    The method measured it where it started, and the cost may have been far steeper there. The
-    curvature of an unknown near zero counts over its whole size only once all the unknowns have
-    settled. Until then it could hide the slope of one that is still moving.
+    The method measured it where it started, and the cost may have been far steeper there. An
+    unknown near zero counts with its whole size only if all that have a slope are near zero.
+    Otherwise its curvature could hide the slope of another.
     """
-    size = jnp.where(problem.is_frozen, 0, size)
-    move = jnp.where(watch.has_settled, size, jnp.minimum(jnp.abs(point.x), size))
-    bend = problem.hessian_operator(point.x)(move * generic_vector(move))
-    change = dot(jnp.abs(point.gradient), size) + dot(jnp.abs(finite_part(bend)), move)
-    return jnp.minimum(watch.cost_unit, positive_or(change / NEARBY(problem.eps), jnp.inf))
+    size, own = (jnp.where(problem.is_frozen, 0, v) for v in (size, jnp.abs(point.x)))
+    is_away = (own > NEARBY(problem.eps) * size) & (point.gradient != 0)
+    move = jnp.where(jnp.any(is_away), own, size)
+    height = height_over(move, point.gradient, problem.hessian_operator(point.x))
+    return jnp.minimum(unit, positive_or(height, unit))
 
 
 def negligible_change(problem: Constrained, point: Point, size: Array, unit: Array) -> Array:

@@ -52,7 +52,7 @@ def rescue(
     escapes = is_stationary & (is_indefinite | falls) & is_new & may_go_on
     here = problem.evaluate(point.x)._replace(dual=point.dual)
     slope = here.gradient - combine(here.dual, here.jacobian)
-    unit = unit_at(problem, watch, here, size)
+    unit = unit_at(problem, here, size, watch.cost_unit)
     # At a degenerate solution no set of active rows works, but the method's multipliers do.
     is_inside = holds_inside(problem, here, slope, size, unit) & ~is_stationary & (tol is None)
     is_inside &= watch.promise <= negligible_change(problem, here, size, unit)

@@ -28,7 +28,7 @@ from jaxopt_course.core.method import Criterion, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.rarely import rarely
 from jaxopt_course.core.status import Reason, first_that_holds
-from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, TIGHT
+from jaxopt_course.core.tolerances import HALF_DIGITS, TIGHT
 from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.magnitudes import working_size
 from jaxopt_course.linalg.products import combine
@@ -55,7 +55,6 @@ class KKTConditions(Criterion[Constrained, KKTWatch]):
             target=jnp.full_like(unknown, max(FIRST_TARGET, HALF_DIGITS(problem.eps))),
             rows=jnp.ones(problem.is_equality.size, x0.dtype),
             is_close=jnp.bool(False),
-            has_settled=jnp.bool(False),
             cost_unit=jnp.ones_like(unknown),
             promise=unknown,
             start_value=unknown,
@@ -87,9 +86,6 @@ class KKTConditions(Criterion[Constrained, KKTWatch]):
             scaled_at=jnp.where(before.is_blank, jnp.maximum(_sizes(point), 1), watch.scaled_at),
             rows=path.rows,
             cost_unit=path.cost_unit,
-            has_settled=jnp.all(
-                abs(following - point.x) <= NEARBY(problem.eps) * path.share * size
-            ),
             mu=path.mu,
             promise=jnp.where(path.factor.shift == 0, path.promise, jnp.inf),
             extent=jnp.maximum(watch.extent, jnp.abs(point.x)),
@@ -155,7 +151,7 @@ class InteriorConditions(KKTConditions):
             problem.lagrangian(point.dual).gradient(point.x),
             working_size(point.x, watch.extent),
         )
-        unit = unit_at(problem, watch, here, size)
+        unit = unit_at(problem, here, size, watch.cost_unit)
         found = without_inactive(problem, here, slope, size, unit)
         holds = holds_inside(problem, here, slope, size, unit)
         if tol is not None:

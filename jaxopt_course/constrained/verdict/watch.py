@@ -10,7 +10,6 @@ class KKTWatch(NamedTuple):
     target: Array  # The scaled error at which the method hands its point over.
     rows: Array  # The method's factors for the constraints.
     is_close: Array  # Whether it met the target.
-    has_settled: Array  # Whether Newton's next step would hardly move any unknown.
     cost_unit: Array  # The change in the cost that is one in the method's scaling.
     promise: Array  # What the method's next step would change the cost by, if that needs no shift.
     start: Array
