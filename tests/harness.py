@@ -153,6 +153,8 @@ def each(solvers, usually=None):
 
 def thorough(*values):
     """A case that runs only with `-m thorough`."""
+    # As a decorator it would hide the test from pytest.
+    assert not getattr(values[0], "__name__", "").startswith("test_"), "Use pytest.mark.thorough."
     return pytest.param(*values, marks=pytest.mark.thorough)
 
 

@@ -13,7 +13,7 @@ from jaxopt_course.core.point import Point
 from jaxopt_course.core.tolerances import COARSE, HALF_DIGITS, NEARBY, ROUNDINGS
 from jaxopt_course.linalg.entries import magnitudes
 from jaxopt_course.linalg.products import combine, dot, positive_or
-from jaxopt_course.verdict.height import height_over
+from jaxopt_course.verdict.height import extent_that_counts, height_over
 
 # The slope's rounding may be this many times what is otherwise negligible.
 EXCUSED = 100
@@ -22,13 +22,9 @@ EXCUSED = 100
 def unit_at(problem: Constrained, point: Point, size: Array, unit: Array) -> Array:
     """The method's `unit` of cost, lowered to the scale of the cost here.
 
-    The method measured it where it started, and the cost may have been far steeper there. An
-    unknown near zero counts with its whole size only if all that have a slope are near zero.
-    Otherwise its curvature could hide the slope of another.
+    The method measured it where it started, and the cost may have been far steeper there.
     """
-    size, own = (jnp.where(problem.is_frozen, 0, v) for v in (size, jnp.abs(point.x)))
-    is_away = (own > NEARBY(problem.eps) * size) & (point.gradient != 0)
-    move = jnp.where(jnp.any(is_away), own, size)
+    move = extent_that_counts(point, jnp.where(problem.is_frozen, 0, size), problem.eps)
     height = height_over(move, point.gradient, problem.hessian_operator(point.x))
     return jnp.minimum(unit, positive_or(height, unit))
 

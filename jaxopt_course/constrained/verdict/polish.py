@@ -35,6 +35,7 @@ from jaxopt_course.linalg.entries import largest_along, magnitudes, scaled
 from jaxopt_course.linalg.factors.null_space import KKTFactor
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import Matrix, combine, dot, finite_part
+from jaxopt_course.verdict.height import extent_that_counts
 from jaxopt_course.verdict.polish import Polished, Polisher, Trial
 
 # A step longer than this share of the size of x shows that the guess was wrong.
@@ -195,7 +196,10 @@ def _newton(
     is_small = largest_magnitude(step) <= HALF_DIGITS(eps)
     is_small |= jnp.abs(dot(slope, step)) <= local.scaling.cost * point.noise
     is_small &= jnp.all(jnp.abs(slope) <= HALF_DIGITS(eps) * (local.terms + pulls) + SETTLED * eps)
+    reach = extent_that_counts(point, size, eps) / size
+    own_terms = jnp.abs(local.gradient) + dot(magnitudes(local.hessian), reach) + pulls
     is_stationary = is_flat | is_small
+    is_stationary &= dot(jnp.abs(slope), reach) <= HALF_DIGITS(eps) * dot(own_terms, reach)
     is_stationary &= _cost_explains(problem, point, local.scaling, slope, pull)
     is_feasible = largest_magnitude(gaps) <= TIGHT(eps)
     is_feasible &= largest_magnitude(problem.violations(values)) <= TIGHT(eps)

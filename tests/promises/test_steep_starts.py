@@ -1,0 +1,61 @@
+"""A start where the cost is huge must not make a later error look small."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxopt_course as jc
+from tests.harness import both_precisions
+
+pytestmark = pytest.mark.thorough
+
+TIMES = np.linspace(0, 30, 40)
+DATA = 3 * np.exp(-0.3 * TIMES) + 0.1
+
+
+def decay(t, size, rate, offset):
+    return size * jnp.exp(-rate * t) + offset
+
+
+def misfit(p, unit):
+    t, y = TIMES.astype(p.dtype), DATA.astype(p.dtype)
+    return unit * jnp.sum((decay(t, *p) - y) ** 2) / 2
+
+
+def tied(p, *_):
+    return p[0] - 5 * p[2]
+
+
+BOX = {"bounds": (-5, 5), "method": "interior-point"}
+# The costs at the local minima, from a scan of the rate with the rest solved exactly.
+FREE, ON_A_BOUND, TIED = 0, 5.011956, 1.680190
+POSES = {
+    "eq": ({"eq": tied}, [TIED]),
+    "bounds": (BOX, [FREE, ON_A_BOUND]),
+    "sparse": (BOX | {"sparsity": "auto"}, [FREE, ON_A_BOUND]),
+    "projection": ({"projection": lambda p: jnp.clip(p, -5, 5)}, [FREE, ON_A_BOUND]),
+    "penalty": ({"penalty": jc.L1(1e-30), "bounds": (-5, 5)}, [FREE, ON_A_BOUND]),
+}
+
+
+@both_precisions(np.float64)
+@pytest.mark.parametrize("pose", POSES)
+def test_a_success_is_at_a_minimum(pose, dtype):
+    given, minima = POSES[pose]
+    lowest_rate = -3 if dtype == np.float64 else -0.6
+    starts = np.random.default_rng(0).uniform([0.5, lowest_rate, 0], [4, 0, 2], (30, 3))
+    solve = jax.jit(lambda x0, unit: jc.minimize(misfit, x0, (unit,), **given))
+    for unit in dtype([1, 1e-12]):
+        results = [solve(x0, unit) for x0 in starts.astype(dtype)]
+        costs = np.array([result.fun / unit for result in results if result.success])
+        assert len(costs) >= len(starts) / 2
+        misses = np.abs(costs[:, None] - np.array(minima)).min(axis=1)
+        assert misses.max() < (1e-5 if dtype == np.float64 else 5e-3)
+
+
+def test_no_step_buys_feasibility_with_a_huge_rise_of_the_cost():
+    fit = jc.curve_fit(decay, TIMES, DATA, [1, 1, 1], eq=tied)
+    assert fit.success and fit.nit < 20
+    assert_allclose(fit.fun, TIED, rtol=1e-6)
