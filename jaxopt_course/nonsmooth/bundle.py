@@ -12,12 +12,13 @@ from jax import Array, lax
 
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.problem import Problem
-from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, WORKING
+from jaxopt_course.core.tolerances import HALF_DIGITS, NEARBY, NEGLIGIBLE, TIGHT, WORKING
 from jaxopt_course.core.trees import select, with_row
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.hull import Hull
 from jaxopt_course.linalg.magnitudes import in_sizes
 from jaxopt_course.linalg.products import dot, finite_part, norm, positive_or
+from jaxopt_course.verdict.height import extent_that_counts
 
 # Each round takes two gradients, and halves the error in the logarithms of the units.
 ROUNDS = 8
@@ -67,8 +68,13 @@ def find_units(problem: Problem, point: Point, size: Array) -> Units:
         move = units.moves * generic_vector(size, k)
         ends = jnp.stack([problem.project(point.x + move), problem.project(point.x - move)])
         slopes = jnp.max(jnp.abs(finite_part(lax.map(problem.gradient, ends))), axis=0)
+        # The rounding of a steep unknown near zero must not excuse a long move of the others.
+        rounding = jnp.minimum(
+            NEGLIGIBLE * problem.eps * dot(slopes, size),
+            TIGHT(problem.eps) * dot(slopes, extent_that_counts(point, size, problem.eps)),
+        )
         cost = HALF_DIGITS(problem.eps) * jnp.abs(point.value)
-        cost = positive_or(cost + NEGLIGIBLE * problem.eps * dot(slopes, size), units.negligible)
+        cost = positive_or(cost + rounding, units.negligible)
         wanted = positive_or(cost / slopes, units.moves)
         return Units(jnp.sqrt(units.moves) * jnp.sqrt(wanted), cost)
 

@@ -1,4 +1,4 @@
-"""A start where the cost is huge must not make a later error look small."""
+"""A steep start, or one steep unknown, must not make an error look small."""
 
 import jax
 import jax.numpy as jnp
@@ -59,3 +59,17 @@ def test_no_step_buys_feasibility_with_a_huge_rise_of_the_cost():
     fit = jc.curve_fit(decay, TIMES, DATA, [1, 1, 1], eq=tied)
     assert fit.success and fit.nit < 20
     assert_allclose(fit.fun, TIED, rtol=1e-6)
+
+
+@both_precisions(np.float64)
+def test_a_steep_kink_at_zero_hides_no_slope_of_another_unknown(dtype):
+    def cost(x, weight):
+        return weight * abs(x[0]) + (x[1] - 2) ** 2
+
+    starts = np.random.default_rng(0).uniform(-4, 4, (30, 2)).astype(dtype)
+    solve = jax.jit(lambda x0, weight: jc.minimize(cost, x0, (weight,)))
+    for weight in dtype([1, 1e6, 1e12, 1e18]):
+        results = [solve(x0, weight) for x0 in starts]
+        answers = [result.x[1] for result in results if result.success]
+        assert len(answers) >= len(starts) / 2
+        assert_allclose(answers, 2, atol=1e-8 if dtype == np.float64 else 1e-3)
