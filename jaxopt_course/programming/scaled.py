@@ -161,7 +161,8 @@ class Scaled(NamedTuple):
             )
         )
         leak = largest_magnitude(jnp.where(jnp.isfinite(corner), 0, slopes))
-        return least > rounding + leak / HALF_DIGITS(self.eps)
+        demands = jnp.concatenate([self.signed(-self.b), jnp.clip(0, self.lower, self.upper)])
+        return least > rounding + leak * self._far_beyond(demands)
 
     def is_ray(self, ray: Array) -> Array:
         """Whether the cost falls linearly along a direction that no constraint blocks."""
@@ -172,7 +173,14 @@ class Scaled(NamedTuple):
             self.curve(ray),
         )
         fall = -dot(self.q, ray) - 8 * self.eps * dot(jnp.abs(self.q), jnp.abs(ray))
-        return fall * HALF_DIGITS(self.eps) > largest_magnitude(jnp.concatenate(parts))
+        return fall > largest_magnitude(jnp.concatenate(parts)) * self._far_beyond(self.q)
+
+    def _far_beyond(self, data: Array) -> Array:
+        """An inexact certificate only rules out the solutions, or the multipliers, up to some size.
+
+        That size must be far beyond a typical entry, and beyond a big M among the data too.
+        """
+        return jnp.maximum(1 / HALF_DIGITS(self.eps), largest_magnitude(data) / NEARBY(self.eps))
 
 
 def progress(program: Scaled, point: Point, x: Array, optimality: Array) -> Point:

@@ -252,3 +252,23 @@ def test_a_quadratic_program_far_from_the_origin_in_float32():
     )
     assert result.success
     assert_allclose(result.x, [1001, 1000], atol=1e-3)
+
+
+@pytest.mark.thorough
+@each(LINPROG)
+@both_precisions(np.float64)
+def test_one_huge_cost_or_demand_proves_nothing(solver, dtype):
+    for seed, huge in itertools.product(range(5), [1e4, 1e6, 1e9, 1e12]):
+        generator = np.random.default_rng(seed)
+        c, A, b = generator.normal(size=5), generator.normal(size=(6, 5)), generator.random(6)
+        bounds = [(-3, 3)] * 5 + [(0, INF)]
+        penalised = np.r_[c, huge], np.c_[A, -np.ones(6)], b
+        demanding = np.r_[c, 1], np.r_[np.c_[A, 0 * b], [[1] * 5 + [-1]]], np.r_[b, -huge]
+        for program in penalised, demanding:
+            arguments = padded(*program, bounds=bounds, dtype=dtype)
+            result = jc.linprog(*arguments, method=solver.method)
+            if not result.success:
+                assert status(result) == jc.Status.STALLED and huge * np.finfo(dtype).eps > 1e-4
+                continue
+            optimum = scipy.optimize.linprog(*program, bounds=bounds).fun
+            assert_allclose(result.fun, optimum, rtol=1e-7 if dtype == np.float64 else 5e-3)
