@@ -30,9 +30,13 @@ def unit_at(problem: Constrained, point: Point, size: Array, unit: Array) -> Arr
 
 
 def negligible_change(problem: Constrained, point: Point, size: Array, unit: Array) -> Array:
-    """Beside what a move as long as x would do to the cost or, where that is flat, its `unit`."""
-    slopes = jnp.where(problem.is_frozen, 0, jnp.abs(point.gradient))
-    return HALF_DIGITS(problem.eps) * (dot(slopes, size) + NEARBY(problem.eps) * unit)
+    """Beside what a move as long as x would do to the cost or, where that is flat, its `unit`.
+
+    A slack with a large weight that has gone to zero adds nothing, or it would hide the rest.
+    """
+    move = extent_that_counts(point, jnp.where(problem.is_frozen, 0, size), problem.eps)
+    change = dot(jnp.where(problem.is_frozen, 0, jnp.abs(point.gradient)), move)
+    return HALF_DIGITS(problem.eps) * (change + NEARBY(problem.eps) * unit)
 
 
 def holds_inside(
@@ -43,11 +47,11 @@ def holds_inside(
     rounding = ROUNDINGS * problem.eps * combine(jnp.abs(point.dual), magnitudes(jacobian))
     unexplained = jnp.where(problem.is_frozen, 0, jnp.maximum(jnp.abs(slope) - rounding, 0))
     gap = dot(jnp.abs(point.dual), jnp.where(problem.is_equality, 0, jnp.abs(values)))
+    negligible = negligible_change(problem, point, size, unit)
+    is_level = jnp.maximum(dot(unexplained, size), gap) <= negligible
     # Where no multipliers exist, huge ones would make any slope look like rounding.
-    unexplained += rounding / EXCUSED
-    is_level = jnp.maximum(dot(unexplained, size), gap) <= negligible_change(
-        problem, point, size, unit
-    )
+    excess = rounding / EXCUSED - HALF_DIGITS(problem.eps) * jnp.abs(point.gradient)
+    is_level &= dot(jnp.where(problem.is_frozen, 0, excess), size) <= negligible
     # An unknown that a constraint keeps at zero has no size of its own.
     least = COARSE(problem.eps) * jnp.minimum(jnp.max(size), 1)
     is_feasible = problem.is_feasible(point, jnp.maximum(size, least))

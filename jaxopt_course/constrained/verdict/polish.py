@@ -196,10 +196,9 @@ def _newton(
     is_small = largest_magnitude(step) <= HALF_DIGITS(eps)
     is_small |= jnp.abs(dot(slope, step)) <= local.scaling.cost * point.noise
     is_small &= jnp.all(jnp.abs(slope) <= HALF_DIGITS(eps) * (local.terms + pulls) + SETTLED * eps)
-    reach = extent_that_counts(point, size, eps) / size
-    own_terms = jnp.abs(local.gradient) + dot(magnitudes(local.hessian), reach) + pulls
-    is_stationary = is_flat | is_small
-    is_stationary &= dot(jnp.abs(slope), reach) <= HALF_DIGITS(eps) * dot(own_terms, reach)
+    is_stationary = (is_flat | is_small) & _is_level_within_reach(
+        problem, point, local, slope, y, gaps
+    )
     is_stationary &= _cost_explains(problem, point, local.scaling, slope, pull)
     is_feasible = largest_magnitude(gaps) <= TIGHT(eps)
     is_feasible &= largest_magnitude(problem.violations(values)) <= TIGHT(eps)
@@ -228,6 +227,18 @@ def _newton(
     stays = is_guess & jnp.any(is_released)
     x, y = select(stays, (point.x, jnp.where(is_released, 0, y)), (x, following))
     return verdict, x, local.scaling.unscale(y)
+
+
+def _is_level_within_reach(
+    problem: Constrained, point: Point, local: Local, slope: Array, y: Array, gaps: Array
+) -> Array:
+    """Slope and gaps are small beside the cost's terms, of which those at zero do not count."""
+    eps, size = problem.eps, local.scaling.x
+    reach = extent_that_counts(point, size, eps) / size
+    pulls = combine(jnp.abs(y), magnitudes(local.jacobian))
+    terms = jnp.abs(local.gradient) + dot(magnitudes(local.hessian), reach) + pulls
+    unmet = dot(jnp.abs(y), jnp.maximum(jnp.abs(gaps) - NEGLIGIBLE * eps, 0))
+    return dot(jnp.abs(slope), reach) + unmet <= HALF_DIGITS(eps) * dot(terms, reach)
 
 
 def _cost_explains(
