@@ -63,6 +63,9 @@ class Linearized(Factor):
         """About the root of the curvature in each unknown."""
         return self._scale / self.unit
 
+    def free_part(self, v: Array) -> Array:
+        return self._p(v)
+
     def _removed(self, v: Array, moved: Array) -> Array:
         """v − Pv, without its rounding, which would swamp a weak curvature."""
         return jnp.where(jnp.abs(v - moved) <= NEGLIGIBLE * self._eps * jnp.abs(v), 0, v - moved)

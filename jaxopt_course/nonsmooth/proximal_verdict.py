@@ -41,8 +41,8 @@ FIRST_TARGET, TIGHTER = 1e-5, 1e-2
 LONGEST_RUN = 500
 # The solve has stalled after so many rounds in a row that do not lower the cost.
 MOST_IDLE_ROUNDS = 4
-# The method chooses its steps where it starts. If they are this many times too short for the end,
-# rounding can hide a slope there, so it starts again.
+# The method chooses its steps where it starts, and they are the units of the verdict. If the end
+# calls for steps that differ by this factor, it starts again.
 OUTGROWN = 16
 # After a Newton step this short the next is not worked out. It is no longer in float32, since a
 # step from conjugate gradients can miss a direction of low curvature.
@@ -63,6 +63,7 @@ class ProximalWatch(NamedTuple):
     trips: Array  # Since the method last started.
     reviewed: Array  # The cost at the last review.
     idle: Array  # Rounds in a row that did not lower it.
+    softness: Array  # As in `Notes`, over all the reviews.
 
 
 @dataclass(frozen=True)
@@ -74,8 +75,9 @@ class ProximalResidual(Criterion[Composite, ProximalWatch]):
     def init(self, problem: Composite, x0: Array) -> ProximalWatch:
         unknown, size, zero = jnp.full((), jnp.inf, x0.dtype), jnp.abs(x0), jnp.int32(0)
         target = jnp.full_like(unknown, max(FIRST_TARGET, HALF_DIGITS(problem.eps)))
+        steps, softness = jnp.ones_like(x0), jnp.zeros_like(unknown)
         return ProximalWatch(
-            jnp.max(size), unknown, size, jnp.ones_like(x0), target, zero, unknown, zero
+            jnp.max(size), unknown, size, steps, target, zero, unknown, zero, softness
         )
 
     def observe(
@@ -103,10 +105,11 @@ class ProximalResidual(Criterion[Composite, ProximalWatch]):
     ) -> Verdict[ProximalWatch]:
         polished = NewtonOnResidual(problem, watch, point, tol).run()
         point, length = polished.best.point, polished.best.length
-        is_settled = polished.is_settled & (length <= min(LOOSE(problem.eps), LARGEST_NEGLIGIBLE))
-        lower, falls, probes = _lowest_nearby(problem, watch, point, weakest=polished.notes)
+        is_settled = polished.is_settled & (length <= _negligible_length(problem))
+        lower, falls, probes = _lowest_nearby(problem, watch, point, polished.notes.weakest)
         idle = jnp.where(point.value + point.noise < watch.reviewed, 0, watch.idle + 1)
-        fits = ~jnp.any(problem.natural_steps(point.x) > OUTGROWN * watch.steps)
+        growth = problem.natural_steps(point.x) / watch.steps
+        fits = ~jnp.any(jnp.maximum(growth, 1 / growth) > OUTGROWN)
         reason = first_that_holds(
             (falls, Reason.RUNNING),
             (fits & (tol is not None and point.optimality <= tol), Reason.TOLERANCE_MET),
@@ -119,6 +122,7 @@ class ProximalResidual(Criterion[Composite, ProximalWatch]):
         )
         target = jnp.maximum(TIGHTER * watch.target, problem.eps)
         watch = watch._replace(target=target, trips=jnp.int32(0), reviewed=point.value, idle=idle)
+        watch = watch._replace(softness=polished.notes.softness)
         point = point._replace(x=jnp.where(falls, lower, point.x))
         return Verdict(point, reason, polished.evaluations + probes, watch)
 
@@ -128,6 +132,16 @@ class ProximalIterate(NamedTuple):
     length: Array  # Of Newton's step from it, relative to x.
     target: Array  # The u that the whole step leads to.
     is_final_step: Array  # Whether that step will leave next to nothing.
+    softness: Array  # The step over the slope, which is the inverse of the curvature along it.
+
+
+class Notes(NamedTuple):
+    weakest: Array  # Any direction of negative curvature.
+    softness: Array  # The largest, of the steps that led to a lower cost.
+
+
+def _negligible_length(problem: Composite) -> float:
+    return min(LOOSE(problem.eps), LARGEST_NEGLIGIBLE)
 
 
 def _noise(problem: Composite, point: Point) -> Array:
@@ -141,8 +155,8 @@ def _height(watch: ProximalWatch, point: Point, model: Linearized) -> Array:
     return jnp.minimum(nearby, jnp.abs(watch.start_value - point.value))
 
 
-class NewtonOnResidual(Polisher[ProximalIterate, Array]):
-    """The error is the length of the step. Its notes are any direction of negative curvature.
+class NewtonOnResidual(Polisher[ProximalIterate, Notes]):
+    """The error is the length of the step.
 
     Conjugate gradients cannot show that a factor is definite, so probes take the check's place.
     """
@@ -152,14 +166,12 @@ class NewtonOnResidual(Polisher[ProximalIterate, Array]):
     def __init__(self, problem: Composite, watch: ProximalWatch, point: Point, tol: Tol) -> None:
         self.problem, self.watch, self.point, self.tol = problem, watch, point, tol
 
-    def first(self) -> Polished[ProximalIterate, Array]:
-        point = self.point
-        blank = ProximalIterate(
-            point, jnp.full_like(point.value, jnp.inf), point.x, jnp.bool(False)
-        )
-        return Polished.at(blank, jnp.zeros_like(point.x), True, False)
+    def first(self) -> Polished[ProximalIterate, Notes]:
+        point, zero = self.point, jnp.zeros_like(self.point.value)
+        blank = ProximalIterate(point, zero + jnp.inf, point.x, jnp.bool(False), zero)
+        return Polished.at(blank, Notes(jnp.zeros_like(point.x), self.watch.softness), True, False)
 
-    def next_trial(self, now: Polished[ProximalIterate, Array]) -> Trial[ProximalIterate, Array]:
+    def next_trial(self, now: Polished[ProximalIterate, Notes]) -> Trial[ProximalIterate, Notes]:
         problem, steps, best, old = self.problem, self.watch.steps, now.best, now.best.point
         # The step is made in u, and mapped, so that the point is feasible and keeps its zeros.
         is_first, u = now.evaluations == 0, old.x - steps * old.gradient
@@ -172,9 +184,10 @@ class NewtonOnResidual(Polisher[ProximalIterate, Array]):
         is_better = point.is_finite & (is_first | (point.value < old.value - noise))
         is_level = point.is_finite & (point.value <= old.value + SETTLED * noise)
         is_last = (new.length == 0) | (self.tol is not None and point.optimality <= self.tol)
-        return Trial(new, weakest, new.length, best.length, is_better, is_level, is_last & is_level)
+        notes = Notes(weakest, jnp.maximum(now.notes.softness, is_better * best.softness))
+        return Trial(new, notes, new.length, best.length, is_better, is_level, is_last & is_level)
 
-    def _examine(self, x: Array, is_exact: Array, weakest: Array) -> tuple[ProximalIterate, Array]:
+    def _examine(self, x: Array, is_exact: Array, notes: Notes) -> tuple[ProximalIterate, Array]:
         problem, watch, steps, eps = self.problem, self.watch, self.watch.steps, self.problem.eps
         model = Linearized(problem, x, steps)
         point = problem.evaluate(x)._replace(optimality=largest_magnitude(model.residual / steps))
@@ -183,14 +196,21 @@ class NewtonOnResidual(Polisher[ProximalIterate, Array]):
             norm(scale * x) + TIGHT(eps) * norm(scale * working_size(x, watch.extent)), 1
         )
         span = jnp.minimum(size, jnp.sqrt(2 * _height(watch, point, model)))
-        slope, force = norm(model.residual / steps / scale), norm(point.gradient / scale)
+        # The rounding of the gradient reaches R only where the map lets x move.
+        force = norm(model.free_part(point.gradient * generic_vector(x)) / scale)
+        slope = norm(model.residual / steps / scale)
         is_exact |= slope <= NEGLIGIBLE * eps * (span + force)
+        # On the floor of a narrow valley, a slope as small as that can still call for a long step.
+        is_exact &= notes.softness * slope <= _negligible_length(problem) * size
         found = model.iterate(jnp.where(is_exact, 0, -model.residual), min(NEARBY(eps), 1e-3))
         length = jnp.where(found.converged, norm(scale * found.x) / size, jnp.inf)
         change = finite_part(model.hessian(found.x))
         target = problem.project(x + found.x) - steps * (point.gradient + change)
-        iterate = ProximalIterate(point, length, target, length * size <= FINAL_STEP * span)
-        return iterate, jnp.where(found.indefinite, found.direction * model.unit, weakest)
+        step = length * size
+        iterate = ProximalIterate(
+            point, length, target, step <= FINAL_STEP * span, finite_part(step / slope)
+        )
+        return iterate, jnp.where(found.indefinite, found.direction * model.unit, notes.weakest)
 
 
 def _lowest_nearby(

@@ -73,3 +73,40 @@ def test_a_steep_kink_at_zero_hides_no_slope_of_another_unknown(dtype):
         answers = [result.x[1] for result in results if result.success]
         assert len(answers) >= len(starts) / 2
         assert_allclose(answers, 2, atol=1e-8 if dtype == np.float64 else 1e-3)
+
+
+def valley(x):
+    return (x[1] - 2) ** 2 + 10 * (x[2] - x[1] ** 2) ** 2
+
+
+HELD = {
+    "eq": {"eq": lambda x, _: x[0]},
+    "ineq": {"ineq": lambda x, _: x[0]},
+    "sparse": {"ineq": lambda x, _: x[0], "sparsity": "auto"},
+    "projection": {"projection": lambda x: jnp.maximum(x, 0)},
+}
+
+
+@both_precisions(np.float64)
+@pytest.mark.parametrize("pose", HELD)
+def test_the_large_weight_of_a_slack_at_zero_hides_nothing(pose, dtype):
+    def cost(x, weight):
+        return weight * x[0] + valley(x)
+
+    starts = np.random.default_rng(0).uniform(0.5, 4, (15, 3)).astype(dtype)
+    solve = jax.jit(lambda x0, weight: jc.minimize(cost, x0, (weight,), **HELD[pose]))
+    for weight in dtype([1e3, 1e6, 1e9, 1e12]):
+        results = [solve(x0, weight) for x0 in starts]
+        costs = [valley(result.x) for result in results if result.success]
+        assert_allclose(costs, 0, atol=np.finfo(dtype).eps ** 0.5)
+        if weight * np.finfo(dtype).eps < 1:
+            assert len(costs) == len(starts)
+
+
+def test_a_penalised_solve_does_not_stop_on_the_floor_of_a_narrow_valley():
+    solve = jax.jit(lambda x0: jc.minimize(misfit, x0, (1,), penalty=jc.L1(1e-20)))
+    # The straight line that fits best is the limit of this valley, and no minimum.
+    line = np.polyfit(TIMES, DATA, 1, full=True)[1][0] / 2
+    for size in [-30, -300, -3000]:
+        result = solve(np.array([size, 0.056 / size, 1.3 - size]))
+        assert not result.success or result.fun < line * (1 + 1e-5)
