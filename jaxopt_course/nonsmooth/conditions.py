@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxopt_course.core.conditions import Conditions, Factor
 from jaxopt_course.core.tolerances import HALF_DIGITS, NEGLIGIBLE, TIGHT
 from jaxopt_course.linalg.conjugate_gradients import Solution, conjugate_gradients
+from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.products import LinearMap, dot, finite_part
 from jaxopt_course.linalg.scaling import estimate_scale
 from jaxopt_course.nonsmooth.composite import Composite
@@ -63,8 +64,10 @@ class Linearized(Factor):
         """About the root of the curvature in each unknown."""
         return self._scale / self.unit
 
-    def free_part(self, v: Array) -> Array:
-        return self._p(v)
+    @property
+    def is_held(self) -> Array:
+        """Which unknowns the map keeps in place, so that the gradient's rounding misses them."""
+        return self._p(generic_vector(self.unit)) == 0
 
     def _removed(self, v: Array, moved: Array) -> Array:
         """v − Pv, without its rounding, which would swamp a weak curvature."""

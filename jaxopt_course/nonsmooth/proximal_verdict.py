@@ -196,12 +196,11 @@ class NewtonOnResidual(Polisher[ProximalIterate, Notes]):
             norm(scale * x) + TIGHT(eps) * norm(scale * working_size(x, watch.extent)), 1
         )
         span = jnp.minimum(size, jnp.sqrt(2 * _height(watch, point, model)))
-        # The rounding of the gradient reaches R only where the map lets x move.
-        force = norm(model.free_part(point.gradient * generic_vector(x)) / scale)
+        force = norm(jnp.where(model.is_held, 0, point.gradient) / scale)
         slope = norm(model.residual / steps / scale)
         is_exact |= slope <= NEGLIGIBLE * eps * (span + force)
         # On the floor of a narrow valley, a slope as small as that can still call for a long step.
-        is_exact &= notes.softness * slope <= _negligible_length(problem) * size
+        is_exact &= notes.softness * slope <= _negligible_length(problem) * (size + force)
         found = model.iterate(jnp.where(is_exact, 0, -model.residual), min(NEARBY(eps), 1e-3))
         length = jnp.where(found.converged, norm(scale * found.x) / size, jnp.inf)
         change = finite_part(model.hessian(found.x))
