@@ -105,7 +105,7 @@ class ProximalResidual(Criterion[Composite, ProximalWatch]):
     ) -> Verdict[ProximalWatch]:
         polished = NewtonOnResidual(problem, watch, point, tol).run()
         point, length = polished.best.point, polished.best.length
-        is_settled = polished.is_settled & (length <= _negligible_length(problem))
+        is_settled = polished.is_settled & (length <= min(LOOSE(problem.eps), LARGEST_NEGLIGIBLE))
         lower, falls, probes = _lowest_nearby(problem, watch, point, polished.notes.weakest)
         idle = jnp.where(point.value + point.noise < watch.reviewed, 0, watch.idle + 1)
         growth = problem.natural_steps(point.x) / watch.steps
@@ -138,10 +138,6 @@ class ProximalIterate(NamedTuple):
 class Notes(NamedTuple):
     weakest: Array  # Any direction of negative curvature.
     softness: Array  # The largest, of the steps that led to a lower cost.
-
-
-def _negligible_length(problem: Composite) -> float:
-    return min(LOOSE(problem.eps), LARGEST_NEGLIGIBLE)
 
 
 def _noise(problem: Composite, point: Point) -> Array:
@@ -200,7 +196,7 @@ class NewtonOnResidual(Polisher[ProximalIterate, Notes]):
         slope = norm(model.residual / steps / scale)
         is_exact |= slope <= NEGLIGIBLE * eps * (span + force)
         # On the floor of a narrow valley, a slope as small as that can still call for a long step.
-        is_exact &= notes.softness * slope <= _negligible_length(problem) * (size + force)
+        is_exact &= notes.softness * slope <= NEARBY(eps) * (size + force)
         found = model.iterate(jnp.where(is_exact, 0, -model.residual), min(NEARBY(eps), 1e-3))
         length = jnp.where(found.converged, norm(scale * found.x) / size, jnp.inf)
         change = finite_part(model.hessian(found.x))
