@@ -196,9 +196,7 @@ def _newton(
     is_small = largest_magnitude(step) <= HALF_DIGITS(eps)
     is_small |= jnp.abs(dot(slope, step)) <= local.scaling.cost * point.noise
     is_small &= jnp.all(jnp.abs(slope) <= HALF_DIGITS(eps) * (local.terms + pulls) + SETTLED * eps)
-    is_stationary = (is_flat | is_small) & _is_level_within_reach(
-        problem, point, local, slope, y, gaps
-    )
+    is_stationary = (is_flat | is_small) & _is_level_within_reach(point, local, slope, pulls, eps)
     is_stationary &= _cost_explains(problem, point, local.scaling, slope, pull)
     is_feasible = largest_magnitude(gaps) <= TIGHT(eps)
     is_feasible &= largest_magnitude(problem.violations(values)) <= TIGHT(eps)
@@ -230,15 +228,14 @@ def _newton(
 
 
 def _is_level_within_reach(
-    problem: Constrained, point: Point, local: Local, slope: Array, y: Array, gaps: Array
+    point: Point, local: Local, slope: Array, pulls: Array, eps: float
 ) -> Array:
-    """Slope and gaps are small beside the cost's terms, of which those at zero do not count."""
-    eps, size = problem.eps, local.scaling.x
-    reach = extent_that_counts(point, size, eps) / size
-    pulls = combine(jnp.abs(y), magnitudes(local.jacobian))
-    terms = jnp.abs(local.gradient) + dot(magnitudes(local.hessian), reach) + pulls
-    unmet = dot(jnp.abs(y), jnp.maximum(jnp.abs(gaps) - NEGLIGIBLE * eps, 0))
-    return dot(jnp.abs(slope), reach) + unmet <= HALF_DIGITS(eps) * dot(terms, reach)
+    """The slope is small beside the cost's terms. A force that holds an unknown at zero is none."""
+    reach = extent_that_counts(point, local.scaling.x, eps) / local.scaling.x
+    forces = jnp.abs(local.gradient) + pulls
+    terms = jnp.where(reach > NEARBY(eps), forces, 0) + dot(magnitudes(local.hessian), reach)
+    unexplained = jnp.maximum(jnp.abs(slope) - SETTLED * eps * forces, 0)
+    return dot(unexplained, reach) <= HALF_DIGITS(eps) * dot(terms, reach)
 
 
 def _cost_explains(
