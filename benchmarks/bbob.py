@@ -110,14 +110,14 @@ def main() -> None:
         if solvers:
             found.extend(ours[:, 0] <= WITHIN)
             fastest = (min(r[:, 1].mean() for r in some) for some in (solvers, rivals.values()))
-            ratios.append([ours[:, 1].mean() / seconds for seconds in fastest])
+            ratios.append([seconds / ours[:, 1].mean() for seconds in fastest])
 
     header = ["Function, unknowns", options.method or "default", *RIVALS]
     print_table(header + ["dual_annealing now"] * options.quick, rows)
     of_solver, of_any = np.exp(np.mean(np.log(ratios), axis=0))
     print(f"On the {len(ratios)} that a rival solves, {sum(found)} of {len(found)} runs succeed.")
-    print(f"Time over that of the fastest rival that solves it: {of_solver:.2f} (geometric mean).")
-    print(f"Time over that of the fastest rival, right or wrong: {of_any:.2f}.")
+    print(f"Ratio of the fastest rival that solves it: {of_solver:.2f} (geometric mean).")
+    print(f"Ratio of the fastest rival, right or wrong: {of_any:.2f}.")
 
 
 def _cell(runs: np.ndarray) -> str:

@@ -33,7 +33,7 @@ HEADER = [
     "Rival's seconds",
     "Its cost",
     "Its steps",
-    "Our time over its",
+    "Ratio",
 ]
 
 
@@ -52,7 +52,7 @@ def cells(*runs: Run) -> list[str]:
         began, (success, cost, steps) = time.perf_counter(), run()
         times.append(time.perf_counter() - began)
         row += [f"{times[-1]:.3f}", f"{cost:.9g}" + " FAILED" * (not success), str(steps)]
-    return [*row, f"{times[0] / times[-1]:.2f}"]
+    return [*row, f"{times[-1] / times[0]:.2f}"]
 
 
 def minimize(problem: cops.Problem, start: Any) -> jc.Result:
