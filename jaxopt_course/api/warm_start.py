@@ -41,7 +41,8 @@ def with_warm_start(start: list[Array], earlier: Any, problem: Problem) -> Start
 
 def _require_alike(kind: str, old: PyTree, new: PyTree) -> None:
     if Shapes.of(old) != Shapes.of(new):
+        was, now = (shapes if shapes.arrays else "none" for shapes in map(Shapes.of, (old, new)))
         raise ValueError(
-            f"`warm_start` is from a problem of another shape. Its {kind}: {Shapes.of(old)}. "
-            f"This problem's: {Shapes.of(new)}. Leave it out."
+            f"`warm_start` is from a problem of another shape. Its {kind}: {was}. "
+            f"This problem's: {now}. Leave it out."
         )

@@ -25,4 +25,4 @@ class Shapes:
 
     def __str__(self) -> str:
         words = [f"{'complex ' * (kind == 'c')}shape {shape}" for shape, kind in self.arrays]
-        return str(self.structure.unflatten(words) or "none").replace("'", "")
+        return str(self.structure.unflatten(words)).replace("'", "")
