@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-import scipy.optimize
 from jax import Array
 
 import jaxopt_course as jc
@@ -52,11 +51,15 @@ def loss(log_weight: Array) -> Array:
 loss_and_slope, log_weight = jax.jit(jax.value_and_grad(loss)), np.log(0.02)
 difference = (loss(log_weight + 1e-5) - loss(log_weight - 1e-5)) / 2e-5
 print(f"first slope: {loss_and_slope(log_weight)[1]:.3f} (by differences: {difference:.3f})")
+# The limits on the force put kinks and ripples in the loss, so the best step is kept, not the last.
+visited = []
 for _ in range(100):
-    log_weight -= 0.5 * loss_and_slope(log_weight)[1]
-tuned = np.exp(log_weight)
-searched = scipy.optimize.minimize_scalar(lambda w: float(loss(w)), bounds=(-4, 3))
-print(f"tuned loss: {loss(log_weight):.2f} (SciPy's search: {searched.fun:.2f})")
+    value, slope = loss_and_slope(log_weight)
+    visited.append((float(value), np.exp(log_weight)))
+    log_weight -= 0.5 * slope
+lowest, tuned = min(visited)
+on_grid = min(loss(w) for w in np.arange(-4, 3, 0.02))
+print(f"tuned loss: {lowest:.2f} (the lowest on a grid: {on_grid:.2f})")
 warm, cold = drive(tuned)[2].mean(), plan(FIRST, tuned, None).nit
 print(f"A warm solve takes {warm:.1f} steps on average, and the first took {cold}.")
 
