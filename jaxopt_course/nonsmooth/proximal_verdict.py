@@ -44,7 +44,7 @@ MOST_IDLE_ROUNDS = 4
 # The method chooses its steps where it starts, and they are the units of the verdict. If the end
 # calls for steps that differ by this factor, it starts again.
 OUTGROWN = 16
-# After a Newton step this short the next is not worked out. It is no longer in float32, since a
+# After a Newton step this short the next is not worked out. Float32 has the same limit, since a
 # step from conjugate gradients can miss a direction of low curvature.
 FINAL_STEP = 1.5e-8
 PRODUCTS_FOR_PROBE = 20
