@@ -53,13 +53,14 @@ def rescue(
     here = problem.evaluate(point.x)._replace(dual=point.dual)
     slope = here.gradient - combine(here.dual, here.jacobian)
     unit = unit_at(problem, here, size, watch.cost_unit)
+    negligible = negligible_change(problem, here, size, unit)
     # At a degenerate solution no set of active rows works, but the method's multipliers do.
-    is_inside = holds_inside(problem, here, slope, size, unit) & ~is_stationary & (tol is None)
-    is_inside &= watch.promise <= negligible_change(problem, here, size, unit)
+    is_inside = holds_inside(problem, here, slope, size, negligible) & ~is_stationary
+    is_inside &= (watch.promise <= negligible) & (tol is None)
     is_stuck = ~is_stationary & ~is_inside & ~watch.is_close
     wanted = is_stuck & ~problem.is_feasible(here, size)
     other, is_infeasible, spent = _restored(problem, watch, point, wanted)
-    inside = without_inactive(problem, here, slope, size, unit).bare
+    inside = without_inactive(problem, here, slope, size, negligible).bare
 
     reason = first_that_holds(
         (escapes, Reason.RUNNING),

@@ -135,8 +135,9 @@ class InteriorConditions(KKTConditions):
         point, path = trip.point, trip.readings
         if tol is None:
             slope = point.gradient - combine(point.dual, point.jacobian)
-            holds = path.promise <= negligible_change(problem, point, size, watch.cost_unit)
-            holds &= holds_inside(problem, point, slope, size, watch.cost_unit)
+            negligible = negligible_change(problem, point, size, watch.cost_unit)
+            holds = path.promise <= negligible
+            holds &= holds_inside(problem, point, slope, size, negligible)
         else:
             holds = point.optimality <= tol
         is_in_doubt = holds & (path.factor.shift > 0)
@@ -152,8 +153,9 @@ class InteriorConditions(KKTConditions):
             working_size(point.x, watch.extent),
         )
         unit = unit_at(problem, here, size, watch.cost_unit)
-        found = without_inactive(problem, here, slope, size, unit)
-        holds = holds_inside(problem, here, slope, size, unit)
+        negligible = negligible_change(problem, here, size, unit)
+        found = without_inactive(problem, here, slope, size, negligible)
+        holds = holds_inside(problem, here, slope, size, negligible)
         if tol is not None:
             holds = (here.optimality <= tol) & jnp.all(
                 problem.is_frozen | (jnp.abs(slope) <= 2 * tol)
