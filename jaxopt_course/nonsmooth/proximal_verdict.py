@@ -15,6 +15,7 @@ from jaxopt_course.core.method import Criterion, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import (
+    ABOVE_ROUNDING,
     HALF_DIGITS,
     LARGEST_NEGLIGIBLE,
     LOOSE,
@@ -22,6 +23,7 @@ from jaxopt_course.core.tolerances import (
     NEGLIGIBLE,
     ROUNDINGS,
     SETTLED,
+    STABLE,
     TIGHT,
 )
 from jaxopt_course.linalg.generic import generic_vector
@@ -50,8 +52,8 @@ FINAL_STEP = 1.5e-8
 PRODUCTS_FOR_PROBE = 20
 # A Newton step that raises the cost is tried again at this share of its length.
 SHORTER = 1 / 4
-# The probes go this far, as shares of the size of x.
-PROBES = (1e-1, -1e-1, 1e-3, -1e-3)
+# The probes go this far, as shares of the size of x, and also as far as is `NEARBY`.
+FAR, NEAR = 1e-1, 1e-3
 
 
 class ProximalWatch(NamedTuple):
@@ -105,8 +107,9 @@ class ProximalResidual(Criterion[Composite, ProximalWatch]):
     ) -> Verdict[ProximalWatch]:
         polished = NewtonOnResidual(problem, watch, point, tol).run()
         point, length = polished.best.point, polished.best.length
+        lower, falls, in_valley, probes = _survey(problem, watch, point, polished.notes.weakest)
         is_settled = polished.is_settled & (length <= min(LOOSE(problem.eps), LARGEST_NEGLIGIBLE))
-        lower, falls, probes = _lowest_nearby(problem, watch, point, polished.notes.weakest)
+        is_settled &= ~in_valley
         idle = jnp.where(point.value + point.noise < watch.reviewed, 0, watch.idle + 1)
         growth = problem.natural_steps(point.x) / watch.steps
         fits = ~jnp.any(jnp.maximum(growth, 1 / growth) > OUTGROWN)
@@ -208,11 +211,15 @@ class NewtonOnResidual(Polisher[ProximalIterate, Notes]):
         return iterate, jnp.where(found.indefinite, found.direction * model.unit, notes.weakest)
 
 
-def _lowest_nearby(
-    problem: Composite, watch: ProximalWatch, point: Point, weakest: Array
-) -> tuple[Array, Array, int]:
-    """The lowest point along a direction of low curvature, whether it is clearly lower, and the
-    number of samples."""
+class Surroundings(NamedTuple):
+    lowest: Array  # The probe with the least cost.
+    falls: Array  # Whether that is lower than any rounding could explain.
+    in_valley: Array  # Whether a probe is lower by less, but by just what the slope predicts.
+    evaluations: int
+
+
+def _survey(problem: Composite, watch: ProximalWatch, point: Point, weakest: Array) -> Surroundings:
+    """Probe along a direction of low curvature."""
     steps, model = watch.steps, Linearized(problem, point.x, watch.steps)
     size = working_size(point.x, watch.extent)
     found = model.free_curvature(generic_vector(steps), NEARBY(problem.eps), PRODUCTS_FOR_PROBE)
@@ -220,16 +227,28 @@ def _lowest_nearby(
     direction = jnp.where(jnp.any(weakest != 0), weakest, direction)
     direction /= positive_or(largest_magnitude(direction / size), 1)
 
-    moves = jnp.array(PROBES, steps.dtype)[:, None] * direction[None, :]
+    shares = [sign * share for share in (FAR, NEAR, NEARBY(problem.eps)) for sign in (1, -1)]
+    moves = jnp.array(shares, steps.dtype)[:, None] * direction[None, :]
     if problem.kinks:  # The gradient at a kink may hold x against a side from which the cost falls.
-        away = PROBES[-1] * size * jnp.abs(generic_vector(steps))
+        away = -NEAR * size * jnp.abs(generic_vector(steps))
         moves = jnp.vstack([moves, *(steps * point.gradient + sign * away for sign in (1, -1))])
-    points, values = probe(
-        lambda x: problem.value(x) + problem.penalty(x),
+    points, (smooth, penalties) = probe(
+        lambda x: (problem.value(x), problem.penalty(x)),
         lambda u: problem.prox(u, steps),
         point.x - steps * point.gradient,
         moves,
     )
-    values = jnp.where(jnp.isfinite(values), values, jnp.inf)
-    margin = SETTLED * _noise(problem, point) + TIGHT(problem.eps) * _height(watch, point, model)
-    return points[jnp.argmin(values)], jnp.min(values) < point.value - margin, len(moves)
+    values = jnp.where(jnp.isfinite(smooth + penalties), smooth + penalties, jnp.inf)
+    drops, noise = point.value - values, _noise(problem, point)
+    falls = jnp.max(drops) > SETTLED * noise + TIGHT(problem.eps) * _height(watch, point, model)
+
+    # That margin allows for a cost whose terms cancel, and so hides a narrow valley. Unlike
+    # rounding, a real slope predicts the difference between opposite probes.
+    ahead, behind = drops[0::2], drops[1::2]
+    predicted = dot(points[1::2] - points[0::2], point.gradient) + penalties[1::2] - penalties[0::2]
+    leeway, drop = STABLE * jnp.abs(predicted), jnp.maximum(ahead, behind)
+    # At a cost of zero, the rounding of x acts through the curvature alone.
+    bend = (ABOVE_ROUNDING * problem.eps * norm(model.scale * point.x)) ** 2
+    is_clear = drop > jnp.maximum(ABOVE_ROUNDING * noise + bend, leeway)
+    in_valley = jnp.any(is_clear & (jnp.abs(ahead - behind - predicted) < leeway))
+    return Surroundings(points[jnp.argmax(drops)], falls, in_valley, len(moves))

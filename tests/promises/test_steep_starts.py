@@ -103,10 +103,17 @@ def test_the_large_weight_of_a_slack_at_zero_hides_nothing(pose, dtype):
             assert len(costs) == len(starts)
 
 
-def test_a_penalised_solve_does_not_stop_on_the_floor_of_a_narrow_valley():
-    solve = jax.jit(lambda x0: jc.minimize(misfit, x0, (1,), penalty=jc.L1(1e-20)))
-    # The straight line that fits best is the limit of this valley, and no minimum.
-    line = np.polyfit(TIMES, DATA, 1, full=True)[1][0] / 2
-    for size in [-30, -300, -3000]:
-        result = solve(np.array([size, 0.056 / size, 1.3 - size]))
-        assert not result.success or result.fun < line * (1 + 1e-5)
+PROXIMAL = {
+    "penalty": {"penalty": jc.L1(1e-20)},
+    "projection": {"projection": lambda p: jnp.maximum(p, -1e30)},
+}
+
+
+@both_precisions(np.float64)
+@pytest.mark.parametrize("pose", PROXIMAL)
+def test_a_valley_that_runs_to_infinity_has_no_solution(pose, dtype):
+    """Its limit is the straight line that fits best."""
+    solve = jax.jit(lambda x0: jc.minimize(misfit, x0, (1,), **PROXIMAL[pose]))
+    for size in [-30, -70, -150] if dtype == np.float32 else [-30, -300, -3000, -30000]:
+        result = solve(dtype([size, 0.056 / size, 1.3 - size]))
+        assert not result.success or result.fun < 1e-5
