@@ -23,7 +23,7 @@ from jaxopt_course.nonconvex.search import RoundsMethod
 from jaxopt_course.nonsmooth.kinked_bfgs import KinkedBFGS, WithinBounds
 from jaxopt_course.nonsmooth.kinked_verdict import StationarityWithKinks
 from jaxopt_course.nonsmooth.proximal_gradient import ProximalGradient
-from jaxopt_course.nonsmooth.proximal_verdict import ProximalResidual
+from jaxopt_course.nonsmooth.verdict.stop import ProximalResidual
 from jaxopt_course.programming.integer_verdict import Gap
 from jaxopt_course.programming.interior_point import PredictorCorrector
 from jaxopt_course.programming.simplex import Simplex

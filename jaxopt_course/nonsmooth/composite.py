@@ -13,8 +13,9 @@ from jax.typing import ArrayLike
 
 from jaxopt_course.core.point import ABSENT, Point
 from jaxopt_course.core.problem import STATIC, Problem, cost_of
+from jaxopt_course.core.tolerances import ROUNDINGS
 from jaxopt_course.linalg.generic import generic_vector
-from jaxopt_course.linalg.products import finite_part, norm, positive_or
+from jaxopt_course.linalg.products import dot, finite_part, norm, positive_or
 from jaxopt_course.linalg.scaling import estimate_scale
 from jaxopt_course.tracing.output import Output
 from jaxopt_course.tracing.traced import Function
@@ -47,10 +48,24 @@ class Composite(Problem):
         return cost_of(self._call_term(x, jnp.ones_like(x)))
 
     def evaluate(self, x: Array) -> Point:
-        """The value includes g. The gradient is f's, and the method sets the optimality."""
+        """The value includes g, which is also the output. The gradient is f's, and the method sets
+        the optimality."""
         (value, gradient), penalty = self.value_and_gradient(x), self.penalty(x)
         noise = self.noise(jnp.abs(value) + jnp.abs(penalty))
-        return Point(x, value + penalty, gradient, norm(gradient), noise)
+        return Point(x, value + penalty, gradient, norm(gradient), noise, output=penalty)
+
+    def rise(self, old: Point, new: Point, steps: Array) -> Array:
+        """The change in the cost, without the rounding of terms that cancel, as in xᵀGx/2 − bᵀx.
+
+        Where f is convex, its change lies between those that its two gradients predict. A
+        difference of values that is outside by no more than such rounding is moved to that range.
+        """
+        difference, move = new.value - old.value, new.x - old.x
+        least, most = (dot(p.gradient, move) + (new.output - old.output) for p in (old, new))
+        bounded = jnp.maximum(jnp.minimum(difference, most), least)
+        terms = jnp.sum(jnp.maximum(old.x**2, new.x**2) / steps)
+        is_rounding = jnp.abs(difference - bounded) <= ROUNDINGS * self.eps * terms
+        return jnp.where(is_rounding, bounded, difference)
 
     def residual(self, x: Array, gradient: Array, steps: Array) -> Array:
         return x - self.prox(x - steps * gradient, steps)

@@ -57,7 +57,7 @@ class ProximalGradient(SelfStarting[Composite, Memory]):
 
     def step(self, problem: Composite, state: State[Memory], trial: Point) -> State[Memory]:
         old, (units, size, last, age, _) = state.point, state.memory
-        accepted = old.is_blank | (trial.is_finite & (trial.value <= old.value + old.noise))
+        accepted = old.is_blank | (trial.is_finite & (problem.rise(old, trial, units) <= old.noise))
         s = trial.x - old.x
         y = jnp.where(s == 0, 0, trial.gradient - old.gradient)
         safe = positive_or(jnp.abs(dot(s, y)) / dot(y, units * y), jnp.inf)

@@ -48,6 +48,27 @@ def test_the_lasso_and_the_elastic_net_in_any_units(rows, dtype):
 
 
 @pytest.mark.thorough
+@both_precisions(np.float64)
+def test_the_lasso_from_a_singular_gram_matrix(dtype):
+    """The terms of this cost cancel, so its values are far noisier than their size suggests."""
+
+    def cost(x, gram, products, square):
+        return x @ gram @ x / 2 - products @ x + square / 2
+
+    correlation, weight = (0.99, 0.1) if dtype is np.float32 else (0.5, 0.01)
+    solve = jax.jit(lambda *args: jc.minimize(cost, dtype([0] * 30), args, penalty=jc.L1(weight)))
+    generator = np.random.default_rng(0)
+    for _ in range(10):
+        own, shared = generator.normal(size=(20, 30)), generator.normal(size=(20, 1))
+        features = (1 - correlation) ** 0.5 * own + correlation**0.5 * shared
+        y = features[:, :4].sum(1) + 0.3 * generator.normal(size=20)
+        result = solve(*map(dtype, (features.T @ features, y @ features, y @ y)))
+        best = linear_model.LassoLars(weight / 20, fit_intercept=False).fit(features, y)
+        assert result.success, result.message
+        assert_allclose(result.x, best.coef_, atol=1e-8 if dtype is np.float64 else 2e-3)
+
+
+@pytest.mark.thorough
 def test_logistic_regression():
     features, y = data(0)
     signs = np.sign(y - 4)

@@ -1,0 +1,1 @@
+"""The verdict on a cost with a penalty or a projection."""
