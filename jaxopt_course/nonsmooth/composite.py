@@ -54,18 +54,24 @@ class Composite(Problem):
         noise = self.noise(jnp.abs(value) + jnp.abs(penalty))
         return Point(x, value + penalty, gradient, norm(gradient), noise, output=penalty)
 
-    def rise(self, old: Point, new: Point, steps: Array) -> Array:
-        """The change in the cost, without the rounding of terms that cancel, as in xᵀGx/2 − bᵀx.
+    def rise(self, old: Point, new: Point, steps: Array, rounding: Array) -> tuple[Array, Array]:
+        """The change in the cost, and the largest `rounding` that its values have shown so far.
 
-        Where f is convex, its change lies between those that its two gradients predict. A
-        difference of values that is outside by no more than such rounding is moved to that range.
+        Terms that cancel, as in xᵀGx/2 − bᵀx, leave an error far above eps times the cost. Where f
+        is convex, its change lies between those that its two gradients predict. So a difference of
+        values that is outside that range by no more than the error is moved into it. The error
+        shows on a move that is too short for its slope and curvature to explain the excess.
         """
         difference, move = new.value - old.value, new.x - old.x
         least, most = (dot(p.gradient, move) + (new.output - old.output) for p in (old, new))
         bounded = jnp.maximum(jnp.minimum(difference, most), least)
-        terms = jnp.sum(jnp.maximum(old.x**2, new.x**2) / steps)
-        is_rounding = jnp.abs(difference - bounded) <= ROUNDINGS * self.eps * terms
-        return jnp.where(is_rounding, bounded, difference)
+        excess, bend = jnp.abs(difference - bounded), dot(move, move / steps)
+        possible = ROUNDINGS * self.eps * dot(new.x, new.x / steps)
+        is_shown = (jnp.abs(least) + jnp.abs(most) + bend < excess) & (excess <= possible)
+        rounding = jnp.minimum(jnp.maximum(rounding, jnp.where(is_shown, excess, 0)), possible)
+        # A long move can end where the terms, and so their error, are far larger.
+        is_error = excess <= ROUNDINGS * (rounding + self.eps * bend)
+        return jnp.where(is_error, bounded, difference), rounding
 
     def residual(self, x: Array, gradient: Array, steps: Array) -> Array:
         return x - self.prox(x - steps * gradient, steps)

@@ -30,6 +30,7 @@ class Memory(NamedTuple):
     last: Point
     age: Array  # Steps since the momentum started.
     residual: Array  # Of a plain step.
+    rounding: Array  # Of the cost, as `Composite.rise` measures it.
 
 
 class PlainStep(NamedTuple):
@@ -37,6 +38,7 @@ class PlainStep(NamedTuple):
 
     units: Array  # About the inverse curvature in each unknown.
     residual: Array  # x − x₊.
+    rounding: Array
 
 
 @dataclass(frozen=True)
@@ -50,14 +52,16 @@ class ProximalGradient(SelfStarting[Composite, Memory]):
         """A vanishing step projects, and leaves alone any x at which g is finite."""
         x = problem.prox(start.point.x, jnp.finfo(problem.dtype).tiny)
         blank, one = start.point._replace(x=x), jnp.ones_like(start.point.value)
-        return State(blank, x, False, Memory(problem.natural_steps(x), one, blank, 0 * one, x))
+        memory = Memory(problem.natural_steps(x), one, blank, 0 * one, x, 0 * one)
+        return State(blank, x, False, memory)
 
     def readings_of(self, problem: Composite, state: State[Memory]) -> PlainStep:
-        return PlainStep(state.memory.units, state.memory.residual)
+        return PlainStep(state.memory.units, state.memory.residual, state.memory.rounding)
 
     def step(self, problem: Composite, state: State[Memory], trial: Point) -> State[Memory]:
-        old, (units, size, last, age, _) = state.point, state.memory
-        accepted = old.is_blank | (trial.is_finite & (problem.rise(old, trial, units) <= old.noise))
+        old, (units, size, last, age, _, rounding) = state.point, state.memory
+        rise, rounding = problem.rise(old, trial, units, rounding)
+        accepted = old.is_blank | (trial.is_finite & (rise <= old.noise))
         s = trial.x - old.x
         y = jnp.where(s == 0, 0, trial.gradient - old.gradient)
         safe = positive_or(jnp.abs(dot(s, y)) / dot(y, units * y), jnp.inf)
@@ -72,5 +76,5 @@ class ProximalGradient(SelfStarting[Composite, Memory]):
         residual = problem.residual(point.x, point.gradient, steps)
         optimality = jnp.where(point.is_finite, largest_magnitude(residual / steps), jnp.inf)
         following = problem.prox(u + age / (age + 3) * (u - earlier), steps)
-        memory = Memory(units, size, last, age, residual)
+        memory = Memory(units, size, last, age, residual, rounding)
         return State(point._replace(optimality=optimality), following, accepted, memory)

@@ -69,6 +69,17 @@ def test_the_lasso_from_a_singular_gram_matrix(dtype):
 
 
 @pytest.mark.thorough
+def test_a_ripple_far_from_the_origin_is_not_taken_for_rounding():
+    def cost(x):
+        return jnp.sum((x - 1000) ** 2 / 4 - jnp.cos(4 * (x - 1000)))
+
+    starts = np.random.default_rng(0).uniform(1000.3, 1002, (40, 3)).astype(np.float32)
+    results = jax.vmap(lambda x0: jc.minimize(cost, x0, penalty=jc.L1(1e-20)))(starts)
+    assert results.success.all()
+    assert (results.fun <= jax.vmap(cost)(starts)).all()
+
+
+@pytest.mark.thorough
 def test_logistic_regression():
     features, y = data(0)
     signs = np.sign(y - 4)

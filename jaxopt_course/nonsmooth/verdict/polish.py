@@ -62,7 +62,7 @@ class NewtonOnResidual(Polisher[ProximalIterate, Notes]):
         new, weakest = self._examine(x, best.is_final_step & (now.misses == 0), now.notes)
 
         point, noise = new.point, noise_at(problem, old)
-        rise = problem.rise(old, point, steps)
+        rise = problem.rise(old, point, steps, self.watch.rounding)[0]
         is_better = point.is_finite & (is_first | (rise < -noise))
         is_level = point.is_finite & (rise <= SETTLED * noise)
         is_last = (new.length == 0) | (self.tol is not None and point.optimality <= self.tol)

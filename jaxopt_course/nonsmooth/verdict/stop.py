@@ -43,19 +43,20 @@ class ProximalResidual(Criterion[Composite, ProximalWatch]):
     def init(self, problem: Composite, x0: Array) -> ProximalWatch:
         unknown, size, zero = jnp.full((), jnp.inf, x0.dtype), jnp.abs(x0), jnp.int32(0)
         target = jnp.full_like(unknown, max(FIRST_TARGET, HALF_DIGITS(problem.eps)))
-        steps, softness = jnp.ones_like(x0), jnp.zeros_like(unknown)
+        steps, none = jnp.ones_like(x0), jnp.zeros_like(unknown)
         return ProximalWatch(
-            jnp.max(size), unknown, size, steps, target, zero, unknown, zero, softness
+            jnp.max(size), unknown, size, steps, none, target, zero, unknown, zero, none, none
         )
 
     def observe(
         self, problem: Composite, watch: ProximalWatch, trip: Trip[PlainStep], tol: Tol
     ) -> tuple[ProximalWatch, Array]:
-        point, (units, residual) = trip.point, trip.readings
+        point, (units, residual, rounding) = trip.point, trip.readings
         watch = watch._replace(
             start_value=first_value(watch.start_value, point),
             extent=jnp.maximum(watch.extent, jnp.abs(point.x)),
             steps=units,
+            rounding=rounding,
             trips=watch.trips + 1,
         )
         unit = lax.rsqrt(units)
@@ -73,10 +74,11 @@ class ProximalResidual(Criterion[Composite, ProximalWatch]):
     ) -> Verdict[ProximalWatch]:
         polished = NewtonOnResidual(problem, watch, point, tol).run()
         point, length = polished.best.point.bare, polished.best.length
-        lower, falls, in_valley, probes = survey(problem, watch, point, polished.notes.weakest)
+        lower, falls, descent, probes = survey(problem, watch, point, polished.notes.weakest)
         is_settled = polished.is_settled & (length <= min(LOOSE(problem.eps), LARGEST_NEGLIGIBLE))
-        is_settled &= ~in_valley
-        idle = jnp.where(point.value + point.noise < watch.reviewed, 0, watch.idle + 1)
+        is_settled &= descent == 0
+        has_fallen = point.value + point.noise + watch.rounding < watch.reviewed
+        idle = jnp.where(has_fallen, 0, watch.idle + 1)
         growth = problem.natural_steps(point.x) / watch.steps
         fits = ~jnp.any(jnp.maximum(growth, 1 / growth) > OUTGROWN)
         reason = first_that_holds(
@@ -91,6 +93,6 @@ class ProximalResidual(Criterion[Composite, ProximalWatch]):
         )
         target = jnp.maximum(TIGHTER * watch.target, problem.eps)
         watch = watch._replace(target=target, trips=jnp.int32(0), reviewed=point.value, idle=idle)
-        watch = watch._replace(softness=polished.notes.softness)
+        watch = watch._replace(softness=polished.notes.softness, descent=descent)
         point = point._replace(x=jnp.where(falls, lower, point.x))
         return Verdict(point, reason, polished.evaluations + probes, watch)

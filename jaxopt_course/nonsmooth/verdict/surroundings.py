@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_course.core.point import Point, largest_magnitude
-from jaxopt_course.core.tolerances import ABOVE_ROUNDING, NEARBY, SETTLED, STABLE, TIGHT
+from jaxopt_course.core.tolerances import ABOVE_ROUNDING, NEARBY, ROUNDINGS, SETTLED, STABLE, TIGHT
 from jaxopt_course.linalg.generic import generic_vector
 from jaxopt_course.linalg.magnitudes import working_size
 from jaxopt_course.linalg.products import dot, norm, positive_or
@@ -27,7 +27,7 @@ FAR, NEAR = 1e-1, 1e-3
 class Surroundings(NamedTuple):
     lowest: Array  # The probe with the least cost.
     falls: Array  # Whether that is lower than any rounding could explain.
-    in_valley: Array  # Whether a probe is lower by less, but by just what the slope predicts.
+    descent: Array  # Between the nearby probes, if they lie in a sloping valley, or else zero.
     evaluations: int
 
 
@@ -40,7 +40,7 @@ def survey(problem: Composite, watch: ProximalWatch, point: Point, weakest: Arra
     direction = jnp.where(jnp.any(weakest != 0), weakest, direction)
     direction /= positive_or(largest_magnitude(direction / size), 1)
 
-    shares = [sign * share for share in (FAR, NEAR, NEARBY(problem.eps)) for sign in (1, -1)]
+    shares = [sign * share for share in (NEARBY(problem.eps), NEAR, FAR) for sign in (1, -1)]
     moves = jnp.array(shares, steps.dtype)[:, None] * direction[None, :]
     if problem.kinks:  # The gradient at a kink may hold x against a side from which the cost falls.
         away = -NEAR * size * jnp.abs(generic_vector(steps))
@@ -53,7 +53,8 @@ def survey(problem: Composite, watch: ProximalWatch, point: Point, weakest: Arra
     )
     values = jnp.where(jnp.isfinite(smooth + penalties), smooth + penalties, jnp.inf)
     drops, noise = point.value - values, noise_at(problem, point)
-    falls = jnp.max(drops) > SETTLED * noise + TIGHT(problem.eps) * height_at(watch, point, model)
+    margin = SETTLED * noise + ROUNDINGS * watch.rounding
+    falls = jnp.max(drops) > margin + TIGHT(problem.eps) * height_at(watch, point, model)
 
     # That margin allows for a cost whose terms cancel, and so hides a narrow valley. Unlike
     # rounding, a real slope predicts the difference between opposite probes.
@@ -64,4 +65,8 @@ def survey(problem: Composite, watch: ProximalWatch, point: Point, weakest: Arra
     bend = (ABOVE_ROUNDING * problem.eps * norm(model.scale * point.x)) ** 2
     is_clear = drop > jnp.maximum(ABOVE_ROUNDING * noise + bend, leeway)
     in_valley = jnp.any(is_clear & (jnp.abs(ahead - behind - predicted) < leeway))
-    return Surroundings(points[jnp.argmax(drops)], falls, in_valley, len(moves))
+    # The values may fail to confirm a slope a second time. It is still real if it has not changed.
+    descent = jnp.abs(predicted[0])
+    in_valley |= jnp.abs(descent - watch.descent) < watch.descent / 2
+    descent = jnp.where(in_valley, descent, 0)
+    return Surroundings(points[jnp.argmax(drops)], falls, descent, len(moves))

@@ -18,11 +18,13 @@ class ProximalWatch(NamedTuple):
     start_value: Array
     extent: Array  # The largest magnitude that each component of x has had.
     steps: Array  # The method's.
+    rounding: Array  # Of the cost, as the method has measured it.
     target: Array
     trips: Array  # Since the method last started.
     reviewed: Array  # The cost at the last review.
     idle: Array  # Rounds in a row that did not lower it.
     softness: Array  # As in the polish's `Notes`, over all the reviews.
+    descent: Array  # As in `Surroundings`, at the last review.
 
 
 def noise_at(problem: Composite, point: Point) -> Array:
