@@ -26,7 +26,7 @@ class Point(NamedTuple):
     optimality: Array  # What `tol` bounds.
     noise: Array  # Values that differ by less than this are equal but for rounding.
     dual: Array = ABSENT  # The multipliers, for a problem with constraints.
-    output: Array = ABSENT  # The values of a map, of equations or of constraints.
+    output: Array = ABSENT  # The values of a map, of equations, of constraints or of a penalty.
     jacobian: Any = ABSENT  # That of the constraints: a `Matrix`, which `linalg` defines.
     model: LinearModel = ABSENT
     unprojected: Array = ABSENT  # The gradient, with its components that press on a bound.

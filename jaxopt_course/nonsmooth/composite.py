@@ -68,7 +68,7 @@ class Composite(Problem):
         excess, bend = jnp.abs(difference - bounded), dot(move, move / steps)
         possible = ROUNDINGS * self.eps * dot(new.x, new.x / steps)
         is_shown = (jnp.abs(least) + jnp.abs(most) + bend < excess) & (excess <= possible)
-        rounding = jnp.minimum(jnp.maximum(rounding, jnp.where(is_shown, excess, 0)), possible)
+        rounding = jnp.fmin(jnp.maximum(rounding, jnp.where(is_shown, excess, 0)), possible)
         # A long move can end where the terms, and so their error, are far larger.
         is_error = excess <= ROUNDINGS * (rounding + self.eps * bend)
         return jnp.where(is_error, bounded, difference), rounding

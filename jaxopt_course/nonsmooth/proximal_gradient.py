@@ -38,7 +38,7 @@ class PlainStep(NamedTuple):
 
     units: Array  # About the inverse curvature in each unknown.
     residual: Array  # x − x₊.
-    rounding: Array
+    rounding: Array  # As in `Memory`.
 
 
 @dataclass(frozen=True)
