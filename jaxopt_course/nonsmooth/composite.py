@@ -55,12 +55,13 @@ class Composite(Problem):
         return Point(x, value + penalty, gradient, norm(gradient), noise, output=penalty)
 
     def rise(self, old: Point, new: Point, steps: Array, rounding: Array) -> tuple[Array, Array]:
-        """The change in the cost, and the largest `rounding` that its values have shown so far.
+        """The change in the cost, and the estimate of its values' `rounding`, updated.
 
         Terms that cancel, as in xᵀGx/2 − bᵀx, leave an error far above eps times the cost. Where f
         is convex, its change lies between those that its two gradients predict. So a difference of
         values that is outside that range by no more than the error is moved into it. The error
-        shows on a move that is too short for its slope and curvature to explain the excess.
+        shows on a move that is too short for its slope and curvature to explain the excess. The
+        estimate is the largest such excess, but no more than terms of x's size make possible.
         """
         difference, move = new.value - old.value, new.x - old.x
         least, most = (dot(p.gradient, move) + (new.output - old.output) for p in (old, new))

@@ -80,6 +80,18 @@ def test_a_ripple_far_from_the_origin_is_not_taken_for_rounding():
 
 
 @pytest.mark.thorough
+@both_precisions(np.float64)
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_penalty_hides_no_fall_beside_a_kink_of_the_cost(side, dtype):
+    def cost(x):
+        return (jax.nn.relu(side * x) - 2) ** 2 / 2 + x**2 / 2
+
+    result = jc.minimize(cost, dtype(0), penalty=jc.L1(0.5))
+    assert result.success
+    assert_allclose(result.x, side * 0.75, rtol=1e-5)
+
+
+@pytest.mark.thorough
 def test_logistic_regression():
     features, y = data(0)
     signs = np.sign(y - 4)

@@ -3,6 +3,7 @@
 The method stops when its steps are short. Short steps prove nothing, so Newton's method is applied
 to R(x) = x − prox(x − t·∇f). Its steps supply the last digits, and the point is a solution if they
 become negligible and no probe finds a lower one. Otherwise the method goes on, to shorter steps.
+A `tol` that is met takes the place of the test on Newton's steps.
 """
 
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from jaxopt_course.core.method import Criterion, Tol, Trip, Verdict
 from jaxopt_course.core.point import Point
 from jaxopt_course.core.status import Reason, first_that_holds
 from jaxopt_course.core.tolerances import HALF_DIGITS, LARGEST_NEGLIGIBLE, LOOSE
+from jaxopt_course.core.trees import select
 from jaxopt_course.linalg.products import norm
 from jaxopt_course.nonsmooth.composite import Composite
 from jaxopt_course.nonsmooth.conditions import ProximalFixedPoint
@@ -94,5 +96,5 @@ class ProximalResidual(Criterion[Composite, ProximalWatch]):
         target = jnp.maximum(TIGHTER * watch.target, problem.eps)
         watch = watch._replace(target=target, trips=jnp.int32(0), reviewed=point.value, idle=idle)
         watch = watch._replace(softness=polished.notes.softness, descent=descent)
-        point = point._replace(x=jnp.where(falls, lower, point.x))
+        point = select(falls, lower, point)
         return Verdict(point, reason, polished.evaluations + probes, watch)

@@ -3,10 +3,13 @@
 It falls there if the point is a saddle, or lies in a valley too narrow for Newton's method.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxopt_course.core.point import Point, largest_magnitude
 from jaxopt_course.core.tolerances import ABOVE_ROUNDING, NEARBY, ROUNDINGS, SETTLED, STABLE, TIGHT
@@ -20,14 +23,14 @@ from jaxopt_course.verdict.probes import probe
 
 # The search for that direction takes at most so many products with the Hessian.
 PRODUCTS_FOR_PROBE = 20
-# The probes go this far, as shares of the size of x, and also as far as is `NEARBY`.
+# The first pair of probes is `NEARBY`. The others go this far, as shares of the size of x.
 FAR, NEAR = 1e-1, 1e-3
 
 
 class Surroundings(NamedTuple):
-    lowest: Array  # The probe with the least cost.
+    lowest: Point  # The probe with the least cost.
     falls: Array  # Whether that is lower than any rounding could explain.
-    descent: Array  # Between the nearby probes, if they lie in a sloping valley, or else zero.
+    descent: Array  # In a sloping valley, the fall across the first two probes. Otherwise zero.
     evaluations: int
 
 
@@ -42,15 +45,19 @@ def survey(problem: Composite, watch: ProximalWatch, point: Point, weakest: Arra
 
     shares = [sign * share for share in (NEARBY(problem.eps), NEAR, FAR) for sign in (1, -1)]
     moves = jnp.array(shares, steps.dtype)[:, None] * direction[None, :]
-    if problem.kinks:  # The gradient at a kink may hold x against a side from which the cost falls.
-        away = -NEAR * size * jnp.abs(generic_vector(steps))
-        moves = jnp.vstack([moves, *(steps * point.gradient + sign * away for sign in (1, -1))])
-    points, (smooth, penalties) = probe(
-        lambda x: (problem.value(x), problem.penalty(x)),
-        lambda u: problem.prox(u, steps),
-        point.x - steps * point.gradient,
-        moves,
-    )
+
+    def probes(t: ArrayLike, centre: Array, moves: Array) -> tuple[Array, tuple[Array, Array]]:
+        onto = partial(problem.prox, steps=t)
+        return probe(lambda x: (problem.value(x), problem.penalty(x)), onto, centre, moves)
+
+    probed = probes(steps, point.x - steps * point.gradient, moves)
+    if problem.kinks:
+        # The gradient at a kink may hold x against a side from which the cost falls. A vanishing
+        # step only projects, where a full one would let the penalty take these probes back to x.
+        away = NEAR * size * jnp.abs(generic_vector(steps))
+        sides = probes(jnp.finfo(steps.dtype).tiny, point.x, jnp.stack([-away, away]))
+        probed = jax.tree.map(lambda *parts: jnp.concatenate(parts), probed, sides)
+    points, (smooth, penalties) = probed
     values = jnp.where(jnp.isfinite(smooth + penalties), smooth + penalties, jnp.inf)
     drops, noise = point.value - values, noise_at(problem, point)
     margin = SETTLED * noise + ROUNDINGS * watch.rounding
@@ -62,11 +69,12 @@ def survey(problem: Composite, watch: ProximalWatch, point: Point, weakest: Arra
     predicted = dot(points[1::2] - points[0::2], point.gradient) + penalties[1::2] - penalties[0::2]
     leeway, drop = STABLE * jnp.abs(predicted), jnp.maximum(ahead, behind)
     # At a cost of zero, the rounding of x acts through the curvature alone.
-    bend = (ABOVE_ROUNDING * problem.eps * norm(model.scale * point.x)) ** 2
-    is_clear = drop > jnp.maximum(ABOVE_ROUNDING * noise + bend, leeway)
+    at_zero = (ABOVE_ROUNDING * problem.eps * norm(model.scale * point.x)) ** 2
+    is_clear = drop > jnp.maximum(ABOVE_ROUNDING * noise + at_zero, leeway)
     in_valley = jnp.any(is_clear & (jnp.abs(ahead - behind - predicted) < leeway))
     # The values may fail to confirm a slope a second time. It is still real if it has not changed.
     descent = jnp.abs(predicted[0])
     in_valley |= jnp.abs(descent - watch.descent) < watch.descent / 2
     descent = jnp.where(in_valley, descent, 0)
-    return Surroundings(points[jnp.argmax(drops)], falls, descent, len(moves))
+    lowest = point._replace(x=points[jnp.argmin(values)], value=jnp.min(values))
+    return Surroundings(lowest, falls, descent, len(values))

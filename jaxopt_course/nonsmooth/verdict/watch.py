@@ -17,7 +17,7 @@ class ProximalWatch(NamedTuple):
     start_size: Array
     start_value: Array
     extent: Array  # The largest magnitude that each component of x has had.
-    steps: Array  # The method's.
+    steps: Array  # The method's `units`.
     rounding: Array  # Of the cost, as the method has measured it.
     target: Array
     trips: Array  # Since the method last started.
